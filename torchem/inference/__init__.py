@@ -1,0 +1,1 @@
+"""Filters, smoothers and Jacobians: calculations on tensors that know nothing of EM."""

@@ -1,0 +1,1 @@
+"""The model families, their M-steps, and saving."""

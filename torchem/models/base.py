@@ -1,0 +1,73 @@
+"""The interface through which one loop trains every model family.
+
+A run is `begin`, then `iterate` until `converged` or the iterations run out, then `end`.
+Loading a `state_dict` taken between two iterations makes the next `begin` carry that run on.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+DEFAULT_MAX_ITER = 200
+DEFAULT_TOL = 1e-4
+
+Record = dict[str, float]
+
+
+class EMModel(ABC):
+    """A model trained by expectation-maximisation."""
+
+    #: Iterations over which the best log-likelihood must stall before the run has converged.
+    _patience = 10
+
+    def __init__(self) -> None:
+        self.history: list[Record] = []
+        self.converged = False
+
+    @abstractmethod
+    def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
+        """Take one epoch of a data loader as the training data, and start or resume a run."""
+
+    @abstractmethod
+    def e_step(self) -> Any:
+        """Infer the hidden quantities under the current parameters."""
+
+    @abstractmethod
+    def m_step(self, expectations: Any) -> Record:
+        """Update the parameters. Returns this iteration's figures, `log_likelihood` among them."""
+
+    @abstractmethod
+    def end(self) -> None:
+        """Settle on the best state seen and let go of the training data."""
+
+    @abstractmethod
+    def score_batch(self, batch: Any) -> Record:
+        """Mean errors of the current state on one held-out batch."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """Everything learned, and the run in progress if any, as tensors and plain values."""
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The inverse of `state_dict`."""
+
+    @abstractmethod
+    def _observed_count(self) -> int:
+        """How many observed values the log-likelihood sums over."""
+
+    def iterate(self, tol: float = DEFAULT_TOL) -> Record:
+        """Run one iteration and add it to `history`. `tol` is in nats per observed value."""
+        record = self.m_step(self.e_step())
+        previous = self.history[-1] if self.history else record
+        record["log_likelihood_slope"] = record["log_likelihood"] - previous["log_likelihood"]
+        self.history.append(record)
+        self.converged = tol > 0 and self._stalled(tol * self._observed_count())
+        return record
+
+    def _stalled(self, least_gain: float) -> bool:
+        values = [record["log_likelihood"] for record in self.history]
+        earlier, recent = values[: -self._patience], values[-self._patience :]
+        return bool(earlier) and max(recent) - max(earlier) < least_gain
