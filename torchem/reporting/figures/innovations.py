@@ -1,0 +1,60 @@
+"""The filter's one-step errors, and their variance against R (the paper's figure 2, bottom)."""
+
+import numpy as np
+
+from torchem.data.dataset import Dataset
+from torchem.models.prediction import SmoothedFit
+from torchem.models.state_space import StateSpaceModel
+from torchem.reporting.figures.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Canvas,
+    Picture,
+    array,
+    break_at_gaps,
+    mark_time_axis,
+    row_times,
+    shown_targets,
+    spread_rows,
+    thinning_note,
+)
+from torchem.reporting.figures.convergence import use_log_scale_if_wide
+
+_Z_95 = 1.959964
+
+
+def draw(model: StateSpaceModel, dataset: Dataset, smoothed: SmoothedFit) -> Picture:
+    """Two panels per target, over the training rows."""
+    names, note = shown_targets(dataset.target_names)
+    canvas = Canvas(len(names), 2, panel_height=2.7)
+    for output, name in enumerate(names):
+        rows = (~dataset.train.y[:, output].isnan()).nonzero()[:, 0]
+        rows = rows[spread_rows(len(rows))]
+        times, errors, variance = break_at_gaps(
+            row_times(dataset.train)[rows.numpy()],
+            array(smoothed.innovations[rows, output]),
+            array(smoothed.innovation_variance[rows, output]),
+        )
+        reach, noise = _Z_95 * np.sqrt(variance), float(model.R[output, output])
+
+        left = canvas.panel(output, 0, f"Innovations: {name}")
+        left.fill_between(times, -reach, reach, color=BLUE, alpha=0.25, lw=0, label="95% band")
+        left.plot(times, errors, ".", color=GREY, markersize=2.5, label="innovation")
+        # The first rows meet an untrained network, and would flatten all the others.
+        if len(rows) and (limit := 3 * float(np.nanmedian(reach))) > 0:
+            left.set_ylim(-limit, limit)
+
+        right = canvas.panel(output, 1, f"Innovation variance against R: {name}")
+        right.plot(times, variance, color=BLUE, linewidth=0.8, label="innovation variance")
+        right.axhline(noise, color=ORANGE, linestyle="--", label="R")
+        use_log_scale_if_wide(right, np.append(variance, noise))
+        for axes in (left, right):
+            mark_time_axis(axes, dataset)
+    canvas.legend()
+    caption = (
+        "An innovation is the error made on a training row before learning from it; the largest "
+        "may lie off the scale. Its variance falls towards R as the weights become known, and "
+        "stays above R where they drift."
+    )
+    return canvas.picture("innovations", caption + note + thinning_note(len(dataset.train.y)))

@@ -1,0 +1,72 @@
+"""Writes a run's figures, their copies for TensorBoard, and `report.html`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import FileWriter
+
+from torchem.data.dataset import Dataset
+from torchem.models.prediction import SmoothedFit
+from torchem.models.state_space import StateSpaceModel
+from torchem.reporting import findings
+from torchem.reporting.figures import classes, convergence, fit, innovations, surfaces
+from torchem.reporting.figures.canvas import Picture
+from torchem.reporting.metrics import Evaluation
+from torchem.reporting.page import Section, render
+
+
+def write_report(
+    folder: str | Path, model: StateSpaceModel, dataset: Dataset, evaluation: Evaluation
+) -> Path:
+    """Draw the figures that apply to this data and write the report. Returns its path."""
+    smoothed = evaluation.train
+    if not isinstance(smoothed, SmoothedFit):
+        smoothed = model.smooth(*dataset.train)
+
+    sections = [
+        _illustrate(
+            findings.convergence(model.history, model.converged),
+            convergence.draw(model.history, dataset.target_names),
+        ),
+        _illustrate(
+            findings.accuracy(dataset, evaluation),
+            fit.draw(model, dataset, evaluation),
+            surfaces.draw(model, dataset),
+            classes.draw_boundary(model, dataset),
+            classes.draw_roc(dataset, evaluation),
+        ),
+        _illustrate(findings.noise(model, dataset), innovations.draw(model, dataset, smoothed)),
+        findings.drift(model, dataset, smoothed),
+        findings.intervals(dataset, evaluation),
+    ]
+    subtitle = findings.overview(model, dataset)
+    return publish(Path(folder), dataset.name, subtitle, sections, step=len(model.history))
+
+
+def publish(
+    folder: Path, title: str, subtitle: str, sections: Sequence[Section], step: int
+) -> Path:
+    """Write the sections of any model family to a run folder."""
+    figures = folder / "figures"
+    figures.mkdir(parents=True, exist_ok=True)
+    events = FileWriter(str(folder.absolute() / "tensorboard"))
+    try:
+        for picture in (picture for section in sections for picture in section.pictures):
+            (figures / f"{picture.name}.png").write_bytes(picture.png)
+            image = Summary.Image(
+                width=picture.width, height=picture.height, encoded_image_string=picture.png
+            )
+            value = Summary.Value(tag=f"figures/{picture.name}", image=image)
+            events.add_summary(Summary(value=[value]), step)
+    finally:
+        events.close()
+
+    path = folder / "report.html"
+    path.write_text(render(title, subtitle, sections), encoding="utf-8", errors="replace")
+    return path
+
+
+def _illustrate(section: Section, *pictures: Picture | None) -> Section:
+    return replace(section, pictures=[picture for picture in pictures if picture is not None])
