@@ -1,0 +1,7 @@
+"""Ready-made networks. Any other `nn.Module` trains just as well."""
+
+from torchem.networks.mlp import MLP
+from torchem.networks.rbf import RBF
+from torchem.networks.recurrent import Recurrent
+
+__all__ = ["MLP", "RBF", "Recurrent"]

@@ -1,0 +1,57 @@
+"""The multilayer perceptron."""
+
+from collections import OrderedDict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from torchem.networks.arguments import choice, count
+
+ACTIVATIONS: dict[str, type[nn.Module]] = {
+    "tanh": nn.Tanh,
+    "sigmoid": nn.Sigmoid,
+    "relu": nn.ReLU,
+    "gelu": nn.GELU,
+    "silu": nn.SiLU,
+    "elu": nn.ELU,
+    "softplus": nn.Softplus,
+}
+
+
+class MLP(nn.Sequential):
+    """Linear layers with an activation between them. Each row of input is flattened first.
+
+    Args:
+        inputs: Numbers per row; for windows, the window's length times its columns.
+        outputs: Numbers predicted per row.
+        hidden: The width of the one hidden layer, or a list of widths. `[]` is a linear model.
+        activation: tanh, sigmoid, relu, gelu, silu, elu or softplus.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, hidden: int | Sequence[int] = 20, activation: str = "tanh"
+    ) -> None:
+        super().__init__()
+        listed = isinstance(hidden, Iterable) and not isinstance(hidden, str)
+        widths: Any = hidden if listed else [hidden]
+        self.inputs = count("inputs", inputs)
+        self.outputs = count("outputs", outputs)
+        self.hidden = [count("hidden", width) for width in widths]
+        self.activation = choice("activation", activation, ACTIVATIONS)
+
+        previous = self.inputs
+        for width in self.hidden:
+            self.extend([nn.Linear(previous, width), ACTIVATIONS[self.activation]()])
+            previous = width
+        self.append(nn.Linear(previous, self.outputs))
+
+    def forward(self, x: Float[Tensor, "batch ..."]) -> Float[Tensor, "batch outputs"]:
+        return super().forward(x.flatten(1) if x.ndim > 1 else x[:, None])
+
+    def __getitem__(self, index: slice | int) -> nn.Module:
+        # nn.Sequential would make a slice by calling this class with a dict of layers.
+        if isinstance(index, slice):
+            return nn.Sequential(OrderedDict(list(self.named_children())[index]))
+        return super().__getitem__(index)
