@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import pytest
+
+# Resolved now, because tests change the working folder.
+_DATA = Path(os.environ["TORCHEM_DATA"]).resolve() if os.environ.get("TORCHEM_DATA") else None
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """Finds a public data file by name, or skips the test."""
+
+    def find(name):
+        if _DATA is None:
+            pytest.skip(f"set TORCHEM_DATA to a folder that holds {name}")
+        if not (_DATA / name).exists():
+            pytest.skip(f"{name} is not in TORCHEM_DATA ({_DATA})")
+        return _DATA / name
+
+    return find

@@ -1,0 +1,1 @@
+"""The `torchem` command: arguments, configuration, messages and exit codes."""

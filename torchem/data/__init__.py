@@ -1,0 +1,1 @@
+"""Where rows come from: the papers' generators, and the user's tables."""
