@@ -23,7 +23,7 @@ def write_report(
     """Draw the figures that apply to this data and write the report. Returns its path."""
     smoothed = evaluation.train
     if not isinstance(smoothed, SmoothedFit):
-        smoothed = model.smooth(*dataset.train)
+        smoothed = innovations.smooth_training_rows(model, dataset)
 
     sections = [
         _illustrate(

@@ -47,7 +47,7 @@ class Canvas:
     ) -> None:
         height = rows * panel_height + 0.3
         self.figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white", layout="none")
-        left, right, top, bottom, across, down = 0.85, 0.3, 0.7, 0.55, 0.85, 0.95
+        left, right, top, bottom, across, down = 0.85, 0.5, 0.7, 0.55, 0.9, 0.95
         inner_width = (width - left - right - across * (columns - 1)) / columns
         inner_height = (height - top - bottom - down * (rows - 1)) / rows
         self.grid = self.figure.add_gridspec(

@@ -18,6 +18,8 @@ from torchem.reporting.figures.canvas import (
 from torchem.reporting.figures.surfaces import predict_plane
 from torchem.reporting.metrics import CLASS_THRESHOLD, Evaluation
 
+_REGIONS = ["#e3f0f8", "white", "#fbeadf"]
+
 
 def draw_boundary(model: StateSpaceModel, dataset: Dataset) -> Picture | None:
     """The boundary of the first target, over the training rows and over the test rows."""
@@ -30,7 +32,7 @@ def draw_boundary(model: StateSpaceModel, dataset: Dataset) -> Picture | None:
     canvas = Canvas(1, len(parts), width=5.0 * len(parts) + 0.5, panel_height=4.3)
     for column, (title, rows) in enumerate(parts.items()):
         axes = canvas.panel(0, column, title, *map(label, dataset.input_names))
-        axes.contourf(plane.x1, plane.x2, margin, [-noise, noise], colors=["0.92"])
+        axes.contourf(plane.x1, plane.x2, margin, [-noise, noise], colors=_REGIONS, extend="both")
         for level, style in ((-noise, "dashed"), (0.0, "solid"), (noise, "dashed")):
             if margin.min() < level < margin.max():
                 axes.contour(
@@ -38,8 +40,10 @@ def draw_boundary(model: StateSpaceModel, dataset: Dataset) -> Picture | None:
                 )
         shown = spread_rows(len(rows.y))
         x, y = array(rows.x[shown]), array(rows.y[shown, 0])
-        axes.plot(*x[y > CLASS_THRESHOLD].T, "o", c=ORANGE, mfc="none", ms=5, label=f"1 ({name})")
-        axes.plot(*x[y <= CLASS_THRESHOLD].T, "+", c=BLUE, ms=6, label=f"0 ({name})")
+        axes.plot(
+            *x[y > CLASS_THRESHOLD].T, "o", c=ORANGE, mfc="none", ms=5, label=f"class 1 of {name}"
+        )
+        axes.plot(*x[y <= CLASS_THRESHOLD].T, "+", c=BLUE, ms=6, label=f"class 0 of {name}")
     canvas.legend()
     caption = (
         "The solid line is the decision boundary, where the output is 0.5. The dashed lines are "

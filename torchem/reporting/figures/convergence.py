@@ -37,8 +37,10 @@ def draw(history: Sequence[Record], target_names: Sequence[str]) -> Picture | No
         keys = chart.keys[:MAX_OUTPUTS]
         title = "Training error (MSE)" if keys == ["train_mse"] else chart.title
         axes = canvas.panel(*divmod(position, _COLUMNS), title, "iteration")
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5], integer=True, min_n_ticks=1))
         curves = np.array([[record.get(key, np.nan) for record in history] for key in keys])
+        if keys == ["log_likelihood_slope"]:
+            curves[:, 0] = np.nan  # The first iteration has nothing to be compared with.
         marker = "." if len(history) < 10 else ""
         for curve, colour in zip(curves, (BLUE, ORANGE, GREEN, PINK), strict=False):
             axes.plot(iterations, curve, color=colour, marker=marker)

@@ -79,8 +79,9 @@ def _over_time(
         close = canvas.panel(2 * output + 1, 0, "Around the end of training", ylabel=name)
         for (rows, prediction), (first, near, colour, what) in zip(parts, styles, strict=False):
             band = _band(row_times(rows, first), rows.y, prediction, output)
+            plot = _plot_bars if np.mean(np.diff(band.place, prepend=np.nan) == 0) > 0.1 else _plot
             for axes, shown in ((whole, band.thinned()), (close, band.take(near))):
-                _plot(axes, _Band(*break_at_gaps(*shown)), colour, what)
+                plot(axes, _Band(*break_at_gaps(*shown)), colour, what)
         for axes in (whole, close):
             mark_time_axis(axes, dataset)
     caption = "The fit to the training rows and the prediction of any test rows, with 95% bands."
@@ -144,4 +145,13 @@ def _plot(axes: Axes, band: _Band, colour: str, what: str) -> None:
         alpha=0.25,
         lw=0,
         label=f"{what}: 95% band",
+    )
+
+
+def _plot_bars(axes: Axes, band: _Band, colour: str, what: str) -> None:
+    """For rows that share times, through which a line would zigzag."""
+    axes.plot(band.place, band.y, ".", color=GREY, ms=3, label="observed", zorder=3)
+    axes.plot(band.place, band.mean, "_", color=colour, label=what)
+    axes.vlines(
+        band.place, band.lower, band.upper, colour, alpha=0.3, lw=3, label=f"{what}: 95% band"
     )

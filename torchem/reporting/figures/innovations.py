@@ -1,6 +1,7 @@
 """The filter's one-step errors, and their variance against R (the paper's figure 2, bottom)."""
 
 import numpy as np
+import torch
 
 from torchem.data.dataset import Dataset
 from torchem.models.prediction import SmoothedFit
@@ -8,6 +9,7 @@ from torchem.models.state_space import StateSpaceModel
 from torchem.reporting.figures.canvas import (
     BLUE,
     GREY,
+    MAX_POINTS,
     ORANGE,
     Canvas,
     Picture,
@@ -24,12 +26,25 @@ from torchem.reporting.figures.convergence import use_log_scale_if_wide
 _Z_95 = 1.959964
 
 
+def smooth_training_rows(model: StateSpaceModel, dataset: Dataset) -> SmoothedFit:
+    """Independent rows are sampled at random: in a sorted order, their innovations look biased."""
+    x, y, times = dataset.train
+    if model.drift or dataset.is_series:
+        return model.smooth(x, y, times)
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
+    observed = ~y[order].isnan()
+    order = order[(observed & (observed.cumsum(0) <= MAX_POINTS)).any(1)]
+    return model.smooth(x[order], y[order])
+
+
 def draw(model: StateSpaceModel, dataset: Dataset, smoothed: SmoothedFit) -> Picture:
-    """Two panels per target, over the training rows."""
+    """Two panels per target, over the result of `smooth_training_rows`."""
     names, note = shown_targets(dataset.target_names)
+    if not (model.drift or dataset.is_series):
+        note += " The rows are independent, and are taken in a random order."
     canvas = Canvas(len(names), 2, panel_height=2.7)
     for output, name in enumerate(names):
-        rows = (~dataset.train.y[:, output].isnan()).nonzero()[:, 0]
+        rows = (~smoothed.innovations[:, output].isnan()).nonzero()[:, 0]
         rows = rows[spread_rows(len(rows))]
         times, errors, variance = break_at_gaps(
             row_times(dataset.train)[rows.numpy()],

@@ -49,7 +49,7 @@ def predict_plane(model: StateSpaceModel, dataset: Dataset, side: int) -> Plane 
 
 def draw(model: StateSpaceModel, dataset: Dataset) -> Picture | None:
     """Per target: the surface, its contours under the data, and the uncertainty."""
-    plane = None if dataset.classes else predict_plane(model, dataset, side=40)
+    plane = None if dataset.classes else predict_plane(model, dataset, side=41)
     if plane is None:
         return None
     names, note = shown_targets(dataset.target_names)
@@ -63,7 +63,8 @@ def draw(model: StateSpaceModel, dataset: Dataset) -> Picture | None:
         mean, std = plane.mean[..., output], plane.std[..., output]
         solid = canvas.figure.add_subplot(canvas.grid[output, 0], projection="3d")
         solid.computed_zorder = False
-        solid.plot_surface(plane.x1, plane.x2, mean, rcount=20, ccount=20, cmap="viridis", lw=0)
+        # The stride must divide the grid: matplotlib pads ragged faces with unset memory.
+        solid.plot_surface(plane.x1, plane.x2, mean, rstride=2, cstride=2, cmap="viridis", lw=0)
         solid.plot(*train_x, array(dataset.train.y[trained, output]), "k.", markersize=1.5)
         solid.set_title(f"{name}: surface", fontsize=10, y=1.0, pad=12)
         solid.set_xlabel(inputs[0], fontsize=9, labelpad=-6)
