@@ -69,17 +69,14 @@ def describe(module: nn.Module) -> Description | None:
 
 
 def rebuild(description: Description) -> nn.Module:
-    """The architecture on the meta device: it takes no memory and draws no random numbers.
-
-    Fill it with `load_state_dict(state, assign=True)`.
-    """
+    """The architecture, with arbitrary weights. The global random state is left as it was."""
     try:
         if description["type"] == "Sequential":
             layers = description["layers"].items()
             return nn.Sequential(OrderedDict((name, rebuild(layer)) for name, layer in layers))
         kind = _BY_NAME[description["type"]]
         arguments = {name: description["arguments"][name] for name in _ARGUMENTS[kind].split()}
-        with torch.device("meta"):
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             return kind(**arguments)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise TorchemError(f"The description of the network is not valid: {error!r}.") from error

@@ -1,0 +1,90 @@
+"""A network's whole state as tensors and plain values, and the way back."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchem.errors import TorchemError
+from torchem.networks.blueprint import describe, rebuild
+
+
+def take(network: nn.Module) -> dict[str, Any]:
+    return {
+        "class": type(network).__name__,
+        "blueprint": describe(network),
+        "layers": _standard_layers(network),
+        "state": network.state_dict(),
+        "trainable": {name: weight.requires_grad for name, weight in network.named_parameters()},
+        "training": {name: part.training for name, part in network.named_modules()},
+    }
+
+
+def restore(snapshot: dict[str, Any], network: nn.Module | None = None) -> nn.Module:
+    """Fill `network`, or a rebuilt one. A network that does not match is left untouched."""
+    if network is None:
+        network = _rebuilt(snapshot)
+    if not isinstance(network, nn.Module):
+        raise TorchemError(f"network must be an instance of nn.Module, not {network!r}.")
+    difference = _difference(snapshot, network)
+    if difference:
+        raise TorchemError(
+            f"The network does not match the saved {snapshot['class']}: {difference}. "
+            "Build it as it was built for training."
+        )
+    _adopt_dtypes(network, snapshot["state"])
+    network.load_state_dict(snapshot["state"])
+    for name, weight in network.named_parameters():
+        weight.requires_grad_(snapshot["trainable"][name])
+    return network
+
+
+def _rebuilt(snapshot: dict[str, Any]) -> nn.Module:
+    if snapshot["blueprint"] is None:
+        raise TorchemError(
+            f"The file holds the weights of a {snapshot['class']}, but not the code to rebuild it. "
+            "Build the network as for training and pass it: torchem.load(path, network=network)."
+        )
+    network = rebuild(snapshot["blueprint"])
+    for name, part in network.named_modules():
+        part.training = snapshot["training"][name]
+    return network
+
+
+def _standard_layers(network: nn.Module) -> list[str]:
+    """Tells apart networks whose weights look alike, such as one with tanh and one with ReLU."""
+    return [
+        type(part).__name__
+        for part in network.modules()
+        if type(part).__module__.startswith("torch.nn.") and not list(part.children())
+    ]
+
+
+def _difference(snapshot: dict[str, Any], network: nn.Module) -> str | None:
+    saved, present = snapshot["state"], network.state_dict(keep_vars=True)
+    if lacking := [name for name in saved if name not in present]:
+        return f"it lacks {lacking}"
+    if extra := [name for name in present if name not in saved]:
+        return f"it also has {extra}"
+    for name, value in present.items():
+        sized = isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
+        if sized and value.shape != saved[name].shape:
+            return f"{name} has shape {tuple(value.shape)}, not {tuple(saved[name].shape)}"
+    if list(dict(network.named_parameters())) != list(snapshot["trainable"]):
+        return "its weights are tied differently or come in another order"
+    layers = [name.removeprefix("Lazy") for name in _standard_layers(network)]
+    if layers != snapshot["layers"]:
+        return f"its layers are {layers}, not {snapshot['layers']}"
+    ours, theirs = describe(network), snapshot["blueprint"]
+    if ours and theirs and ours["type"] == theirs["type"] and ours != theirs:
+        return f"it is {ours}, not {theirs}"
+    return None
+
+
+def _adopt_dtypes(network: nn.Module, state: dict[str, Any]) -> None:
+    dtypes = {name: value.dtype for name, value in state.items() if isinstance(value, Tensor)}
+    floating = {dtype for dtype in dtypes.values() if dtype.is_floating_point}
+    if len(floating) == 1:
+        network.to(floating.pop())  # Reaches the buffers that state_dict() leaves out, too.
+    for name, value in network.state_dict(keep_vars=True).items():
+        if name in dtypes and value.dtype != dtypes[name]:
+            value.data = value.data.to(dtypes[name])

@@ -1,0 +1,1 @@
+"""EM on Lightning: the loop, `fit()`, and what they need."""

@@ -1,0 +1,179 @@
+"""`EMLoop`: expectation-maximisation as a LightningModule. One epoch is one iteration."""
+
+import math
+import warnings
+from contextlib import suppress
+from itertools import islice
+from numbers import Real
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from torchem.errors import TorchemError, TorchemWarning
+from torchem.models import storage
+from torchem.models.base import DEFAULT_TOL, EMModel, Record
+from torchem.training import checkpoints
+from torchem.training.batches import shuffles
+
+
+class EMLoop(LightningModule):
+    """Trains `model` under any `Trainer`, and stops the trainer at convergence.
+
+    The first epoch's batches, joined in order, are the training data for the whole run.
+
+    Args:
+        model: The model to train, in place.
+        tol: The gain in log-likelihood per observed value below which the run has converged.
+            0 runs every epoch.
+    """
+
+    def __init__(self, model: EMModel, tol: float = DEFAULT_TOL) -> None:
+        super().__init__()
+        if not isinstance(model, EMModel):
+            raise TorchemError(
+                f"EMLoop takes a torchem model, not a {type(model).__name__}. "
+                "Wrap a network first: EMLoop(StateSpaceModel(network))."
+            )
+        if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 <= tol < math.inf:
+            raise TorchemError(f"tol must be a finite number of at least 0, not {tol!r}.")
+        self.model = model
+        self.tol = float(tol)
+        self.automatic_optimization = False
+        self._batches: list[Any] = []
+        self._running = self._resumed = self._nothing_left = False
+        # The run as it stood before `model.end()`, so that later checkpoints can resume it too.
+        self._last_state: dict[str, Any] | None = None
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        return []
+
+    def configure_callbacks(self) -> Callback:
+        return _EndOnException()
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            raise TorchemError("EM needs all the rows in one process. Use Trainer(devices=1).")
+        self._batches = []
+        self._running = self._resumed = self._nothing_left = False
+        # Every iteration is logged; Lightning would warn that short epochs are not.
+        self.trainer.log_every_n_steps = min(self.trainer.log_every_n_steps, 1)
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        return batch  # The model moves its data, once.
+
+    def on_fit_start(self) -> None:
+        if self._nothing_left:
+            self.trainer.should_stop = True
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        trainer = self.trainer
+        if not self._running:
+            self._batches.append(batch)
+        if not (trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches):
+            return
+        if not self._running:
+            batches, self._batches = self._batches, []
+            if len(batches) <= batch_idx:
+                return  # Resumed in mid-epoch: the next epoch brings all the rows.
+            self._begin(batches)
+        record = self.model.iterate(self.tol)
+        # Checkpoints are keyed by global_step, which only an optimiser would otherwise advance.
+        steps = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+        steps.increment_ready()
+        steps.increment_completed()
+        self._publish(record)
+        if self.model.converged:
+            trainer.should_stop = True
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score("val", batch)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score("test", batch)
+
+    def on_validation_end(self) -> None:
+        if self._running:
+            metrics = self.trainer.callback_metrics.items()
+            self._write({key: float(value) for key, value in metrics if key.startswith("val_")})
+
+    def on_train_end(self) -> None:
+        self._end()
+
+    def on_fit_end(self) -> None:
+        if self._resumed and self.model.history and self.trainer.train_dataloader is not None:
+            # No iteration was left to run, but settling on the best state needs the data.
+            count = self.trainer.num_training_batches
+            limit = None if count == math.inf else int(count)
+            self._begin(list(islice(self.trainer.train_dataloader, limit)))
+            self._end()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        contents = storage.pack(self.model) | {"tol": self.tol}
+        if self._last_state is not None:
+            contents["state"] = self._last_state
+        checkpoint[storage.CHECKPOINT_KEY] = contents
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        contents: Any = checkpoint.get(storage.CHECKPOINT_KEY)
+        checkpoints.restore(self.model, contents, self._working_device())
+        self._resumed, self._last_state = True, None
+        self._nothing_left = self.model.converged and self.tol >= contents["tol"]
+
+    def _working_device(self) -> torch.device:
+        # Lightning picks Apple's GPU by default, but it has no float64.
+        return torch.device("cpu") if self.device.type == "mps" else self.device
+
+    def _begin(self, batches: list[Any]) -> None:
+        timed = isinstance(batches[0], tuple | list) and len(batches[0]) == 3
+        drifts = getattr(self.model, "drift", False)
+        if drifts and not timed and shuffles(self.trainer.train_dataloader):
+            warnings.warn(
+                "The data loader shuffles the rows, but the model reads their order as time. Use "
+                "shuffle=False for a series, or drift=False if the rows are independent.",
+                TorchemWarning,
+                stacklevel=1,
+            )
+        self.model.begin(batches, self._working_device())
+        self._running, self._resumed, self._last_state = True, False, None
+
+    def _end(self) -> None:
+        self._batches = []
+        if self._running:
+            self._running, self._last_state = False, self.model.state_dict()
+            self.model.end()
+
+    def _score(self, prefix: str, batch: Any) -> None:
+        if not self.model.history:
+            return
+        with torch.inference_mode(False), torch.no_grad():
+            scores = self.model.score_batch(batch)
+        self.log_dict(
+            {f"{prefix}_{key}": value for key, value in scores.items()},
+            batch_size=len(batch[0]) if isinstance(batch, tuple | list) else None,
+            logger=not self._running,  # In a run, `_write` logs them against the iteration.
+        )
+
+    def _publish(self, record: Record) -> None:
+        # self.log would take longer than a small iteration, and round to float32.
+        values = torch.tensor(list(record.values()), dtype=torch.float64)
+        self.trainer.callback_metrics.update(zip(record, values.unbind(), strict=True))
+        if self.trainer.progress_bar_callback is not None:
+            self.trainer.progress_bar_metrics["log_likelihood"] = record["log_likelihood"]
+        self._write(record)
+
+    def _write(self, record: Record) -> None:
+        for logger in self.trainer.loggers if record else ():
+            logger.log_metrics(dict(record), step=len(self.model.history))
+            logger.save()
+
+
+class _EndOnException(Callback):
+    """Leaves the model in its best state after Ctrl-C. A LightningModule has no such hook."""
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        assert isinstance(pl_module, EMLoop)
+        with suppress(Exception):  # A second failure must not hide the first.
+            pl_module._end()
