@@ -13,8 +13,8 @@ from torchem.networks import snapshot
 
 def restore(model: EMModel, contents: Any, device: torch.device) -> None:
     storage.check_format(contents, "The checkpoint")
-    saved, present = contents["settings"], getattr(model, "settings", dict)()
-    for name, value in saved.items():
+    present: dict[str, Any] = getattr(model, "settings", dict)()
+    for name, value in contents["settings"].items():
         if name not in present or not _equal(value, present[name]):
             raise TorchemError(
                 f"The checkpoint's model has {name}={value!r}, but this one has "

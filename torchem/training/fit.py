@@ -1,15 +1,14 @@
 """What a model's `fit()` runs: `EMLoop` under a trainer that leaves no trace."""
 
 import signal
-from numbers import Integral
 from typing import Any
 
 import torch
 from lightning_fabric.plugins.environments import LightningEnvironment
 from pytorch_lightning import Trainer
 
-from torchem.errors import TorchemError
 from torchem.models.base import DEFAULT_MAX_ITER, DEFAULT_TOL, EMModel
+from torchem.networks.arguments import count
 from torchem.training.batches import whole
 from torchem.training.loop import EMLoop
 from torchem.training.progress import IterationBar
@@ -24,13 +23,12 @@ def fit(
     progress: bool = True,
 ) -> None:
     """Train on one batch that holds all the data. Ctrl-C leaves the best state so far."""
-    if isinstance(max_iter, bool) or not isinstance(max_iter, Integral) or max_iter < 1:
-        raise TorchemError(f"max_iter must be a whole number of at least 1, not {max_iter!r}.")
+    max_iter = count("max_iter", max_iter)
     loop = EMLoop(model, tol)
     on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning turns gradients on for good; the block puts the caller's mode back.
     with quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
-        trainer = _trainer(_device(model), int(max_iter), progress)
+        trainer = _trainer(_device(model), max_iter, progress)
         try:
             trainer.fit(loop, whole(batch))
         except SystemExit as stop:

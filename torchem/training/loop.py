@@ -35,10 +35,8 @@ class EMLoop(LightningModule):
                 f"EMLoop takes a torchem model, not a {type(model).__name__}. "
                 "Wrap a network first: EMLoop(StateSpaceModel(network))."
             )
-        if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 <= tol < math.inf:
-            raise TorchemError(f"tol must be a finite number of at least 0, not {tol!r}.")
         self.model = model
-        self.tol = float(tol)
+        self.tol = _checked_tol(tol)
         self.automatic_optimization = False
         self._batches: list[Any] = []
         self._running = self._resumed = self._nothing_left = False
@@ -57,7 +55,7 @@ class EMLoop(LightningModule):
         self._batches = []
         self._running = self._resumed = self._nothing_left = False
         # Every iteration is logged; Lightning would warn that short epochs are not.
-        self.trainer.log_every_n_steps = min(self.trainer.log_every_n_steps, 1)
+        self.trainer.log_every_n_steps = 1  # type: ignore[attr-defined]
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         return batch  # The model moves its data, once.
@@ -151,7 +149,7 @@ class EMLoop(LightningModule):
         self.log_dict(
             {f"{prefix}_{key}": value for key, value in scores.items()},
             batch_size=len(batch[0]) if isinstance(batch, tuple | list) else None,
-            logger=not self._running,  # In a run, `_write` logs them against the iteration.
+            logger=self.trainer.state.fn != "fit",  # Else `_write` logs them, by iteration.
         )
 
     def _publish(self, record: Record) -> None:
@@ -166,6 +164,12 @@ class EMLoop(LightningModule):
         for logger in self.trainer.loggers if record else ():
             logger.log_metrics(dict(record), step=len(self.model.history))
             logger.save()
+
+
+def _checked_tol(tol: Any) -> float:
+    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 <= float(tol) < math.inf:
+        raise TorchemError(f"tol must be a finite number of at least 0, not {tol!r}.")
+    return float(tol)
 
 
 class _EndOnException(Callback):
