@@ -1,0 +1,9 @@
+name: table
+path: ???
+target: ??? # a name or a list
+inputs: null # every other column of numbers
+time: null # a column, or `row` for the file's order; null for independent rows
+missing: null # extra markers of a missing value, such as -200
+split: auto # a column of train/test; auto takes one named `split`, if there is one
+test_fraction: 0.2
+seed: 0 # of the random split

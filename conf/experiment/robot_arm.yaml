@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /dataset: robot_arm
+  - override /network: mlp
+  - override /model: classic

@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /dataset: tremor
+  - override /network: mlp
+  - override /model: classic
+
+model:
+  drift: true

@@ -1,0 +1,5 @@
+defaults:
+  - calibrated
+  - _self_
+
+method: classic

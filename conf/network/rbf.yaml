@@ -1,0 +1,2 @@
+_target_: torchem.networks.RBF
+centres: 20

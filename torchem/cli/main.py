@@ -1,0 +1,81 @@
+"""The entry point. It imports a command only when asked, so that help is instant."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from torchem.cli import messages
+from torchem.errors import TorchemError
+
+_HELP = """\
+Train a PyTorch network by EM: no learning rate, no validation set, and error bars.
+
+  torchem train dataset=robot_arm
+  torchem train dataset=table dataset.path=plant.csv dataset.target=NO2 output_dir=run1
+  torchem train resume=run1 trainer.max_iter=400
+  torchem predict model=run1 data=new.csv
+
+torchem COMMAND --help lists the settings; torchem --version prints the version."""
+
+_COMMAND_HELP = {
+    "train": """\
+Usage: torchem train [KEY=VALUE ...]
+
+  dataset=robot_arm|simple_regression|tremor|table
+    dataset.path=FILE          for tremor and table
+    dataset.target=A[,B]       the columns to predict
+    dataset.inputs=C[,D]       default: every other column of numbers
+    dataset.time=COLUMN|row    makes the rows a series; its end is the test part
+    dataset.missing=-200       extra markers of a missing value
+  network=mlp|rbf|recurrent|custom      network.hidden=50, network._target_=my_nets.Wide
+  model=calibrated|classic              model.drift=false, model.structure.R=full
+  experiment=robot_arm|simple_regression|tremor      the paper's runs
+  trainer.max_iter=N  trainer.tol=X  seed=N
+  output_dir=FOLDER  overwrite=true  resume=FOLDER
+
+Add --cfg job to print every setting and stop.""",
+    "predict": """\
+Usage: torchem predict model=RUN_FOLDER data=FILE.csv
+
+Finds the model's input columns by name, and writes CSV to standard output: for each row,
+each target's mean, std, and the lower and upper ends of its 95% interval.""",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        if "--version" in (command, *rest):
+            print(f"torchem {version('torchem')}")
+        elif {"-h", "--help"} & {command, *rest}:
+            print(_COMMAND_HELP.get(command, _HELP))
+        else:
+            with messages.plain_warnings():
+                _run(command, rest)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has left; Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (TorchemError, OSError) as error:
+        messages.tell(f"Error: {error}")
+        return 2
+    except KeyboardInterrupt:
+        messages.tell("Interrupted.")
+        return 130
+    return 0
+
+
+def _run(command: str, arguments: list[str]) -> None:
+    if command == "train":
+        from torchem.cli.train import train
+
+        train(arguments)
+    elif command == "predict":
+        from torchem.cli.predict import predict
+
+        predict(arguments)
+    else:
+        raise TorchemError(f"There is no command {command!r}. Use train or predict, or --help.")

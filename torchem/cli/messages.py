@@ -1,0 +1,62 @@
+"""What the terminal shows. Results go to standard output, and all else to standard error."""
+
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from torchem.errors import TorchemWarning
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each warning as one line, without the source code that raised it."""
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        tell(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", TorchemWarning)
+        # These speak to the libraries' callers, not to the command's user.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.showwarning = show
+        yield
+
+
+def resume_command(folder: Path, *more: str) -> str:
+    return shlex.join(["torchem", "train", f"resume={folder}", *more])
+
+
+def summary(metrics: dict[str, Any], folder: Path) -> str:
+    iterations = metrics["iterations"]
+    if metrics["converged"]:
+        lines = [f"Converged after {iterations} iterations."]
+    else:
+        command = resume_command(folder, f"trainer.max_iter={2 * iterations}")
+        lines = [f"Stopped after {iterations} iterations, not converged. To go on: {command}"]
+    figures = (
+        ("Train MSE", "train_mse", ".4g"),
+        ("Test MSE", "test_mse", ".4g"),
+        ("Test error rate", "test_error_rate", ".1%"),
+        ("95% coverage", "test_coverage_95", ".1%"),
+        ("Noise R", "R", ".4g"),
+        ("trace(Q)", "trace_Q", ".3g"),
+    )
+    for label, key, style in figures:
+        values = metrics[key] if key == "R" else [metrics.get(key)]
+        if shown := [format(value, style) for value in values if value is not None]:
+            lines.append(f"  {label:<16} {', '.join(shown)}")
+    lines += [
+        f"Run folder: {folder}",
+        f"Report:     {folder / 'report.html'}",
+        f"Dashboard:  {shlex.join(['tensorboard', '--logdir', str(folder / 'tensorboard')])}",
+    ]
+    return "\n".join(lines)

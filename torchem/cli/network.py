@@ -1,0 +1,83 @@
+"""Builds the network that a config names. Predicting needs this too, so it does without Hydra."""
+
+import inspect
+import pkgutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from torchem.errors import TorchemError
+
+DEFAULT_WINDOW = 8
+
+_INPUTS = "inputs n_inputs num_inputs in_features input_size input_dim in_dim n_in d_in"
+_OUTPUTS = "outputs n_outputs num_outputs out_features output_size output_dim out_dim n_out d_out"
+
+
+def window_of(config: dict[str, Any], is_series: bool) -> int | None:
+    """How many rows the network reads at once, or None for plain rows."""
+    window = config.get("window")
+    if window == "auto":
+        return DEFAULT_WINDOW if is_series else None
+    if window is not None and (type(window) is not int or window < 1):
+        raise TorchemError(f"network.window must be a whole number from 1; got {window!r}.")
+    if window is not None and window > 1 and not is_series:
+        raise TorchemError(
+            "network.window needs a series, but these rows are independent. "
+            "For a table, set dataset.time to a column, or to row for the file's order."
+        )
+    return window
+
+
+def with_sizes(config: dict[str, Any], inputs: int, outputs: int) -> dict[str, Any]:
+    """The config, with the data's sizes wherever the constructor asks and the user has not said."""
+    sizes = dict.fromkeys(_INPUTS.split(), inputs) | dict.fromkeys(_OUTPUTS.split(), outputs)
+    asked = inspect.signature(_constructor(config["_target_"])).parameters
+    return config | {name: sizes[name] for name in asked if name in sizes and name not in config}
+
+
+def build(config: dict[str, Any]) -> nn.Module:
+    target = config["_target_"]
+    constructor = _constructor(target)
+    arguments = {key: value for key, value in config.items() if key not in ("_target_", "window")}
+    if config.get("window") and "window" in inspect.signature(constructor).parameters:
+        arguments["window"] = config["window"]
+    try:
+        network = constructor(**arguments)
+    except TorchemError:
+        raise
+    except Exception as error:  # The user's own code may fail in any way.
+        raise TorchemError(
+            f"Cannot build {target} from {arguments}: {error}. Set arguments by network.NAME=VALUE."
+        ) from error
+    if not isinstance(network, nn.Module):
+        raise TorchemError(f"{target} gave a {type(network).__name__}, not a torch.nn.Module.")
+    return network
+
+
+def _constructor(target: Any) -> Callable[..., Any]:
+    here = Path.cwd()
+    # Last, so that a stray file in the working folder cannot hide an installed package.
+    if str(here) not in sys.path:
+        sys.path.append(str(here))
+    try:
+        found = pkgutil.resolve_name(str(target))
+    except Exception as error:  # Importing runs the user's own code.
+        raise TorchemError(
+            f"Cannot import network._target_={target} ({type(error).__name__}: {error}). Write "
+            "MODULE.CLASS, such as my_nets.Wide for my_nets.py in the working folder."
+        ) from error
+    if isinstance(found, type) and issubclass(found, nn.Module):
+        return found
+    # A run folder may come from someone else, so its config must not call just any function.
+    if inspect.isfunction(found):
+        own = here.joinpath(*found.__module__.split("."))
+        if Path(inspect.getfile(found)) in (own.with_suffix(".py"), own / "__init__.py"):
+            return found
+    raise TorchemError(
+        f"network._target_={target} must be a subclass of torch.nn.Module, or a function in the "
+        "working folder that returns one."
+    )

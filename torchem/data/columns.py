@@ -1,0 +1,116 @@
+"""Which columns are inputs, targets and time."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchem.data import encoding
+from torchem.data.reading import tidy_name
+from torchem.errors import TorchemError
+
+_TIME_NAME = re.compile(
+    r"(^|[\W_])(date|datetime|time|timestamp|year|month|week|day|hour|step|instant)s?($|[\W_])",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """How a table was read. It is saved with the model, so that new rows are read alike."""
+
+    inputs: list[str]
+    targets: list[str]
+    time: str | None = None
+    dates: bool = False
+    missing: list[str] = field(default_factory=list)
+
+    def read_inputs(self, frame: pd.DataFrame) -> np.ndarray:
+        """With no input columns, the network sees one constant and its drift does the work."""
+        return self._read(frame, self.inputs) if self.inputs else np.zeros((len(frame), 1))
+
+    def read_targets(self, frame: pd.DataFrame) -> np.ndarray:
+        return self._read(frame, self.targets)
+
+    def _read(self, frame: pd.DataFrame, names: list[str]) -> np.ndarray:
+        columns = [frame[find_one(frame, name, "The model")] for name in names]
+        return np.column_stack([encoding.numbers(column, self.missing) for column in columns])
+
+
+def as_list(value: Any) -> list[str]:
+    """A list, or text such as `a`, `a,b` or `[a, 'b']`, as a list of texts."""
+    if value is None or isinstance(value, (list, tuple)):
+        return [str(item) for item in value or ()]
+    return [unquote(piece.strip()) for piece in _pieces(str(value))]
+
+
+def unquote(text: str) -> str:
+    quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+    return text[1:-1] if quoted and text[0] not in text[1:-1] else text
+
+
+def find_one(frame: pd.DataFrame, name: Any, asker: str) -> str:
+    if (found := _match(frame, str(name))) is not None:
+        return found
+    names = list(frame.columns)
+    by_lower = {column.lower(): column for column in names}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+    listed = ", ".join(map(repr, names[:30])) + (", ..." if len(names) > 30 else "")
+    raise TorchemError(f"{asker} needs a column {str(name)!r}, but the file has {listed}.{hint}")
+
+
+def find(frame: pd.DataFrame, wanted: Any, asker: str) -> list[str]:
+    """The columns that a name or a list means. The header says which commas belong to a name."""
+    if isinstance(wanted, (list, tuple)):
+        names = [find_one(frame, name, asker) for name in wanted]
+    elif (whole := _match(frame, str(wanted))) is not None:
+        names = [whole]
+    else:
+        names, pieces = [], _pieces(str(wanted))
+        while pieces:
+            lengths = range(len(pieces), 0, -1)
+            length = next((n for n in lengths if _match(frame, ",".join(pieces[:n]))), 1)
+            names.append(find_one(frame, ",".join(pieces[:length]).strip(), asker))
+            pieces = pieces[length:]
+    if len(set(names)) < len(names):
+        raise TorchemError(f"{asker} names a column twice: {names}.")
+    return names
+
+
+def default_inputs(
+    frame: pd.DataFrame, taken: Sequence[str | None], missing: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    """The numeric columns that have no other role, and those left out as text or empty."""
+    free = [name for name in frame.columns if name not in taken]
+    unusable = [
+        name
+        for name in free
+        if encoding.is_text(frame[name], missing) or encoding.is_empty(frame[name], missing)
+    ]
+    return [name for name in free if name not in unusable], unusable
+
+
+def time_like(frame: pd.DataFrame, targets: Sequence[str]) -> list[str]:
+    return [
+        name
+        for name in frame.columns
+        if name not in targets
+        and (name == "t" or _TIME_NAME.search(name) or encoding.has_dates(frame[name]))
+    ]
+
+
+def _pieces(text: str) -> list[str]:
+    text = text.strip()
+    inner = text[1:-1] if text.startswith("[") and text.endswith("]") else text
+    return inner.split(",") if inner.strip() else []
+
+
+def _match(frame: pd.DataFrame, name: str) -> str | None:
+    # Those who do know Hydra's grammar will quote or escape a name.
+    spellings = (name, unquote(name.strip()), re.sub(r"\\(.)", r"\1", name))
+    return next((tidy_name(one) for one in spellings if tidy_name(one) in frame.columns), None)

@@ -1,0 +1,36 @@
+"""The synthetic problems of de Freitas, Niranjan and Gee's paper on EM for neural networks."""
+
+import numpy as np
+
+from torchem.data.columns import Columns
+from torchem.data.source import Source
+from torchem.errors import TorchemError
+
+
+def robot_arm(train_rows: int = 200, test_rows: int = 200, seed: int = 0) -> Source:
+    """MacKay's two-joint arm: from joint angles to the hand's position, with noise of sd 0.05."""
+    is_test = _parts(train_rows, test_rows)
+    random, rows = np.random.default_rng(seed), len(is_test)
+    x1 = random.uniform(0.453, 1.932, rows) * random.choice([-1, 1], rows)
+    x2 = random.uniform(0.534, 3.142, rows)
+    y1 = 2.0 * np.cos(x1) + 1.3 * np.cos(x1 + x2)
+    y2 = 2.0 * np.sin(x1) + 1.3 * np.sin(x1 + x2)
+    y = np.column_stack([y1, y2]) + random.normal(0, 0.05, (rows, 2))
+    columns = Columns(["x1", "x2"], ["y1", "y2"])
+    return Source("robot_arm", columns, np.column_stack([x1, x2]), y, is_test)
+
+
+def simple_regression(train_rows: int = 700, test_rows: int = 700, seed: int = 0) -> Source:
+    """y = 4 sin(x1 - 2) + 2 x2 + 5 on standard normal inputs, with noise of variance 0.5."""
+    is_test = _parts(train_rows, test_rows)
+    random, rows = np.random.default_rng(seed), len(is_test)
+    x = random.normal(size=(rows, 2))
+    y = 4 * np.sin(x[:, 0] - 2) + 2 * x[:, 1] + 5 + random.normal(0, 0.5**0.5, rows)
+    return Source("simple_regression", Columns(["x1", "x2"], ["y"]), x, y[:, None], is_test)
+
+
+def _parts(train_rows: int, test_rows: int) -> np.ndarray:
+    for name, rows, least in (("train_rows", train_rows, 2), ("test_rows", test_rows, 0)):
+        if type(rows) is not int or rows < least:
+            raise TorchemError(f"dataset.{name} must be a whole number from {least}; got {rows!r}.")
+    return np.arange(train_rows + test_rows) >= train_rows

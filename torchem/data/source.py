@@ -1,0 +1,47 @@
+"""Rows as a source delivers them, before they are cut into a `Dataset`."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchem.data.columns import Columns
+from torchem.data.dataset import Dataset, Rows
+from torchem.data.windows import windows
+
+
+@dataclass(frozen=True)
+class Source:
+    """All usable rows, in the order in which they are fitted."""
+
+    name: str
+    columns: Columns
+    x: np.ndarray
+    y: np.ndarray
+    is_test: np.ndarray
+    times: np.ndarray | None = None
+    classes: bool = False
+    #: What identifies each row to the user: its line in the file, and its time as written.
+    labels: pd.DataFrame | None = None
+    #: What the user should be told about how the data was read.
+    notes: list[str] = field(default_factory=list)
+
+    def dataset(self, window: int | None = None) -> Dataset:
+        x, y = torch.tensor(self.x), torch.tensor(self.y)
+        x = x if window is None else windows(x, window)
+        times = None if self.times is None else torch.tensor(self.times)
+        test = torch.tensor(self.is_test)
+
+        def part(chosen: torch.Tensor) -> Rows:
+            return Rows(x[chosen], y[chosen], None if times is None else times[chosen])
+
+        return Dataset(
+            name=self.name,
+            train=part(~test),
+            test=part(test) if test.any() else None,
+            input_names=self.columns.inputs or ["constant"],
+            target_names=self.columns.targets,
+            is_series=times is not None,
+            classes=self.classes,
+        )

@@ -1,0 +1,136 @@
+"""The user's own table: read it, choose its columns, order its rows and split them."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchem.data import encoding, splitting
+from torchem.data.columns import Columns, as_list, default_inputs, find, find_one, time_like
+from torchem.data.reading import read_table
+from torchem.data.source import Source
+from torchem.errors import TorchemError
+
+
+def table(
+    path: str,
+    target: Any,
+    inputs: Any = None,
+    time: str | None = None,
+    missing: Any = None,
+    split: str | None = "auto",
+    test_fraction: float = 0.2,
+    seed: int = 0,
+) -> Source:
+    """The arguments are the keys of `dataset=table`, described in docs/data.md."""
+    frame = read_table(path)
+    split = _split_column(frame, split)
+    columns, notes = _choose(frame, target, inputs, time, as_list(missing), split)
+    x, y = columns.read_inputs(frame), columns.read_targets(frame)
+    labels = pd.DataFrame({"line": frame.index})
+
+    times = None if time is None else np.arange(len(frame), dtype=float)
+    if columns.time is not None:
+        times, dates = encoding.times(frame[columns.time], columns.missing)
+        columns = replace(columns, dates=dates)
+        labels.insert(1, columns.time, frame[columns.time].to_numpy(), allow_duplicates=True)
+
+    kept = _usable_rows(columns, x, times, notes)
+    if times is None:
+        notes.append(_independence_note(frame, columns))
+    elif (np.diff(times[kept]) < 0).any():
+        kept = kept[np.argsort(times[kept], kind="stable")]
+        notes.append(f"The rows were sorted by {columns.time!r}.")
+    x, y, times = x[kept], y[kept], None if times is None else times[kept]
+
+    if split is not None:
+        is_test = splitting.from_column(frame[split].iloc[kept])
+    elif times is None:
+        is_test = splitting.at_random(len(kept), test_fraction, seed)
+    else:
+        is_test = splitting.at_end(times, ~np.isnan(y).all(1), test_fraction)
+    _check_training_targets(columns, y[~is_test])
+    if times is not None and is_test.any() and times[is_test].min() < times[~is_test].max():
+        notes.append(
+            f"Column {split!r} puts test rows before the end of training. They are predicted from "
+            "the last weights, so their error is not that of a forecast."
+        )
+    if gaps := int(np.isnan(y).sum()):
+        notes.append(f"Missing target values: {gaps:,}. Their rows are kept.")
+    labels = labels.iloc[kept].reset_index(drop=True)
+    return Source(Path(path).stem, columns, x, y, is_test, times, labels=labels, notes=notes)
+
+
+def _split_column(frame: pd.DataFrame, split: str | None) -> str | None:
+    if split == "auto":
+        return next((name for name in frame.columns if name.lower() == "split"), None)
+    return None if split is None else find_one(frame, split, "dataset.split")
+
+
+def _choose(
+    frame: pd.DataFrame,
+    target: Any,
+    inputs: Any,
+    time: str | None,
+    missing: list[str],
+    split: str | None,
+) -> tuple[Columns, list[str]]:
+    targets = find(frame, target, "dataset.target")
+    if not targets:
+        raise TorchemError("dataset.target is empty. Name the column to predict.")
+    clock = None if time in (None, "row") else find_one(frame, time, "dataset.time")
+    notes = []
+    if inputs is None:
+        names, unusable = default_inputs(frame, [*targets, clock, split], missing)
+        if unusable:
+            notes.append(f"Left out, as they hold no numbers: {_listed(unusable)}.")
+    else:
+        names = find(frame, inputs, "dataset.inputs")
+    if both := [name for name in targets if name in (*names, clock)]:
+        raise TorchemError(f"{_listed(both)} cannot be both a target and an input or the time.")
+    if not names and time is None:
+        raise TorchemError(
+            "No column of numbers is left as an input. Name some in dataset.inputs, or set "
+            "dataset.time to follow the target's level through time."
+        )
+    notes.insert(0, f"Inputs: {_listed(names) or 'none, so the model follows a level in time'}.")
+    return Columns(names, targets, clock, missing=missing), notes
+
+
+def _usable_rows(
+    columns: Columns, x: np.ndarray, times: np.ndarray | None, notes: list[str]
+) -> np.ndarray:
+    gaps = dict(zip(columns.inputs, np.isnan(x).T))
+    if columns.time is not None and times is not None:
+        gaps[columns.time] = np.isnan(times)
+    skipped = np.any([np.zeros(len(x), dtype=bool), *gaps.values()], axis=0)
+    if skipped.any():
+        worst = max(gaps, key=lambda name: gaps[name].sum())
+        note = (
+            f"Skipped {skipped.sum():,} of {len(x):,} rows for a missing or infinite input or "
+            f"time, most often {worst!r} ({gaps[worst].sum():,}). dataset.inputs sets the inputs."
+        )
+        if skipped.all():
+            raise TorchemError(note)
+        notes.append(note)
+    return np.flatnonzero(~skipped)
+
+
+def _check_training_targets(columns: Columns, y: np.ndarray) -> None:
+    for name, count in zip(columns.targets, np.isfinite(y).sum(0)):
+        if count < 2:
+            raise TorchemError(f"Training needs at least 2 values of {name!r}, but has {count}.")
+
+
+def _independence_note(frame: pd.DataFrame, columns: Columns) -> str:
+    note = "No dataset.time is given, so the rows are treated as independent."
+    if candidates := time_like(frame, columns.targets):
+        note += f" For a series, set it to a column that looks like a time: {_listed(candidates)}."
+    return note
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return ", ".join(map(repr, names[:20])) + more
