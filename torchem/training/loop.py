@@ -64,6 +64,11 @@ class EMLoop(LightningModule):
         if self._nothing_left:
             self.trainer.should_stop = True
 
+    def on_train_start(self) -> None:
+        if self._resumed and self.model.history:
+            # Lightning may replay the end of the saved epoch, where callbacks expect figures.
+            self._publish(self.model.history[-1])
+
     def training_step(self, batch: Any, batch_idx: int) -> None:
         trainer = self.trainer
         if not self._running:
@@ -81,6 +86,7 @@ class EMLoop(LightningModule):
         steps.increment_ready()
         steps.increment_completed()
         self._publish(record)
+        self._write(record)
         if self.model.converged:
             trainer.should_stop = True
 
@@ -158,7 +164,6 @@ class EMLoop(LightningModule):
         self.trainer.callback_metrics.update(zip(record, values.unbind(), strict=True))
         if self.trainer.progress_bar_callback is not None:
             self.trainer.progress_bar_metrics["log_likelihood"] = record["log_likelihood"]
-        self._write(record)
 
     def _write(self, record: Record) -> None:
         for logger in self.trainer.loggers if record else ():
