@@ -1,13 +1,17 @@
 """Runs Lightning for `torchem train`, from the folder's checkpoint if it has one."""
 
+import signal
 from pathlib import Path
 from typing import Any
 
+import torch
+from lightning_fabric.plugins.environments import LightningEnvironment
 from pytorch_lightning import Callback, Trainer
 
 from torchem.cli import run_folder
 from torchem.cli.checkpoint import LastCheckpoint
 from torchem.data.dataset import Dataset
+from torchem.errors import TorchemError
 from torchem.models.base import EMModel
 from torchem.reporting.dashboard import Dashboard
 from torchem.training.batches import whole
@@ -18,6 +22,8 @@ from torchem.training.quiet import quiet_lightning
 
 def fit(model: EMModel, dataset: Dataset, settings: dict[str, Any], folder: Path) -> None:
     checkpoint = (folder / run_folder.CHECKPOINT).absolute()
+    if resuming := checkpoint.exists():
+        _check_checkpoint(checkpoint, settings["max_iter"])
     callbacks: list[Callback] = [
         Dashboard(folder / run_folder.EVENTS, dataset),
         LastCheckpoint(checkpoint),
@@ -28,15 +34,35 @@ def fit(model: EMModel, dataset: Dataset, settings: dict[str, Any], folder: Path
     with quiet_lightning():
         trainer = Trainer(
             accelerator="cpu",
+            devices=1,
+            # Inside a cluster job Lightning would otherwise join the job's other processes.
+            plugins=[LightningEnvironment()],
             max_epochs=settings["max_iter"],
             callbacks=callbacks,
             logger=False,
-            enable_progress_bar=settings["progress"],
+            enable_progress_bar=False,
             enable_model_summary=False,
         )
-        trainer.fit(
-            EMLoop(model, tol=settings["tol"]),
-            whole(batch),
-            ckpt_path=checkpoint if checkpoint.exists() else None,
-            weights_only=True,
+        try:
+            trainer.fit(
+                EMLoop(model, tol=settings["tol"]),
+                whole(batch),
+                ckpt_path=checkpoint if resuming else None,
+                weights_only=True,
+            )
+        except SystemExit as stop:
+            # Lightning turns Ctrl-C into an exit, and SIGTERM into one that reports success.
+            if trainer.received_sigterm:
+                raise SystemExit(128 + signal.SIGTERM) from None
+            raise stop.__context__ or stop from None
+
+
+def _check_checkpoint(path: Path, max_iter: int) -> None:
+    try:
+        done = int(torch.load(path, weights_only=True)["global_step"])
+    except Exception as error:  # A damaged file fails in many ways.
+        raise TorchemError(f"{path} is damaged, or is no checkpoint. Start a new run.") from error
+    if max_iter < done:
+        raise TorchemError(
+            f"The run has done {done} iterations. trainer.max_iter counts those too, so raise it."
         )

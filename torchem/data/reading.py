@@ -70,8 +70,10 @@ def _records(path: str | Path, text: str) -> dict[int, list[str]]:
         if first_line.count(separator) > first_line.count(","):
             raise TorchemError(f"The columns of {path} are separated by {name}. {_SAVE_AS}")
     reader = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True, strict=True)
+    records = {}
     try:
-        records = {reader.line_num: [cell.strip() for cell in cells] for cells in reader}
+        for cells in reader:
+            records[reader.line_num] = [cell.strip() for cell in cells]
     except csv.Error as error:
         raise TorchemError(
             f"Line {reader.line_num} of {path} is not valid CSV ({error}). Check its quotes."
