@@ -29,6 +29,8 @@ class Dashboard(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         model = cast(EMModel, pl_module.model)
+        if not model.history:
+            return
         record, step = dict(model.history[-1]), len(model.history)
         if self._test_batch is not None:
             scores = model.score_batch(self._test_batch)

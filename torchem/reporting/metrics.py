@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -25,7 +25,8 @@ class Evaluation:
     test: Prediction | None
 
 
-class Scores(NamedTuple):
+@dataclass(frozen=True)
+class Scores:
     """Means over the observed entries of each output; NaN for an output that has none."""
 
     count: Float[Tensor, " outputs"]
@@ -59,9 +60,15 @@ def evaluate(model: StateSpaceModel, dataset: Dataset) -> Evaluation:
     rows, test_rows = dataset.train, dataset.test
     # The last weights of a drifting network describe only the end of a series.
     train = model.smooth(rows.x, rows.y, rows.times) if dataset.is_series else model.predict(rows.x)
-    test = None if test_rows is None else model.predict(test_rows.x, test_rows.times)
+    test = test_scores = None
+    if test_rows is not None:
+        times = test_rows.times
+        if times is None and dataset.is_series:
+            # The model counts rows from 0, and its intervals widen with the distance ahead.
+            times = len(rows.y) + torch.arange(len(test_rows.y), dtype=torch.float64)
+        test = model.predict(test_rows.x, times)
+        test_scores = score(test, test_rows.y)
 
-    test_scores = None if test is None or test_rows is None else score(test, test_rows.y)
     metrics = {
         **_totals("train", score(train, rows.y), dataset.classes),
         **_totals("test", test_scores, dataset.classes),

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchem.data.dataset import Dataset, Rows
+from torchem.models.state_space import StateSpaceModel
 
 Array = NDArray[Any]
 
@@ -46,7 +48,8 @@ class Canvas:
         self, rows: int, columns: int, width: float = 10.0, panel_height: float = 3.0
     ) -> None:
         height = rows * panel_height + 0.3
-        self.figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white", layout="none")
+        self.figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white")
+        self.figure.set_layout_engine("none")
         left, right, top, bottom, across, down = 0.85, 0.5, 0.7, 0.55, 0.9, 0.95
         inner_width = (width - left - right - across * (columns - 1)) / columns
         inner_height = (height - top - bottom - down * (rows - 1)) / rows
@@ -78,12 +81,12 @@ class Canvas:
 
     def legend(self) -> None:
         """One legend above all panels, where it hides no data."""
-        entries = {}
+        entries: dict[str, Artist] = {}
         for axes in self.figure.axes:
             handles, names = axes.get_legend_handles_labels()
             entries |= dict(zip(names, handles, strict=True))
         self.figure.legend(
-            entries.values(), entries, loc="upper center", ncols=6, frameon=False, fontsize=9
+            [*entries.values()], [*entries], loc="upper center", ncols=6, frameon=False, fontsize=9
         )
 
     def picture(self, name: str, caption: str) -> Picture:
@@ -136,9 +139,10 @@ def row_times(rows: Rows, first: int = 1) -> Array:
     return np.arange(first, first + len(rows.y)) if rows.times is None else array(rows.times)
 
 
-def mark_time_axis(axes: Axes, dataset: Dataset) -> None:
+def mark_time_axis(axes: Axes, model: StateSpaceModel, dataset: Dataset) -> None:
     """Label the x axis with dates, times or row numbers."""
-    if getattr(dataset, "times_are_dates", False):
+    # A model trained on a table remembers how its columns were read.
+    if model.metadata.get("table", {}).get("columns", {}).get("dates"):
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

@@ -57,7 +57,7 @@ def draw(model: StateSpaceModel, dataset: Dataset, evaluation: Evaluation) -> Pi
         parts.append((dataset.test, evaluation.test))
 
     if dataset.is_series:
-        canvas, caption = _over_time(dataset, names, parts)
+        canvas, caption = _over_time(model, dataset, names, parts)
     elif plain_inputs(dataset) == 1:
         canvas, caption = _over_input(model, dataset, names)
     else:
@@ -67,7 +67,7 @@ def draw(model: StateSpaceModel, dataset: Dataset, evaluation: Evaluation) -> Pi
 
 
 def _over_time(
-    dataset: Dataset, names: list[str], parts: list[tuple[Rows, Prediction]]
+    model: StateSpaceModel, dataset: Dataset, names: list[str], parts: list[tuple[Rows, Prediction]]
 ) -> tuple[Canvas, str]:
     canvas, count = Canvas(2 * len(names), 1, panel_height=2.7), len(dataset.train.y)
     styles = [
@@ -83,7 +83,7 @@ def _over_time(
             for axes, shown in ((whole, band.thinned()), (close, band.take(near))):
                 plot(axes, _Band(*break_at_gaps(*shown)), colour, what)
         for axes in (whole, close):
-            mark_time_axis(axes, dataset)
+            mark_time_axis(axes, model, dataset)
     caption = "The fit to the training rows and the prediction of any test rows, with 95% bands."
     return canvas, caption + thinning_note(count)
 

@@ -76,11 +76,13 @@ def draw(model: StateSpaceModel, dataset: Dataset) -> Picture | None:
         axes = canvas.panel(output, 1, f"{name}: contours", *inputs)
         contours = _fill(canvas, axes, plane, mean, "viridis")
         axes.scatter(
-            *array(compared.x[shown]).T,
+            array(compared.x[shown, 0]),
+            array(compared.x[shown, 1]),
             c=array(compared.y[shown, output]),
             s=14,
             cmap="viridis",
-            norm=contours.norm,
+            vmin=np.min(contours.levels),
+            vmax=np.max(contours.levels),
             edgecolors="white",
             linewidths=0.4,
         )
