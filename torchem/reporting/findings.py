@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import torch
 from jaxtyping import Float
@@ -42,7 +43,8 @@ def convergence(history: Sequence[Record], converged: bool) -> Section:
         for value in values[:1]
     ]
     if converged:
-        return Section(question, f"Yes, after {count}.", course)
+        reason = "It stopped once further iterations no longer improved on the best one."
+        return Section(question, f"Yes, after {count}.", [*course, reason])
     advice = "It was stopped before the log-likelihood had settled. Resume it with more iterations."
     return Section(question, f"Not within {count}.", [*course, advice], needs_attention=True)
 
@@ -96,6 +98,8 @@ def drift(model: StateSpaceModel, dataset: Dataset, smoothed: Prediction) -> Sec
     question = "Does it drift?"
     if not model.drift:
         return Section(question, "Not examined: the rows were taken as independent, so Q is zero.")
+    if model.trace_Q == 0:
+        return Section(question, "No: drift was allowed, and Q ended at zero.")
 
     rows = spread_rows(len(dataset.train.y))
     change = smoothed.mean[rows] - model.predict(dataset.train.x[rows]).mean
@@ -130,7 +134,9 @@ def intervals(dataset: Dataset, evaluation: Evaluation) -> Section:
     if not judged.any():
         return Section(question, "Unknown: there are too few test values to tell.")
 
-    chance = 2 * (LEVEL * (1 - LEVEL) / scores.count).sqrt()
+    # Among many targets, some would stray by two standard errors through chance alone.
+    standard_errors = NormalDist().inv_cdf(1 - 0.025 / int(judged.sum()))
+    chance = standard_errors * (LEVEL * (1 - LEVEL) / scores.count).sqrt()
     excess = ((scores.coverage - LEVEL) / chance.clamp(min=_COVERAGE_SLACK))[judged]
     narrow, wide = bool((excess < -1).any()), bool((excess > 1).any())
     verdict = "No, too narrow" if narrow else "Yes, but wider than needed" if wide else "Yes"

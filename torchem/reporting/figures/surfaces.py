@@ -81,8 +81,8 @@ def draw(model: StateSpaceModel, dataset: Dataset) -> Picture | None:
             c=array(compared.y[shown, output]),
             s=14,
             cmap="viridis",
-            vmin=np.min(contours.levels),
-            vmax=np.max(contours.levels),
+            vmin=min(contours.levels),
+            vmax=max(contours.levels),
             edgecolors="white",
             linewidths=0.4,
         )
