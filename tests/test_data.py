@@ -85,6 +85,12 @@ def test_bad_inputs_skip_a_row_and_missing_targets_keep_it(read):
     assert "Skipped 3 of 6 rows" in " ".join(source.notes)
 
 
+def test_a_mostly_missing_column_is_an_input_only_when_named(read):
+    text = "x,rare,y\n1,1,1\n2,2,2\n3,,3\n4,,4\n5,,5\n"
+    assert read(text).x.shape == (5, 1) and "'rare'" in read(text).notes[1]
+    assert read(text, inputs="x,rare").x.shape == (2, 2)
+
+
 def test_a_series_is_sorted_and_cut_between_times(read):
     days = [3, 1, 3, 2, 1, 2, 3, 2, 1, 1]
     rows = "".join(f"1970-01-0{day},{x},{x}\n" for x, day in enumerate(days))

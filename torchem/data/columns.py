@@ -85,12 +85,14 @@ def find(frame: pd.DataFrame, wanted: Any, asker: str) -> list[str]:
 def default_inputs(
     frame: pd.DataFrame, taken: Sequence[str | None], missing: Sequence[str]
 ) -> tuple[list[str], list[str]]:
-    """The numeric columns that have no other role, and those left out as text or empty."""
+    """The numeric columns that have no other role, and those left out as text or too sparse."""
     free = [name for name in frame.columns if name not in taken]
     unusable = [
         name
         for name in free
-        if encoding.is_text(frame[name], missing) or encoding.is_empty(frame[name], missing)
+        if encoding.is_text(frame[name], missing)
+        # Such a column would cost more than half of the rows.
+        or encoding.is_mostly_missing(frame[name], missing)
     ]
     return [name for name in free if name not in unusable], unusable
 

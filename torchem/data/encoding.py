@@ -27,9 +27,9 @@ def numbers(column: pd.Series, missing: Sequence[str] = ()) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def is_empty(column: pd.Series, missing: Sequence[str]) -> bool:
+def is_mostly_missing(column: pd.Series, missing: Sequence[str]) -> bool:
     values, unread = _parse(column, missing)
-    return not unread.any() and not np.isfinite(values).any()
+    return bool((unread | np.isfinite(values)).mean() < 0.5)
 
 
 def is_text(column: pd.Series, missing: Sequence[str]) -> bool:

@@ -85,7 +85,7 @@ def _choose(
     if inputs is None:
         names, unusable = default_inputs(frame, [*targets, clock, split], missing)
         if unusable:
-            notes.append(f"Left out, as they hold no numbers: {_listed(unusable)}.")
+            notes.append(f"Left out, as text or mostly missing: {_listed(unusable)}.")
     else:
         names = find(frame, inputs, "dataset.inputs")
     if both := [name for name in targets if name in (*names, clock)]:
