@@ -1,5 +1,6 @@
 """The entry point. It imports a command only when asked, so that help is instant."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -41,6 +42,16 @@ Usage: torchem predict model=RUN_FOLDER data=FILE.csv
 Finds the model's input columns by name, and writes CSV to standard output: for each row,
 each target's mean, std, and the lower and upper ends of its 95% interval.""",
 }
+
+
+def program(arguments: Sequence[str] | None = None) -> int:
+    """`main` as a whole process, which may tune the garbage collector."""
+    # Importing torch and Lightning makes a million lasting objects, and scanning them again and
+    # again, and once more at exit, takes longer than a small fit.
+    gc.set_threshold(100_000)
+    code = main(arguments)
+    gc.freeze()
+    return code
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
