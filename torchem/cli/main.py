@@ -1,4 +1,4 @@
-"""The entry point. It imports a command only when asked, so that help is instant."""
+"""The entry point. It imports a command only when asked, so that each loads only what it needs."""
 
 import gc
 import os
