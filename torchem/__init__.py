@@ -1,0 +1,22 @@
+"""Train PyTorch networks by expectation-maximisation with a Kalman smoother over the weights."""
+
+from typing import TYPE_CHECKING, Any
+
+from torchem.errors import TorchemError, TorchemWarning
+from torchem.models.prediction import Prediction
+from torchem.models.state_space import StateSpaceModel
+from torchem.models.storage import load
+
+if TYPE_CHECKING:
+    from torchem.training.loop import EMLoop
+
+__all__ = ["EMLoop", "Prediction", "StateSpaceModel", "TorchemError", "TorchemWarning", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    # Lightning takes seconds to import, and loading or predicting does not need it.
+    if name == "EMLoop":
+        from torchem.training.loop import EMLoop
+
+        return EMLoop
+    raise AttributeError(f"module 'torchem' has no attribute {name!r}")

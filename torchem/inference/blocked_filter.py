@@ -1,0 +1,75 @@
+"""The Kalman filter for random-walk weights, taking a block of rows at a time.
+
+Within a block the walk only adds (G Q G') ∘ min(τ_i, τ_j) to the targets' covariance, where τ is
+the time since the block began. So one Cholesky factor absorbs the block, and the rest is matrix
+products.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchem.inference.gaussian import Belief, add_, dense, identity_like, product
+from torchem.inference.jacobians import CHUNK_NUMBERS
+from torchem.inference.smoothing import Drift, Observations
+
+
+class Block(NamedTuple):
+    """One absorbed block, its rows' outputs stacked. With S = L L', the gain is K = W' L⁻¹."""
+
+    rows: slice
+    G: Float[Tensor, "stacked weights"]
+    targets: Float[Tensor, " stacked"]
+    elapsed: Float[Tensor, " stacked"]
+    L: Float[Tensor, "stacked stacked"]
+    whiten: Float[Tensor, "stacked stacked"]
+    W: Float[Tensor, "stacked weights"]
+
+    def advance(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """The filter's mean after the block, and the block's standardised innovations."""
+        surprise = self.whiten @ torch.addmv(self.targets, self.G, mean, alpha=-1)
+        return torch.addmv(mean, self.W.T, surprise), surprise
+
+
+def default_block_rows(outputs: int, weights: int) -> int:
+    stacked = 64 if weights < 64 else 100 if weights < 1000 else 200
+    return max(1, stacked // outputs)
+
+
+def absorb(
+    P: Tensor, observations: Observations, drift: Drift, rows: range, block_rows: int
+) -> Iterator[Block]:
+    """Filter a run of rows, updating the covariance P in place."""
+    outputs = observations.outputs
+    chunk_rows = block_rows * max(1, CHUNK_NUMBERS // (block_rows * outputs * len(P)))
+    for chunk_start in rows[::chunk_rows]:
+        chunk = slice(chunk_start, min(chunk_start + chunk_rows, rows.stop))
+        jacobians, targets = observations.read(chunk)
+        for offset in range(0, len(targets), block_rows):
+            within = slice(offset, min(offset + block_rows, len(targets)))
+            block = slice(chunk_start + within.start, chunk_start + within.stop)
+            G = jacobians[within].flatten(0, 1)
+            elapsed = drift.steps[block].cumsum(0).repeat_interleave(outputs)
+            GP, GQ = G @ P, product(G, drift.covariance)
+            S = (GQ @ G.T).mul_(torch.minimum(elapsed[:, None], elapsed)).addmm_(GP, G.T)
+            S.diagonal().add_(1)
+            L = torch.linalg.cholesky(S)
+            whiten = torch.linalg.solve_triangular(L, identity_like(L), upper=False)
+            W = whiten @ GP.addcmul_(elapsed[:, None], GQ)
+            add_(P, drift.covariance, float(elapsed[-1]))
+            P.addmm_(W.T, W, alpha=-1)
+            yield Block(block, G, targets[within].flatten(), elapsed, L, whiten, W)
+
+
+def filter_log_likelihood(observations: Observations, prior: Belief, drift: Drift) -> float:
+    """`smoothing.log_likelihood` from the forward half of the pass alone, storing nothing."""
+    mean, total = prior.mean, 0.0
+    block_rows = default_block_rows(observations.outputs, len(mean))
+    rows = range(observations.rows)
+    for block in absorb(dense(prior.covariance), observations, drift, rows, block_rows):
+        mean, surprise = block.advance(mean)
+        total -= float(block.L.diagonal().log().sum() + surprise @ surprise / 2)
+    return total

@@ -1,0 +1,74 @@
+"""Gaussian beliefs, and covariances that are kept as a vector when they are diagonal."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+#: A matrix, or the vector on the diagonal of a diagonal one.
+Covariance = Tensor
+
+
+class Belief(NamedTuple):
+    """A Gaussian over the weights."""
+
+    mean: Float[Tensor, " weights"]
+    covariance: Covariance
+
+
+def dense(covariance: Covariance) -> Float[Tensor, "size size"]:
+    """A fresh matrix, safe to change in place."""
+    return torch.diag(covariance) if covariance.ndim == 1 else covariance.clone()
+
+
+def diagonal(covariance: Covariance) -> Float[Tensor, " size"]:
+    return covariance if covariance.ndim == 1 else covariance.diagonal()
+
+
+def product(rows: Float[Tensor, "*rows size"], covariance: Covariance) -> Tensor:
+    return rows * covariance if covariance.ndim == 1 else rows @ covariance
+
+
+def quadratic(rows: Float[Tensor, "*rows size"], covariance: Covariance) -> Tensor:
+    """g C g' for every row g."""
+    return (product(rows, covariance) * rows).sum(-1)
+
+
+def add_(matrix: Float[Tensor, "size size"], covariance: Covariance, factor: float) -> None:
+    (matrix.diagonal() if covariance.ndim == 1 else matrix).add_(covariance, alpha=factor)
+
+
+def symmetric(matrix: Float[Tensor, "*batch size size"]) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def identity_like(matrix: Float[Tensor, "*batch size size"]) -> Float[Tensor, "size size"]:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def inverse_factor(covariance: Float[Tensor, "*batch size size"]) -> Tensor:
+    """L⁻¹, where L L' is the covariance. It turns the noise into unit noise."""
+    factor = torch.linalg.cholesky(covariance)
+    return torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+
+
+def diagonal_blocks(matrix: Tensor, size: int) -> Float[Tensor, "blocks size size"]:
+    count = len(matrix) // size
+    return matrix.reshape(count, size, count, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+
+
+def condition(
+    prior: Belief,
+    jacobian: Float[Tensor, "outputs weights"],
+    residual: Float[Tensor, " outputs"],
+) -> Belief:
+    """Condition on one linearised observation with unit noise."""
+    GP = jacobian @ prior.covariance
+    whiten = inverse_factor(torch.addmm(identity_like(residual[None]), GP, jacobian.T))
+    # Subtracting W'W keeps the covariance symmetric.
+    W = whiten @ GP
+    return Belief(
+        torch.addmv(prior.mean, W.T, whiten @ residual),
+        torch.addmm(prior.covariance, W.T, W, alpha=-1),
+    )

@@ -1,0 +1,100 @@
+"""Users' arrays, data frames and times as checked tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchem.errors import TorchemError
+
+
+def column_names(values: Any) -> list[str] | None:
+    return [str(name) for name in values.columns] if hasattr(values, "columns") else None
+
+
+def by_name(values: Any, names: list[str] | None, what: str) -> Any:
+    """A data frame's columns in the order of training. Other arrays pass through."""
+    found = column_names(values)
+    if names is None or found is None or found == names:
+        return values
+    absent = [name for name in names if name not in found]
+    if absent:
+        raise TorchemError(f"{what} lacks the columns {absent}; it has {found}.")
+    return values[[values.columns[found.index(name)] for name in names]]
+
+
+def as_tensor(values: Any, what: str) -> Tensor:
+    """Integers stay integers, and masked entries become NaN."""
+    tensor = values.detach() if isinstance(values, Tensor) else _from_numpy(values, what)
+    if tensor.is_complex():
+        raise TorchemError(f"{what} is complex; give the real and imaginary parts as columns.")
+    if tensor.ndim == 0 or tensor.numel() == 0:
+        raise TorchemError(f"{what} is empty or has no rows: its shape is {tuple(tensor.shape)}.")
+    return tensor
+
+
+def _from_numpy(values: Any, what: str) -> Tensor:
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and hasattr(values, "to_numpy"):
+            array = values.to_numpy(na_value=np.nan, dtype=object)
+        if array.dtype.kind in "mM":
+            raise TypeError("dates go in `times`")
+        if array.dtype.kind not in "fibc":
+            array = array.astype(np.int64 if array.dtype.kind == "u" else np.float64)
+    except (TypeError, ValueError) as error:
+        raise TorchemError(f"{what} must be a rectangular array of numbers: {error}") from error
+    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+
+
+def refuse(bad: Tensor, values: Tensor, what: str, cure: str, names: list[str] | None) -> None:
+    """Raise for the first entry marked bad, naming its row and column."""
+    if not bad.any():
+        return
+    row, column = bad.reshape(len(bad), -1).nonzero()[0].tolist()
+    value = values.reshape(len(bad), -1)[row, column].item()
+    label = f"{column} ({names[column]!r})" if names else column
+    raise TorchemError(f"{what} has {value} at row {row}, column {label}. {cure}")
+
+
+def as_inputs(values: Any, what: str = "x") -> Tensor:
+    x = as_tensor(values, what)
+    cure = "Inputs must be finite: drop the row or fill the value."
+    refuse(~x.isfinite(), x, what, cure, column_names(values))
+    return x
+
+
+def as_targets(values: Any, rows: int | None = None, what: str = "y") -> Tensor:
+    y = as_tensor(values, what)
+    if rows is not None and len(y) != rows:
+        raise TorchemError(f"{what} has {len(y)} rows, but the inputs have {rows}.")
+    refuse(y.isinf(), y, what, "Mark a missing target with NaN.", column_names(values))
+    return y
+
+
+def as_times(values: Any, rows: int) -> Tensor | None:
+    """Numbers as they are; dates as days since 1970, and durations as days."""
+    if values is None:
+        return None
+    if not isinstance(values, Tensor):
+        values = _days(np.asarray(values))
+    times = as_tensor(values, "times").double()
+    if times.shape not in ((rows,), (rows, 1)):
+        raise TorchemError(
+            f"times has shape {tuple(times.shape)}; give one for each of {rows} rows."
+        )
+    refuse(~times.isfinite(), times, "times", "Every row needs a time.", None)
+    return times.flatten()
+
+
+def _days(array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind == "O" and array.size and hasattr(array.flat[0], "toordinal"):
+        import pandas as pd  # Slow to import, and only date objects need it.
+
+        array = pd.to_datetime(array.ravel(), utc=True).tz_localize(None).to_numpy()
+    if array.dtype.kind == "M":
+        array = array - np.datetime64("1970-01-01")
+    return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else array

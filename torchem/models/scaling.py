@@ -1,0 +1,35 @@
+"""Standard units, so that one set of defaults fits data of any offset and size."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Scaling(NamedTuple):
+    """value = offset + scale · standard value."""
+
+    offset: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, over: tuple[int, ...] = (0,)) -> "Scaling":
+        """Zero mean and unit variance over the given axes, ignoring NaN."""
+        values = values.double()
+        offset = values.nanmean(over, keepdim=True).nan_to_num()
+        spread = (values - offset).square().nanmean(over, keepdim=True).sqrt()
+        # A constant column's spread is rounding error, which must not be blown up.
+        varies = spread > 1e-13 * offset.abs()
+        fallback = torch.where(offset == 0, 1.0, offset.abs())
+        return cls(offset[0], torch.where(varies, spread, fallback)[0])
+
+    @classmethod
+    def none(cls, values: Tensor) -> "Scaling":
+        zeros = torch.zeros_like(values[0], dtype=torch.float64)
+        return cls(zeros, zeros + 1)
+
+    def apply(self, values: Tensor) -> Tensor:
+        return (values.to(self.offset) - self.offset) / self.scale
+
+    def undo(self, values: Tensor) -> Tensor:
+        return values * self.scale + self.offset

@@ -1,0 +1,72 @@
+"""What is checked about the network and the data before any work starts."""
+
+import warnings
+
+import torch
+from torch import Tensor, nn
+
+from torchem.errors import TorchemError, TorchemWarning
+from torchem.inference.jacobians import FlatNetwork, trainable
+from torchem.models.weights.units import same_layout
+
+# Fewer rows than this can be in order by chance.
+_FEWEST_SORTED_ROWS = 20
+
+
+def check_network(network: nn.Module) -> None:
+    if not isinstance(network, nn.Module):
+        raise TorchemError(f"The network must be a torch.nn.Module; got {type(network).__name__}.")
+    if not trainable(network):
+        raise TorchemError("The network has no trainable weights: none has requires_grad=True.")
+
+
+def check_size(network: nn.Module, size: int) -> None:
+    found = sum(weight.numel() for weight in trainable(network).values())
+    if found != size:
+        raise TorchemError(f"The saved model has {size} trainable weights; this network, {found}.")
+
+
+def flat_network(network: nn.Module, x: Tensor, y: Tensor) -> FlatNetwork:
+    """The network as a function, once it is seen to map these inputs to these targets."""
+    example = x[:3]
+    try:
+        flat = FlatNetwork(network, example)
+    except (RuntimeError, TypeError, IndexError, ValueError) as error:
+        raise TorchemError(
+            f"The network fails on a batch of inputs of shape {tuple(example.shape)}: {error}"
+        ) from error
+    shape, wanted = tuple(flat.output_shape), (len(example), *y.shape[1:])
+    if not same_layout(shape, wanted):
+        raise TorchemError(
+            f"For {len(example)} rows the network's output has shape {shape}, "
+            f"but the targets have shape {wanted}."
+        )
+    return flat
+
+
+def check_observed(y: Tensor) -> None:
+    empty = y.reshape(len(y), -1).isnan().all(0).nonzero()
+    if len(empty):
+        raise TorchemError(f"Column {int(empty[0])} of y has no observed value to learn from.")
+
+
+def warn_if_sorted(x: Tensor, y: Tensor, timed: bool) -> None:
+    """Sorted rows look like drift, and the model then learns only the last of them."""
+    # With times given, an input that follows them is a clock and no accident.
+    for what, values in [("target", y), ("input", x)][: 1 if timed else 2]:
+        for index, column in enumerate(values.reshape(len(values), -1).T[:256].double()):
+            if _is_sorted(column[~column.isnan()]):
+                warnings.warn(
+                    f"The rows are sorted by {what} column {index}, which looks like drift. "
+                    "Unless they really are a series in time, pass drift=False or shuffle them.",
+                    TorchemWarning,
+                    stacklevel=2,
+                )
+                return
+
+
+def _is_sorted(column: Tensor) -> bool:
+    if len(column) < _FEWEST_SORTED_ROWS:
+        return False
+    signs = torch.sign(column.diff())
+    return bool(signs.any()) and bool((signs >= 0).all() or (signs <= 0).all())

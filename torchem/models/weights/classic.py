@@ -1,0 +1,111 @@
+"""The method of de Freitas, Niranjan and Gee (2000): an extended Kalman smoother and plain EM."""
+
+import torch
+from torch import Tensor
+
+from torchem.inference.dense import DensePass
+from torchem.inference.drifting import DriftingPass
+from torchem.inference.gaussian import (
+    Belief,
+    Covariance,
+    add_,
+    condition,
+    dense,
+    diagonal,
+    symmetric,
+)
+from torchem.inference.smoothing import Observations, Path, log_likelihood
+from torchem.models.weights.method import Method, constrain
+from torchem.models.weights.problem import Expectations, Parameters
+
+START_PRIOR_VARIANCE = 10.0
+
+
+class Classic(Method):
+    def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
+        # Plain EM barely moves Q, so it must start small; the fewer the weights, the more it can.
+        drift = 1 / (len(self.problem.y) * len(weights) ** 2)
+        return Parameters(
+            R=given.get("R", torch.diag(self.problem.variances)),
+            Q=given.get("Q", torch.full_like(weights, drift)),
+            A=given.get("A"),
+            mu=given.get("mu", weights),
+            Pi=given.get("Pi", torch.full_like(weights, START_PRIOR_VARIANCE)),
+        )
+
+    def e_step(self, parameters: Parameters, path: Path) -> Expectations:
+        problem, R = self.problem, parameters.R
+        observations, predicted = self._extended_filter(parameters)
+        smoothed = problem.smooth_in_order(observations, parameters)
+        quadratic = problem.likelihood.quadratic(predicted, problem.y, R)
+        # The part of the density that scaling the rows to unit noise took out.
+        constant = problem.likelihood.log_prob(predicted, problem.y, R)
+        constant += float(quadratic.residual.square().sum()) / 2
+        outputs, total = problem.outputs(smoothed.path), log_likelihood(smoothed) + constant
+        return Expectations(
+            parameters, observations, quadratic, smoothed, smoothed.path, outputs, total
+        )
+
+    def _extended_filter(self, parameters: Parameters) -> tuple[Observations, Tensor]:
+        """Linearise each row at the filter's running mean. Also returns the outputs there."""
+        problem, A = self.problem, parameters.A
+        mean, P = parameters.mu, dense(parameters.Pi)
+        jacobians = P.new_empty(*problem.y.shape, len(mean))
+        targets, predicted = torch.empty_like(problem.y), torch.empty_like(problem.y)
+        for t, step in enumerate(problem.steps.tolist()):
+            if A is not None and step > 0:
+                mean, P = A @ mean, symmetric(A @ P @ A.T)
+            add_(P, parameters.Q, step)
+            f, G = problem.network.linearise_row(mean, problem.x[t])
+            quadratic = problem.likelihood.quadratic(f[None], problem.y[t, None], parameters.R)
+            G, e = quadratic.whiten(G[None], slice(1))[0], quadratic.residual[0]
+            jacobians[t], targets[t], predicted[t] = G, torch.addmv(e, G, mean), f
+            mean, P = condition(Belief(mean, P), G, e)
+        return Observations.of(jacobians, targets), predicted
+
+    def update_R(self, expectations: Expectations) -> Tensor:
+        return self.floored(constrain(self.expected_noise(expectations), self.structure["R"]))
+
+    def update_A(self, expectations: Expectations) -> Tensor:
+        smoothed, Q = expectations.smoothed, expectations.parameters.Q
+        assert isinstance(smoothed, DensePass)
+        Delta, Upsilon = smoothed.moments
+        if self.structure["A"] == "full":
+            return torch.linalg.solve(Delta, Upsilon.T).T
+        # With entries of A tied to zero, Q no longer cancels from the normal equations.
+        precision = torch.linalg.inv(dense(Q))
+        normal, right = precision * Delta, (precision @ Upsilon).diagonal()
+        if self.structure["A"] == "scalar":
+            return torch.diag((right.sum() / normal.sum()).expand_as(right))
+        return torch.diag(torch.linalg.solve(normal, right))
+
+    def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
+        smoothed, (_, Q, old_A, _, _) = expectations.smoothed, expectations.parameters
+        assert isinstance(smoothed, DriftingPass)
+        count = int(self.problem.steps.count_nonzero())
+        excess = (smoothed.drift_score - smoothed.drift_information) / count
+        new = Q + (Q * excess * Q if Q.ndim == 1 else symmetric(Q @ excess @ Q))
+        if A is not None and A is not old_A:
+            # So far the steps were measured against the old A.
+            assert isinstance(smoothed, DensePass) and old_A is not None
+            Delta, Upsilon = smoothed.moments
+            change = A - old_A
+            shift = change @ Delta @ change.T - 2 * change @ (Upsilon - old_A @ Delta).T
+            new = dense(new) + symmetric(shift) / count
+        return constrain(new, self.structure["Q"])
+
+    def update_mu(self, expectations: Expectations) -> Tensor:
+        start = expectations.path[0].clone()
+        if self.structure["mu"] != "scalar":
+            return start
+        shares = torch.linalg.solve(dense(expectations.parameters.Pi), torch.ones_like(start))
+        return (shares @ start / shares.sum()).expand_as(start).clone()
+
+    def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
+        assert isinstance(expectations.smoothed, DriftingPass)
+        gap = expectations.path[0] - mu
+        new = torch.addr(expectations.smoothed.start_covariance, gap, gap)
+        if not (diagonal(new) > 0).all():
+            # P_{0|N} is a difference, and nearly noise-free data leave only its rounding error.
+            return expectations.parameters.Pi
+        return constrain(new, self.structure["Pi"])

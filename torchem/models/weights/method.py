@@ -1,0 +1,94 @@
+"""What a training method provides, and the updates that both methods share."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchem.inference.gaussian import Covariance, diagonal, identity_like, symmetric
+from torchem.inference.smoothing import Path
+from torchem.models.weights.problem import SMALLEST_NOISE, Expectations, Parameters, Problem
+
+
+class Method(ABC):
+    """One way to alternate between the weights and the parameters.
+
+    `memory` holds all that it carries from one iteration to the next, so a run can be resumed.
+    The updates are called only for parameters whose structure is not "fixed".
+    """
+
+    def __init__(self, problem: Problem, structure: dict[str, str]) -> None:
+        self.problem, self.structure = problem, structure
+        self.memory: dict[str, Any] = {}
+
+    @abstractmethod
+    def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
+        """The first parameters, from the network's weights and the values the user gave."""
+
+    @abstractmethod
+    def e_step(self, parameters: Parameters, path: Path) -> Expectations: ...
+
+    def settle(self, parameters: Parameters, path: Path) -> Expectations:
+        """The posterior that a run ends with, its covariance measured where its mean is."""
+        return self.e_step(parameters, path)
+
+    def path_under(self, parameters: Parameters, start: Path, enough: float) -> Expectations:
+        """The weights for parameters that stay as they are.
+
+        An iterated method stops once the log-posterior reaches `enough`.
+        """
+        return self.e_step(parameters, start)
+
+    def proceed(self, parameters: Parameters, path: Path, merit: float) -> tuple[Parameters, Path]:
+        """The state for the next iteration: the updated one, unless another start is due."""
+        return parameters, path
+
+    @property
+    def settled_for(self) -> float:
+        """For how many iterations the run has been on its final course."""
+        return math.inf
+
+    @abstractmethod
+    def update_R(self, expectations: Expectations) -> Tensor: ...
+
+    @abstractmethod
+    def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance: ...
+
+    @abstractmethod
+    def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance: ...
+
+    def update_A(self, expectations: Expectations) -> Tensor | None:
+        return expectations.parameters.A
+
+    def update_mu(self, expectations: Expectations) -> Tensor:
+        return expectations.parameters.mu
+
+    def merit(self, expectations: Expectations) -> float:
+        """The run ends on the iteration where this was highest."""
+        return expectations.log_likelihood
+
+    def expected_noise(self, expectations: Expectations) -> Tensor:
+        """The mean of E[v_t v_t'], where a missing entry's noise follows from the observed ones."""
+        R, problem = expectations.parameters.R, self.problem
+        L = expectations.quadratic.matrices()
+        w = (L.mT @ L @ problem.errors(expectations.outputs)[..., None])[..., 0]
+        D = (L.mT @ expectations.smoothed.residual_information @ L).sum(0)
+        return symmetric(R + R @ (w.T @ w - D) @ R / len(w))
+
+    def floored(self, R: Tensor) -> Tensor:
+        floor = SMALLEST_NOISE * self.problem.variances
+        if self.structure["R"] == "full":
+            return R + (floor.max() - torch.linalg.eigvalsh(R)[0]).clamp(min=0) * identity_like(R)
+        if self.structure["R"] == "scalar":
+            floor = floor.max()
+        return torch.diag(torch.maximum(diagonal(R), floor))
+
+
+def constrain(covariance: Covariance, structure: str) -> Covariance:
+    """The most likely covariance of this structure, given the most likely full one."""
+    if structure == "full":
+        return covariance
+    entries = diagonal(covariance).clamp(min=0)
+    return entries.mean().expand_as(entries).clone() if structure == "scalar" else entries.clone()

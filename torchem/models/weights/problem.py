@@ -1,0 +1,124 @@
+"""The data and the unknowns of one fit, in standard units, and the smoother passes over them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchem.inference.blocked import BlockedPass
+from torchem.inference.dense import DensePass
+from torchem.inference.drifting import DriftingPass
+from torchem.inference.gaussian import Belief, Covariance
+from torchem.inference.jacobians import FlatNetwork, at_rows
+from torchem.inference.smoothing import Drift, Observations, Path, Smoothed, row_weights
+from torchem.inference.static import StaticPass
+from torchem.models.likelihoods import Gaussian, Quadratic, Rows
+
+# Below this share of the targets' variance, P − K S K' is lost in rounding.
+SMALLEST_NOISE = 1e-10
+
+
+class Parameters(NamedTuple):
+    """What the M-step learns. Q is per typical time step, and no A means the identity."""
+
+    R: Float[Tensor, "outputs outputs"]
+    Q: Covariance
+    A: Float[Tensor, "weights weights"] | None
+    mu: Float[Tensor, " weights"]
+    Pi: Covariance
+
+    @property
+    def prior(self) -> Belief:
+        return Belief(self.mu, self.Pi)
+
+    @property
+    def is_static(self) -> bool:
+        return self.A is None and not self.Q.any()
+
+
+class Expectations(NamedTuple):
+    """The E-step's result, in standard units."""
+
+    parameters: Parameters
+    observations: Observations
+    quadratic: Quadratic
+    smoothed: Smoothed
+    #: The new estimate of the weights, and the network's output along it.
+    path: Path
+    outputs: Rows
+    log_likelihood: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    network: FlatNetwork
+    likelihood: Gaussian
+    x: Tensor
+    y: Rows
+    steps: Float[Tensor, " rows"]
+
+    @cached_property
+    def observed(self) -> Tensor:
+        return ~self.y.isnan()
+
+    @cached_property
+    def counts(self) -> Float[Tensor, " outputs"]:
+        return self.observed.sum(0).double()
+
+    @cached_property
+    def variances(self) -> Float[Tensor, " outputs"]:
+        """Of each target; one where there is nothing to measure."""
+        variances = (self.y - self.y.nanmean(0)).square().nanmean(0)
+        return torch.where(variances > 1e-24, variances, 1)
+
+    @cached_property
+    def tensor_groups(self) -> Tensor:
+        """For each weight, the index of the tensor it belongs to."""
+        sizes = torch.tensor(self.network.group_sizes, device=self.y.device)
+        return torch.repeat_interleave(sizes)
+
+    @cached_property
+    def input_groups(self) -> Tensor:
+        """As `tensor_groups`, but the weights that leave each input form a group of their own."""
+        groups, columns = self.tensor_groups, self.network.input_columns(self.x)
+        # One weight alone cannot tell its variance: it would be switched off on a whim.
+        if columns is None or int((columns == 0).sum()) < 3:
+            return groups
+        return torch.where(columns < 0, groups, columns + groups[-1] + 1).unique(
+            return_inverse=True
+        )[1]
+
+    def outputs(self, path: Path) -> Rows:
+        return self.network(row_weights(path), self.x)
+
+    def errors(self, outputs: Rows) -> Rows:
+        return torch.where(self.observed, self.y - outputs, 0)
+
+    def drift(self, parameters: Parameters) -> Drift:
+        return Drift(parameters.Q, self.steps, parameters.A)
+
+    def linearise(self, path: Path, quadratic: Quadratic) -> Observations:
+        weights = row_weights(path)
+
+        def read(rows: slice) -> tuple[Tensor, Tensor]:
+            around = at_rows(weights, rows)
+            G = quadratic.whiten(self.network.jacobian(around, self.x[rows]), rows)
+            linear = G @ around if around.ndim == 1 else (G * around[:, None]).sum(-1)
+            return G, quadratic.residual[rows] + linear
+
+        if len(self.y) <= self.network.chunk_rows:
+            return Observations.of(*read(slice(0, len(self.y))))
+        return Observations(read, *self.y.shape)
+
+    def smooth(self, observations: Observations, parameters: Parameters) -> Smoothed:
+        """The cheapest pass that is exact for these parameters."""
+        if parameters.is_static and parameters.Pi.ndim == 1:
+            return StaticPass(observations, parameters.prior)
+        return self.smooth_in_order(observations, parameters)
+
+    def smooth_in_order(self, observations: Observations, parameters: Parameters) -> DriftingPass:
+        kind = BlockedPass if parameters.A is None else DensePass
+        return kind(observations, parameters.prior, self.drift(parameters))

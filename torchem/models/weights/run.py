@@ -1,0 +1,65 @@
+"""A fit in progress: where it stands, the best it has been, and what each iteration reports."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torchem.inference.drifting import DriftingPass
+from torchem.inference.gaussian import diagonal
+from torchem.inference.smoothing import Path
+from torchem.models.base import Record
+from torchem.models.weights.problem import Expectations, Parameters, Problem
+from torchem.models.weights.units import Units
+
+
+@dataclass
+class Run:
+    #: What the next E-step starts from.
+    parameters: Parameters
+    path: Path
+    best_parameters: Parameters
+    best_path: Path
+    #: The method's own `memory`.
+    memory: dict[str, Any]
+    #: Identifies the data, so that a run is not carried on with other rows.
+    fingerprint: list[float]
+    best_merit: float = -math.inf
+
+    def consider(self, expectations: Expectations, merit: float) -> None:
+        if merit > self.best_merit:
+            self.best_parameters, self.best_path = expectations.parameters, expectations.path
+            self.best_merit = merit
+
+    def state(self) -> dict[str, Any]:
+        names = ("parameters", "best_parameters")
+        plain = {name: getattr(self, name)._asdict() for name in names}
+        return vars(self) | plain | {"memory": dict(self.memory)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Run":
+        names = ("parameters", "best_parameters")
+        typed: dict[str, Any] = {name: Parameters(**state[name]) for name in names}
+        return cls(**state | typed | {"memory": dict(state["memory"])})
+
+
+def record(problem: Problem, units: Units, expectations: Expectations) -> Record:
+    """The figures of one iteration, in the user's units, for the parameters it ran with."""
+    R, Q = expectations.parameters.R.diagonal(), diagonal(expectations.parameters.Q)
+    scale, smoothed, counts = units.targets.scale, expectations.smoothed, problem.counts
+    squares = problem.errors(expectations.outputs).square().sum(0)
+    figures = {
+        "log_likelihood": expectations.log_likelihood - float(counts @ scale.log()),
+        "trace_Q": float(Q.sum()) * units.drift_scale,
+        "drift_ratio": float(smoothed.sensitivity @ Q / counts.sum()),
+        "train_mse": float((squares / counts) @ scale.square()),
+    }
+    inflation = 1 + smoothed.leverage / counts
+    if isinstance(smoothed, DriftingPass):
+        # Early rows mostly show the prior; the last quarter shows what the filter settles to.
+        late = problem.observed.cumsum(0) > 0.75 * counts
+        variances = smoothed.innovation_covariances.diagonal(dim1=1, dim2=2)
+        inflation = variances.where(late & problem.observed, math.nan).nanmedian(0).values
+    noise = R * scale.square()
+    for name, values in (("R", noise), ("innovation_variance", noise * inflation)):
+        figures |= {f"{name}_{index}": value for index, value in enumerate(values.tolist())}
+    return figures

@@ -1,0 +1,121 @@
+"""The user's choices for a `StateSpaceModel`, checked, and their starting values as tensors."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchem.errors import TorchemError
+from torchem.inference.gaussian import dense, identity_like
+from torchem.models.weights.units import Units
+
+_SHAPES = ("fixed", "scalar", "diagonal", "full")
+# The first structure of each parameter is its default. "tensor" is one variance per weight tensor;
+# "input" also splits the first layer by input column.
+STRUCTURES = {
+    "calibrated": {
+        "R": ("diagonal", "fixed", "scalar", "full"),
+        "Q": ("tensor", "fixed", "scalar", "diagonal"),
+        "A": ("fixed",),
+        "mu": ("fixed",),
+        "Pi": ("input", "tensor", "fixed", "scalar", "diagonal"),
+    },
+    "classic": {
+        "R": ("diagonal", "fixed", "scalar", "full"),
+        "Q": ("diagonal", "fixed", "scalar", "full"),
+        "A": _SHAPES,
+        "mu": ("full", "fixed", "scalar"),
+        "Pi": ("full", "fixed", "scalar", "diagonal"),
+    },
+}
+
+
+def choice(name: str, value: Any, options: Collection[str], context: str = "") -> str:
+    if not isinstance(value, str) or value not in options:
+        raise TorchemError(f"{name} must be one of {list(options)}{context}; got {value!r}.")
+    return value
+
+
+def full_structure(method: str, chosen: Mapping[str, str], drift: bool) -> dict[str, str]:
+    allowed = STRUCTURES[method]
+    structure = {name: options[0] for name, options in allowed.items()}
+    for name, value in chosen.items():
+        choice("A key of structure", name, allowed)
+        context = f" with method={method!r}"
+        structure[name] = choice(f"structure[{name!r}]", value, allowed[name], context)
+    if not drift:
+        if structure["A"] != "fixed":
+            raise TorchemError("A cannot be learned with drift=False: the weights do not move.")
+        structure["Q"] = "fixed"
+    return structure
+
+
+def flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise TorchemError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def given_values(values: Mapping[str, Any], drift: bool) -> dict[str, Tensor]:
+    given = {name: _as_value(name, value) for name, value in values.items() if value is not None}
+    if not drift and ("A" in given or ("Q" in given and given["Q"].any())):
+        raise TorchemError("Q and A cannot be given with drift=False: the weights do not move.")
+    return given
+
+
+def in_standard_units(
+    given: Mapping[str, Any], structure: Mapping[str, str], method: str, units: Units, size: int
+) -> dict[str, Tensor]:
+    values = {}
+    for name, value in given.items():
+        if value is not None:
+            length = len(units.noise_scale) if name == "R" else size
+            value = _sized(name, _as_value(name, value), length, structure[name], method)
+            values[name] = value.to(units.device)
+    if "R" in values:
+        values["R"] = values["R"] / units.noise_scale
+    if "Q" in values:
+        values["Q"] = values["Q"] / units.drift_scale
+    if structure["A"] != "fixed":
+        values.setdefault("A", torch.eye(size, dtype=torch.float64, device=units.device))
+    elif "A" in values and torch.equal(values["A"], identity_like(values["A"])):
+        del values["A"]
+    return values
+
+
+def _as_value(name: str, value: Any) -> Tensor:
+    try:
+        tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu().clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TorchemError(f"{name} must be a number, a vector or a matrix: {error}") from error
+    if not tensor.isfinite().all():
+        raise TorchemError(f"{name} must be finite.")
+    return tensor
+
+
+def _sized(name: str, value: Tensor, size: int, structure: str, method: str) -> Tensor:
+    """R and A as matrices; Q and Π as vectors unless they need more; μ as a vector."""
+    shapes = [(), (size,)] if name == "mu" else [(), (size,), (size, size)]
+    if value.shape not in shapes:
+        raise TorchemError(f"{name} has shape {tuple(value.shape)}; it needs one of {shapes}.")
+    if value.ndim == 2 and torch.equal(value, torch.diag(value.diagonal())):
+        value = value.diagonal()
+    value = value.expand(size).clone() if value.ndim < 2 else value
+    if value.ndim == 2 and name in ("Q", "Pi") and method == "calibrated":
+        raise TorchemError(f"A full {name} needs method='classic'; or give a diagonal one.")
+    if value.ndim == 2 and structure not in ("fixed", "full"):
+        raise TorchemError(f"{name} is a full matrix, but its structure is {structure!r}.")
+    if name in ("R", "Q", "Pi"):
+        _check_covariance(name, value)
+    return dense(value) if name in ("R", "A") else value
+
+
+def _check_covariance(name: str, value: Tensor) -> None:
+    if value.ndim == 2 and not torch.allclose(value, value.T):
+        raise TorchemError(f"{name} must be symmetric.")
+    spectrum = value if value.ndim == 1 else torch.linalg.eigvalsh(value)
+    if name == "Q" and spectrum.min() < -1e-12 * spectrum.max().abs():
+        raise TorchemError("Q must not be negative.")
+    if name != "Q" and spectrum.min() <= 0:
+        raise TorchemError(f"{name} must be positive.")

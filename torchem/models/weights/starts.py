@@ -1,0 +1,92 @@
+"""Where the calibrated method starts, and its race between two starts.
+
+A network keeps the character of its first iterations. Started with a large R it stays smooth and
+can miss fine structure for good; started with a small R it learns some of the noise. So the run
+starts with a small R. If the data then prove noisy, it also tries the same weights with a large
+one, and goes on with whichever is more likely.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchem.inference.smoothing import Path
+from torchem.models.weights.problem import Parameters, Problem
+
+Memory = dict[str, Any]
+
+# R at the start, and R above which the data count as noisy, as shares of the targets' variance.
+FIRST_NOISE, NOISY = 0.001, 0.02
+# The variances wait for the weights to fit roughly; judged earlier, the signal looks like noise.
+FIRST_HOLD, SECOND_HOLD = 15, 2
+# The second start's prior variance, as a share of the first's.
+SECOND_PRIOR = 0.1
+# The iterations that a start gets after its hold before it is judged.
+TRIAL = 10
+# The share of their prior variance by which the weights wander over the whole series at first.
+FIRST_WANDER = 1e-3
+
+
+def first(problem: Problem, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
+    Pi = given.get("Pi", torch.ones_like(weights))
+    return Parameters(
+        R=given.get("R", torch.diag(FIRST_NOISE * problem.variances)),
+        Q=given.get("Q", Pi * FIRST_WANDER / problem.steps.sum()),
+        A=given.get("A"),
+        mu=given.get("mu", torch.zeros_like(weights)),
+        Pi=Pi,
+    )
+
+
+def _at_birth(hold: int) -> Memory:
+    return {"age": 0, "hold": hold, "damping": None, "drift_tested_at": 0}
+
+
+def fresh_memory(weights: Tensor, parameters: Parameters) -> Memory:
+    origin = {"weights": weights, "parameters": parameters._asdict()}
+    return _at_birth(FIRST_HOLD) | {"origin": origin, "rival": None, "settled_for": 0}
+
+
+def is_holding(memory: Memory) -> bool:
+    # Without damping the network is linear, and its first step was exact.
+    return bool(memory["age"] <= memory["hold"] and memory["damping"] != 0)
+
+
+def settled_for(memory: Memory) -> float:
+    """The iterations since the run last last switched starts; none while it still may."""
+    if memory["damping"] == 0:
+        return math.inf
+    return 0 if memory["origin"] or memory["rival"] else memory["settled_for"]
+
+
+def proceed(
+    memory: Memory,
+    problem: Problem,
+    learned: set[str],
+    parameters: Parameters,
+    path: Path,
+    merit: float,
+) -> tuple[Parameters, Path]:
+    """The state that the next iteration works on."""
+    memory["settled_for"] += 1
+    if memory["age"] != memory["hold"] + TRIAL or memory["damping"] == 0:
+        return parameters, path
+    origin, rival = memory["origin"], memory["rival"]
+    memory.update(origin=None, rival=None)
+    noise = parameters.R.diagonal() / problem.variances
+    if origin and "R" in learned and noise.max() > NOISY:
+        own = {name: memory[name] for name in _at_birth(0)}
+        rival = {"merit": merit, "parameters": parameters._asdict(), "path": path, "memory": own}
+        memory.update(_at_birth(SECOND_HOLD), rival=rival)
+        R = parameters.R * (1 / noise.max()).clamp(max=5)
+        return Parameters(**origin["parameters"])._replace(
+            R=R, Pi=origin["parameters"]["Pi"] * (SECOND_PRIOR if "Pi" in learned else 1)
+        ), origin["weights"]
+    if rival:
+        memory["settled_for"] = 0
+        if rival["merit"] > merit:
+            memory.update(rival["memory"])
+            return Parameters(**rival["parameters"]), rival["path"]
+    return parameters, path
