@@ -216,3 +216,9 @@ def test_a_diverging_iteration_is_rolled_back():
         model = fitted(x, y, max_iter=25, model_class=Unlucky)
     assert pd.DataFrame(model.history).notna().all(axis=None)
     assert (model.predict(x).mean - y).square().mean() < 0.02
+
+
+def test_a_run_cut_short_still_has_honest_intervals():
+    x, y = data(400)
+    lower, upper = fitted(x[:200], y[:200], max_iter=3, drift=False).predict(x[200:]).interval()
+    assert 0.88 < ((lower < y[200:]) & (y[200:] < upper)).double().mean() < 0.995

@@ -37,7 +37,7 @@ def as_tensor(values: Any, what: str) -> Tensor:
 def _from_numpy(values: Any, what: str) -> Tensor:
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+            values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
         array = np.asarray(values)
         if array.dtype.kind == "O" and hasattr(values, "to_numpy"):
             array = values.to_numpy(na_value=np.nan, dtype=object)

@@ -130,7 +130,7 @@ class StateSpaceModel(EMModel):
         rows, restore = rows.to(self._units.device).in_time_order()
         when = rows.clock(float(posterior.knot_times[0]), self._units.time_step)
         method = self._method_for(rows, when)
-        # On the training rows, going further than the fit did would undo its choice of where to stop.
+        # On the training rows, going further than the fit would undo its choice of where to stop.
         enough = posterior.objective if rows.matches(posterior.fingerprint) else math.inf
         found = method.path_under(posterior.parameters, posterior.sketched_path(when), enough)
         return smoothed_fit(method.problem, found, self._units, restore)

@@ -22,7 +22,7 @@ from torchem.models.weights.problem import Expectations, Parameters
 SHRINK, GROW = 0.2, 3.0
 LARGEST_VARIANCE = 20.0
 DRIFT_TEST_EVERY = 10
-SMOOTHING_STEPS = 30
+SMOOTHING_STEPS, NOISE_STEPS = 30, 4
 
 
 class Calibrated(Method):
@@ -54,7 +54,17 @@ class Calibrated(Method):
         return expectations._replace(path=path, outputs=outputs, log_likelihood=total)
 
     def settle(self, parameters: Parameters, path: Path) -> Expectations:
-        return self.path_under(parameters, path, enough=-math.inf)
+        expectations = self.path_under(parameters, path, enough=-math.inf)
+        if self.settled_for > 0 or self.structure["R"] == "fixed":
+            return expectations
+        # A run cut short may still hold R at its start, which says nothing of the data.
+        for _ in range(NOISE_STEPS):
+            R = self._next_R(expectations)
+            if (R / parameters.R).diagonal().log().abs().max() < 0.2:
+                break
+            parameters = parameters._replace(R=R)
+            expectations = self.path_under(parameters, path, enough=-math.inf)
+        return expectations
 
     def path_under(self, parameters: Parameters, start: Path, enough: float) -> Expectations:
         point = gauss_newton.evaluate(self.problem, parameters, self._conform(start, parameters))
@@ -102,14 +112,17 @@ class Calibrated(Method):
         return torch.zeros_like(values).index_add_(0, groups, values)[groups]
 
     def update_R(self, expectations: Expectations) -> Tensor:
-        R = expectations.parameters.R
         if starts.is_holding(self.memory):
-            return R
+            return expectations.parameters.R
+        return self._next_R(expectations, GROW)
+
+    def _next_R(self, expectations: Expectations, grow: float = math.inf) -> Tensor:
+        R = expectations.parameters.R
         if self.structure["R"] == "full":
             return self.floored(self.expected_noise(expectations))
         squares = self._pooled(self.problem.errors(expectations.outputs).square().sum(0), "R")
         freedom = self._pooled(self.problem.counts - expectations.smoothed.leverage, "R")
-        return self.floored(_moved(R.diagonal(), squares, freedom * R.diagonal()))
+        return self.floored(_moved(R.diagonal(), squares, freedom * R.diagonal(), grow))
 
     def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
         Pi = expectations.parameters.Pi
@@ -151,6 +164,6 @@ class Calibrated(Method):
         return starts.settled_for(self.memory)
 
 
-def _moved(old: Tensor, seen: Tensor, expected: Tensor) -> Tensor:
+def _moved(old: Tensor, seen: Tensor, expected: Tensor, grow: float = GROW) -> Tensor:
     """Scale a variance by what was seen over what it leads one to expect, within bounds."""
-    return old * torch.where(expected > 0, seen / expected, 1).clamp(SHRINK, GROW)
+    return old * torch.where(expected > 0, seen / expected, 1).clamp(SHRINK, grow)

@@ -78,7 +78,7 @@ class Posterior(NamedTuple):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Posterior":
         parameters, belief = Parameters(**state["parameters"]), Belief(**state["belief"])
-        return cls(**state | {"parameters": parameters, "belief": belief})
+        return cls(**state)._replace(parameters=parameters, belief=belief)
 
 
 def _moments(

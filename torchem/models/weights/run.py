@@ -39,7 +39,8 @@ class Run:
     def from_state(cls, state: dict[str, Any]) -> "Run":
         names = ("parameters", "best_parameters")
         typed: dict[str, Any] = {name: Parameters(**state[name]) for name in names}
-        return cls(**state | typed | {"memory": dict(state["memory"])})
+        typed["memory"] = dict(state["memory"])
+        return cls(**state | typed)
 
 
 def record(problem: Problem, units: Units, expectations: Expectations) -> Record:

@@ -74,7 +74,7 @@ class Units(NamedTuple):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Units":
         inputs = state["inputs"] and Scaling(*state["inputs"])
-        return cls(**state | {"inputs": inputs, "targets": Scaling(*state["targets"])})
+        return cls(**state)._replace(inputs=inputs, targets=Scaling(*state["targets"]))
 
 
 def _takes_indices(network: nn.Module) -> bool:
