@@ -185,7 +185,7 @@ def test_three_and_three_equal_six(settings, size, validation):
 
 
 @pytest.mark.parametrize("validation", [None, loader()])
-@pytest.mark.parametrize(("epochs", "tol"), [(3, 0), (50, 10)])
+@pytest.mark.parametrize(("epochs", "tol"), [(3, 0), (80, 10)])
 def test_resuming_a_finished_run_changes_nothing(epochs, tol, validation):
     model, resumed = real(), real(seed=1)
     saver = ModelCheckpoint("saved", save_last=True)

@@ -175,7 +175,7 @@ DATES = torch.cat([torch.arange(60.0), torch.arange(200.0, 280.0)]).double() + 1
         ({"shape": (3,), "outputs": 9}, {"fit"}),
         ({"classes": True}, {"boundary", "roc"}),
         ({"shape": (3,), "classes": True}, {"roc"}),
-        ({"shape": (2, 2), "is_series": True, "times": DATES}, {"fit"}),
+        ({"shape": (2, 2), "is_series": True, "times": DATES, "dates": True}, {"fit"}),
         ({"is_series": True, "times": DATES // 5}, {"fit"}),
     ],
     ids=[
@@ -192,7 +192,6 @@ def test_each_figure_is_drawn_where_it_applies(options, figures, tmp_path):
     dataset = linear_data(test_rows=40, **options)
     dataset.train.y[[0, 50, -1], 0] = dataset.test.y[0, 0] = torch.nan
     model = fitted(dataset, max_iter=3, drift=dataset.is_series)
-    model.metadata["table"] = {"columns": {"dates": options.get("times") is DATES}}
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         write_report(tmp_path, model, dataset, evaluate(model, dataset))

@@ -26,5 +26,7 @@ class Dataset:
     target_names: list[str]
     #: The rows follow one another in time, so the weights may drift.
     is_series: bool = False
+    #: The times are dates.
+    dates: bool = False
     #: The target is 0 or 1, and is fitted by a linear output.
     classes: bool = False

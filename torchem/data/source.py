@@ -43,5 +43,6 @@ class Source:
             input_names=self.columns.inputs or ["constant"],
             target_names=self.columns.targets,
             is_series=times is not None,
+            dates=bool(self.columns.dates),
             classes=self.classes,
         )

@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchem.data.dataset import Dataset, Rows
-from torchem.models.state_space import StateSpaceModel
 
 Array = NDArray[Any]
 
@@ -139,10 +138,9 @@ def row_times(rows: Rows, first: int = 1) -> Array:
     return np.arange(first, first + len(rows.y)) if rows.times is None else array(rows.times)
 
 
-def mark_time_axis(axes: Axes, model: StateSpaceModel, dataset: Dataset) -> None:
+def mark_time_axis(axes: Axes, dataset: Dataset) -> None:
     """Label the x axis with dates, times or row numbers."""
-    # A model trained on a table remembers how its columns were read.
-    if model.metadata.get("table", {}).get("columns", {}).get("dates"):
+    if dataset.dates:
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

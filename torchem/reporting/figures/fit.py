@@ -83,7 +83,7 @@ def _over_time(
             for axes, shown in ((whole, band.thinned()), (close, band.take(near))):
                 plot(axes, _Band(*break_at_gaps(*shown)), colour, what)
         for axes in (whole, close):
-            mark_time_axis(axes, model, dataset)
+            mark_time_axis(axes, dataset)
     caption = "The fit to the training rows and the prediction of any test rows, with 95% bands."
     return canvas, caption + thinning_note(count)
 

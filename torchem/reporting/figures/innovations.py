@@ -65,7 +65,7 @@ def draw(model: StateSpaceModel, dataset: Dataset, smoothed: SmoothedFit) -> Pic
         right.axhline(noise, color=ORANGE, linestyle="--", label="R")
         use_log_scale_if_wide(right, np.append(variance, noise))
         for axes in (left, right):
-            mark_time_axis(axes, model, dataset)
+            mark_time_axis(axes, dataset)
     canvas.legend()
     caption = (
         "An innovation is the error made on a training row before learning from it; the largest "
