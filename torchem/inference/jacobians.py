@@ -37,7 +37,7 @@ def _private_copy(module: nn.Module) -> nn.Module:
 class FlatNetwork:
     """f(x, θ) and G = ∂f/∂θ. `example` is a batch of inputs that the module accepts."""
 
-    def __init__(self, module: nn.Module, example: Tensor) -> None:
+    def __init__(self, module: nn.Module, example: Tensor, split_frozen: bool = False) -> None:
         self._shapes = {name: weight.shape for name, weight in trainable(module).items()}
         self.group_sizes = [shape.numel() for shape in self._shapes.values()]
         self.size = sum(self.group_sizes)
@@ -65,6 +65,14 @@ class FlatNetwork:
             methods = [vmap(self._row), self._looped_outputs]
         with torch.no_grad():
             return self._chunked(f"outputs {weights.ndim}", methods, weights, x)
+
+    def encode(self, x: Tensor) -> Tensor:
+        """What the other methods take as `x`: the inputs, after any frozen front of the module."""
+        return x
+
+    def differentiable(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs"]:
+        """The outputs for one weight vector, with the autograd graph kept."""
+        return self._shared_outputs(weights, x)
 
     def jacobian(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs weights"]:
         methods = [self._shared_jacobian, self._batched_jacobian, self._looped_jacobian]
