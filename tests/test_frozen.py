@@ -48,6 +48,10 @@ SPLIT = {
         lambda n, x: n.head(n.body(x[..., None])[0][:, -1]), nn.LSTM(1, 4, batch_first=True)
     ),
     "recurrent head": lambda: Headed(plain, head=Recurrent(1, 2, 2)),
+    "transformer head": lambda: Headed(
+        lambda n, x: n.head(n.body(x).view(-1, 2, 2)),
+        head=nn.TransformerEncoderLayer(2, 1, 3, batch_first=True, layer_norm_eps=1.0),
+    ),
     "reshaped": lambda: Headed(lambda n, x: 2 * plain(n, x).view(len(x), 2, 1).softmax(1)),
     "residual": lambda: Headed(lambda n, x: n.head(h := n.body(x)) + h[:, :2]),
 }
@@ -101,6 +105,13 @@ def test_the_body_runs_once_a_row_in_its_own_dtype_on_its_own_weights():
     assert seen == [(256, *own), (256, *own), (88, *own)]
     assert flat._chain is not None
     torch.testing.assert_close(outputs.float(), network(x.float()))
+
+
+def test_a_body_may_have_another_dtype_than_its_head():
+    network = Headed(lambda net, x: net.head(net.body(x).float()), nn.Linear(3, 4).bfloat16())
+    x = torch.randn(5, 3).double()
+    encoded = FlatNetwork(network, x[:3], split_frozen=True).encode(x)
+    torch.testing.assert_close(encoded.bfloat16(), network.body(x.bfloat16()))
 
 
 def test_a_front_that_mixes_rows_is_not_split():

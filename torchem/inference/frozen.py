@@ -31,7 +31,8 @@ def private_copy(module: nn.Module, share_frozen: bool = False) -> nn.Module:
 class Split:
     def __init__(self, module: nn.Module, example: Tensor) -> None:
         self._module = private_copy(module, share_frozen=True).to(example.device)
-        self._dtype = next(w.dtype for w in module.parameters() if w.is_floating_point())
+        frozen_first = sorted(module.parameters(), key=lambda weight: weight.requires_grad)
+        self._dtype = next(weight.dtype for weight in frozen_first if weight.is_floating_point())
         rows = example[torch.arange(3, device=example.device) % len(example)]
         several = record(self._module, self._given(rows))
         self.tail = Tail(record(self._module, self._given(rows[:1])), several)

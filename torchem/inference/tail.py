@@ -4,6 +4,7 @@ The one tensor that this tail takes from the rest of the pass is called the feat
 """
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, NamedTuple
@@ -47,7 +48,10 @@ class Recording(NamedTuple):
 
 def record(module: nn.Module, x: Tensor) -> Recording:
     recorder = _Recorder(module)
-    with torch.no_grad(), Watch(recorder.see):
+    with ExitStack() as hooks, torch.no_grad(), Watch(recorder.see):
+        for part in module.modules():
+            if {weight.requires_grad for weight in part.parameters()} == {True}:
+                hooks.enter_context(part.register_forward_pre_hook(recorder.enter))
         output = module(x)
     slot, features = recorder.slots.get(id(output)), recorder.features
     if (
@@ -70,6 +74,11 @@ class _Recorder:
         self._in_tail = set(self.slots)
         # Results are kept alive so that their ids stay their own.
         self._values: list[Tensor | None] = [None]
+
+    def enter(self, layer: nn.Module, inputs: tuple[Any, ...]) -> None:
+        """Cut at a trainable layer's input, since the layer may use it in more than one form."""
+        if self.features is None and inputs and isinstance(inputs[0], Tensor):
+            self._slot(inputs[0])
 
     def see(self, call: Call) -> None:
         arguments, layout = tree_flatten((call.args, call.kwargs))
