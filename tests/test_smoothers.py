@@ -6,11 +6,13 @@ import torch
 from joint_gaussian import as_matrix, assert_close, linear_case, random_covariance
 
 from torchem.inference.blocked import BlockedPass
-from torchem.inference.blocked_filter import filter_log_likelihood
+from torchem.inference.blocked_filter import run_filter
 from torchem.inference.dense import DensePass
+from torchem.inference.dual import DualPass
 from torchem.inference.gaussian import Belief
 from torchem.inference.smoothing import Drift, Observations, log_likelihood
 from torchem.inference.static import StaticPass
+from torchem.inference.uncertainty import Blocks, Diagonal, Full
 
 EYE = torch.eye(6, dtype=torch.float64)
 
@@ -33,7 +35,7 @@ def check_shared_results(result, case, inputs, exact):
     seen, Pi = ~case.y.isnan(), as_matrix(prior.covariance)
     assert_close(log_likelihood(result), exact.log_likelihood)
     assert_close(result.path.expand_as(exact.path), exact.path)
-    assert_close(result.final_covariance, exact.P[-1])
+    assert_close(result.final_covariance.times(EYE), exact.P[-1])
     N_0 = Pi.inverse() @ (Pi - exact.P[0]) @ Pi.inverse()
     assert_close(result.prior_information, N_0.diagonal())
     G = case.G * seen[..., None]
@@ -52,7 +54,8 @@ def check_shared_results(result, case, inputs, exact):
 
 def check_drift_results(result, case, inputs, exact):
     drift, seen = inputs[2], ~case.y.isnan()
-    assert_close(result.start_covariance, exact.P[0])
+    start = result.start_covariance
+    assert_close(start, exact.P[0] if start.ndim == 2 else exact.P[0].diagonal())
     assert_close(result.fit_variances(lambda rows: case.G[rows]), exact.fit_variance)
     assert_close(result.innovations[seen], exact.innovations[seen])
     variances = result.innovation_covariances.diagonal(dim1=1, dim2=2)
@@ -66,14 +69,64 @@ def check_drift_results(result, case, inputs, exact):
 
 
 @pytest.mark.parametrize("full", [False, True])
-@pytest.mark.parametrize("memory", [2**30, 3000, 0])
+@pytest.mark.parametrize("memory", [2**30, 5000, 3000, 0])
 @pytest.mark.parametrize("block_rows", [1, 2, 7, 64])
 def test_blocked_pass_equals_the_joint_gaussian(block_rows, memory, full):
     case, inputs, exact = unit_noise_problem(full)
     result = BlockedPass(*inputs, block_rows=block_rows, memory=memory)
     check_shared_results(result, case, inputs, exact)
     check_drift_results(result, case, inputs, exact)
-    assert_close(filter_log_likelihood(*inputs), exact.log_likelihood)
+    observations, (mean, Pi), drift = inputs
+    assert_close(run_filter(observations, mean, Full.of(Pi), drift), exact.log_likelihood)
+
+
+@pytest.mark.parametrize("drift", [0.05, 0.0])
+def test_dual_pass_equals_the_joint_gaussian(drift):
+    case, inputs, exact = unit_noise_problem(full=False, drift=drift)
+    result = DualPass(*inputs)
+    check_shared_results(result, case, inputs, exact)
+    check_drift_results(result, case, inputs, exact)
+
+
+@pytest.mark.parametrize(("form", "width"), [(Blocks, 6), (Blocks, 4), (Diagonal, 1)])
+def test_decoupled_pass_is_exact_when_no_row_touches_two_blocks(form, width, monkeypatch):
+    monkeypatch.setattr("torchem.inference.uncertainty.BLOCK_WEIGHTS", width)
+    case, (_, prior, drift), _ = unit_noise_problem(full=False)
+    blocks = -(-6 // width)
+    case.G *= torch.arange(6) // (6 // blocks) == torch.randint(blocks, (*case.y.shape, 1))
+    observations = Observations.of(case.G * ~case.y.isnan()[..., None], case.y.nan_to_num())
+    exact = joint_gaussian.solve(
+        case.G, case.y, case.steps, EYE[:2, :2], drift.covariance, None, *prior
+    )
+    result = BlockedPass(observations, prior, drift, form, block_rows=5)
+    assert_close(result.path, exact.path)
+    assert_close(result.final_covariance.times(EYE), exact.P[-1])
+    check_drift_results(result, case, (observations, prior, drift), exact)
+
+
+def test_decoupled_filter_equals_puskorius_and_feldkamps(monkeypatch):
+    monkeypatch.setattr("torchem.inference.uncertainty.BLOCK_WEIGHTS", 3)
+    G, P = torch.randn(9, 2, 5).double(), Blocks.of(torch.ones(5).double())
+    groups = {(0, 3): torch.eye(3).double(), (3, 5): torch.eye(2).double()}
+    for row in G:
+        error = torch.randn(2).double()
+        H = {(a, b): row[:, a:b] for a, b in groups}
+        scaling = (torch.eye(2) + sum(H[g] @ groups[g] @ H[g].T for g in groups)).inverse()
+        K = {g: groups[g] @ H[g].T @ scaling for g in groups}
+        groups = {g: groups[g] - K[g] @ H[g] @ groups[g] for g in groups}
+        assert_close(P.condition_(row, error), torch.cat([K[g] @ error for g in groups]))
+    assert_close(P.times(torch.eye(5).double()), torch.block_diag(*groups.values()))
+
+
+def test_passes_agree_at_a_size_where_products_are_tiled():
+    torch.manual_seed(0)
+    G, ones = torch.randn(250, 2, 2100).double() / 20, torch.ones(2100).double()
+    inputs = Observations.of(G, torch.randn(250, 2).double()), Belief(0 * ones, ones)
+    drift = Drift(ones / 100, torch.rand(250).double())
+    blocked, dual = BlockedPass(*inputs, drift), DualPass(*inputs, drift)
+    for name in ("log_det", "path", "prior_information", "drift_information", "drift_score"):
+        assert_close(getattr(blocked, name), getattr(dual, name))
+    assert_close(blocked.final_covariance.variances(G), dual.final_covariance.variances(G))
 
 
 @pytest.mark.parametrize("full", [False, True])

@@ -12,9 +12,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchem.inference.gaussian import Belief, add_, dense, identity_like, product
+from torchem.inference.gaussian import identity_like, product
 from torchem.inference.jacobians import CHUNK_NUMBERS
 from torchem.inference.smoothing import Drift, Observations
+from torchem.inference.uncertainty import Uncertainty
 
 
 class Block(NamedTuple):
@@ -24,7 +25,7 @@ class Block(NamedTuple):
     G: Float[Tensor, "stacked weights"]
     targets: Float[Tensor, " stacked"]
     elapsed: Float[Tensor, " stacked"]
-    L: Float[Tensor, "stacked stacked"]
+    #: L⁻¹.
     whiten: Float[Tensor, "stacked stacked"]
     W: Float[Tensor, "stacked weights"]
 
@@ -39,37 +40,43 @@ def default_block_rows(outputs: int, weights: int) -> int:
     return max(1, stacked // outputs)
 
 
-def absorb(
-    P: Tensor, observations: Observations, drift: Drift, rows: range, block_rows: int
-) -> Iterator[Block]:
-    """Filter a run of rows, updating the covariance P in place."""
-    outputs = observations.outputs
-    chunk_rows = block_rows * max(1, CHUNK_NUMBERS // (block_rows * outputs * len(P)))
+def read_blocks(
+    observations: Observations, rows: range, block_rows: int, weights: int
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Each block's rows, with their stacked Jacobians and targets."""
+    block_numbers = block_rows * observations.outputs * weights
+    chunk_rows = block_rows * max(1, CHUNK_NUMBERS // block_numbers)
     for chunk_start in rows[::chunk_rows]:
         chunk = slice(chunk_start, min(chunk_start + chunk_rows, rows.stop))
         jacobians, targets = observations.read(chunk)
         for offset in range(0, len(targets), block_rows):
             within = slice(offset, min(offset + block_rows, len(targets)))
             block = slice(chunk_start + within.start, chunk_start + within.stop)
-            G = jacobians[within].flatten(0, 1)
-            elapsed = drift.steps[block].cumsum(0).repeat_interleave(outputs)
-            GP, GQ = G @ P, product(G, drift.covariance)
-            S = (GQ @ G.T).mul_(torch.minimum(elapsed[:, None], elapsed)).addmm_(GP, G.T)
-            S.diagonal().add_(1)
-            L = torch.linalg.cholesky(S)
-            whiten = torch.linalg.solve_triangular(L, identity_like(L), upper=False)
-            W = whiten @ GP.addcmul_(elapsed[:, None], GQ)
-            add_(P, drift.covariance, float(elapsed[-1]))
-            P.addmm_(W.T, W, alpha=-1)
-            yield Block(block, G, targets[within].flatten(), elapsed, L, whiten, W)
+            yield block, jacobians[within].flatten(0, 1), targets[within].flatten()
 
 
-def filter_log_likelihood(observations: Observations, prior: Belief, drift: Drift) -> float:
-    """`smoothing.log_likelihood` from the forward half of the pass alone, storing nothing."""
-    mean, total = prior.mean, 0.0
-    block_rows = default_block_rows(observations.outputs, len(mean))
-    rows = range(observations.rows)
-    for block in absorb(dense(prior.covariance), observations, drift, rows, block_rows):
+def absorb(
+    P: Uncertainty, observations: Observations, drift: Drift, rows: range, block_rows: int
+) -> Iterator[tuple[Block, Tensor]]:
+    """Filter a run of rows, updating P in place. Yields each block with its factor L."""
+    Q = drift.covariance
+    for block, G, targets in read_blocks(observations, rows, block_rows, len(Q)):
+        elapsed = drift.steps[block].cumsum(0).repeat_interleave(observations.outputs)
+        GP, GQ = P.times(G), product(G, Q)
+        S = (GQ @ G.T).mul_(torch.minimum(elapsed[:, None], elapsed)).addmm_(GP, G.T)
+        S.diagonal().add_(1)
+        L = torch.linalg.cholesky(S)
+        whiten = torch.linalg.solve_triangular(L, identity_like(L), upper=False)
+        W = whiten @ GP.addcmul_(elapsed[:, None], GQ)
+        P.widen_(Q, float(elapsed[-1]))
+        P.narrow_(W)
+        yield Block(block, G, targets, elapsed, whiten, W), L
+
+
+def run_filter(observations: Observations, mean: Tensor, P: Uncertainty, drift: Drift) -> float:
+    """Take P through all the rows, storing nothing. Returns `smoothing.log_likelihood`."""
+    total, block_rows = 0.0, default_block_rows(observations.outputs, len(mean))
+    for block, L in absorb(P, observations, drift, range(observations.rows), block_rows):
         mean, surprise = block.advance(mean)
-        total -= float(block.L.diagonal().log().sum() + surprise @ surprise / 2)
+        total -= float(L.diagonal().log().sum() + surprise @ surprise / 2)
     return total

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchem.inference.drifting import DriftingPass
 from torchem.inference.gaussian import Belief, dense, identity_like, product, symmetric
 from torchem.inference.smoothing import Drift, Moments, Observations, Path
+from torchem.inference.uncertainty import Full
 
 
 class DensePass(DriftingPass):
@@ -28,6 +29,7 @@ class DensePass(DriftingPass):
         self._filter(P)
         self.sensitivity = self._G.square().sum((0, 1))
         self.path, self.innovations, scores = self._smooth_means(prior.mean)
+        self._start = self.path[0]
         S = self.innovation_covariances
         self.log_det = float(2 * torch.linalg.cholesky(S).diagonal(dim1=1, dim2=2).log().sum())
         self.misfit = float((self.innovations * torch.linalg.solve(S, self.innovations)).sum())
@@ -49,7 +51,7 @@ class DensePass(DriftingPass):
             self._filtered.append(P)
             self._gains.append(K)
             spreads.append(S)
-        self.final_covariance = P
+        self.final_covariance = Full(P)
         self.innovation_covariances = torch.stack(spreads)
         self._precisions = torch.linalg.inv(self.innovation_covariances)
 
@@ -73,10 +75,10 @@ class DensePass(DriftingPass):
         return self._smooth_means(prior_mean)[0]
 
     def _smooth_covariances(self) -> None:
-        N = torch.zeros_like(self.final_covariance)
+        N = torch.zeros_like(self._filtered[-1])
         previous, cross, self.drift_information = N.clone(), N.clone(), N.clone()
         self.residual_information = torch.empty_like(self._precisions)
-        self._smoothed = [self.final_covariance]
+        self._smoothed = [self._filtered[-1]]
         for t in reversed(range(len(self._steps))):
             G, K, A, step = self._G[t], self._gains[t], self._A[t], self._steps[t]
             NK = N @ K
@@ -94,7 +96,7 @@ class DensePass(DriftingPass):
                 self.drift_information += step * N
             N = A.T @ N @ A
         self._smoothed.reverse()
-        self._start_information, self.moments = N, Moments(previous, cross)
+        self._start_information, self.moments = Full(N), Moments(previous, cross)
 
     def fit_variances(self, jacobians: Callable[[slice], Tensor]) -> Tensor:
         pairs = zip(jacobians(slice(0, len(self._steps))), self._smoothed[1:], strict=True)

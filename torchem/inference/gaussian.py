@@ -1,5 +1,6 @@
 """Gaussian beliefs, and covariances that are kept as a vector when they are diagonal."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -30,13 +31,21 @@ def product(rows: Float[Tensor, "*rows size"], covariance: Covariance) -> Tensor
     return rows * covariance if covariance.ndim == 1 else rows @ covariance
 
 
-def quadratic(rows: Float[Tensor, "*rows size"], covariance: Covariance) -> Tensor:
-    """g C g' for every row g."""
-    return (product(rows, covariance) * rows).sum(-1)
-
-
 def add_(matrix: Float[Tensor, "size size"], covariance: Covariance, factor: float) -> None:
     (matrix.diagonal() if covariance.ndim == 1 else matrix).add_(covariance, alpha=factor)
+
+
+def add_symmetric_product_(matrix: Tensor, left: Tensor, right: Tensor, factor: float = 1) -> None:
+    """Add factor·left' right, which is symmetric, so a large one needs only its lower half."""
+    size = len(matrix)
+    tiles = min(6, size // 160, len(left) // 48)
+    if tiles < 3:
+        matrix.addmm_(left.T, right, alpha=factor)
+        return
+    edges = [size * tile // tiles for tile in range(tiles + 1)]
+    for start, stop in pairwise(edges):
+        matrix[start:stop, :stop].addmm_(left[:, start:stop].T, right[:, :stop], alpha=factor)
+        matrix[:start, start:stop] = matrix[start:stop, :start].T
 
 
 def symmetric(matrix: Float[Tensor, "*batch size size"]) -> Tensor:
@@ -56,19 +65,3 @@ def inverse_factor(covariance: Float[Tensor, "*batch size size"]) -> Tensor:
 def diagonal_blocks(matrix: Tensor, size: int) -> Float[Tensor, "blocks size size"]:
     count = len(matrix) // size
     return matrix.reshape(count, size, count, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-
-
-def condition(
-    prior: Belief,
-    jacobian: Float[Tensor, "outputs weights"],
-    residual: Float[Tensor, " outputs"],
-) -> Belief:
-    """Condition on one linearised observation with unit noise."""
-    GP = jacobian @ prior.covariance
-    whiten = inverse_factor(torch.addmm(identity_like(residual[None]), GP, jacobian.T))
-    # Subtracting W'W keeps the covariance symmetric.
-    W = whiten @ GP
-    return Belief(
-        torch.addmv(prior.mean, W.T, whiten @ residual),
-        torch.addmm(prior.covariance, W.T, W, alpha=-1),
-    )

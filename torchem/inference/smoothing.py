@@ -12,13 +12,17 @@ curvature of the log-likelihood in the step into θ_t, and w_t and D_t those in 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from torchem.inference.gaussian import Belief, Covariance
+from torchem.inference.uncertainty import Uncertainty
 
 #: One vector for all rows, or θ_0 followed by one vector per row.
 Path = Tensor
+
+_CHUNK_ROWS, _LAST_ROWS = 50, 500
 
 
 class Observations(NamedTuple):
@@ -64,7 +68,7 @@ class Smoothed(Protocol):
     def path(self) -> Path: ...
 
     @property
-    def final_covariance(self) -> Covariance: ...
+    def final_covariance(self) -> Uncertainty: ...
 
     @property
     def prior_information(self) -> Float[Tensor, " weights"]:
@@ -86,6 +90,39 @@ class Smoothed(Protocol):
         """The path with one more Gaussian factor on θ_0, which has a diagonal covariance."""
 
 
+class Tracked(Smoothed, Protocol):
+    """The result of a pass that follows the rows in order, and so can learn Q."""
+
+    @property
+    def start_covariance(self) -> Covariance:
+        """P_{0|N}, or its diagonal."""
+
+    @property
+    def drift_score(self) -> Covariance:
+        """Σ Δt·r_t r_t'; only its diagonal when Q is diagonal."""
+
+    @property
+    def drift_information(self) -> Covariance:
+        """Σ Δt·N_t, likewise."""
+
+    @property
+    def innovations(self) -> Float[Tensor, "rows outputs"]:
+        """Each row's error given the rows before it."""
+
+    @property
+    def innovation_covariances(self) -> Float[Tensor, "rows outputs outputs"]: ...
+
+    def fit_variances(self, jacobians: Callable[[slice], Tensor]) -> Float[Tensor, "rows outputs"]:
+        """g P_{t|N} g' for other Jacobians g. Unlike D_t, it covers the missing entries too."""
+
+
+def mean_variance(P: Uncertainty, observations: Observations) -> float:
+    """The mean of trace(G P G') over the last rows."""
+    starts = range(max(0, observations.rows - _LAST_ROWS), observations.rows, _CHUNK_ROWS)
+    parts = (observations.read(slice(start, start + _CHUNK_ROWS))[0] for start in starts)
+    return float(torch.cat([P.variances(G).sum(1) for G in parts]).mean())
+
+
 def log_likelihood(result: Smoothed) -> float:
     """Of the scaled targets, less the normal density's constant."""
     return -(result.log_det + result.misfit) / 2
@@ -101,3 +138,8 @@ def first_weights(path: Path) -> Float[Tensor, " weights"]:
 
 def last_weights(path: Path) -> Float[Tensor, " weights"]:
     return path if path.ndim == 1 else path[-1]
+
+
+def set_aside(path: Path) -> Path:
+    """A path to come back to as a starting point. A very large one is kept in single precision."""
+    return path.float() if path.numel() > 2**24 else path

@@ -6,9 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchem.inference.gaussian import Belief, identity_like
+from torchem.inference.gaussian import Belief, add_symmetric_product_, identity_like
 from torchem.inference.jacobians import CHUNK_NUMBERS
 from torchem.inference.smoothing import Observations, Path
+from torchem.inference.uncertainty import Full
 
 
 class StaticPass:
@@ -27,7 +28,7 @@ class StaticPass:
         for G, targets in self._chunks():
             G = G.flatten(0, 1)
             z = torch.addmv(targets.flatten(), G, prior.mean, alpha=-1)
-            precision.addmm_(G.T, G)
+            add_symmetric_product_(precision, G, G)
             self._pull.addmv_(G.T, z)
             squares += z @ z
         self.sensitivity = precision.diagonal().clone()
@@ -51,8 +52,8 @@ class StaticPass:
         return torch.linalg.solve_triangular(self._factor.T, identity, upper=True)
 
     @cached_property
-    def final_covariance(self) -> Tensor:
-        return self._root @ self._root.T
+    def final_covariance(self) -> Full:
+        return Full(self._root @ self._root.T)
 
     @cached_property
     def prior_information(self) -> Tensor:

@@ -26,6 +26,11 @@ class Quadratic(NamedTuple):
         L = self.whitening[rows]
         return L[..., None] * jacobians if L.ndim == 2 else L @ jacobians
 
+    def gradient(self) -> Rows:
+        """Of log p(y | f) in f."""
+        L, e = self
+        return L * e if L.ndim == 2 else (L.mT @ e[..., None])[..., 0]
+
     def matrices(self) -> Float[Tensor, "rows outputs outputs"]:
         return self.whitening.diag_embed() if self.whitening.ndim == 2 else self.whitening
 

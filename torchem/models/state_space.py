@@ -11,15 +11,14 @@ from torch import Tensor, nn
 
 from torchem.errors import TorchemError, TorchemWarning
 from torchem.inference.gaussian import Covariance, dense, diagonal
-from torchem.inference.jacobians import FlatNetwork, read_weights, write_weights
+from torchem.inference.jacobians import FlatNetwork, read_weights, trainable, write_weights
 from torchem.models import storage
 from torchem.models.arrays import as_inputs, as_times, by_name, column_names
 from torchem.models.base import DEFAULT_MAX_ITER, DEFAULT_TOL, EMModel, Record
 from torchem.models.likelihoods import Gaussian
 from torchem.models.prediction import Prediction, SmoothedFit
-from torchem.models.weights import checks, settings
-from torchem.models.weights.calibrated import Calibrated
-from torchem.models.weights.classic import Classic
+from torchem.models.weights import checks, settings, sizing
+from torchem.models.weights.choice import method_for
 from torchem.models.weights.method import Method
 from torchem.models.weights.posterior import Posterior
 from torchem.models.weights.problem import Expectations, Parameters, Problem
@@ -28,7 +27,7 @@ from torchem.models.weights.run import Run, record
 from torchem.models.weights.smooth import smoothed_fit
 from torchem.models.weights.units import Units
 
-_METHODS: dict[str, type[Method]] = {"calibrated": Calibrated, "classic": Classic}
+_LARGEST_DENSE = 10_000
 _LIKELIHOODS = {"gaussian": Gaussian}
 
 
@@ -39,7 +38,7 @@ class StateSpaceModel(EMModel):
         network: Any module that maps a batch of inputs to a batch of outputs.
         method: "calibrated", or "classic" for the original paper's algorithm.
         likelihood: How the targets scatter around the output.
-        covariance: The form of the weights' covariance.
+        covariance: The form of the weights' covariance; "auto" picks by size and free memory.
         drift: False says that the rows are independent, so Q = 0.
         standardize: False lets the network see the data in the user's own units.
         R, Q, A, mu, Pi: Starting values: a number, a vector or a matrix each.
@@ -69,9 +68,9 @@ class StateSpaceModel(EMModel):
         super().__init__()
         checks.check_network(network)
         self.network = network
-        self.method = settings.choice("method", method, _METHODS)
+        self.method = settings.choice("method", method, settings.STRUCTURES)
         self.likelihood = settings.choice("likelihood", likelihood, _LIKELIHOODS)
-        self.covariance = settings.choice("covariance", covariance, ("auto", "full"))
+        self.covariance = settings.choice("covariance", covariance, sizing.CHOICES)
         self.drift = settings.flag("drift", drift)
         self.standardize = settings.flag("standardize", standardize)
         #: Plain values of the user's own, saved with the model.
@@ -118,7 +117,8 @@ class StateSpaceModel(EMModel):
         ahead = torch.ones(len(inputs), dtype=torch.float64, device=units.device)
         if when is not None:
             ahead = ((when.to(ahead) - posterior.last_time) / units.time_step).clamp(min=0)
-        mean, variance = posterior.output_moments(self._function(inputs), inputs, ahead)
+        network = self._function(inputs)
+        mean, variance = posterior.output_moments(network, network.encode(inputs), ahead)
         std = (variance + posterior.parameters.R.diagonal()).sqrt() * units.targets.scale
         return Prediction(units.result(units.targets.undo(mean)), units.result(std))
 
@@ -128,28 +128,34 @@ class StateSpaceModel(EMModel):
         posterior, columns = self._fitted(), self._columns
         rows = Rows.checked(by_name(x, columns["x"], "x"), by_name(y, columns["y"], "y"), times)
         rows, restore = rows.to(self._units.device).in_time_order()
-        when = rows.clock(float(posterior.knot_times[0]), self._units.time_step)
-        method = self._method_for(rows, when)
+        when = rows.clock(posterior.first_time, self._units.time_step)
+        method = self._method_for(rows, when, self._form_for(rows, self.covariance))
         # On the training rows, going further than the fit would undo its choice of where to stop.
         enough = posterior.objective if rows.matches(posterior.fingerprint) else math.inf
-        found = method.path_under(posterior.parameters, posterior.sketched_path(when), enough)
-        return smoothed_fit(method.problem, found, self._units, restore)
+        start = posterior.sketched_path(method.path_times(when))
+        found = method.path_under(posterior.parameters, start, enough)
+        return smoothed_fit(method.problem, found, posterior.uncertainty, self._units, restore)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         self._fitted()
         storage.save(self, path)
 
     @property
+    def chosen_covariance(self) -> str:
+        """The form that the fit uses: what "auto" picked."""
+        return self._run.form if self._run else self._fitted().uncertainty.form
+
+    @property
     def R(self) -> Tensor:
         """The noise covariance, in the targets' units."""
         R = self._fitted().parameters.R * self._units.noise_scale
-        return self._as_given("R", R).to(self._units.result_like.dtype)
+        return dense(self._as_given("R", R)).to(self._units.result_like.dtype)
 
     @property
     def Q(self) -> Tensor:
         """The weights' drift per unit of time, scaled so that G Q G' is in the targets' units."""
-        Q = dense(self._fitted().parameters.Q * self._units.drift_scale)
-        return self._as_given("Q", Q).to(self._units.result_like.dtype)
+        Q = self._as_given("Q", self._fitted().parameters.Q * self._units.drift_scale)
+        return _matrix(Q.to(self._units.result_like.dtype))
 
     @property
     def trace_Q(self) -> float:
@@ -158,7 +164,7 @@ class StateSpaceModel(EMModel):
     @property
     def A(self) -> Tensor:
         parameters = self._fitted().parameters
-        return dense(torch.ones_like(parameters.mu) if parameters.A is None else parameters.A)
+        return _matrix(torch.ones_like(parameters.mu) if parameters.A is None else parameters.A)
 
     @property
     def mu(self) -> Tensor:
@@ -166,14 +172,14 @@ class StateSpaceModel(EMModel):
 
     @property
     def Pi(self) -> Tensor:
-        return dense(self._fitted().parameters.Pi)
+        return _matrix(self._fitted().parameters.Pi)
 
     def _as_given(self, name: str, matrix: Tensor) -> Tensor:
         """A fixed value comes back to the last bit, which a trip through the units would not."""
         if self._structure[name] != "fixed" or name not in self._given:
             return matrix
         given = self._given[name].to(matrix)
-        return dense(given if given.ndim else given.expand(len(matrix)))
+        return given if given.ndim else given.expand(len(matrix))
 
     # What a subclass may replace. All of it works in standard units.
 
@@ -211,19 +217,20 @@ class StateSpaceModel(EMModel):
             return
         if not rows.matches(self._run.fingerprint):
             raise TorchemError("The run being resumed was trained on other data than these rows.")
-        self._training = _Training(self._method_for(rows, times), times)
+        self._training = _Training(self._method_for(rows, times, self._run.form), times)
         self._method.memory = self._run.memory
 
     def _start(self, rows: Rows, times: Tensor) -> None:
         checks.check_observed(rows.y)
         if self.drift:
             checks.warn_if_sorted(rows.x, rows.y, timed=rows.times is not None)
+        form = self._form_for(rows, self.covariance)
         self.history, self.converged, self._posterior = [], False, None
         self._units = units = Units.of(self.network, rows.x, rows.y, times, self.standardize)
         if hasattr(self.network, "initialise_from"):
             self.network.initialise_from(units.x(rows.x))  # type: ignore[operator]
         self._flat = checks.flat_network(self.network, units.x(rows.x[:3]), rows.y)
-        method = self._method_for(rows, times)
+        method = self._method_for(rows, times, form)
         self._training = _Training(method, times)
         weights = read_weights(self.network).to(units.device)
         given = self._given | {"A": self.transition()}
@@ -233,7 +240,9 @@ class StateSpaceModel(EMModel):
         parameters = method.start(weights, start)
         if self._structure["Q"] == "full":
             parameters = parameters._replace(Q=dense(parameters.Q))
-        self._run = Run(parameters, weights, parameters, weights, method.memory, rows.fingerprint())
+        self._run = Run(
+            parameters, weights, parameters, weights, method.memory, rows.fingerprint(), form
+        )
 
     def e_step(self) -> Expectations | None:
         """None if the iteration diverged."""
@@ -252,7 +261,7 @@ class StateSpaceModel(EMModel):
         assert run is not None and self._training is not None
         merit = self._method.merit(expectations)
         run.consider(expectations, merit)
-        self._adopt(Posterior.of(expectations, self._training.times, run.fingerprint))
+        self._adopt(Posterior.of(self._method, expectations, self._training.times, run.fingerprint))
         learns = {name: structure != "fixed" for name, structure in self._structure.items()}
         A = self.update_A(expectations) if learns["A"] else old.A
         mu = self.update_mu(expectations) if learns["mu"] else old.mu
@@ -264,7 +273,7 @@ class StateSpaceModel(EMModel):
             Pi=self.update_Pi(expectations, mu) if learns["Pi"] else old.Pi,
         )
         run.parameters, run.path = self._method.proceed(new, expectations.path, merit)
-        return record(self._method.problem, self._units, expectations)
+        return record(self._method, self._units, expectations)
 
     def _roll_back(self) -> Record:
         run = self._run
@@ -286,7 +295,9 @@ class StateSpaceModel(EMModel):
         run, training = self._run, self._training
         if run is not None and training is not None and self.history:
             best = training.method.settle(run.best_parameters, run.best_path)
-            self._adopt(Posterior.of(best, training.times, run.fingerprint))
+            self._adopt(
+                Posterior.of(training.method, best, training.times, run.fingerprint, final=True)
+            )
         self._run = self._training = None
 
     def score_batch(self, batch: Any) -> Record:
@@ -294,7 +305,8 @@ class StateSpaceModel(EMModel):
             return {}
         rows, units = Rows.joined([batch]), self._units
         x = units.x(rows.x)
-        errors = units.y(rows.y) - self._function(x)(self._posterior.belief.mean, x)
+        network = self._function(x)
+        errors = units.y(rows.y) - network(self._posterior.mean, network.encode(x))
         return {"mse": float((errors * units.targets.scale).square().nanmean(0).nansum())}
 
     def settings(self) -> dict[str, Any]:
@@ -320,7 +332,7 @@ class StateSpaceModel(EMModel):
         self._flat = self._posterior = None
         if state["posterior"] is not None:
             posterior = Posterior.from_state(state["posterior"])
-            checks.check_size(self.network, len(posterior.belief.mean))
+            checks.check_size(self.network, len(posterior.mean))
             self._units = Units.from_state(state["units"])
             self._adopt(posterior)
 
@@ -335,19 +347,36 @@ class StateSpaceModel(EMModel):
         assert self._training is not None, "EM steps come between begin() and end()"
         return self._training.method
 
-    def _method_for(self, rows: Rows, times: Tensor) -> Method:
+    def _form_for(self, rows: Rows, requested: str) -> str:
+        transition = self.transition() is not None or self._structure["A"] != "fixed"
+        matrices = any(
+            name in ("Q", "Pi") and given.ndim == 2 for name, given in self._given.items()
+        )
+        size = sizing.Size(
+            rows=len(rows.y),
+            outputs=rows.y[0].numel(),
+            weights=sum(weight.numel() for weight in trainable(self.network).values()),
+            drift=self.drift,
+            classic=self.method == "classic",
+            transition=transition,
+            coupled=transition or matrices or self._structure["Q"] == "full",
+        )
+        return sizing.choose(requested, size, sizing.free_memory(rows.y.device))
+
+    def _method_for(self, rows: Rows, times: Tensor, form: str) -> Method:
         x, y, steps = self._units.x(rows.x), self._units.y(rows.y), self._units.steps(times)
-        problem = Problem(self._function(x), self.make_likelihood(), x, y, steps)
-        return _METHODS[self.method](problem, self._structure)
+        network = self._function(x)
+        problem = Problem(network, self.make_likelihood(), network.encode(x), y, steps, form)
+        return method_for(self.method, problem, self._structure)
 
     def _function(self, x: Tensor) -> FlatNetwork:
         if self._flat is None:
-            self._flat = FlatNetwork(self.network, x[:3])
+            self._flat = FlatNetwork(self.network, x[:3], split_frozen=True)
         return self._flat
 
     def _adopt(self, posterior: Posterior) -> None:
         self._posterior = posterior
-        write_weights(self.network, posterior.belief.mean)
+        write_weights(self.network, posterior.mean)
 
     def _fitted(self) -> Posterior:
         if self._posterior is None:
@@ -357,6 +386,15 @@ class StateSpaceModel(EMModel):
     def __getstate__(self) -> dict[str, Any]:
         # The private copy of the network may hold tensors from inside vmap, and is soon remade.
         return vars(self) | {"_flat": None, "_training": None}
+
+
+def _matrix(covariance: Covariance) -> Tensor:
+    """A diagonal matrix too large to hold whole is a sparse tensor."""
+    size = len(covariance)
+    if covariance.ndim == 2 or size <= _LARGEST_DENSE:
+        return dense(covariance)
+    places = torch.arange(size, device=covariance.device).expand(2, -1)
+    return torch.sparse_coo_tensor(places, covariance, check_invariants=False).coalesce()
 
 
 class _Training(NamedTuple):

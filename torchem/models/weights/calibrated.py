@@ -9,7 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchem.inference.drifting import DriftingPass
 from torchem.inference.gaussian import Covariance
 from torchem.inference.smoothing import Path, first_weights
 from torchem.models.base import DEFAULT_TOL
@@ -21,7 +20,6 @@ from torchem.models.weights.problem import Expectations, Parameters
 # The bounds on the factor by which one update changes a variance.
 SHRINK, GROW = 0.2, 3.0
 LARGEST_VARIANCE = 20.0
-DRIFT_TEST_EVERY = 10
 SMOOTHING_STEPS, NOISE_STEPS = 30, 4
 
 
@@ -38,10 +36,10 @@ class Calibrated(Method):
         return starts.proceed(self.memory, self.problem, learned, parameters, path, merit)
 
     def e_step(self, parameters: Parameters, path: Path) -> Expectations:
-        path = self._conform(path, parameters)
+        path = conform(path, parameters, self.problem.steps)
         outputs = self._latest.outputs if self._latest and self._latest.path is path else None
         current = gauss_newton.evaluate(self.problem, parameters, path, outputs)
-        expectations = self._linearised(parameters, current)
+        expectations = self.linearised(parameters, current)
         damping = self.memory["damping"]
         if damping is None:
             damping = gauss_newton.first_damping(self.problem, expectations, current)
@@ -59,7 +57,7 @@ class Calibrated(Method):
             return expectations
         # A run cut short may still hold R at its start, which says nothing of the data.
         for _ in range(NOISE_STEPS):
-            R = self._next_R(expectations)
+            R = self.next_R(expectations)
             if (R / parameters.R).diagonal().log().abs().max() < 0.2:
                 break
             parameters = parameters._replace(R=R)
@@ -67,31 +65,19 @@ class Calibrated(Method):
         return expectations
 
     def path_under(self, parameters: Parameters, start: Path, enough: float) -> Expectations:
-        point = gauss_newton.evaluate(self.problem, parameters, self._conform(start, parameters))
+        start = conform(start, parameters, self.problem.steps)
+        point = gauss_newton.evaluate(self.problem, parameters, start)
         damping, least_gain = 0.0, DEFAULT_TOL * float(self.problem.counts.sum())
         for _ in range(SMOOTHING_STEPS):
             if point.objective + least_gain >= enough:
                 break
-            smoothed, before = self._linearised(parameters, point).smoothed, point.objective
+            smoothed, before = self.linearised(parameters, point).smoothed, point.objective
             point, damping = gauss_newton.step(self.problem, parameters, smoothed, point, damping)
             if point.objective - before < least_gain:
                 break
-        return self._linearised(parameters, point)
+        return self.linearised(parameters, point)
 
-    def _conform(self, path: Path, parameters: Parameters) -> Path:
-        """The path as one vector or one per row, as the parameters have it."""
-        if parameters.is_static:
-            return path if path.ndim == 1 else path.mean(0)
-        if path.ndim == 2:
-            return path
-        if parameters.A is None:
-            return path.expand(len(self.problem.y) + 1, -1)
-        rows = [path]
-        for step in self.problem.steps.tolist():
-            rows.append(parameters.A @ rows[-1] if step > 0 else rows[-1])
-        return torch.stack(rows)
-
-    def _linearised(self, parameters: Parameters, point: Point) -> Expectations:
+    def linearised(self, parameters: Parameters, point: Point) -> Expectations:
         problem = self.problem
         quadratic = problem.likelihood.quadratic(point.outputs, problem.y, parameters.R)
         observations = problem.linearise(point.path, quadratic)
@@ -101,35 +87,34 @@ class Calibrated(Method):
             parameters, observations, quadratic, smoothed, point.path, point.outputs, total
         )
 
-    def _pooled(self, values: Tensor, name: str) -> Tensor:
-        """Each entry replaced by the sum over the entries that share its variance."""
-        structure = self.structure[name]
-        if structure == "diagonal":
-            return values
-        if structure == "scalar":
-            return values.sum().expand_as(values)
-        groups = self.problem.input_groups if structure == "input" else self.problem.tensor_groups
-        return torch.zeros_like(values).index_add_(0, groups, values)[groups]
-
     def update_R(self, expectations: Expectations) -> Tensor:
         if starts.is_holding(self.memory):
             return expectations.parameters.R
-        return self._next_R(expectations, GROW)
+        return self.next_R(expectations, GROW)
 
-    def _next_R(self, expectations: Expectations, grow: float = math.inf) -> Tensor:
+    def next_R(self, expectations: Expectations, grow: float = math.inf) -> Tensor:
         R = expectations.parameters.R
         if self.structure["R"] == "full":
             return self.floored(self.expected_noise(expectations))
-        squares = self._pooled(self.problem.errors(expectations.outputs).square().sum(0), "R")
-        freedom = self._pooled(self.problem.counts - expectations.smoothed.leverage, "R")
+        squares = self.problem.pooled(
+            self.problem.errors(expectations.outputs).square().sum(0), self.structure["R"]
+        )
+        freedom = self.problem.pooled(
+            self.problem.counts - expectations.smoothed.leverage, self.structure["R"]
+        )
         return self.floored(_moved(R.diagonal(), squares, freedom * R.diagonal(), grow))
 
     def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
         Pi = expectations.parameters.Pi
         if starts.is_holding(self.memory):
             return Pi
-        squares = self._pooled((first_weights(expectations.path) - mu).square(), "Pi")
-        pinned = self._pooled(Pi * expectations.smoothed.prior_information, "Pi")
+        return self.next_Pi(expectations, mu, Pi * expectations.smoothed.prior_information)
+
+    def next_Pi(self, expectations: Expectations, mu: Tensor, pinned: Tensor) -> Covariance:
+        """`pinned` is the share of each weight's prior variance that the data have removed."""
+        Pi, structure = expectations.parameters.Pi, self.structure["Pi"]
+        squares = self.problem.pooled((first_weights(expectations.path) - mu).square(), structure)
+        pinned = self.problem.pooled(pinned, structure)
         # Ever larger output weights on ever flatter units tend to a polynomial, which extrapolates
         # badly. A linear network cannot slide that way.
         largest = LARGEST_VARIANCE * max(1.0, float(self.problem.variances.max()))
@@ -138,19 +123,23 @@ class Calibrated(Method):
 
     def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
         smoothed, Q = expectations.smoothed, expectations.parameters.Q
-        age, tested_at = self.memory["age"], self.memory["drift_tested_at"]
+        age = self.memory["age"]
         if starts.is_holding(self.memory):
             return Q
-        if not isinstance(smoothed, DriftingPass):
-            if age < tested_at + DRIFT_TEST_EVERY:
+        if expectations.parameters.is_static:
+            if not drift_test.is_due(self.memory):
                 return Q
             self.memory["drift_tested_at"] = age
-            shape = 1 / self._pooled(smoothed.sensitivity, "Q")
+            shape = 1 / self.problem.pooled(smoothed.sensitivity, self.structure["Q"])
             return drift_test.revived(self.problem, expectations, shape)
-        score = self._pooled(smoothed.drift_score, "Q")
-        new = _moved(Q, score, self._pooled(smoothed.drift_information, "Q"))
+        score = self.problem.pooled(expectations.tracked.drift_score, self.structure["Q"])
+        new = _moved(
+            Q,
+            score,
+            self.problem.pooled(expectations.tracked.drift_information, self.structure["Q"]),
+        )
         new = torch.where(Q > 0, new.clamp(min=1e-20), 0)
-        if A is None and drift_test.is_spent(expectations, new):
+        if A is None and drift_test.is_spent(self.problem, expectations, new):
             self.memory["drift_tested_at"] = age
             return torch.zeros_like(Q)
         return new
@@ -162,6 +151,20 @@ class Calibrated(Method):
     @property
     def settled_for(self) -> float:
         return starts.settled_for(self.memory)
+
+
+def conform(path: Path, parameters: Parameters, steps: Tensor) -> Path:
+    """The path as one vector or one per step, as the parameters have it."""
+    if parameters.is_static:
+        return path.double() if path.ndim == 1 else path.mean(0).double()
+    if path.ndim == 2:
+        return path.double()
+    if parameters.A is None:
+        return path.expand(len(steps) + 1, -1)
+    rows = [path]
+    for step in steps.tolist():
+        rows.append(parameters.A @ rows[-1] if step > 0 else rows[-1])
+    return torch.stack(rows)
 
 
 def _moved(old: Tensor, seen: Tensor, expected: Tensor, grow: float = GROW) -> Tensor:

@@ -30,7 +30,7 @@ def flat_network(network: nn.Module, x: Tensor, y: Tensor) -> FlatNetwork:
     """The network as a function, once it is seen to map these inputs to these targets."""
     example = x[:3]
     try:
-        flat = FlatNetwork(network, example)
+        flat = FlatNetwork(network, example, split_frozen=True)
     except (RuntimeError, TypeError, IndexError, ValueError) as error:
         raise TorchemError(
             f"The network fails on a batch of inputs of shape {tuple(example.shape)}: {error}"

@@ -4,17 +4,9 @@ import torch
 from torch import Tensor
 
 from torchem.inference.dense import DensePass
-from torchem.inference.drifting import DriftingPass
-from torchem.inference.gaussian import (
-    Belief,
-    Covariance,
-    add_,
-    condition,
-    dense,
-    diagonal,
-    symmetric,
-)
-from torchem.inference.smoothing import Observations, Path, log_likelihood
+from torchem.inference.gaussian import Covariance, dense, diagonal, symmetric
+from torchem.inference.smoothing import Observations, Path, first_weights, log_likelihood
+from torchem.inference.uncertainty import FORMS
 from torchem.models.weights.method import Method, constrain
 from torchem.models.weights.problem import Expectations, Parameters
 
@@ -49,18 +41,18 @@ class Classic(Method):
     def _extended_filter(self, parameters: Parameters) -> tuple[Observations, Tensor]:
         """Linearise each row at the filter's running mean. Also returns the outputs there."""
         problem, A = self.problem, parameters.A
-        mean, P = parameters.mu, dense(parameters.Pi)
-        jacobians = P.new_empty(*problem.y.shape, len(mean))
+        mean, P = parameters.mu, FORMS[problem.form].of(parameters.Pi)
+        jacobians = mean.new_empty(*problem.y.shape, len(mean))
         targets, predicted = torch.empty_like(problem.y), torch.empty_like(problem.y)
         for t, step in enumerate(problem.steps.tolist()):
             if A is not None and step > 0:
-                mean, P = A @ mean, symmetric(A @ P @ A.T)
-            add_(P, parameters.Q, step)
+                mean, P.values = A @ mean, symmetric(A @ P.values @ A.T)
+            P.widen_(parameters.Q, step)
             f, G = problem.network.linearise_row(mean, problem.x[t])
             quadratic = problem.likelihood.quadratic(f[None], problem.y[t, None], parameters.R)
             G, e = quadratic.whiten(G[None], slice(1))[0], quadratic.residual[0]
             jacobians[t], targets[t], predicted[t] = G, torch.addmv(e, G, mean), f
-            mean, P = condition(Belief(mean, P), G, e)
+            mean = mean + P.condition_(G, e)
         return Observations.of(jacobians, targets), predicted
 
     def update_R(self, expectations: Expectations) -> Tensor:
@@ -80,8 +72,7 @@ class Classic(Method):
         return torch.diag(torch.linalg.solve(normal, right))
 
     def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
-        smoothed, (_, Q, old_A, _, _) = expectations.smoothed, expectations.parameters
-        assert isinstance(smoothed, DriftingPass)
+        smoothed, (_, Q, old_A, _, _) = expectations.tracked, expectations.parameters
         count = int(self.problem.steps.count_nonzero())
         excess = (smoothed.drift_score - smoothed.drift_information) / count
         new = Q + (Q * excess * Q if Q.ndim == 1 else symmetric(Q @ excess @ Q))
@@ -95,16 +86,17 @@ class Classic(Method):
         return constrain(new, self.structure["Q"])
 
     def update_mu(self, expectations: Expectations) -> Tensor:
-        start = expectations.path[0].clone()
+        start = first_weights(expectations.path).clone()
         if self.structure["mu"] != "scalar":
             return start
-        shares = torch.linalg.solve(dense(expectations.parameters.Pi), torch.ones_like(start))
+        Pi = expectations.parameters.Pi
+        shares = 1 / Pi if Pi.ndim == 1 else torch.linalg.solve(Pi, torch.ones_like(start))
         return (shares @ start / shares.sum()).expand_as(start).clone()
 
     def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
-        assert isinstance(expectations.smoothed, DriftingPass)
-        gap = expectations.path[0] - mu
-        new = torch.addr(expectations.smoothed.start_covariance, gap, gap)
+        gap = first_weights(expectations.path) - mu
+        P = expectations.tracked.start_covariance
+        new = P + gap.square() if P.ndim == 1 else torch.addr(P, gap, gap)
         if not (diagonal(new) > 0).all():
             # P_{0|N} is a difference, and nearly noise-free data leave only its rounding error.
             return expectations.parameters.Pi

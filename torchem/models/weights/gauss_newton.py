@@ -80,5 +80,6 @@ def step(
                 candidate = evaluate(problem, parameters, path.lerp_(current.path, 0.5))
                 if candidate.objective > current.objective:
                     return candidate, 2 * damping
+        del path, candidate  # Two long paths at once may not fit.
         damping *= STIFFEN
     return current, damping / STIFFEN**ATTEMPTS

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchem.inference.gaussian import Covariance, diagonal, identity_like, symmetric
 from torchem.inference.smoothing import Path
+from torchem.inference.uncertainty import Uncertainty
 from torchem.models.weights.problem import SMALLEST_NOISE, Expectations, Parameters, Problem
 
 
@@ -40,6 +41,23 @@ class Method(ABC):
         An iterated method stops once the log-posterior reaches `enough`.
         """
         return self.e_step(parameters, start)
+
+    def uncertainty(self, expectations: Expectations) -> Uncertainty:
+        """The covariance of the last weights, for a model that is used in mid-run."""
+        return expectations.smoothed.final_covariance
+
+    def final_uncertainty(self, expectations: Expectations) -> Uncertainty:
+        """The same after `settle`, where it may cost more."""
+        return self.uncertainty(expectations)
+
+    def path_times(self, times: Tensor) -> Tensor:
+        """The time of each step of a path, given each row's."""
+        return times
+
+    @property
+    def examined(self) -> Problem:
+        """The rows that the E-step's smoother covers."""
+        return self.problem
 
     def proceed(self, parameters: Parameters, path: Path, merit: float) -> tuple[Parameters, Path]:
         """The state for the next iteration: the updated one, unless another start is due."""

@@ -2,23 +2,35 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from torchem.inference.blocked import BlockedPass
+from torchem.inference.blocked_filter import run_filter
 from torchem.inference.dense import DensePass
-from torchem.inference.drifting import DriftingPass
+from torchem.inference.dual import DualPass
 from torchem.inference.gaussian import Belief, Covariance
 from torchem.inference.jacobians import FlatNetwork, at_rows
-from torchem.inference.smoothing import Drift, Observations, Path, Smoothed, row_weights
+from torchem.inference.smoothing import (
+    Drift,
+    Observations,
+    Path,
+    Smoothed,
+    Tracked,
+    log_likelihood,
+    row_weights,
+)
 from torchem.inference.static import StaticPass
+from torchem.inference.uncertainty import ENTRY_FORMS
 from torchem.models.likelihoods import Gaussian, Quadratic, Rows
 
 # Below this share of the targets' variance, P − K S K' is lost in rounding.
 SMALLEST_NOISE = 1e-10
+# Jacobians up to this size are made once for each linearisation.
+_KEPT_NUMBERS = 2**23
 
 
 class Parameters(NamedTuple):
@@ -51,6 +63,11 @@ class Expectations(NamedTuple):
     outputs: Rows
     log_likelihood: float
 
+    @property
+    def tracked(self) -> Tracked:
+        assert not isinstance(self.smoothed, StaticPass), "the static pass knows no order"
+        return cast(Tracked, self.smoothed)
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -59,6 +76,8 @@ class Problem:
     x: Tensor
     y: Rows
     steps: Float[Tensor, " rows"]
+    #: The form of the weights' covariance.
+    form: str = "full"
 
     @cached_property
     def observed(self) -> Tensor:
@@ -91,6 +110,15 @@ class Problem:
             return_inverse=True
         )[1]
 
+    def pooled(self, values: Tensor, structure: str) -> Tensor:
+        """Each entry replaced by the sum over the entries that share its variance."""
+        if structure == "diagonal":
+            return values
+        if structure == "scalar":
+            return values.sum().expand_as(values)
+        groups = self.input_groups if structure == "input" else self.tensor_groups
+        return torch.zeros_like(values).index_add_(0, groups, values)[groups]
+
     def outputs(self, path: Path) -> Rows:
         return self.network(row_weights(path), self.x)
 
@@ -109,16 +137,27 @@ class Problem:
             linear = G @ around if around.ndim == 1 else (G * around[:, None]).sum(-1)
             return G, quadratic.residual[rows] + linear
 
-        if len(self.y) <= self.network.chunk_rows:
+        if self.y.numel() * self.network.size <= _KEPT_NUMBERS:
             return Observations.of(*read(slice(0, len(self.y))))
         return Observations(read, *self.y.shape)
 
     def smooth(self, observations: Observations, parameters: Parameters) -> Smoothed:
-        """The cheapest pass that is exact for these parameters."""
-        if parameters.is_static and parameters.Pi.ndim == 1:
+        """The cheapest pass for these parameters."""
+        if parameters.is_static and parameters.Pi.ndim == 1 and self.form == "full":
             return StaticPass(observations, parameters.prior)
         return self.smooth_in_order(observations, parameters)
 
-    def smooth_in_order(self, observations: Observations, parameters: Parameters) -> DriftingPass:
-        kind = BlockedPass if parameters.A is None else DensePass
-        return kind(observations, parameters.prior, self.drift(parameters))
+    def smooth_in_order(self, observations: Observations, parameters: Parameters) -> Tracked:
+        inputs = observations, parameters.prior, self.drift(parameters)
+        if self.form == "lowrank":
+            return DualPass(*inputs)
+        if parameters.A is None:
+            return BlockedPass(*inputs, ENTRY_FORMS[self.form])
+        return DensePass(*inputs)
+
+    def log_likelihood(self, observations: Observations, parameters: Parameters) -> float:
+        """`smoothing.log_likelihood` of a random walk, from as little work as will give it."""
+        if self.form == "lowrank" or parameters.is_static:
+            return log_likelihood(self.smooth(observations, parameters))
+        P = ENTRY_FORMS[self.form].of(parameters.Pi)
+        return run_filter(observations, parameters.mu, P, self.drift(parameters))

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from torchem.inference.drifting import DriftingPass
 from torchem.inference.gaussian import diagonal
-from torchem.inference.smoothing import Path
+from torchem.inference.smoothing import Path, set_aside
+from torchem.inference.static import StaticPass
 from torchem.models.base import Record
-from torchem.models.weights.problem import Expectations, Parameters, Problem
+from torchem.models.weights.method import Method
+from torchem.models.weights.problem import Expectations, Parameters
 from torchem.models.weights.units import Units
 
 
@@ -23,12 +24,14 @@ class Run:
     memory: dict[str, Any]
     #: Identifies the data, so that a run is not carried on with other rows.
     fingerprint: list[float]
+    #: The form of the covariance, which a resumed run keeps whatever memory is then free.
+    form: str
     best_merit: float = -math.inf
 
     def consider(self, expectations: Expectations, merit: float) -> None:
         if merit > self.best_merit:
-            self.best_parameters, self.best_path = expectations.parameters, expectations.path
-            self.best_merit = merit
+            self.best_parameters, self.best_merit = expectations.parameters, merit
+            self.best_path = set_aside(expectations.path)
 
     def state(self) -> dict[str, Any]:
         names = ("parameters", "best_parameters")
@@ -43,23 +46,25 @@ class Run:
         return cls(**state | typed)
 
 
-def record(problem: Problem, units: Units, expectations: Expectations) -> Record:
+def record(method: Method, units: Units, expectations: Expectations) -> Record:
     """The figures of one iteration, in the user's units, for the parameters it ran with."""
     R, Q = expectations.parameters.R.diagonal(), diagonal(expectations.parameters.Q)
+    problem, examined = method.problem, method.examined
     scale, smoothed, counts = units.targets.scale, expectations.smoothed, problem.counts
     squares = problem.errors(expectations.outputs).square().sum(0)
     figures = {
         "log_likelihood": expectations.log_likelihood - float(counts @ scale.log()),
         "trace_Q": float(Q.sum()) * units.drift_scale,
-        "drift_ratio": float(smoothed.sensitivity @ Q / counts.sum()),
+        "drift_ratio": float(smoothed.sensitivity @ Q / examined.counts.sum()),
         "train_mse": float((squares / counts) @ scale.square()),
     }
-    inflation = 1 + smoothed.leverage / counts
-    if isinstance(smoothed, DriftingPass):
+    if isinstance(smoothed, StaticPass):
+        inflation = 1 + smoothed.leverage / examined.counts
+    else:
         # Early rows mostly show the prior; the last quarter shows what the filter settles to.
-        late = problem.observed.cumsum(0) > 0.75 * counts
-        variances = smoothed.innovation_covariances.diagonal(dim1=1, dim2=2)
-        inflation = variances.where(late & problem.observed, math.nan).nanmedian(0).values
+        late = examined.observed & (examined.observed.cumsum(0) > 0.75 * examined.counts)
+        variances = expectations.tracked.innovation_covariances.diagonal(dim1=1, dim2=2)
+        inflation = variances.where(late, math.nan).nanmedian(0).values.nan_to_num(1.0)
     noise = R * scale.square()
     for name, values in (("R", noise), ("innovation_variance", noise * inflation)):
         figures |= {f"{name}_{index}": value for index, value in enumerate(values.tolist())}

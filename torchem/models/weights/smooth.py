@@ -3,22 +3,34 @@
 from torch import Tensor
 
 from torchem.inference.jacobians import at_rows
-from torchem.inference.smoothing import row_weights
+from torchem.inference.smoothing import mean_variance, row_weights
+from torchem.inference.static import StaticPass
+from torchem.inference.uncertainty import Uncertainty
 from torchem.models.prediction import SmoothedFit
 from torchem.models.weights.problem import Expectations, Problem
+from torchem.models.weights.sizing import EXACT
 from torchem.models.weights.units import Units
 
 
 def smoothed_fit(
-    problem: Problem, expectations: Expectations, units: Units, order: Tensor
+    problem: Problem, expectations: Expectations, P: Uncertainty, units: Units, order: Tensor
 ) -> SmoothedFit:
-    """`order` puts the rows back as the user gave them."""
+    """P is the fit's last covariance. `order` puts the rows back as the user gave them."""
     parameters = expectations.parameters
-    smoothed = problem.smooth_in_order(expectations.observations, parameters)
+    observations = expectations.observations
+    if isinstance(expectations.smoothed, StaticPass):
+        smoothed = problem.smooth_in_order(observations, parameters)
+    else:
+        smoothed = expectations.tracked
     weights = row_weights(expectations.path)
     variances = smoothed.fit_variances(
         lambda rows: problem.network.jacobian(at_rows(weights, rows), problem.x[rows])
     )
+    if problem.form not in EXACT and (
+        own := mean_variance(smoothed.final_covariance, observations)
+    ):
+        # Decoupled variances are too large, by the factor that the fit has already measured.
+        variances *= mean_variance(P, observations) / own
     # Undo the scaling to unit noise. Missing entries pass through a one on the diagonal.
     unwhiten = (expectations.quadratic.matrices() + (~problem.observed).diag_embed()).inverse()
     innovations = (unwhiten @ smoothed.innovations[..., None])[..., 0]

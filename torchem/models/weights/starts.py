@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchem.inference.smoothing import Path
+from torchem.inference.smoothing import Path, set_aside
 from torchem.models.weights.problem import Parameters, Problem
 
 Memory = dict[str, Any]
@@ -40,13 +40,20 @@ def first(problem: Problem, weights: Tensor, given: dict[str, Tensor]) -> Parame
     )
 
 
-def _at_birth(hold: int) -> Memory:
+def narrow_prior(problem: Problem, weights: Tensor) -> Tensor:
+    """For each tensor, about 1/fan-in if torch initialised it: a wide layer needs no more."""
+    counts = problem.pooled(torch.ones_like(weights), "tensor")
+    spread = 3 * problem.pooled(weights.square(), "tensor") / counts
+    return torch.where(spread > 0, spread, 1)
+
+
+def at_birth(hold: int) -> Memory:
     return {"age": 0, "hold": hold, "damping": None, "drift_tested_at": 0}
 
 
 def fresh_memory(weights: Tensor, parameters: Parameters) -> Memory:
     origin = {"weights": weights, "parameters": parameters._asdict()}
-    return _at_birth(FIRST_HOLD) | {"origin": origin, "rival": None, "settled_for": 0}
+    return at_birth(FIRST_HOLD) | {"origin": origin, "rival": None, "settled_for": 0}
 
 
 def is_holding(memory: Memory) -> bool:
@@ -77,9 +84,10 @@ def proceed(
     memory.update(origin=None, rival=None)
     noise = parameters.R.diagonal() / problem.variances
     if origin and "R" in learned and noise.max() > NOISY:
-        own = {name: memory[name] for name in _at_birth(0)}
-        rival = {"merit": merit, "parameters": parameters._asdict(), "path": path, "memory": own}
-        memory.update(_at_birth(SECOND_HOLD), rival=rival)
+        own = {name: memory[name] for name in at_birth(0)}
+        rival = {"merit": merit, "parameters": parameters._asdict(), "memory": own}
+        rival["path"] = set_aside(path)
+        memory.update(at_birth(SECOND_HOLD), rival=rival)
         R = parameters.R * (1 / noise.max()).clamp(max=5)
         return Parameters(**origin["parameters"])._replace(
             R=R, Pi=origin["parameters"]["Pi"] * (SECOND_PRIOR if "Pi" in learned else 1)
