@@ -17,7 +17,7 @@ demo: $(INSTALLED)
 	$(BIN)/python scripts/train.py dataset=robot_arm
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -13,7 +13,14 @@ from pathlib import Path
 import timing
 from matplotlib.figure import Figure
 from timing import Row
-from workload import HELD, check_drifted, drifting_arm, iteration_times, mean_iteration
+from workload import (
+    HELD,
+    check_drifted,
+    drifting_arm,
+    drifting_model,
+    iteration_times,
+    mean_iteration,
+)
 
 from torchem import StateSpaceModel
 
@@ -86,7 +93,7 @@ def peak_gigabytes(rows: int, weights: int, iterations: int, whole_fit: bool) ->
     timing.equal_conditions()
     problem = drifting_arm(rows, weights)
     if whole_fit:
-        model = StateSpaceModel(problem.network())
+        model = drifting_model(problem.network(), rows, StateSpaceModel)
         model.fit(problem.x, problem.y, max_iter=iterations, tol=0, progress=False)
         check_drifted(model, iterations)
     else:

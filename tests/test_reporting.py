@@ -89,6 +89,7 @@ def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
             ).sum(),
             "test_coverage_95": np.mean(np.abs(z[~np.isnan(z)]) < 1.959964),
             "trace_Q": model.trace_Q,
+            "covariance": "full",
             "iterations": len(model.history),
             "converged": model.converged,
         },

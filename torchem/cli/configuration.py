@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 from typing import Any, cast
 
+import torch
 from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
@@ -118,6 +119,9 @@ def _checked(config: Config) -> Config:
     flags = {"trainer.progress": trainer["progress"], "overwrite": config["overwrite"]}
     for key, flag in flags.items():
         _require(type(flag) is bool, key, "true or false", flag)
+    device = trainer["accelerator"]
+    usable = device == "cpu" or (device == "cuda" and torch.cuda.is_available())
+    _require(usable, "trainer.accelerator", "cpu, or cuda on a machine that has it", device)
     structure = config["model"]["structure"]
     _require(isinstance(structure, dict), "model.structure", "like {R:full}", structure)
     return config

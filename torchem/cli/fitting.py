@@ -33,7 +33,7 @@ def fit(model: EMModel, dataset: Dataset, settings: dict[str, Any], folder: Path
     batch = tuple(part for part in dataset.train if part is not None)
     with quiet_lightning():
         trainer = Trainer(
-            accelerator="cpu",
+            accelerator=settings["accelerator"],
             devices=1,
             # Inside a cluster job Lightning would otherwise join the job's other processes.
             plugins=[LightningEnvironment()],

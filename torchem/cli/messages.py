@@ -49,6 +49,7 @@ def summary(metrics: dict[str, Any], folder: Path) -> str:
         ("95% coverage", "test_coverage_95", ".1%"),
         ("Noise R", "R", ".4g"),
         ("trace(Q)", "trace_Q", ".3g"),
+        ("Covariance", "covariance", ""),
     )
     for label, key, style in figures:
         values = metrics[key] if key == "R" else [metrics.get(key)]

@@ -86,6 +86,8 @@ def _prepare(config: Config, source: Source) -> tuple[Dataset, StateSpaceModel]:
 def _write_results(
     folder: Path, model: StateSpaceModel, source: Source, dataset: Dataset
 ) -> dict[str, Any]:
+    from lightning_fabric.utilities import move_data_to_device
+
     from torchem.reporting import write_report
     from torchem.reporting.metrics import evaluate
 
@@ -96,6 +98,8 @@ def _write_results(
         "last_window": x[-1].tolist() if x.ndim == 3 else None,
     }
     model.save(folder / run_folder.MODEL)
+    # The reports work on the CPU, wherever the training did.
+    model.load_state_dict(move_data_to_device(model.state_dict(), torch.device("cpu")))
     evaluation = evaluate(model, dataset)
     metrics = json.dumps(evaluation.metrics, indent=2, allow_nan=False)
     (folder / run_folder.METRICS).write_text(metrics + "\n", encoding="utf-8")

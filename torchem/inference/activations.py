@@ -12,7 +12,7 @@ from torchem.inference.watching import Call
 _aten = torch.ops.aten
 
 # Each rule takes the gradient g, the input x, the output y, and then the function's own options.
-_RULES: dict[Callable[..., Tensor], Callable[..., Tensor]] = {
+_RULES: dict[Callable[..., Tensor], Any] = {
     torch.tanh: lambda g, x, y: _aten.tanh_backward.default(g, y),
     torch.sigmoid: lambda g, x, y: _aten.sigmoid_backward.default(g, y),
     torch.relu: lambda g, x, y: _aten.threshold_backward.default(g, x, 0),

@@ -137,7 +137,8 @@ def recognise(
 def _linear(call: Call, rows: int, unused: dict[int, int | Tensor]) -> Linear | None:
     if call.kwargs:
         return None
-    x, weight, bias = (*call.args, None)[:3]
+    x, weight = call.args[:2]
+    bias = call.args[2] if len(call.args) > 2 else None
     if weight.ndim != 2 or x.numel() != rows * weight.shape[1]:
         return None
     if bias is not None and (id(bias) not in unused or bias.shape != weight.shape[:1]):

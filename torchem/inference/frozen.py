@@ -86,7 +86,7 @@ class Split:
         trained = [weight for weight in self.tail.parameters() if weight.requires_grad]
         with torch.no_grad():
             for weight in trained:
-                weight += 0.1 * probe_like(weight)
+                weight.add_(0.1 * probe_like(weight))
 
         def with_gradient(outputs: list[Tensor]) -> tuple[Tensor, Tensor]:
             output = torch.cat([part.flatten() for part in outputs])

@@ -58,6 +58,10 @@ class EMModel(ABC):
     def _observed_count(self) -> int:
         """How many observed values the log-likelihood sums over."""
 
+    def _label(self) -> str:
+        """What the progress bar says of the choices that the model made for itself."""
+        return ""
+
     def iterate(self, tol: float = DEFAULT_TOL) -> Record:
         """Run one iteration and add it to `history`. `tol` is in nats per observed value."""
         record = self.m_step(self.e_step())

@@ -23,8 +23,9 @@ class Quadratic(NamedTuple):
     residual: Rows
 
     def whiten(self, jacobians: Tensor, rows: slice) -> Float[Tensor, "rows outputs weights"]:
+        """May overwrite the Jacobians."""
         L = self.whitening[rows]
-        return L[..., None] * jacobians if L.ndim == 2 else L @ jacobians
+        return jacobians.mul_(L[..., None]) if L.ndim == 2 else L @ jacobians
 
     def gradient(self) -> Rows:
         """Of log p(y | f) in f."""

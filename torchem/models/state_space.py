@@ -1,5 +1,6 @@
 """`StateSpaceModel`: a network whose weights are the state of a state-space model."""
 
+import logging
 import math
 import os
 import warnings
@@ -225,6 +226,8 @@ class StateSpaceModel(EMModel):
         if self.drift:
             checks.warn_if_sorted(rows.x, rows.y, timed=rows.times is not None)
         form = self._form_for(rows, self.covariance)
+        if self.covariance == "auto":
+            logging.getLogger("torchem").info("covariance='auto' picked %r.", form)
         self.history, self.converged, self._posterior = [], False, None
         self._units = units = Units.of(self.network, rows.x, rows.y, times, self.standardize)
         if hasattr(self.network, "initialise_from"):
@@ -335,6 +338,9 @@ class StateSpaceModel(EMModel):
             checks.check_size(self.network, len(posterior.mean))
             self._units = Units.from_state(state["units"])
             self._adopt(posterior)
+
+    def _label(self) -> str:
+        return f"{self.chosen_covariance} covariance"
 
     def _stalled(self, least_gain: float) -> bool:
         return self._method.settled_for >= self._patience and super()._stalled(least_gain)

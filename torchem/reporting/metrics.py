@@ -74,6 +74,7 @@ def evaluate(model: StateSpaceModel, dataset: Dataset) -> Evaluation:
         **_totals("test", test_scores, dataset.classes),
         "R": [_finite(variance) for variance in model.R.diagonal().tolist()],
         "trace_Q": _finite(model.trace_Q),
+        "covariance": model.chosen_covariance,
         "iterations": len(model.history),
         "converged": bool(model.converged),
     }

@@ -15,10 +15,13 @@ class IterationBar(Callback):
         self._bar: tqdm | None = None
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        history = cast(EMModel, pl_module.model).history
+        model = cast(EMModel, pl_module.model)
+        history = model.history
         if self._bar is not None and history:
             figure = f"log-likelihood {history[-1]['log_likelihood']:.6g}"
-            self._bar.set_postfix_str(figure, refresh=False)
+            self._bar.set_postfix_str(
+                ", ".join(filter(None, [figure, model._label()])), refresh=False
+            )
             self._bar.update(trainer.global_step - self._bar.n)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -28,7 +28,7 @@ class Calibrated(Method):
 
     def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
         parameters = starts.first(self.problem, weights, given)
-        self.memory = starts.fresh_memory(weights, parameters)
+        self.memory = starts.fresh_memory(weights, parameters) | {"guessed_drift": "Q" not in given}
         return parameters
 
     def proceed(self, parameters: Parameters, path: Path, merit: float) -> tuple[Parameters, Path]:
@@ -122,16 +122,19 @@ class Calibrated(Method):
         return _moved(Pi, squares, pinned * Pi).clamp(min=1e-12).minimum(ceiling)
 
     def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
-        smoothed, Q = expectations.smoothed, expectations.parameters.Q
-        age = self.memory["age"]
-        if starts.is_holding(self.memory):
-            return Q
+        Q, memory = expectations.parameters.Q, self.memory
+        age, early = memory["age"], memory["age"] <= memory["hold"]
         if expectations.parameters.is_static:
-            if not drift_test.is_due(self.memory):
+            if not drift_test.is_due(memory):
                 return Q
-            self.memory["drift_tested_at"] = age
-            shape = 1 / self.problem.pooled(smoothed.sensitivity, self.structure["Q"])
-            return drift_test.revived(self.problem, expectations, shape)
+            memory["drift_tested_at"] = age
+            if early:
+                return starts.first_drift(self.problem, Q) * self._order_matters(expectations)
+            return drift_test.revived(self.problem, expectations, self.structure["Q"])
+        if starts.is_holding(memory):
+            # A Q that the user gave, or that the first start found, needs no second opinion.
+            untried = age == 1 and A is None and memory["guessed_drift"]
+            return Q * self._order_matters(expectations) if untried else Q
         score = self.problem.pooled(expectations.tracked.drift_score, self.structure["Q"])
         new = _moved(
             Q,
@@ -143,6 +146,10 @@ class Calibrated(Method):
             self.memory["drift_tested_at"] = age
             return torch.zeros_like(Q)
         return new
+
+    def _order_matters(self, expectations: Expectations) -> bool:
+        found = drift_test.order_score(self.problem, expectations, self.structure["Q"])
+        return found > drift_test.CLEAR_ORDER
 
     def merit(self, expectations: Expectations) -> float:
         drifts = self.structure["Q"] != "fixed" and not expectations.parameters.is_static

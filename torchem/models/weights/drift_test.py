@@ -10,17 +10,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchem.inference.order import agreement, row_pulls
 from torchem.inference.smoothing import log_likelihood
 from torchem.models.weights.problem import Expectations, Problem
 
 #: The log-likelihood ratio, in nats, that drift must reach.
 LEAST_EVIDENCE = 3.0
 FEW_DEGREES_OF_FREEDOM = 8.0
-TEST_EVERY = 10
+# Iterations between tests, while the variances are held and afterwards.
+EARLY_TEST_EVERY, TEST_EVERY = 3, 10
+#: The `order_score` that starts a drift unasked, and the one below which none is looked for.
+CLEAR_ORDER, SOME_ORDER = 4.0, 2.5
 
 
 def is_due(memory: dict[str, Any]) -> bool:
-    return bool(memory["age"] >= memory["drift_tested_at"] + TEST_EVERY)
+    age = memory["age"]
+    # The fit changes ever less, and so does the verdict.
+    every = EARLY_TEST_EVERY if age <= memory["hold"] else max(TEST_EVERY, age // 3)
+    return bool(age >= memory["drift_tested_at"] + every)
+
+
+def _even_shape(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
+    """A Q under which every group of weights moves the output alike."""
+    shape = 1 / problem.pooled(expectations.smoothed.sensitivity, structure)
+    return torch.where(shape.isfinite(), shape, 0)
+
+
+def order_score(problem: Problem, expectations: Expectations, structure: str) -> float:
+    scales = _even_shape(problem, expectations, structure).sqrt()
+    return agreement(row_pulls(expectations.observations, expectations.quadratic.residual, scales))
 
 
 def evidence(problem: Problem, expectations: Expectations) -> float:
@@ -41,13 +59,13 @@ def is_spent(problem: Problem, expectations: Expectations, new_Q: Tensor) -> boo
     return not rising and evidence(problem, expectations) < LEAST_EVIDENCE
 
 
-def revived(problem: Problem, expectations: Expectations, shape: Tensor) -> Tensor:
-    """The most likely multiple of `shape` on a coarse grid, or zero without enough evidence."""
+def revived(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
+    """The most likely Q of an even shape on a coarse grid, or zero without enough evidence."""
     observations, parameters = expectations.observations, expectations.parameters
-    shape = torch.where(shape.isfinite(), shape, 0)
+    shape = _even_shape(problem, expectations, structure)
     best, best_gain = torch.zeros_like(shape), LEAST_EVIDENCE
     reach = float(expectations.smoothed.sensitivity @ shape) / float(problem.counts.sum())
-    if reach == 0:
+    if reach == 0 or order_score(problem, expectations, structure) < SOME_ORDER:
         return best
     # mean(G Q G')/R starts about where a random walk first shows in this many rows.
     ratio, previous_gain = 100 / (observations.rows * float(problem.steps.sum())), -1.0

@@ -133,8 +133,8 @@ class Problem:
 
         def read(rows: slice) -> tuple[Tensor, Tensor]:
             around = at_rows(weights, rows)
-            G = quadratic.whiten(self.network.jacobian(around, self.x[rows]), rows)
-            linear = G @ around if around.ndim == 1 else (G * around[:, None]).sum(-1)
+            G = quadratic.whiten(self.network.jacobian(around, self.x[rows]).contiguous(), rows)
+            linear = G @ around if around.ndim == 1 else (G @ around[..., None])[..., 0]
             return G, quadratic.residual[rows] + linear
 
         if self.y.numel() * self.network.size <= _KEPT_NUMBERS:

@@ -18,14 +18,14 @@ from torchem.models.weights.problem import Parameters, Problem
 Memory = dict[str, Any]
 
 # R at the start, and R above which the data count as noisy, as shares of the targets' variance.
-FIRST_NOISE, NOISY = 0.001, 0.02
+FIRST_NOISE, NOISY = 0.004, 0.02
 # The variances wait for the weights to fit roughly; judged earlier, the signal looks like noise.
 FIRST_HOLD, SECOND_HOLD = 15, 2
 # The second start's prior variance, as a share of the first's.
 SECOND_PRIOR = 0.1
 # The iterations that a start gets after its hold before it is judged.
 TRIAL = 10
-# The share of their prior variance by which the weights wander over the whole series at first.
+# The variance by which the weights wander over the whole series at first.
 FIRST_WANDER = 1e-3
 
 
@@ -33,11 +33,15 @@ def first(problem: Problem, weights: Tensor, given: dict[str, Tensor]) -> Parame
     Pi = given.get("Pi", torch.ones_like(weights))
     return Parameters(
         R=given.get("R", torch.diag(FIRST_NOISE * problem.variances)),
-        Q=given.get("Q", Pi * FIRST_WANDER / problem.steps.sum()),
+        Q=given.get("Q", first_drift(problem, weights)),
         A=given.get("A"),
         mu=given.get("mu", torch.zeros_like(weights)),
         Pi=Pi,
     )
+
+
+def first_drift(problem: Problem, like: Tensor) -> Tensor:
+    return torch.full_like(like, FIRST_WANDER / float(problem.steps.sum()))
 
 
 def narrow_prior(problem: Problem, weights: Tensor) -> Tensor:
@@ -87,10 +91,12 @@ def proceed(
         own = {name: memory[name] for name in at_birth(0)}
         rival = {"merit": merit, "parameters": parameters._asdict(), "memory": own}
         rival["path"] = set_aside(path)
-        memory.update(at_birth(SECOND_HOLD), rival=rival)
+        memory.update(at_birth(SECOND_HOLD), rival=rival, guessed_drift=False)
         R = parameters.R * (1 / noise.max()).clamp(max=5)
         return Parameters(**origin["parameters"])._replace(
-            R=R, Pi=origin["parameters"]["Pi"] * (SECOND_PRIOR if "Pi" in learned else 1)
+            R=R,
+            Q=origin["parameters"]["Q"] * parameters.Q.any(),
+            Pi=origin["parameters"]["Pi"] * (SECOND_PRIOR if "Pi" in learned else 1),
         ), origin["weights"]
     if rival:
         memory["settled_for"] = 0
