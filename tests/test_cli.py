@@ -49,7 +49,13 @@ def test_every_config_composes(path):
     needs["custom"] = ["network._target_"]
     config = configure({path.parent.name: path.stem} | dict.fromkeys(needs.get(path.stem, []), "x"))
     classic = path.parent.name == "experiment" or path.stem == "classic"
+    classic &= path.stem != "sequential"
     assert config["model"]["method"] == ("classic" if classic else "calibrated")
+
+
+def test_tremor_has_probabilities_except_in_the_papers_run():
+    configs = (configure({key: "tremor", "dataset.path": "x"}) for key in ("dataset", "experiment"))
+    assert [config["model"]["likelihood"] for config in configs] == ["bernoulli", "gaussian"]
 
 
 def test_the_defaults_are_those_of_fit():
@@ -102,19 +108,19 @@ def test_a_run_is_replaced_only_when_asked(run, no_report):
     "network",
     ["mlp", "rbf", "recurrent network.hidden=2", "custom network._target_=nets.Wide network.k=3"],
 )
-def test_predict_repeats_the_test_predictions_of_the_run(run, frame, no_report, network):
+def test_predict_repeats_the_predictions_of_the_run(run, frame, no_report, network):
     Path("nets.py").write_text(
         "from torch import nn\n"
         "class Wide(nn.Sequential):\n"
         "    def __init__(self, in_features, outputs, k):\n"
         "        super().__init__(nn.Linear(in_features, k), nn.Tanh(), nn.Linear(k, outputs))\n"
     )
-    run("train", *TABLE, *QUICK, "dataset.time=day", *f"network={network}".split(), "output_dir=r")
+    run("train", *TABLE, *QUICK, *f"network={network}".split(), "output_dir=r")
     # Backwards, with the columns in another order, and one row that cannot be predicted.
     new = frame.iloc[[0, *range(49, 39, -1)]][["b", "day", "a"]]
     new.assign(a=new["a"].where(new.index > 0)).to_csv("new.csv", index=False)
     output = run("predict", "model=r", "data=new.csv")
-    predicted = pd.read_csv(io.StringIO(output.out)).iloc[:, 1:]
+    predicted = pd.read_csv(io.StringIO(output.out))
     expected = pd.read_csv("r/predictions.csv")[predicted.columns].iloc[:39:-1]
     assert predicted.shape == (11, 4) and predicted.iloc[0].isna().all()
     assert np.allclose(predicted.iloc[1:], expected) and "1 of 11" in output.err
@@ -130,7 +136,12 @@ def test_predict_repeats_the_test_predictions_of_the_run(run, frame, no_report, 
         ("train dataset.path=a.csv", "dataset=table"),
         ("train dataset=tremor dataset.path=none.mat", "Cannot read"),
         ("train max_iter=3", "trainer.max_iter"),
-        ("train trainer.max_iter=0", "whole number"),
+        ("train trainer.max_iter=-1", "whole number"),
+        ("train dataset.lags=2", "dataset=table"),
+        ("train model.members=0", "members"),
+        ("train model.likelihood=bernoulli", "has none"),
+        ("train model.likelihood=poisson trainer.max_iter=0", "counts"),
+        ("update model=nowhere", "exactly"),
         ("train seed=[1", "Cannot read"),
         ("train seed=1,2", "Cannot read"),
         ("train model.method=best", "calibrated"),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchem.data.generated import robot_arm, simple_regression
+from torchem.data.generated import robot_arm, sequential, simple_regression
 from torchem.data.table import table
 from torchem.data.tremor import tremor
 from torchem.data.windows import windows
@@ -32,6 +32,14 @@ def test_simple_regression_follows_its_recipe():
     source = simple_regression(20_000, 0)
     noise = source.y[:, 0] - 4 * np.sin(source.x[:, 0] - 2) - 2 * source.x[:, 1] - 5
     assert (noise**2).mean() == pytest.approx(0.5, rel=0.03)
+
+
+def test_sequential_follows_its_recipe():
+    source = sequential(20_000)
+    (a, b), t = source.x.T, source.times
+    noise = source.y[:, 0] - np.where(t > 200, 4 * np.sin(a) + b * np.sin(0.03 * t - 6), a + b)
+    assert [a.var(), b.var(), noise.var()] == pytest.approx([1, 1, 0.1], rel=0.03)
+    assert abs(noise).max() < 0.3**0.5 and (~source.is_test).sum() == 100
 
 
 def test_tremor_is_shuffled_and_the_same_in_both_formats(public_data):
@@ -71,6 +79,12 @@ def test_harmless_differences_read_alike(read, text, encoding):
         ("x,y,split\n1,2,train\n3,4,dev\n", {}, "neither train nor test"),
         ("x,Y\n1,2\n", {}, "Did you mean 'Y'"),
         ("x,y\n1,2\n", {"inputs": "x,y"}, "both a target and an input"),
+        ("x,y\n1,2\n", {"lags": 1}, "needs a series"),
+        ("y\n1\n2\n", {"lags": 5, "time": "row"}, "too many"),
+        ("x,y\n1,a\n2,a\n", {}, "two are needed"),
+        ("x,y\n1,a\n2,b\n3,c\n", {"likelihood": "bernoulli"}, "categorical"),
+        ("x,y\n1,a\n2,c\n", {"classes": "a,b"}, "Line 3.*not one of the classes"),
+        ("x,y,z\n1,a,1\n2,b,2\n", {"target": "y,z"}, "only 'y' holds labels"),
     ],
 )
 def test_what_could_be_misread_is_refused(read, text, settings, message):
@@ -118,6 +132,24 @@ def test_independent_rows_name_what_looks_like_a_time(read):
 def test_the_header_decides_which_commas_separate(read, target):
     source = read('x,"a,b",[c] d\n1,2,3\n4,5,6\n', target=target)
     assert source.columns.targets == ["a,b", "[c] d"]
+
+
+def test_lags_follow_time_and_bridge_gaps(read):
+    text = "t,x,y\n6,0,60\n1,0,10\n2,0,20\n3,,30\n4,0,\n5,0,50\n"
+    source = read(text, time="t", lags=2)
+    assert source.times.tolist() == [4, 5, 6]
+    assert source.x[:, 1:].tolist() == [[30, 20], [30, 30], [50, 30]]
+    assert source.dataset().input_names == ["x", "y_lag1", "y_lag2"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "settings", "labels"),
+    [("TRUE,false,True", {}, [False, True]), ("10,9,10.0", {"likelihood": "bernoulli"}, [9, 10])],
+)
+def test_labels_keep_their_type(read, cells, settings, labels):
+    source = read("x,y\n" + "".join(f"1,{cell}\n" for cell in cells.split(",")), **settings)
+    assert repr(source.columns.classes.labels) == repr(labels)
+    assert source.y[:, 0].tolist() == [1, 0, 1]
 
 
 def test_windows_hold_only_the_past():

@@ -18,8 +18,9 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from tensorboard.util.tensor_util import make_ndarray
 
 import torchem
+from torchem.data.classes import Classes
 from torchem.data.dataset import Dataset, Rows
-from torchem.reporting import findings, write_report
+from torchem.reporting import findings, weight_findings, write_report
 from torchem.reporting.charts import Chart, arrange
 from torchem.reporting.dashboard import Dashboard
 from torchem.reporting.figures.canvas import break_at_gaps
@@ -41,8 +42,12 @@ def linear_data(shape=(2,), outputs=1, rows=100, test_rows=400, walk=0.0, times=
 
     x = normal(*shape)
     y = x.flatten(1).sum(1, keepdim=True) + NOISE * normal(outputs) + walk * normal(1).cumsum(0)
-    if fields.get("classes"):
+    if fields.get("is_binary"):
         y = (y > 0).double()
+    if classes := fields.get("classes"):
+        edges = torch.linspace(-2, 2, len(classes.labels) + 1).double()[1:-1]
+        y = torch.tensor(classes.columns(torch.bucketize(y, edges).double().numpy()))
+        outputs = y.shape[1]
 
     def part(chosen):
         return Rows(x[chosen], y[chosen], None if times is None else times[chosen])
@@ -52,7 +57,6 @@ def linear_data(shape=(2,), outputs=1, rows=100, test_rows=400, walk=0.0, times=
         "input_names": [f"x{i}" for i in range(shape[-1])],
         "target_names": [f"y{i}" for i in range(outputs)],
         "is_series": False,
-        "classes": False,
     }
     test = part(slice(rows, count)) if test_rows else None
     return Dataset(train=part(slice(rows)), test=test, **(defaults | fields))
@@ -61,11 +65,13 @@ def linear_data(shape=(2,), outputs=1, rows=100, test_rows=400, walk=0.0, times=
 def new_model(dataset, **settings):
     torch.manual_seed(0)
     layer = torch.nn.Linear(dataset.train.x[0].numel(), dataset.train.y.shape[1])
-    return torchem.StateSpaceModel(torch.nn.Sequential(torch.nn.Flatten(), layer), **settings)
+    family = torchem.Committee if "members" in settings else torchem.StateSpaceModel
+    return family(torch.nn.Sequential(torch.nn.Flatten(), layer), **settings)
 
 
 def fitted(dataset, max_iter=15, **settings):
-    return new_model(dataset, **settings).fit(*dataset.train, max_iter=max_iter, progress=False)
+    model = new_model(dataset, **settings)
+    return model.fit(*dataset.batch(dataset.train), max_iter=max_iter, progress=False)
 
 
 def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
@@ -79,6 +85,9 @@ def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
     z = error / std
     train_error = (dataset.train.y - model.predict(dataset.train.x).mean).numpy()
     assert metrics.pop("R") == model.R.diagonal().tolist()
+    assert metrics.pop("covariance") == "full"
+    assert metrics.pop("drifts") is False and metrics.pop("drift_evidence") < 3
+    assert metrics.pop("drift_peak_time") is metrics.pop("drift_layer") is None
     assert metrics == pytest.approx(
         {
             "train_mse": np.nanmean(train_error**2, axis=0).sum(),
@@ -89,7 +98,6 @@ def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
             ).sum(),
             "test_coverage_95": np.mean(np.abs(z[~np.isnan(z)]) < 1.959964),
             "trace_Q": model.trace_Q,
-            "covariance": "full",
             "iterations": len(model.history),
             "converged": model.converged,
         },
@@ -100,7 +108,7 @@ def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
 
 @pytest.mark.parametrize("test_rows", [0, 5])
 def test_without_test_targets_the_test_metrics_are_null(test_rows, tmp_path):
-    dataset = linear_data(test_rows=test_rows, classes=True)
+    dataset = linear_data(test_rows=test_rows, is_binary=True)
     if test_rows:
         dataset.test.y[:] = torch.nan
     model = fitted(dataset, max_iter=2)
@@ -113,7 +121,7 @@ def test_without_test_targets_the_test_metrics_are_null(test_rows, tmp_path):
 
 
 def test_error_rate_counts_the_flipped_labels():
-    dataset = linear_data(classes=True, test_rows=10)
+    dataset = linear_data(is_binary=True, test_rows=10)
     dataset.test.x[:] = 3.0
     dataset.test.y[:, 0] = torch.tensor([1, 1, 1, 1, 1, 1, 0, 0, torch.nan, torch.nan])
     assert evaluate(fitted(dataset, max_iter=3), dataset).metrics["test_error_rate"] == 0.25
@@ -138,7 +146,20 @@ def test_lines_break_at_long_gaps_only():
 def test_drift_is_reported_only_where_the_data_drifts(walk, answer):
     dataset = linear_data(rows=300, test_rows=0, walk=walk, is_series=True)
     model = fitted(dataset, max_iter=40)
-    assert findings.drift(model, dataset, evaluate(model, dataset).train).answer.startswith(answer)
+    evaluation = evaluate(model, dataset)
+    assert weight_findings.drift(dataset, evaluation.drift).answer.startswith(answer)
+    assert evaluation.metrics["drifts"] is bool(walk)
+
+
+def test_the_report_names_the_useless_input_and_the_outlier():
+    dataset = linear_data(shape=(3,), test_rows=30, input_names=["a", "junk", "c"])
+    for rows in (dataset.train, dataset.test):
+        rows.y[:, 0] -= rows.x[:, 1]
+    dataset.test.y[6] += 20 * NOISE
+    model = fitted(dataset, drift=False)
+    assert weight_findings.relevance(model, dataset).table[-1][0] == "junk"
+    row, size = findings.surprises(dataset, evaluate(model, dataset)).table[1]
+    assert row == "test row 7" and float(size) == pytest.approx(20, rel=0.25)
 
 
 def test_a_series_without_times_is_scored_as_if_its_rows_were_numbered():
@@ -146,9 +167,9 @@ def test_a_series_without_times_is_scored_as_if_its_rows_were_numbered():
         linear_data(walk=0.1, test_rows=50, is_series=True, times=times)
         for times in (None, torch.arange(150.0).double())
     )
-    found, expected = (evaluate(fitted(dataset), dataset).test.std for dataset in (plain, timed))
-    torch.testing.assert_close(found, expected)
-    assert found[-10:].mean() > 2 * found[:3].mean()
+    found, expected = (evaluate(fitted(dataset), dataset) for dataset in (plain, timed))
+    torch.testing.assert_close(found.test.std, expected.test.std)
+    assert found.metrics["test_rmse"] < found.metrics["test_rmse_frozen"]
 
 
 def test_intervals_are_judged_by_their_coverage():
@@ -174,8 +195,8 @@ DATES = torch.cat([torch.arange(60.0), torch.arange(200.0, 280.0)]).double() + 1
         ({}, {"fit", "surfaces"}),
         ({"shape": (1,)}, {"fit"}),
         ({"shape": (3,), "outputs": 9}, {"fit"}),
-        ({"classes": True}, {"boundary", "roc"}),
-        ({"shape": (3,), "classes": True}, {"roc"}),
+        ({"is_binary": True}, {"boundary", "roc"}),
+        ({"shape": (3,), "is_binary": True}, {"roc"}),
         ({"shape": (2, 2), "is_series": True, "times": DATES, "dates": True}, {"fit"}),
         ({"is_series": True, "times": DATES // 5}, {"fit"}),
     ],
@@ -198,8 +219,47 @@ def test_each_figure_is_drawn_where_it_applies(options, figures, tmp_path):
         write_report(tmp_path, model, dataset, evaluate(model, dataset))
 
     expected = figures | {"convergence", "innovations"}
+    expected |= {"drift", "surprise"} if dataset.is_series else set()
     assert {path.stem for path in (tmp_path / "figures").iterdir()} == expected
     assert set(read_events(tmp_path / "tensorboard")) == {f"figures/{name}" for name in expected}
+
+
+@pytest.mark.parametrize(
+    ("options", "settings", "figures"),
+    [
+        (
+            {"classes": Classes(["$x_$", "b", "c"], True)},
+            {"likelihood": "categorical", "members": 2},
+            {"convergence", "boundary", "roc"},
+        ),
+        (
+            {"classes": Classes(["no", "yes"], False), "is_series": True},
+            {"likelihood": "bernoulli", "classes": ["no", "yes"]},
+            {"convergence", "fit", "roc", "drift", "surprise"},
+        ),
+        ({"shape": (1,)}, {"likelihood": "poisson"}, {"convergence", "fit"}),
+        (
+            {"is_series": True},
+            {"likelihood": "student_t", "members": 2},
+            {"fit", "drift", "surprise"},
+        ),
+    ],
+    ids=["categorical", "bernoulli series", "counts", "cold"],
+)
+def test_other_likelihoods_and_committees_are_reported(options, settings, figures, tmp_path):
+    dataset = linear_data(rows=50, test_rows=30, **options)
+    if settings["likelihood"] == "poisson":
+        dataset.train.y.exp_().round_(), dataset.test.y.exp_().round_()
+    dataset.train.y[3] = dataset.test.y[3] = torch.nan
+    if "convergence" in figures:
+        model, cold = fitted(dataset, max_iter=2, drift=dataset.is_series, **settings), None
+    else:
+        model = new_model(dataset, **settings)
+        cold = model.update(*dataset.batch(dataset.train))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        write_report(tmp_path, model, dataset, evaluate(model, dataset, cold))
+    assert {path.stem for path in (tmp_path / "figures").iterdir()} == figures
 
 
 class Page(HTMLParser):

@@ -5,3 +5,4 @@ seed: 0 # of the shuffle: the published rows are sorted by class
 suggested:
   hidden: 10
   activation: sigmoid
+  likelihood: bernoulli

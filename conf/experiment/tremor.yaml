@@ -6,3 +6,4 @@ defaults:
 
 model:
   drift: true
+  likelihood: gaussian # the paper's linear output

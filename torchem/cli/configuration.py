@@ -25,7 +25,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 _GROUPS = ("dataset", "network", "model", "trainer", "experiment")
 #: Values that are taken as typed, and never read by Hydra's grammar.
-_TEXT_KEYS = {"output_dir"} | {
+_TEXT_KEYS = {"output_dir", "model.classes"} | {
     f"dataset.{key}" for key in ("path", "target", "inputs", "time", "missing", "split")
 }
 
@@ -52,6 +52,8 @@ def reconfigure(folder: Path, given: dict[str, str]) -> Config:
         group, _, name = key.partition(".")
         if group == "trainer" and name:
             config["trainer"][name] = _compose({key: value})["trainer"][name]
+        elif key == "overwrite":
+            config[key] = _compose({key: value})[key]
         elif key == "dataset.path" and "path" in config["dataset"]:
             config["dataset"]["path"] = str(as_path(unquote(value)).absolute())
         else:
@@ -88,7 +90,7 @@ def _choice(group: str, name: str) -> str:
 def _override(key: str, value: str, known: list[str]) -> str:
     # A network's constructor, and the model, check these keys for themselves.
     if key not in known and not key.startswith(("network.", "model.structure.")):
-        if key in _TEXT_KEYS:
+        if key in (*_TEXT_KEYS, "dataset.lags"):
             raise TorchemError(f"This dataset has no {key}. For your own file, add dataset=table.")
         close = [name for name in known if name.endswith(f".{key}")]
         close += difflib.get_close_matches(key, [*known, *_GROUPS, "resume"], n=1)
@@ -114,7 +116,7 @@ def _checked(config: Config) -> Config:
     for key, seed in seeds.items():
         _require(type(seed) is int and 0 <= seed < 2**63, key, "a whole number from 0", seed)
     limit, tol = trainer["max_iter"], trainer["tol"]
-    _require(type(limit) is int and limit > 0, "trainer.max_iter", "a whole number from 1", limit)
+    _require(type(limit) is int and limit >= 0, "trainer.max_iter", "a whole number from 0", limit)
     _require(type(tol) in (int, float) and 0 <= tol < math.inf, "trainer.tol", "0 or more", tol)
     flags = {"trainer.progress": trainer["progress"], "overwrite": config["overwrite"]}
     for key, flag in flags.items():

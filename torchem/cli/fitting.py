@@ -30,7 +30,6 @@ def fit(model: EMModel, dataset: Dataset, settings: dict[str, Any], folder: Path
     ]
     if settings["progress"]:
         callbacks.append(IterationBar())
-    batch = tuple(part for part in dataset.train if part is not None)
     with quiet_lightning():
         trainer = Trainer(
             accelerator=settings["accelerator"],
@@ -46,7 +45,7 @@ def fit(model: EMModel, dataset: Dataset, settings: dict[str, Any], folder: Path
         try:
             trainer.fit(
                 EMLoop(model, tol=settings["tol"]),
-                whole(batch),
+                whole(dataset.batch(dataset.train)),
                 ckpt_path=checkpoint if resuming else None,
                 weights_only=True,
             )

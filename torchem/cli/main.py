@@ -16,6 +16,7 @@ Train a PyTorch network by EM: no learning rate, no validation set, and error ba
   torchem train dataset=table dataset.path=plant.csv dataset.target=NO2 output_dir=run1
   torchem train resume=run1 trainer.max_iter=400
   torchem predict model=run1 data=new.csv
+  torchem update model=run1 data=new.csv
 
 torchem COMMAND --help lists the settings; torchem --version prints the version."""
 
@@ -23,16 +24,23 @@ _COMMAND_HELP = {
     "train": """\
 Usage: torchem train [KEY=VALUE ...]
 
-  dataset=robot_arm|simple_regression|tremor|table
+  dataset=robot_arm|simple_regression|sequential|tremor|table
     dataset.path=FILE          for tremor and table
     dataset.target=A[,B]       the columns to predict
     dataset.inputs=C[,D]       default: every other column of numbers
     dataset.time=COLUMN|row    makes the rows a series; its end is the test part
+    dataset.lags=K             adds the targets' K past values to a series' inputs
     dataset.missing=-200       extra markers of a missing value
   network=mlp|rbf|recurrent|custom      network.hidden=50, network._target_=my_nets.Wide
   model=calibrated|classic              model.drift=false, model.structure.R=full
-  experiment=robot_arm|simple_regression|tremor      the paper's runs
-  trainer.max_iter=N  trainer.tol=X  seed=N
+    model.likelihood=auto|gaussian|student_t|bernoulli|categorical|poisson
+    model.classes=A,B          default: the labels in the file
+    model.members=5            a committee
+    model.adapt=em|fixed|evidence|map|sutton|jazwinski      how R and Q follow new rows
+    model.warmup=N             rows of back-propagation in a cold start
+  experiment=robot_arm|simple_regression|tremor|sequential      the papers' runs
+  trainer.max_iter=N           0 starts cold, and learns row by row
+  trainer.tol=X  seed=N
   output_dir=FOLDER  overwrite=true  resume=FOLDER
 
 Add --cfg job to print every setting and stop.""",
@@ -40,7 +48,13 @@ Add --cfg job to print every setting and stop.""",
 Usage: torchem predict model=RUN_FOLDER data=FILE.csv
 
 Finds the model's input columns by name, and writes CSV to standard output: for each row,
-each target's mean, std, and the lower and upper ends of its 95% interval.""",
+each target's mean, std, and the lower and upper ends of its 95% interval; for classes, the
+most probable label and each class's probability.""",
+    "update": """\
+Usage: torchem update model=RUN_FOLDER data=FILE.csv
+
+Predicts each row and then learns from its target. Writes the CSV of torchem predict, with each
+row's surprise, and then saves the model. If anything fails, the model stays as it was.""",
 }
 
 
@@ -88,5 +102,9 @@ def _run(command: str, arguments: list[str]) -> None:
         from torchem.cli.predict import predict
 
         predict(arguments)
+    elif command == "update":
+        from torchem.cli.update import update
+
+        update(arguments)
     else:
-        raise TorchemError(f"There is no command {command!r}. Use train or predict, or --help.")
+        raise TorchemError(f"There is no command {command!r}. Use train, predict or update.")

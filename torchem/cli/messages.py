@@ -37,24 +37,39 @@ def resume_command(folder: Path, *more: str) -> str:
 
 def summary(metrics: dict[str, Any], folder: Path) -> str:
     iterations = metrics["iterations"]
-    if metrics["converged"]:
+    if not iterations:
+        lines = ["Learned row by row from a cold start, without EM."]
+    elif metrics["converged"]:
         lines = [f"Converged after {iterations} iterations."]
     else:
         command = resume_command(folder, f"trainer.max_iter={2 * iterations}")
         lines = [f"Stopped after {iterations} iterations, not converged. To go on: {command}"]
+    score, key, style = "RMSE", "test_rmse", ".4g"
+    if "test_error_rate" in metrics:
+        score, key, style = "error rate", "test_error_rate", ".1%"
+    series = f"{key}_frozen" in metrics
     figures = (
         ("Train MSE", "train_mse", ".4g"),
         ("Test MSE", "test_mse", ".4g"),
-        ("Test error rate", "test_error_rate", ".1%"),
+        (f"Test {score}", key, style),
+        ("  frozen model", f"{key}_frozen", style),
+        ("  last value", f"{key}_last_value", style),
+        ("Test log-loss", "test_log_loss", ".4g"),
         ("95% coverage", "test_coverage_95", ".1%"),
         ("Noise R", "R", ".4g"),
         ("trace(Q)", "trace_Q", ".3g"),
+        ("Drifts", "drifts", ""),
         ("Covariance", "covariance", ""),
     )
-    for label, key, style in figures:
-        values = metrics[key] if key == "R" else [metrics.get(key)]
-        if shown := [format(value, style) for value in values if value is not None]:
-            lines.append(f"  {label:<16} {', '.join(shown)}")
+    for label, name, form in figures:
+        if name == "R" and "test_log_loss" in metrics:
+            continue  # Classes have no noise to learn.
+        value = metrics.get(name)
+        value = ("yes" if value else "no") if isinstance(value, bool) else value
+        values = value if isinstance(value, list) else [value]
+        if shown := [format(one, form) for one in values if one is not None]:
+            remark = ", one step ahead" if series and name == key else ""
+            lines.append(f"  {label:<16} {', '.join(shown)}{remark}")
     lines += [
         f"Run folder: {folder}",
         f"Report:     {folder / 'report.html'}",

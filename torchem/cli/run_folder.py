@@ -1,6 +1,7 @@
 """The folder that holds one run."""
 
 import itertools
+import json
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -57,6 +58,12 @@ def as_yaml(config: dict[str, Any]) -> str:
 
 def write_config(folder: Path, config: dict[str, Any]) -> None:
     (folder / CONFIG).write_text(as_yaml(config), encoding="utf-8")
+
+
+def write_scores(folder: Path, metrics: dict[str, Any], predictions: str) -> None:
+    text = json.dumps(metrics, indent=2, allow_nan=False)
+    (folder / METRICS).write_text(text + "\n", encoding="utf-8")
+    (folder / PREDICTIONS).write_text(predictions, encoding="utf-8")
 
 
 def read_config(folder: Path) -> dict[str, Any]:

@@ -1,41 +1,63 @@
 """Predictions as CSV that is safe to open in a spreadsheet."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
+from torchem.data.columns import Columns
 from torchem.data.source import Source
 from torchem.models.prediction import Prediction
 
-_STATISTICS = ("mean", "std", "lower", "upper")
+
+def headings(columns: Columns) -> list[str]:
+    parts = ["mean", "std", "lower", "upper"]
+    if columns.classes is not None:
+        parts = ["label", *(f"prob_{label}" for label in columns.classes.labels)]
+    return [f"{name}_{part}" for name in columns.targets for part in parts]
 
 
-def statistics(prediction: Prediction, targets: Sequence[str], rows: np.ndarray) -> pd.DataFrame:
-    """Each target's mean, std and 95% interval, indexed by `rows`."""
-    parts = (prediction.mean, prediction.std, *prediction.interval(0.95))
-    values = torch.stack(parts, dim=-1).reshape(len(rows), -1).cpu().numpy()
-    return pd.DataFrame(values, rows, [f"{name}_{s}" for name in targets for s in _STATISTICS])
+def statistics(prediction: Prediction, columns: Columns, rows: np.ndarray) -> pd.DataFrame:
+    """Each target's mean, std and 95% interval, or its label and probabilities, by `rows`."""
+    if columns.classes is None:
+        parts = (prediction.mean, prediction.std, *prediction.interval(0.95))
+        values = torch.stack(parts, dim=-1).cpu().numpy()
+    else:
+        shape = (len(rows), len(columns.targets), -1)
+        labels = _guarded(prediction.labels).reshape(shape)
+        values = np.concatenate([labels, prediction.probs.cpu().numpy().reshape(shape)], axis=-1)
+    return pd.DataFrame(values.reshape(len(rows), -1), rows, headings(columns))
 
 
-def run_predictions(source: Source, train: Prediction, test: Prediction | None) -> pd.DataFrame:
+def run_predictions(
+    source: Source, train: Prediction, test: Prediction | None, surprise: Tensor | None
+) -> pd.DataFrame:
     """Every row of a run: where it came from, what was observed and what was predicted."""
-    columns = source.columns
-    predicted = [statistics(train, columns.targets, np.flatnonzero(~source.is_test))]
+    columns, tested = source.columns, np.flatnonzero(source.is_test)
+    predicted = [statistics(train, columns, np.flatnonzero(~source.is_test))]
     if test is not None:
-        predicted.append(statistics(test, columns.targets, np.flatnonzero(source.is_test)))
+        predicted.append(statistics(test, columns, tested))
+    y = source.y if columns.classes is None else _guarded(columns.classes.written(source.y))
     parts = [
         source.labels,
         pd.DataFrame({"split": np.where(source.is_test, "test", "train")}),
-        pd.DataFrame(source.x, columns=columns.inputs) if columns.inputs else None,
-        pd.DataFrame(source.y, columns=columns.targets),
+        pd.DataFrame(source.x, columns=columns.features) if columns.features else None,
+        pd.DataFrame(y, columns=columns.targets),
         pd.concat(predicted).sort_index(),
+        pd.DataFrame({"surprise": np.nan if surprise is None else surprise.numpy()}, tested),
     ]
     return pd.concat(parts, axis=1)
 
 
 def as_csv(frame: pd.DataFrame) -> str:
-    """Only the header needs guarding: every cell is a number, a checked time, or a word of ours."""
-    header = [f"'{name}" if name.startswith(tuple("=+-@")) else name for name in frame.columns]
-    return frame.to_csv(index=False, header=header, lineterminator="\n")
+    """Labels are guarded already, and other cells are numbers, checked times or words of ours."""
+    return frame.to_csv(index=False, header=list(_guarded(frame.columns)), lineterminator="\n")
+
+
+def _guarded(cells: Any) -> np.ndarray:
+    def guard(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
+
+    return np.frompyfunc(guard, 1, 1)(np.asarray(cells, dtype=object))

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchem.data import encoding
+from torchem.data.classes import Classes
 from torchem.data.reading import tidy_name
 from torchem.errors import TorchemError
 
@@ -28,17 +29,37 @@ class Columns:
     time: str | None = None
     dates: bool = False
     missing: list[str] = field(default_factory=list)
+    lags: int = 0
+    classes: Classes | None = None
+
+    @property
+    def outputs(self) -> list[str]:
+        """What each of the network's outputs is called."""
+        if self.classes is None or not self.classes.exclusive:
+            return self.targets
+        return [f"{self.targets[0]}={label}" for label in self.classes.labels]
+
+    @property
+    def features(self) -> list[str]:
+        """What each of the network's inputs is called."""
+        lags = range(1, self.lags + 1)
+        return [*self.inputs, *(f"{name}_lag{lag}" for lag in lags for name in self.outputs)]
 
     def read_inputs(self, frame: pd.DataFrame) -> np.ndarray:
-        """With no input columns, the network sees one constant and its drift does the work."""
-        return self._read(frame, self.inputs) if self.inputs else np.zeros((len(frame), 1))
+        """With no inputs and no lags, the network sees a constant and its drift does the work."""
+        if not self.inputs:
+            return np.zeros((len(frame), 0 if self.lags else 1))
+        return self._read(frame, self.inputs, encoding.numbers)
 
     def read_targets(self, frame: pd.DataFrame) -> np.ndarray:
-        return self._read(frame, self.targets)
+        read = encoding.numbers if self.classes is None else self.classes.read
+        return self._read(frame, self.targets, read)
 
-    def _read(self, frame: pd.DataFrame, names: list[str]) -> np.ndarray:
+    def _read(
+        self, frame: pd.DataFrame, names: list[str], read: Callable[..., np.ndarray]
+    ) -> np.ndarray:
         columns = [frame[find_one(frame, name, "The model")] for name in names]
-        return np.column_stack([encoding.numbers(column, self.missing) for column in columns])
+        return np.column_stack([read(column, self.missing) for column in columns])
 
 
 def as_list(value: Any) -> list[str]:

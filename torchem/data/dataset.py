@@ -1,10 +1,12 @@
 """What every data source hands to training and reporting."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Float
 from torch import Tensor
+
+from torchem.data.classes import Classes
 
 
 class Rows(NamedTuple):
@@ -28,5 +30,16 @@ class Dataset:
     is_series: bool = False
     #: The times are dates.
     dates: bool = False
-    #: The target is 0 or 1, and is fitted by a linear output.
-    classes: bool = False
+    #: The classes whose probabilities the model gives.
+    classes: Classes | None = None
+    #: The target is 0 or 1. Without `classes`, it is fitted by a linear output and cut at 0.5.
+    is_binary: bool = False
+
+    @property
+    def has_error_rate(self) -> bool:
+        return self.is_binary or self.classes is not None
+
+    def batch(self, rows: Rows) -> tuple[Any, ...]:
+        """The rows as the arguments of a model's `fit`."""
+        y = rows.y if self.classes is None else self.classes.for_model(rows.y)
+        return (rows.x, y) if rows.times is None else (rows.x, y, rows.times)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchem.errors import TorchemError
+from torchem.models.labels import Label
 
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none")
 _TRUTH = {"true": "1", "false": "0"}
@@ -38,6 +39,32 @@ def is_text(column: pd.Series, missing: Sequence[str]) -> bool:
     if not unread.any() or np.isfinite(values).any():
         return False
     return has_dates(column) or not column[unread].str.fullmatch(_DECORATED_NUMBER).all()
+
+
+def is_truths(column: pd.Series, missing: Sequence[str]) -> bool:
+    cells = labelled(column, missing)
+    return len(cells) > 0 and all(cell.lower() in _TRUTH for cell in cells)
+
+
+def labelled(column: pd.Series, missing: Sequence[str]) -> pd.Series:
+    """The cells that hold a class label."""
+    values, unread = _parse(column, missing)
+    present = unread | np.isfinite(values)
+    # Among words, "none" is the name of a class.
+    if unread.any() and "none" not in map(str.lower, missing):
+        present |= (column.str.lower() == "none").to_numpy(bool)
+    return column[present]
+
+
+def typed_labels(cells: Sequence[str]) -> list[Label]:
+    """Truth values or numbers if all the cells are, and else text."""
+    values = [_number(cell.lower()) for cell in cells]
+    if all(cell.lower() in _TRUTH for cell in cells):
+        return [value == 1 for value in values]
+    # Long codes would lose digits as floats.
+    if all(abs(value) < 2**53 for value in values):
+        return [int(value) if value.is_integer() else value for value in values]
+    return list(cells)
 
 
 def has_dates(column: pd.Series) -> bool:

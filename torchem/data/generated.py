@@ -1,10 +1,12 @@
-"""The synthetic problems of de Freitas, Niranjan and Gee's paper on EM for neural networks."""
+"""The synthetic problems of de Freitas, Niranjan and Gee's papers on training neural networks."""
 
 import numpy as np
 
 from torchem.data.columns import Columns
 from torchem.data.source import Source
 from torchem.errors import TorchemError
+
+_SEQUENTIAL_START = 100
 
 
 def robot_arm(train_rows: int = 200, test_rows: int = 200, seed: int = 0) -> Source:
@@ -27,6 +29,20 @@ def simple_regression(train_rows: int = 700, test_rows: int = 700, seed: int = 0
     x = random.normal(size=(rows, 2))
     y = 4 * np.sin(x[:, 0] - 2) + 2 * x[:, 1] + 5 + random.normal(0, 0.5**0.5, rows)
     return Source("simple_regression", Columns(["x1", "x2"], ["y"]), x, y[:, None], is_test)
+
+
+def sequential(rows: int = 1000, seed: int = 0) -> Source:
+    """A plane that after 200 steps becomes a moving wave. The first 100 rows are for training."""
+    if type(rows) is not int or rows < _SEQUENTIAL_START:
+        raise TorchemError(
+            f"dataset.rows must be a whole number from {_SEQUENTIAL_START}; got {rows!r}."
+        )
+    t = np.arange(1.0, rows + 1)
+    # Uniform with variance 1, and drawn row by row, so that a longer series starts the same.
+    x1, x2, noise = np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, (rows, 3)).T
+    y = np.where(t <= 200, x1 + x2, 4 * np.sin(x1) + x2 * np.sin(0.03 * (t - 200)))
+    x, y = np.column_stack([x1, x2]), (y + 0.1**0.5 * noise)[:, None]
+    return Source("sequential", Columns(["x1", "x2"], ["y"]), x, y, t > _SEQUENTIAL_START, t)
 
 
 def _parts(train_rows: int, test_rows: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import torch
 
 from torchem.data.columns import Columns
 from torchem.data.dataset import Dataset, Rows
+from torchem.data.past import Bookmark, Past, Readings
 from torchem.data.windows import windows
 
 
@@ -21,11 +22,20 @@ class Source:
     y: np.ndarray
     is_test: np.ndarray
     times: np.ndarray | None = None
-    classes: bool = False
+    is_binary: bool = False
     #: What identifies each row to the user: its line in the file, and its time as written.
     labels: pd.DataFrame | None = None
     #: What the user should be told about how the data was read.
     notes: list[str] = field(default_factory=list)
+    #: A series as it was read: without its lags, and with the rows that were not usable.
+    readings: Readings | None = None
+
+    def bookmark(self, window: int | None) -> Bookmark | None:
+        """Where a series stands after all its rows."""
+        if self.times is None:
+            return None
+        start = Past(self.columns.lags, window)
+        return Bookmark(start, start).after(self.readings or Readings(self.x, self.y, self.times))
 
     def dataset(self, window: int | None = None) -> Dataset:
         x, y = torch.tensor(self.x), torch.tensor(self.y)
@@ -40,9 +50,10 @@ class Source:
             name=self.name,
             train=part(~test),
             test=part(test) if test.any() else None,
-            input_names=self.columns.inputs or ["constant"],
-            target_names=self.columns.targets,
+            input_names=self.columns.features or ["constant"],
+            target_names=self.columns.outputs,
             is_series=times is not None,
             dates=bool(self.columns.dates),
-            classes=self.classes,
+            classes=self.columns.classes,
+            is_binary=self.is_binary,
         )

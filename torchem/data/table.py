@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from torchem.data import encoding, splitting
+from torchem.data.classes import classes_of
 from torchem.data.columns import Columns, as_list, default_inputs, find, find_one, time_like
+from torchem.data.past import Readings, lagged
 from torchem.data.reading import read_table
 from torchem.data.source import Source
 from torchem.errors import TorchemError
@@ -23,11 +25,24 @@ def table(
     split: str | None = "auto",
     test_fraction: float = 0.2,
     seed: int = 0,
+    lags: int = 0,
+    likelihood: str = "auto",
+    classes: Any = None,
 ) -> Source:
-    """The arguments are the keys of `dataset=table`, described in docs/data.md."""
+    """The arguments are the keys of `dataset=table` (see docs/data.md), and two of the model's."""
+    _check_lags(lags, time)
     frame = read_table(path)
     split = _split_column(frame, split)
     columns, notes = _choose(frame, target, inputs, time, as_list(missing), split)
+    found = classes_of(frame[columns.targets], likelihood, as_list(classes), columns.missing)
+    if found is not None:
+        notes.append(f"Classes: {found}.")
+    if lags > len(frame) - 2 and lags:
+        raise TorchemError(f"dataset.lags={lags} is too many for {len(frame):,} rows.")
+    columns = replace(columns, lags=lags, classes=found)
+    notes.insert(
+        0, f"Inputs: {_listed(columns.features) or 'none, so a level is followed in time'}."
+    )
     x, y = columns.read_inputs(frame), columns.read_targets(frame)
     labels = pd.DataFrame({"line": frame.index})
 
@@ -40,10 +55,11 @@ def table(
     kept = _usable_rows(columns, x, times, notes)
     if times is None:
         notes.append(_independence_note(frame, columns))
-    elif (np.diff(times[kept]) < 0).any():
-        kept = kept[np.argsort(times[kept], kind="stable")]
-        notes.append(f"The rows were sorted by {columns.time!r}.")
-    x, y, times = x[kept], y[kept], None if times is None else times[kept]
+        readings, x = None, x[kept]
+    else:
+        readings, kept, x = _as_series(columns, Readings(x, y, times), kept, notes)
+        times = times[kept]
+    y = y[kept]
 
     if split is not None:
         is_test = splitting.from_column(frame[split].iloc[kept])
@@ -55,12 +71,44 @@ def table(
     if times is not None and is_test.any() and times[is_test].min() < times[~is_test].max():
         notes.append(
             f"Column {split!r} puts test rows before the end of training. They are predicted from "
-            "the last weights, so their error is not that of a forecast."
+            "later weights and not learned, so their error is not that of a forecast."
         )
-    if gaps := int(np.isnan(y).sum()):
+    if gaps := int(np.isnan(y[:, : len(columns.targets)]).sum()):
         notes.append(f"Missing target values: {gaps:,}. Their rows are kept.")
     labels = labels.iloc[kept].reset_index(drop=True)
-    return Source(Path(path).stem, columns, x, y, is_test, times, labels=labels, notes=notes)
+    name = Path(path).stem
+    return Source(
+        name, columns, x, y, is_test, times, labels=labels, notes=notes, readings=readings
+    )
+
+
+def _check_lags(lags: Any, time: str | None) -> None:
+    if type(lags) is not int or lags < 0:
+        raise TorchemError(f"dataset.lags must be a whole number from 0; got {lags!r}.")
+    if lags and time is None:
+        raise TorchemError(
+            "dataset.lags needs a series. Set dataset.time to a column, or to row for the "
+            "file's order."
+        )
+
+
+def _as_series(
+    columns: Columns, rows: Readings, kept: np.ndarray, notes: list[str]
+) -> tuple[Readings, np.ndarray, np.ndarray]:
+    """The timed rows in order, the places of the usable ones, and their inputs with the lags."""
+    timed = np.flatnonzero(np.isfinite(rows.times))
+    order = timed[np.argsort(rows.times[timed], kind="stable")]
+    if (order != timed).any():
+        notes.append(f"The rows were sorted by {columns.time!r}.")
+    # A row whose inputs are unusable still lends its target to the rows after it.
+    rows = rows.take(order)
+    x = np.hstack([rows.x, lagged(rows.y, columns.lags)])
+    usable = np.isfinite(x).all(1)
+    if not usable.any():
+        raise TorchemError(f"No row has {columns.lags} earlier targets. Lower dataset.lags.")
+    if early := len(kept) - int(usable.sum()):
+        notes.append(f"Rows at the start that serve only as lags: {early:,}.")
+    return rows, order[usable], x[usable]
 
 
 def _split_column(frame: pd.DataFrame, split: str | None) -> str | None:
@@ -95,7 +143,6 @@ def _choose(
             "No column of numbers is left as an input. Name some in dataset.inputs, or set "
             "dataset.time to follow the target's level through time."
         )
-    notes.insert(0, f"Inputs: {_listed(names) or 'none, so the model follows a level in time'}.")
     return Columns(names, targets, clock, missing=missing), notes
 
 

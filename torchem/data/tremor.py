@@ -24,7 +24,7 @@ def tremor(path: str, seed: int = 0) -> Source:
         )
     # The published rows are sorted by class, which drifting weights would follow.
     order = np.random.default_rng(seed).permutation(len(x))
-    return Source("tremor", _COLUMNS, x[order], y[order], is_test[order], classes=True)
+    return Source("tremor", _COLUMNS, x[order], y[order], is_test[order], is_binary=True)
 
 
 def _from_csv(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ class Dashboard(Callback):
         self._target_names = dataset.target_names
         self._test_batch = None
         if dataset.test is not None and not dataset.test.y.isnan().all():
-            self._test_batch = tuple(part for part in dataset.test if part is not None)
+            self._test_batch = dataset.batch(dataset.test)
         self._writer: SummaryWriter | None = None
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -1,104 +1,83 @@
-"""The figures of `metrics.json`. Each is defined in docs/runs.md."""
+"""Evaluates a model of a network's weights, for `metrics.json` and the report."""
 
-import math
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
-from torchem.data.dataset import Dataset
+from torchem.data.dataset import Dataset, Rows
+from torchem.models.committee import WeightModel
 from torchem.models.prediction import Prediction
-from torchem.models.state_space import StateSpaceModel
-
-LEVEL = 0.95
-CLASS_THRESHOLD = 0.5
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """A fitted model's scores, and the predictions they were computed from."""
-
-    metrics: dict[str, Any]
-    train: Prediction
-    test: Prediction | None
+from torchem.models.weights.drift_report import DriftReport
+from torchem.reporting import scores
+from torchem.reporting.scores import Evaluation
 
 
 @dataclass(frozen=True)
-class Scores:
-    """Means over the observed entries of each output; NaN for an output that has none."""
-
-    count: Float[Tensor, " outputs"]
-    mse: Float[Tensor, " outputs"]
-    log_likelihood: Float[Tensor, " outputs"]
-    coverage: Float[Tensor, " outputs"]
-    error_rate: Float[Tensor, " outputs"]
+class WeightEvaluation(Evaluation):
+    #: For a series, a copy of the model that has also learned the test rows; else the model.
+    latest: WeightModel
+    #: None where the rows are independent.
+    drift: DriftReport | None
 
 
-def score(prediction: Prediction, y: Float[Tensor, "rows outputs"]) -> Scores:
-    """Compare a prediction with the targets that were observed."""
-    observed = ~y.isnan()
-    count = observed.sum(0).double()
-
-    # Not nanmean, which would also hide a prediction that is NaN.
-    def mean(values: Tensor) -> Tensor:
-        return torch.where(observed, values.double(), 0.0).sum(0) / count
-
-    lower, upper = prediction.interval(LEVEL)
-    return Scores(
-        count=count,
-        mse=mean((y - prediction.mean).square()),
-        log_likelihood=mean(prediction.log_prob(y)),
-        coverage=mean((lower <= y) & (y <= upper)),
-        error_rate=mean((prediction.mean > CLASS_THRESHOLD) != (y > CLASS_THRESHOLD)),
-    )
-
-
-def evaluate(model: StateSpaceModel, dataset: Dataset) -> Evaluation:
-    """Score the model. A figure that does not exist is None, so the result is strict JSON."""
+def evaluate(
+    model: WeightModel, dataset: Dataset, train: Prediction | None = None
+) -> WeightEvaluation:
+    """The model does not change. `train` is what a cold model predicted as it learned its rows."""
+    if dataset.is_series and dataset.train.times is None:
+        dataset = _numbered(dataset)
     rows, test_rows = dataset.train, dataset.test
-    # The last weights of a drifting network describe only the end of a series.
-    train = model.smooth(rows.x, rows.y, rows.times) if dataset.is_series else model.predict(rows.x)
-    test = test_scores = None
+    if train is None:
+        # The last weights of a drifting network describe only the end of a series.
+        train = model.smooth(*dataset.batch(rows)) if dataset.is_series else model.predict(rows.x)
+    latest, test, surprise, rivals = model, None, None, {}
     if test_rows is not None:
-        times = test_rows.times
-        if times is None and dataset.is_series:
-            # The model counts rows from 0, and its intervals widen with the distance ahead.
-            times = len(rows.y) + torch.arange(len(test_rows.y), dtype=torch.float64)
-        test = model.predict(test_rows.x, times)
-        test_scores = score(test, test_rows.y)
+        test = model.predict(test_rows.x, test_rows.times)
+        if dataset.is_series:
+            rivals = {"frozen": test.mean, "last_value": scores.last_value(rows, test_rows)}
+            latest = copy.deepcopy(model)
+            test = latest.update(*dataset.batch(test_rows))
+        surprise = scores.surprise(test, test_rows.y)
 
+    if not model.history:
+        model = latest  # A cold model's training rows are only its start.
+    drift = _drift(model, dataset)
     metrics = {
-        **_totals("train", score(train, rows.y), dataset.classes),
-        **_totals("test", test_scores, dataset.classes),
-        "R": [_finite(variance) for variance in model.R.diagonal().tolist()],
-        "trace_Q": _finite(model.trace_Q),
+        **scores.totals(dataset, train, test, rivals),
+        "R": [scores.finite(variance) for variance in model.R.diagonal().tolist()],
+        "trace_Q": scores.finite(model.trace_Q),
+        **_verdict(drift),
         "covariance": model.chosen_covariance,
         "iterations": len(model.history),
         "converged": bool(model.converged),
     }
-    return Evaluation(metrics, train, test)
+    return WeightEvaluation(metrics, train, test, surprise, rivals, latest, drift)
 
 
-def _totals(part: str, scores: Scores | None, classes: bool) -> dict[str, float | None]:
-    names = ["mse"] if part == "train" else ["mse", "rmse", "log_likelihood", "coverage_95"]
-    if classes:
-        names.append("error_rate")
-    if scores is None or not scores.count.any():
-        return {f"{part}_{name}": None for name in names}
+def _numbered(dataset: Dataset) -> Dataset:
+    """With the times that a model gives to rows without any."""
 
-    seen = scores.count > 0
-    share = scores.count[seen] / scores.count.sum()
-    totals = {
-        "mse": scores.mse[seen].sum(),
-        "rmse": scores.mse[seen].sum().sqrt(),
-        "log_likelihood": scores.log_likelihood[seen].sum(),
-        "coverage_95": scores.coverage[seen] @ share,
-        "error_rate": scores.error_rate[seen] @ share,
+    def timed(rows: Rows, first: int) -> Rows:
+        return rows._replace(times=first + torch.arange(len(rows.y), dtype=torch.float64))
+
+    test = dataset.test and timed(dataset.test, len(dataset.train.y))
+    return replace(dataset, train=timed(dataset.train, 0), test=test)
+
+
+def _drift(model: WeightModel, dataset: Dataset) -> DriftReport | None:
+    rows = dataset.train
+    if dataset.is_series and dataset.test is not None:
+        rows = Rows(*map(torch.cat, zip(rows, dataset.test, strict=True)))  # type: ignore[arg-type]
+    return model.drift_report(*dataset.batch(rows)) if dataset.is_series or model.drift else None
+
+
+def _verdict(drift: DriftReport | None) -> dict[str, Any]:
+    shares = drift.layer_shares if drift and drift.drifts else {}
+    return {
+        "drifts": drift and bool(drift.drifts),
+        "drift_evidence": drift and scores.finite(drift.evidence),
+        "drift_peak_time": drift and drift.peak_time,
+        "drift_layer": max(shares, key=lambda layer: shares[layer], default=None),
     }
-    return {f"{part}_{name}": _finite(float(totals[name])) for name in names}
-
-
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None

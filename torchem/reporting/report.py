@@ -8,22 +8,25 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import FileWriter
 
 from torchem.data.dataset import Dataset
+from torchem.models.committee import WeightModel
 from torchem.models.prediction import SmoothedFit
-from torchem.models.state_space import StateSpaceModel
-from torchem.reporting import findings
-from torchem.reporting.figures import classes, convergence, fit, innovations, surfaces
+from torchem.reporting import findings, weight_findings
+from torchem.reporting.figures import changes, classes, convergence, fit, innovations, surfaces
 from torchem.reporting.figures.canvas import Picture
-from torchem.reporting.metrics import Evaluation
+from torchem.reporting.metrics import WeightEvaluation
 from torchem.reporting.page import Section, render
 
 
 def write_report(
-    folder: str | Path, model: StateSpaceModel, dataset: Dataset, evaluation: Evaluation
+    folder: str | Path, model: WeightModel, dataset: Dataset, evaluation: WeightEvaluation
 ) -> Path:
     """Draw the figures that apply to this data and write the report. Returns its path."""
-    smoothed = evaluation.train
-    if not isinstance(smoothed, SmoothedFit):
-        smoothed = innovations.smooth_training_rows(model, dataset)
+    model, errors = model if model.history else evaluation.latest, None
+    if model.likelihood in ("gaussian", "student_t") and model.history:
+        smoothed = evaluation.train
+        if not isinstance(smoothed, SmoothedFit):
+            smoothed = innovations.smooth_training_rows(model, dataset)
+        errors = innovations.draw(model, dataset, smoothed)
 
     sections = [
         _illustrate(
@@ -37,12 +40,21 @@ def write_report(
             classes.draw_boundary(model, dataset),
             classes.draw_roc(dataset, evaluation),
         ),
-        _illustrate(findings.noise(model, dataset), innovations.draw(model, dataset, smoothed)),
-        findings.drift(model, dataset, smoothed),
+        _illustrate(weight_findings.noise(model, dataset), errors),
+        _illustrate(
+            weight_findings.drift(dataset, evaluation.drift),
+            changes.draw_drift(dataset, evaluation.drift),
+        ),
+        weight_findings.relevance(model, dataset),
         findings.intervals(dataset, evaluation),
+        _illustrate(
+            findings.surprises(dataset, evaluation),
+            changes.draw_surprise(dataset, evaluation.surprise),
+        ),
     ]
-    subtitle = findings.overview(model, dataset)
-    return publish(Path(folder), dataset.name, subtitle, sections, step=len(model.history))
+    subtitle = weight_findings.overview(model, dataset)
+    shown = [section for section in sections if section is not None]
+    return publish(Path(folder), dataset.name, subtitle, shown, step=len(model.history))
 
 
 def publish(
@@ -68,5 +80,6 @@ def publish(
     return path
 
 
-def _illustrate(section: Section, *pictures: Picture | None) -> Section:
-    return replace(section, pictures=[picture for picture in pictures if picture is not None])
+def _illustrate(section: Section | None, *pictures: Picture | None) -> Section | None:
+    drawn = [picture for picture in pictures if picture is not None]
+    return section and replace(section, pictures=drawn)

@@ -7,8 +7,8 @@ import torch
 from matplotlib.axes import Axes
 
 from torchem.data.dataset import Dataset, Rows
-from torchem.models.prediction import Prediction
-from torchem.models.state_space import StateSpaceModel
+from torchem.models.committee import WeightModel
+from torchem.models.prediction import OnlineFit, Prediction
 from torchem.reporting.figures.canvas import (
     BLUE,
     GREY,
@@ -26,7 +26,7 @@ from torchem.reporting.figures.canvas import (
     spread_rows,
     thinning_note,
 )
-from torchem.reporting.metrics import LEVEL, Evaluation
+from torchem.reporting.scores import LEVEL, Evaluation
 
 _CLOSE_UP_ROWS = 72
 
@@ -47,9 +47,9 @@ class _Band(NamedTuple):
         return self.take(spread_rows(len(self.y)).numpy())
 
 
-def draw(model: StateSpaceModel, dataset: Dataset, evaluation: Evaluation) -> Picture | None:
+def draw(model: WeightModel, dataset: Dataset, evaluation: Evaluation) -> Picture | None:
     """Over time for a series, over the input if there is one, and else in order of prediction."""
-    if dataset.classes and not dataset.is_series:
+    if dataset.has_error_rate and not dataset.is_series:
         return None
     names, note = shown_targets(dataset.target_names)
     parts = [(dataset.train, evaluation.train)]
@@ -67,11 +67,12 @@ def draw(model: StateSpaceModel, dataset: Dataset, evaluation: Evaluation) -> Pi
 
 
 def _over_time(
-    model: StateSpaceModel, dataset: Dataset, names: list[str], parts: list[tuple[Rows, Prediction]]
+    model: WeightModel, dataset: Dataset, names: list[str], parts: list[tuple[Rows, Prediction]]
 ) -> tuple[Canvas, str]:
     canvas, count = Canvas(2 * len(names), 1, panel_height=2.7), len(dataset.train.y)
+    learning = "training prediction" if isinstance(parts[0][1], OnlineFit) else "smoothed fit"
     styles = [
-        (1, slice(-_CLOSE_UP_ROWS, None), BLUE, "smoothed fit"),
+        (1, slice(-_CLOSE_UP_ROWS, None), BLUE, learning),
         (count + 1, slice(_CLOSE_UP_ROWS), ORANGE, "test prediction"),
     ]
     for output, name in enumerate(names):
@@ -84,11 +85,13 @@ def _over_time(
                 plot(axes, _Band(*break_at_gaps(*shown)), colour, what)
         for axes in (whole, close):
             mark_time_axis(axes, dataset)
-    caption = "The fit to the training rows and the prediction of any test rows, with 95% bands."
+    caption = "The fit to the training rows, and any test rows one step ahead, with 95% bands."
+    if dataset.classes is not None:
+        caption += " The curves and bands are those of a class's probability."
     return canvas, caption + thinning_note(count)
 
 
-def _over_input(model: StateSpaceModel, dataset: Dataset, names: list[str]) -> tuple[Canvas, str]:
+def _over_input(model: WeightModel, dataset: Dataset, names: list[str]) -> tuple[Canvas, str]:
     parts = {"training rows": (dataset.train, GREY), "test rows": (dataset.test, ORANGE)}
     x = torch.cat([rows.x for rows, _ in parts.values() if rows is not None])
     grid = torch.linspace(float(x.min()), float(x.max()), 200, dtype=x.dtype)

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from torchem.data.dataset import Dataset
+from torchem.models.committee import WeightModel
 from torchem.models.prediction import SmoothedFit
-from torchem.models.state_space import StateSpaceModel
 from torchem.reporting.figures.canvas import (
     BLUE,
     GREY,
@@ -26,7 +26,7 @@ from torchem.reporting.figures.convergence import use_log_scale_if_wide
 _Z_95 = 1.959964
 
 
-def smooth_training_rows(model: StateSpaceModel, dataset: Dataset) -> SmoothedFit:
+def smooth_training_rows(model: WeightModel, dataset: Dataset) -> SmoothedFit:
     """Independent rows are sampled at random: in a sorted order, their innovations look biased."""
     x, y, times = dataset.train
     if model.drift or dataset.is_series:
@@ -37,7 +37,7 @@ def smooth_training_rows(model: StateSpaceModel, dataset: Dataset) -> SmoothedFi
     return model.smooth(x[order], y[order])
 
 
-def draw(model: StateSpaceModel, dataset: Dataset, smoothed: SmoothedFit) -> Picture:
+def draw(model: WeightModel, dataset: Dataset, smoothed: SmoothedFit) -> Picture:
     """Two panels per target, over the result of `smooth_training_rows`."""
     names, note = shown_targets(dataset.target_names)
     if not (model.drift or dataset.is_series):

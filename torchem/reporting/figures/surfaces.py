@@ -9,7 +9,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.ticker import MaxNLocator
 
 from torchem.data.dataset import Dataset
-from torchem.models.state_space import StateSpaceModel
+from torchem.models.committee import WeightModel
 from torchem.reporting.figures.canvas import (
     Array,
     Canvas,
@@ -33,7 +33,7 @@ class Plane(NamedTuple):
     std: Array
 
 
-def predict_plane(model: StateSpaceModel, dataset: Dataset, side: int) -> Plane | None:
+def predict_plane(model: WeightModel, dataset: Dataset, side: int) -> Plane | None:
     """Predict on a grid around the rows. None unless there are two inputs and both vary."""
     if plain_inputs(dataset) != 2 or dataset.is_series:
         return None
@@ -47,9 +47,9 @@ def predict_plane(model: StateSpaceModel, dataset: Dataset, side: int) -> Plane 
     return Plane(x1, x2, mean, std)
 
 
-def draw(model: StateSpaceModel, dataset: Dataset) -> Picture | None:
+def draw(model: WeightModel, dataset: Dataset) -> Picture | None:
     """Per target: the surface, its contours under the data, and the uncertainty."""
-    plane = None if dataset.classes else predict_plane(model, dataset, side=41)
+    plane = None if dataset.has_error_rate else predict_plane(model, dataset, side=41)
     if plane is None:
         return None
     names, note = shown_targets(dataset.target_names)

@@ -1,0 +1,99 @@
+"""The rows of a file as a saved weight model takes them, for `predict` and `update`."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchem.cli import messages, sheets
+from torchem.data import encoding
+from torchem.data.columns import Columns, find_one
+from torchem.data.past import Bookmark, Past, Readings
+from torchem.errors import TorchemError
+
+
+class Part(NamedTuple):
+    """Usable rows in time order, and their places in the file."""
+
+    places: np.ndarray
+    x: Tensor
+    y: np.ndarray
+    times: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class NewRows:
+    frame: pd.DataFrame
+    columns: Columns
+    #: The rows that the model has already passed, and the others.
+    old: Part
+    fresh: Part
+    #: Where the series stands once the fresh rows are learned.
+    bookmark: Bookmark | None
+    #: How many rows are old, usable or not.
+    passed: int = 0
+
+    @classmethod
+    def read(
+        cls, frame: pd.DataFrame, columns: Columns, bookmark: Bookmark | None, targets: bool
+    ) -> "NewRows":
+        x = columns.read_inputs(frame)
+        y = (
+            columns.read_targets(frame)
+            if targets
+            else np.full((len(x), len(columns.outputs)), np.nan)
+        )
+        if bookmark is None:
+            places = np.flatnonzero(np.isfinite(x).all(1))
+            old, fresh = (Part(at, torch.tensor(x[at]), y[at], None) for at in (places[:0], places))
+            return cls(frame, columns, old, fresh, None)
+
+        rows = Readings(x, y, _times(frame, columns, bookmark.latest.time))
+        order = np.argsort(rows.times, kind="stable")[: np.isfinite(rows.times).sum()]
+        is_old = bookmark.are_old(rows.take(order))
+        following = rows.take(order[~is_old])
+        # What the model has kept lies after the old rows, so they have only each other for a past.
+        old = _part(rows, order[is_old], Past(columns.lags, bookmark.latest.window))
+        fresh = _part(rows, order[~is_old], bookmark.before(following))
+        if columns.lags and (gaps := int(np.isnan(following.y[:-1]).any(1).sum())):
+            messages.tell(
+                f"Rows that follow a missing target: {gaps:,}. Their lags repeat the last known "
+                "value, and their intervals do not allow for that."
+            )
+        return cls(frame, columns, old, fresh, bookmark.after(following), int(is_old.sum()))
+
+    def sheet(self, results: list[pd.DataFrame], *more: str) -> str:
+        """One line for each row of the file, in its order; empty for a row that was not usable."""
+        frame, time = self.frame, self.columns.time
+        usable = np.isin(np.arange(len(frame)), np.append(self.old.places, self.fresh.places))
+        if not usable.all():
+            lags = ", or too few earlier targets" if self.columns.lags else ""
+            messages.tell(
+                f"Left {(~usable).sum():,} of {len(frame):,} rows empty for a missing or infinite "
+                f"input or time{lags}, first on line {frame.index[usable.argmin()]}."
+            )
+        result = pd.concat(results) if results else pd.DataFrame()
+        result = result.reindex(range(len(frame)), columns=[*sheets.headings(self.columns), *more])
+        if time is not None:
+            result.insert(0, time, frame[time].where(usable).to_numpy(), allow_duplicates=True)
+        return sheets.as_csv(result)
+
+
+def _part(rows: Readings, places: np.ndarray, past: Past) -> Part:
+    inputs, usable = past.inputs_for(rows.take(places))
+    places = places[usable]
+    return Part(places, inputs, rows.y[places], rows.times[places])
+
+
+def _times(frame: pd.DataFrame, columns: Columns, last_time: float) -> np.ndarray:
+    if columns.time is None:
+        return last_time + np.arange(1.0, len(frame) + 1)
+    column = frame[find_one(frame, columns.time, "The model")]
+    times, dates = encoding.times(column, columns.missing)
+    if dates != columns.dates and np.isfinite(times).any():
+        kind = "dates" if columns.dates else "numbers"
+        raise TorchemError(f"Column {columns.time!r} must hold {kind}, as it did in training.")
+    return times

@@ -1,0 +1,67 @@
+"""`torchem update`: predict each row of a file, learn from it, and save the model."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from torchem.cli import messages, sheets
+from torchem.cli.new_rows import NewRows
+from torchem.cli.predict import predicted
+from torchem.cli.saved import Saved, model_and_data
+from torchem.data.reading import read_table
+from torchem.errors import TorchemError
+
+
+def update(arguments: list[str]) -> None:
+    file, data = model_and_data(arguments, "update")
+    frame = read_table(data)
+    with _locked(file):
+        saved = Saved.load(file)
+        rows = NewRows.read(frame, saved.columns, saved.bookmark, targets=True)
+        try:
+            sheet, learned = _learn(saved, rows)
+            # Print first: once the rows are learned, these predictions cannot be made again.
+            sys.stdout.write(sheet)
+            sys.stdout.flush()
+        except (TorchemError, OSError, KeyboardInterrupt):
+            messages.tell("Nothing was learned: the model is as it was.")
+            raise
+        saved.bookmark, saved.added_rows = rows.bookmark, saved.added_rows + learned
+        saved.save(file)
+    messages.tell(f"Learned {learned:,} of {len(frame):,} rows, and saved {file}.")
+
+
+def _learn(saved: Saved, rows: NewRows) -> tuple[str, int]:
+    """The CSV, and how many rows the model in memory has learned."""
+    results, learned = predicted(saved, rows.old), 0
+    if rows.passed:
+        messages.tell(
+            f"{rows.passed:,} of {len(rows.frame):,} rows were skipped in learning: the model has "
+            "already learned them, or a later row."
+        )
+    places, x, y, times = rows.fresh
+    if len(places):
+        classes = saved.columns.classes
+        fit = saved.model.update(x, y if classes is None else classes.for_model(y), times)
+        results.append(sheets.statistics(fit, saved.columns, places))
+        results[-1]["surprise"] = np.where(np.isnan(y).all(1), np.nan, fit.surprise.cpu().numpy())
+        learned = int(fit.learned.sum())
+    return rows.sheet(results, "surprise"), learned
+
+
+@contextmanager
+def _locked(file: Path) -> Iterator[None]:
+    """Updates of one model take turns, whichever path they know it by."""
+    file = file.resolve()
+    lock = FileLock(file.with_name(f".{file.name}.lock"))
+    try:
+        held = lock.acquire(timeout=0)
+    except Timeout:
+        messages.tell(f"Waiting for another update of {file}.")
+        held = lock.acquire()
+    with held:
+        yield
