@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from torchem.errors import TorchemError, TorchemWarning
+from torchem.models.committee import Committee
 from torchem.models.prediction import Prediction
 from torchem.models.state_space import StateSpaceModel
 from torchem.models.storage import load
@@ -10,7 +11,15 @@ from torchem.models.storage import load
 if TYPE_CHECKING:
     from torchem.training.loop import EMLoop
 
-__all__ = ["EMLoop", "Prediction", "StateSpaceModel", "TorchemError", "TorchemWarning", "load"]
+__all__ = [
+    "Committee",
+    "EMLoop",
+    "Prediction",
+    "StateSpaceModel",
+    "TorchemError",
+    "TorchemWarning",
+    "load",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -13,7 +13,7 @@ from torchem.inference.blocked_filter import Block, absorb, read_blocks
 from torchem.inference.smoothing import Drift, Observations
 from torchem.inference.uncertainty import Uncertainty
 
-DEFAULT_MEMORY = 2**30
+DEFAULT_MEMORY = 2**29
 
 
 class BlockStore:

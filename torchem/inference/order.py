@@ -18,10 +18,11 @@ def row_pulls(
     observations: Observations, residuals: Float[Tensor, "rows outputs"], scales: Tensor
 ) -> Float[Tensor, "rows weights"]:
     """Each row's gradient of the log-likelihood, with every weight multiplied by its scale."""
-    pulls = scales.new_empty(observations.rows, len(scales))
+    pulls = scales.new_empty(observations.rows, len(scales), dtype=torch.float32)
     for rows, G, _ in read_blocks(observations, range(observations.rows), 1024, len(scales)):
-        pulls[rows] = (G.view(*residuals[rows].shape, -1) * residuals[rows, :, None]).sum(1)
-    return pulls.mul_(scales)
+        pull = residuals[rows, None] @ G.view(*residuals[rows].shape, -1)
+        pulls[rows] = pull[:, 0] * scales
+    return pulls
 
 
 def agreement(pulls: Float[Tensor, "rows weights"]) -> float:

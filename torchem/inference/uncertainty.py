@@ -60,7 +60,10 @@ class Uncertainty(ABC):
     def condition_(self, G: Float[Tensor, "outputs weights"], residual: Tensor) -> Tensor:
         """Absorb one linearised row with unit noise. Returns the step of the mean."""
         GP = self.times(G)
-        whiten = inverse_factor(torch.addmm(identity_like(residual[None]), GP, G.T))
+        if len(G) == 1:
+            whiten = (GP @ G.T).add_(1).rsqrt_()
+        else:
+            whiten = inverse_factor(torch.addmm(identity_like(residual[None]), GP, G.T))
         W = whiten @ GP
         self.narrow_(W)
         return (whiten @ residual) @ W
@@ -190,6 +193,11 @@ class LowRank(Uncertainty):
 
     def narrow_(self, W: Tensor) -> None:
         self.W = torch.cat([self.W, W])
+
+    def truncate_(self, rank: int) -> None:
+        """Keep the directions that are best known. Forgetting the others only widens P."""
+        relative = self.W * self.values.rsqrt()
+        self.W = torch.linalg.eigh(relative @ relative.T).eigenvectors[:, -rank:].T @ self.W
 
     def scale_(self, factor: float) -> None:
         self.values, self.W = self.values * factor, self.W * factor**0.5

@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 
+from torchem.errors import TorchemError
+
 DEFAULT_MAX_ITER = 200
 DEFAULT_TOL = 1e-4
 
@@ -57,6 +59,21 @@ class EMModel(ABC):
     @abstractmethod
     def _observed_count(self) -> int:
         """How many observed values the log-likelihood sums over."""
+
+    def _fit(self, batch: Any, max_iter: int, tol: float, progress: bool) -> None:
+        """A new run on one batch that holds all the data."""
+        from torchem.training.fit import fit  # Lightning takes seconds to import.
+
+        earlier = dict(vars(self))
+        self._forget_run()
+        try:
+            fit(self, batch, max_iter, tol, progress)
+        except TorchemError:
+            vars(self).update(earlier)  # A refused call must not cost the earlier fit.
+            raise
+
+    def _forget_run(self) -> None:  # noqa: B027
+        """Drop any run in progress, so that the next `begin` starts anew."""
 
     def _label(self) -> str:
         """What the progress bar says of the choices that the model made for itself."""

@@ -25,9 +25,11 @@ CHECKPOINT_KEY = "torchem"
 
 def _families() -> dict[str, type[EMModel]]:
     """The only classes that a file can name."""
-    from torchem.models.state_space import StateSpaceModel  # It imports this module.
+    # They import this module.
+    from torchem.models.committee import Committee
+    from torchem.models.state_space import StateSpaceModel
 
-    return {"StateSpaceModel": StateSpaceModel}
+    return {family.__name__: family for family in (StateSpaceModel, Committee)}
 
 
 def save(model: EMModel, path: str | os.PathLike[str]) -> None:

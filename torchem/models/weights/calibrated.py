@@ -96,9 +96,10 @@ class Calibrated(Method):
         R = expectations.parameters.R
         if self.structure["R"] == "full":
             return self.floored(self.expected_noise(expectations))
-        squares = self.problem.pooled(
-            self.problem.errors(expectations.outputs).square().sum(0), self.structure["R"]
-        )
+        residual = self.problem.likelihood.quadratic(
+            expectations.outputs, self.problem.y, R
+        ).residual
+        squares = self.problem.pooled(residual.square().sum(0) * R.diagonal(), self.structure["R"])
         freedom = self.problem.pooled(
             self.problem.counts - expectations.smoothed.leverage, self.structure["R"]
         )

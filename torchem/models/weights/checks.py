@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchem.errors import TorchemError, TorchemWarning
 from torchem.inference.jacobians import FlatNetwork, trainable
+from torchem.models.arrays import refuse
 from torchem.models.weights.units import same_layout
 
 # Fewer rows than this can be in order by chance.
@@ -26,7 +27,7 @@ def check_size(network: nn.Module, size: int) -> None:
         raise TorchemError(f"The saved model has {size} trainable weights; this network, {found}.")
 
 
-def flat_network(network: nn.Module, x: Tensor, y: Tensor) -> FlatNetwork:
+def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> FlatNetwork:
     """The network as a function, once it is seen to map these inputs to these targets."""
     example = x[:3]
     try:
@@ -35,6 +36,8 @@ def flat_network(network: nn.Module, x: Tensor, y: Tensor) -> FlatNetwork:
         raise TorchemError(
             f"The network fails on a batch of inputs of shape {tuple(example.shape)}: {error}"
         ) from error
+    if y is None:
+        return flat
     shape, wanted = tuple(flat.output_shape), (len(example), *y.shape[1:])
     if not same_layout(shape, wanted):
         raise TorchemError(
@@ -48,6 +51,10 @@ def check_observed(y: Tensor) -> None:
     empty = y.reshape(len(y), -1).isnan().all(0).nonzero()
     if len(empty):
         raise TorchemError(f"Column {int(empty[0])} of y has no observed value to learn from.")
+
+
+def check_counts(y: Tensor) -> None:
+    refuse((y < 0) | (y % 1 > 0), y, "y", "likelihood='poisson' takes counts: 0, 1, 2, ...", None)
 
 
 def warn_if_sorted(x: Tensor, y: Tensor, timed: bool) -> None:

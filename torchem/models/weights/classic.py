@@ -7,6 +7,7 @@ from torchem.inference.dense import DensePass
 from torchem.inference.gaussian import Covariance, dense, diagonal, symmetric
 from torchem.inference.smoothing import Observations, Path, first_weights, log_likelihood
 from torchem.inference.uncertainty import FORMS
+from torchem.models.likelihoods import Gaussian
 from torchem.models.weights.method import Method, constrain
 from torchem.models.weights.problem import Expectations, Parameters
 
@@ -49,14 +50,22 @@ class Classic(Method):
                 mean, P.values = A @ mean, symmetric(A @ P.values @ A.T)
             P.widen_(parameters.Q, step)
             f, G = problem.network.linearise_row(mean, problem.x[t])
-            quadratic = problem.likelihood.quadratic(f[None], problem.y[t, None], parameters.R)
+            V = P.times(G) @ G.T
+            quadratic = problem.likelihood.online(
+                f[None], V[None], problem.y[t, None], parameters.R
+            )
             G, e = quadratic.whiten(G[None], slice(1))[0], quadratic.residual[0]
             jacobians[t], targets[t], predicted[t] = G, torch.addmv(e, G, mean), f
             mean = mean + P.condition_(G, e)
         return Observations.of(jacobians, targets), predicted
 
     def update_R(self, expectations: Expectations) -> Tensor:
-        return self.floored(constrain(self.expected_noise(expectations), self.structure["R"]))
+        problem, R = self.problem, expectations.parameters.R
+        if isinstance(problem.likelihood, Gaussian):
+            return self.floored(constrain(self.expected_noise(expectations), self.structure["R"]))
+        squares = problem.likelihood.quadratic(expectations.outputs, problem.y, R).residual.square()
+        ratios = (squares.sum(0) + expectations.smoothed.leverage) / problem.counts
+        return self.floored(constrain(R.diagonal() * ratios, self.structure["R"]))
 
     def update_A(self, expectations: Expectations) -> Tensor:
         smoothed, Q = expectations.smoothed, expectations.parameters.Q

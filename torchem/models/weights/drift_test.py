@@ -60,13 +60,24 @@ def is_spent(problem: Problem, expectations: Expectations, new_Q: Tensor) -> boo
 
 
 def revived(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
-    """The most likely Q of an even shape on a coarse grid, or zero without enough evidence."""
+    """The most likely Q for a static fit, or zero without enough evidence."""
+    if order_score(problem, expectations, structure) >= SOME_ORDER:
+        Q, gain = most_likely(problem, expectations, structure)
+        if gain > LEAST_EVIDENCE:
+            return Q
+    return torch.zeros_like(expectations.parameters.Q)
+
+
+def most_likely(
+    problem: Problem, expectations: Expectations, structure: str
+) -> tuple[Tensor, float]:
+    """The best Q of an even shape on a coarse grid, and its log-likelihood ratio against none."""
     observations, parameters = expectations.observations, expectations.parameters
     shape = _even_shape(problem, expectations, structure)
-    best, best_gain = torch.zeros_like(shape), LEAST_EVIDENCE
+    best, best_gain = torch.zeros_like(shape), 0.0
     reach = float(expectations.smoothed.sensitivity @ shape) / float(problem.counts.sum())
-    if reach == 0 or order_score(problem, expectations, structure) < SOME_ORDER:
-        return best
+    if reach == 0:
+        return best, best_gain
     # mean(G Q G')/R starts about where a random walk first shows in this many rows.
     ratio, previous_gain = 100 / (observations.rows * float(problem.steps.sum())), -1.0
     static = log_likelihood(expectations.smoothed)
@@ -78,4 +89,4 @@ def revived(problem: Problem, expectations: Expectations, structure: str) -> Ten
         if not gain > previous_gain:
             break
         ratio, previous_gain = 10 * ratio, gain
-    return best
+    return best, best_gain

@@ -10,8 +10,11 @@ from torchem.inference.gaussian import dense, product
 from torchem.inference.jacobians import FlatNetwork
 from torchem.inference.smoothing import Path, last_weights
 from torchem.inference.uncertainty import Full, Uncertainty
+from torchem.models.discrete import Discrete
+from torchem.models.likelihoods import Doubt, Rows
 from torchem.models.weights.method import Method
-from torchem.models.weights.problem import Expectations, Parameters
+from torchem.models.weights.problem import Expectations, Parameters, Problem
+from torchem.models.weights.relevance import input_relevance
 
 KNOTS = 128
 
@@ -29,6 +32,8 @@ class Posterior(NamedTuple):
     #: Identifies the training rows, and the log-posterior that the fit reached on them.
     fingerprint: list[float]
     objective: float
+    #: For each input, the spread of the weights that leave it; None if no layer shows them.
+    relevance: Tensor | None = None
 
     @classmethod
     def of(
@@ -46,7 +51,7 @@ class Posterior(NamedTuple):
         uncertainty = (method.final_uncertainty if final else method.uncertainty)(expectations)
         objective = expectations.log_likelihood + expectations.smoothed.log_det / 2
         return cls(
-            expectations.parameters,
+            expectations.parameters._replace(R=noise_of(method.problem, expectations)),
             last_weights(path).clone(),
             uncertainty,
             float(times[0]),
@@ -55,6 +60,7 @@ class Posterior(NamedTuple):
             knots,
             fingerprint,
             objective,
+            input_relevance(method, expectations) if final else None,
         )
 
     def sketched_path(self, times: Tensor) -> Path:
@@ -66,23 +72,22 @@ class Posterior(NamedTuple):
         share = ((times - start) / (stop - start)).nan_to_num().clamp(0, 1)
         return self.knots[after - 1].lerp_(self.knots[after], share[:, None])
 
-    def output_moments(
-        self, network: FlatNetwork, x: Tensor, ahead: Tensor
-    ) -> tuple[Float[Tensor, "rows outputs"], Float[Tensor, "rows outputs"]]:
-        """The mean and variance of f(x, θ), each row `ahead` time steps after the last."""
+    def output_moments(self, network: FlatNetwork, x: Tensor, ahead: Tensor) -> tuple[Rows, Doubt]:
+        """The mean and covariance of f(x, θ), each row `ahead` time steps after the last."""
         _, Q, A, _, _ = self.parameters
         if A is None:
             return _moments(network, self.mean, self.uncertainty, Q, x, ahead)
-        means, variances = (ahead.new_empty(len(x), network.outputs) for _ in range(2))
+        means = ahead.new_empty(len(x), network.outputs)
+        covariances = means.diag_embed()
         mean, P, reached, steps = self.mean, self.uncertainty.values, 0, ahead.round()
         for target in steps.unique().long().tolist():
             for _ in range(target - reached):
                 mean, P = A @ mean, A @ P @ A.T + dense(Q)
             rows, reached = steps == target, target
-            means[rows], variances[rows] = _moments(
+            means[rows], covariances[rows] = _moments(
                 network, mean, Full(P), Q, x[rows], 0 * ahead[rows]
             )
-        return means, variances
+        return means, covariances
 
     def state(self) -> dict[str, Any]:
         parts = {"parameters": self.parameters._asdict(), "uncertainty": self.uncertainty.state()}
@@ -99,8 +104,21 @@ class Posterior(NamedTuple):
 def _moments(
     network: FlatNetwork, mean: Tensor, P: Uncertainty, Q: Tensor, x: Tensor, ahead: Tensor
 ) -> tuple[Tensor, Tensor]:
-    variances = []
+    parts = []
     for rows, steps in zip(*(part.split(network.chunk_rows) for part in (x, ahead)), strict=True):
         G = network.jacobian(mean, rows)
-        variances.append(P.variances(G) + steps[:, None] * (product(G, Q) * G).sum(-1))
-    return network(mean, x), torch.cat(variances).clamp(min=0)
+        spread = P.times(G.flatten(0, 1)).view_as(G).addcmul(steps[:, None, None], product(G, Q))
+        parts.append(spread @ G.mT)
+    V = torch.cat(parts)
+    V.diagonal(dim1=1, dim2=2).clamp_(min=0)
+    return network(mean, x), V
+
+
+def noise_of(problem: Problem, expectations: Expectations) -> Tensor:
+    """R. Where the likelihood has none, the mean variance of the targets given the outputs."""
+    likelihood = problem.likelihood
+    if not isinstance(likelihood, Discrete):
+        return expectations.parameters.R
+    return (
+        likelihood.variance(likelihood.mean(expectations.outputs)).mean(0).clamp(min=1e-12).diag()
+    )

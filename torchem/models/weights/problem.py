@@ -1,6 +1,6 @@
 """The data and the unknowns of one fit, in standard units, and the smoother passes over them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -25,7 +25,7 @@ from torchem.inference.smoothing import (
 )
 from torchem.inference.static import StaticPass
 from torchem.inference.uncertainty import ENTRY_FORMS
-from torchem.models.likelihoods import Gaussian, Quadratic, Rows
+from torchem.models.likelihoods import Likelihood, Quadratic, Rows
 
 # Below this share of the targets' variance, P − K S K' is lost in rounding.
 SMALLEST_NOISE = 1e-10
@@ -72,7 +72,7 @@ class Expectations(NamedTuple):
 @dataclass(frozen=True)
 class Problem:
     network: FlatNetwork
-    likelihood: Gaussian
+    likelihood: Likelihood
     x: Tensor
     y: Rows
     steps: Float[Tensor, " rows"]
@@ -100,9 +100,13 @@ class Problem:
         return torch.repeat_interleave(sizes)
 
     @cached_property
+    def input_columns(self) -> Tensor | None:
+        return self.network.input_columns(self.x)
+
+    @cached_property
     def input_groups(self) -> Tensor:
         """As `tensor_groups`, but the weights that leave each input form a group of their own."""
-        groups, columns = self.tensor_groups, self.network.input_columns(self.x)
+        groups, columns = self.tensor_groups, self.input_columns
         # One weight alone cannot tell its variance: it would be switched off on a whim.
         if columns is None or int((columns == 0).sum()) < 3:
             return groups
@@ -119,11 +123,17 @@ class Problem:
         groups = self.input_groups if structure == "input" else self.tensor_groups
         return torch.zeros_like(values).index_add_(0, groups, values)[groups]
 
+    def subset(self, rows: Tensor, form: str) -> "Problem":
+        """Some of the rows, still at their own times."""
+        clock = self.steps.cumsum(0)[rows]
+        steps = clock.diff(prepend=clock.new_zeros(1))
+        return replace(self, x=self.x[rows], y=self.y[rows], steps=steps, form=form)
+
     def outputs(self, path: Path) -> Rows:
         return self.network(row_weights(path), self.x)
 
     def errors(self, outputs: Rows) -> Rows:
-        return torch.where(self.observed, self.y - outputs, 0)
+        return torch.where(self.observed, self.y - self.likelihood.mean(outputs), 0)
 
     def drift(self, parameters: Parameters) -> Drift:
         return Drift(parameters.Q, self.steps, parameters.A)

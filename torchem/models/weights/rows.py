@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -20,20 +21,6 @@ class Rows(NamedTuple):
     def checked(cls, x: Any, y: Any, times: Any = None) -> "Rows":
         inputs = as_inputs(x)
         return cls(inputs, as_targets(y, len(inputs)), as_times(times, len(inputs)))
-
-    @classmethod
-    def joined(cls, batches: Sequence[Any]) -> "Rows":
-        if not batches or any(
-            not isinstance(batch, tuple | list) or len(batch) not in (2, 3) for batch in batches
-        ):
-            raise TorchemError("Each batch must be (x, y) or (x, y, times).")
-        if len(batches) == 1:
-            return cls.checked(*batches[0])
-        columns = zip(*batches, strict=True)
-        return cls.checked(*(torch.cat(parts) for parts in columns if parts[0] is not None))
-
-    def batch(self) -> tuple[Tensor, ...]:
-        return tuple(part for part in self if part is not None)
 
     def to(self, device: torch.device) -> "Rows":
         times = None if self.times is None else self.times.to(device)
@@ -56,8 +43,27 @@ class Rows(NamedTuple):
     def matches(self, fingerprint: list[float]) -> bool:
         return all(map(math.isclose, self.fingerprint(), fingerprint))
 
+    def take(self, rows: slice | Tensor) -> "Rows":
+        return Rows(self.x[rows], self.y[rows], None if self.times is None else self.times[rows])
+
     def clock(self, start: float = 0.0, step: float = 1.0) -> Tensor:
         """The times, or even steps for rows that have none."""
         if self.times is not None:
             return self.times
         return start + step * torch.arange(len(self.x), dtype=torch.float64, device=self.x.device)
+
+
+def joined(batches: Sequence[Any]) -> tuple[Any, ...]:
+    """An epoch's batches as one."""
+    if not batches or any(
+        not isinstance(batch, tuple | list) or len(batch) not in (2, 3) for batch in batches
+    ):
+        raise TorchemError("Each batch must be (x, y) or (x, y, times).")
+    if len(batches) == 1:
+        return tuple(batches[0])
+    return tuple(
+        # A data loader leaves text labels as a tuple.
+        torch.cat(parts) if isinstance(parts[0], Tensor) else [*chain(*parts)]
+        for parts in zip(*batches, strict=True)
+        if parts[0] is not None
+    )

@@ -9,6 +9,7 @@ from torchem.inference.smoothing import Path, set_aside
 from torchem.inference.static import StaticPass
 from torchem.models.base import Record
 from torchem.models.weights.method import Method
+from torchem.models.weights.posterior import noise_of
 from torchem.models.weights.problem import Expectations, Parameters
 from torchem.models.weights.units import Units
 
@@ -48,7 +49,7 @@ class Run:
 
 def record(method: Method, units: Units, expectations: Expectations) -> Record:
     """The figures of one iteration, in the user's units, for the parameters it ran with."""
-    R, Q = expectations.parameters.R.diagonal(), diagonal(expectations.parameters.Q)
+    Q = diagonal(expectations.parameters.Q)
     problem, examined = method.problem, method.examined
     scale, smoothed, counts = units.targets.scale, expectations.smoothed, problem.counts
     squares = problem.errors(expectations.outputs).square().sum(0)
@@ -65,7 +66,7 @@ def record(method: Method, units: Units, expectations: Expectations) -> Record:
         late = examined.observed & (examined.observed.cumsum(0) > 0.75 * examined.counts)
         variances = expectations.tracked.innovation_covariances.diagonal(dim1=1, dim2=2)
         inflation = variances.where(late, math.nan).nanmedian(0).values.nan_to_num(1.0)
-    noise = R * scale.square()
+    noise = noise_of(problem, expectations).diagonal() * scale.square()
     for name, values in (("R", noise), ("innovation_variance", noise * inflation)):
         figures |= {f"{name}_{index}": value for index, value in enumerate(values.tolist())}
     return figures

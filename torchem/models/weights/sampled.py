@@ -14,6 +14,7 @@ from torch import Tensor
 from torchem.inference.gaussian import Covariance
 from torchem.inference.smoothing import Path, first_weights, last_weights
 from torchem.inference.uncertainty import Diagonal, Uncertainty
+from torchem.models.likelihoods import Gaussian
 from torchem.models.weights import drift_test, starts
 from torchem.models.weights.calibrated import Calibrated, conform
 from torchem.models.weights.decoupled import decoupled_covariance
@@ -36,16 +37,9 @@ class Sampled(Method):
     def __init__(self, problem: Problem, structure: dict[str, str], rows: int) -> None:
         super().__init__(problem, structure)
         self._descent = Descent(problem)
-        self._rows = _spread_rows(problem, rows)
-        clock = problem.steps.cumsum(0)[self._rows]
-        sample = replace(
-            problem,
-            x=problem.x[self._rows],
-            y=problem.y[self._rows],
-            steps=clock.diff(prepend=clock.new_zeros(1)),
-            form=Size(len(self._rows), problem.y.shape[1], problem.network.size).cheaper_exact,
-        )
-        self._exact = Calibrated(sample, structure)
+        self._rows = spread_rows(problem, min(rows, int(problem.observed.any(1).sum()) // HELD_OUT))
+        size = Size(len(self._rows), problem.y.shape[1], problem.network.size)
+        self._exact = Calibrated(problem.subset(self._rows, size.cheaper_exact), structure)
         self._others = replace(problem, y=problem.y.index_fill(0, self._rows, math.nan))
 
     @property
@@ -92,18 +86,35 @@ class Sampled(Method):
         held_out = _error_ratios(self.examined, R, outputs[self._rows])
         return (_error_ratios(self._others, R, outputs) / held_out).sqrt().clamp(max=1)
 
+    def _pinned_by_all_rows(self, expectations: Expectations) -> Tensor:
+        """γ, the effective number of weights, from how much better the fitted rows score."""
+        others, sample, outputs = self._others, self.examined, expectations.outputs
+        if others.likelihood.has_noise:
+            # As in generalised cross-validation, the optimism is 1 − γ/N.
+            return others.counts @ (1 - self._optimism(expectations))
+        # As in Akaike's criterion, the log-likelihood is too high by γ.
+        R, count = expectations.parameters.R, others.counts.sum()
+        held_out = (
+            sample.likelihood.log_prob(outputs[self._rows], sample.y, R) / sample.counts.sum()
+        )
+        return (others.likelihood.log_prob(outputs, others.y, R) - held_out * count).clamp(
+            max=count
+        )
+
     def update_R(self, expectations: Expectations) -> Tensor:
         """The held-out error. It includes the network's own, which `settle` takes out."""
         sample = self.examined
-        errors = sample.errors(expectations.outputs[self._rows]) / sample.counts.clamp(min=1).sqrt()
+        errors = sample.errors(expectations.outputs[self._rows])
+        if not isinstance(sample.likelihood, Gaussian):
+            errors = expectations.quadratic.residual * expectations.parameters.R.diagonal().sqrt()
+        errors = errors / sample.counts.clamp(min=1).sqrt()
         unseen = expectations.parameters.R.diagonal() * (sample.counts == 0)
         return self.floored(constrain(errors.T @ errors + unseen.diag(), self.structure["R"]))
 
     def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
         pinned = expectations.parameters.Pi * expectations.smoothed.prior_information
-        # The sample can pin down no more weights than it has values. A fit that pins down γ of N
-        # has an optimism of 1 − γ/N, as in generalised cross-validation.
-        all_rows = self._others.counts @ (1 - self._optimism(expectations))
+        # The sample can pin down no more weights than it has values.
+        all_rows = self._pinned_by_all_rows(expectations)
         return self._exact.next_Pi(
             expectations, mu, pinned * (all_rows / pinned.sum()).nan_to_num().clamp(min=1)
         )
@@ -126,6 +137,9 @@ class Sampled(Method):
 
     def _surplus(self, expectations: Expectations) -> float:
         """The `mean_variance` at which the sample's errors are as large as expected."""
+        if not self.problem.likelihood.has_noise:
+            pinned = self._pinned_by_all_rows(expectations)
+            return float(pinned.maximum(expectations.smoothed.leverage.sum())) / len(self.problem.y)
         ratios = expectations.quadratic.residual.square().sum(0) / self.examined.counts.clamp(min=1)
         return float(
             (ratios - 1).maximum(expectations.smoothed.leverage / len(self.problem.y)).sum()
@@ -170,10 +184,10 @@ def _error_ratios(problem: Problem, R: Tensor, outputs: Tensor) -> Tensor:
     return torch.where(squares > 0, squares / problem.counts, 1)
 
 
-def _spread_rows(problem: Problem, count: int) -> Tensor:
+def spread_rows(problem: Problem, count: int) -> Tensor:
     """One row from each of `count` equal runs of the observed rows."""
     usable = problem.observed.any(1).nonzero()[:, 0]
-    count = max(1, min(count, len(usable) // HELD_OUT))
+    count = max(1, min(count, len(usable)))
     edges = torch.arange(count + 1, device=usable.device) * len(usable) // count
     # Steps of the golden ratio fall in with no period that the data may have.
     shares = torch.arange(count, device=usable.device).mul((5**0.5 - 1) / 2).frac()

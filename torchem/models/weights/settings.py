@@ -8,8 +8,17 @@ from torch import Tensor
 
 from torchem.errors import TorchemError
 from torchem.inference.gaussian import dense, identity_like
+from torchem.models.discrete import Bernoulli, Categorical, Poisson
+from torchem.models.likelihoods import Gaussian, Likelihood, StudentT
 from torchem.models.weights.units import Units
 
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    "gaussian": Gaussian,
+    "student_t": StudentT,
+    "bernoulli": Bernoulli,
+    "categorical": Categorical,
+    "poisson": Poisson,
+}
 _SHAPES = ("fixed", "scalar", "diagonal", "full")
 # The first structure of each parameter is its default. "tensor" is one variance per weight tensor;
 # "input" also splits the first layer by input column.
@@ -37,13 +46,24 @@ def choice(name: str, value: Any, options: Collection[str], context: str = "") -
     return value
 
 
-def full_structure(method: str, chosen: Mapping[str, str], drift: bool) -> dict[str, str]:
+def full_structure(
+    method: str, chosen: Mapping[str, str], drift: bool, likelihood: str
+) -> dict[str, str]:
     allowed = STRUCTURES[method]
     structure = {name: options[0] for name, options in allowed.items()}
+    if method == "calibrated" and likelihood in ("bernoulli", "categorical"):
+        # Labels say too little to give each input a variance of its own.
+        structure["Pi"] = "tensor"
     for name, value in chosen.items():
         choice("A key of structure", name, allowed)
         context = f" with method={method!r}"
         structure[name] = choice(f"structure[{name!r}]", value, allowed[name], context)
+    if likelihood == "student_t" and structure["R"] == "full":
+        raise TorchemError("likelihood='student_t' takes a diagonal or scalar R, not a full one.")
+    if not LIKELIHOODS[likelihood].has_noise:
+        if "R" in chosen:
+            raise TorchemError(f"likelihood={likelihood!r} has no noise R to set.")
+        structure["R"] = "fixed"
     if not drift:
         if structure["A"] != "fixed":
             raise TorchemError("A cannot be learned with drift=False: the weights do not move.")
@@ -57,8 +77,10 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def given_values(values: Mapping[str, Any], drift: bool) -> dict[str, Tensor]:
+def given_values(values: Mapping[str, Any], drift: bool, likelihood: str) -> dict[str, Tensor]:
     given = {name: _as_value(name, value) for name, value in values.items() if value is not None}
+    if "R" in given and not LIKELIHOODS[likelihood].has_noise:
+        raise TorchemError(f"likelihood={likelihood!r} has no noise R to set.")
     if not drift and ("A" in given or ("Q" in given and given["Q"].any())):
         raise TorchemError("Q and A cannot be given with drift=False: the weights do not move.")
     return given

@@ -1,5 +1,6 @@
 """The weights' path through given rows, with the learned parameters held."""
 
+import torch
 from torch import Tensor
 
 from torchem.inference.jacobians import at_rows
@@ -24,24 +25,26 @@ def smoothed_fit(
         smoothed = expectations.tracked
     weights = row_weights(expectations.path)
     variances = smoothed.fit_variances(
-        lambda rows: problem.network.jacobian(at_rows(weights, rows), problem.x[rows])
+        lambda rows: problem.likelihood.contrast(
+            problem.network.jacobian(at_rows(weights, rows), problem.x[rows])
+        )
     )
     if problem.form not in EXACT and (
         own := mean_variance(smoothed.final_covariance, observations)
     ):
         # Decoupled variances are too large, by the factor that the fit has already measured.
         variances *= mean_variance(P, observations) / own
-    # Undo the scaling to unit noise. Missing entries pass through a one on the diagonal.
-    unwhiten = (expectations.quadratic.matrices() + (~problem.observed).diag_embed()).inverse()
+    # Undo the scaling to unit noise.
+    unwhiten = torch.linalg.pinv(expectations.quadratic.matrices(), rtol=1e-9)
     innovations = (unwhiten @ smoothed.innovations[..., None])[..., 0]
     spread = ((unwhiten @ smoothed.innovation_covariances) * unwhiten).sum(-1)
-    scale, mask = units.targets.scale, problem.y * 0 + 1
-    std = (variances.clamp(min=0) + parameters.R.diagonal()).sqrt()
-    weights = weights.to(units.result_like.dtype)
+    scale = units.targets.scale * (problem.y * 0 + 1)
+    V = variances[order].clamp(min=0).diag_embed()
+    weights = weights.to(units.layout.dtype)
     return SmoothedFit(
-        mean=units.result(units.targets.undo(expectations.outputs)[order]),
-        std=units.result((std * scale)[order]),
-        weights=weights.expand(len(order), -1) if weights.ndim == 1 else weights[order],
-        innovations=units.result((innovations * scale * mask)[order]),
-        innovation_variance=units.result((spread * scale.square() * mask)[order]),
+        problem.likelihood.law(expectations.outputs[order], V, parameters.R, units.targets),
+        units.layout,
+        weights.expand(len(order), -1) if weights.ndim == 1 else weights[order],
+        (innovations * scale)[order],
+        (spread * scale.square())[order],
     )

@@ -7,7 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchem.errors import TorchemError
+from torchem.models.labels import Labels
+from torchem.models.prediction import Layout
 from torchem.models.scaling import Scaling
+from torchem.models.weights.rows import Rows
 
 
 class Units(NamedTuple):
@@ -15,28 +18,24 @@ class Units(NamedTuple):
     inputs: Scaling | None
     targets: Scaling
     input_shape: tuple[int, ...]
-    target_shape: tuple[int, ...]
+    layout: Layout
     #: The typical time between rows, which is the unit of time inside.
     time_step: float
-    #: An empty tensor with the dtype that results have.
-    result_like: Tensor
 
     @classmethod
     def of(
-        cls, network: nn.Module, x: Tensor, y: Tensor, times: Tensor, standardize: bool
+        cls, network: nn.Module, rows: Rows, labels: Labels | None, scale_x: bool, scale_y: bool
     ) -> "Units":
+        x, y, gaps = as_batch(network, rows.x), rows.y, rows.clock().diff()
         flat_y = y.reshape(len(y), -1)
-        if x.ndim == 1 and not _takes_indices(network):
-            x = x[:, None]
-        gaps = times.diff()
-        dtype = y.dtype if y.is_floating_point() else next(network.parameters()).dtype
+        own_dtype = y.is_floating_point() and labels is None
+        dtype = y.dtype if own_dtype else next(network.parameters()).dtype
         return cls(
-            inputs=_input_scaling(network, x, standardize),
-            targets=Scaling.of(flat_y) if standardize else Scaling.none(flat_y),
+            inputs=_input_scaling(network, x, scale_x),
+            targets=Scaling.of(flat_y) if scale_y else Scaling.none(flat_y),
             input_shape=tuple(x.shape[1:]),
-            target_shape=tuple(y.shape[1:]),
+            layout=Layout(tuple(y.shape[1:]), dtype, labels),
             time_step=float(gaps[gaps > 0].median()) if gaps.any() else 1.0,
-            result_like=torch.empty(0, dtype=dtype),
         )
 
     @property
@@ -57,24 +56,34 @@ class Units(NamedTuple):
         return x.clone() if self.inputs is None else self.inputs.apply(x)
 
     def y(self, y: Tensor) -> Tensor:
-        return self.targets.apply(_shaped(y, self.target_shape, "y").reshape(len(y), -1))
+        return self.targets.apply(_shaped(y, self.layout.shape, "y").reshape(len(y), -1))
 
     def steps(self, times: Tensor) -> Tensor:
         """Δt for rows in time order. The first row lies one typical step after θ_0."""
         steps = times.diff() / self.time_step
         return torch.cat([steps.new_ones(1), steps]).to(self.device)
 
-    def result(self, values: Tensor) -> Tensor:
-        return values.reshape(len(values), *self.target_shape).to(self.result_like.dtype)
-
     def state(self) -> dict[str, Any]:
-        scalings = {"inputs": self.inputs and tuple(self.inputs), "targets": tuple(self.targets)}
-        return self._asdict() | scalings
+        shape, dtype, labels = self.layout
+        return self._asdict() | {
+            "inputs": self.inputs and tuple(self.inputs),
+            "targets": tuple(self.targets),
+            "layout": (shape, dtype, labels and tuple(labels)),
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Units":
-        inputs = state["inputs"] and Scaling(*state["inputs"])
-        return cls(**state)._replace(inputs=inputs, targets=Scaling(*state["targets"]))
+        shape, dtype, labels = state["layout"]
+        return cls(**state)._replace(
+            inputs=state["inputs"] and Scaling(*state["inputs"]),
+            targets=Scaling(*state["targets"]),
+            layout=Layout(shape, dtype, labels and Labels(*labels)),
+        )
+
+
+def as_batch(network: nn.Module, x: Tensor) -> Tensor:
+    """A single column of numbers gets its axis; a single column of indices does not."""
+    return x[:, None] if x.ndim == 1 and not _takes_indices(network) else x
 
 
 def _takes_indices(network: nn.Module) -> bool:

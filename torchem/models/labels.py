@@ -1,0 +1,114 @@
+"""Class labels of any kind, and the indicator columns that stand for them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchem.errors import TorchemError
+
+Label = str | int | float | bool
+
+
+class Labels(NamedTuple):
+    classes: list[Label]
+    #: One output per class and one class per row; otherwise each output chooses between two.
+    exclusive: bool
+
+    @classmethod
+    def of(cls, y: Any, outputs: int, exclusive: bool, given: Sequence[Label] | None) -> "Labels":
+        """The classes of a network with this many outputs, from y unless they are given."""
+        count = outputs if exclusive else 2
+        if count < 2:
+            raise TorchemError(
+                "likelihood='categorical' needs one output for each class, and the network has "
+                "one. For two classes and one output, use likelihood='bernoulli'."
+            )
+        found = list(given) if given is not None else _distinct(_cells(y))
+        if given is None and all(label in range(count) for label in found):
+            truths = count == 2 and all(isinstance(label, bool) for label in found)
+            found = [False, True] if truths else list(range(count))
+        if len(found) != count:
+            wanted = f"the network has {count} outputs" if exclusive else "'bernoulli' takes 2"
+            cure = "Name them all in classes=[...]."
+            if len(found) > count:
+                cure = "Use likelihood='categorical', with one output for each class."
+            raise TorchemError(
+                f"There are {len(found)} classes, {_some(found)}, but {wanted}. {cure}"
+            )
+        return cls(found, exclusive)
+
+    def encode(self, y: Any) -> Float[Tensor, "rows ..."]:
+        """Ones and zeros, with NaN for a missing label."""
+        cells = _cells(y)
+        columns = int(np.prod(cells.shape[1:]))
+        if self.exclusive and columns > 1:
+            return self._checked_indicators(cells)
+        places: dict[Any, float] = {label: place for place, label in enumerate(self.classes)}
+        places[None] = np.nan
+        for position, cell in enumerate(cells.flat):
+            if cell not in places:
+                raise TorchemError(
+                    f"y has the label {cell!r} at row {position // columns}, but the model's "
+                    f"classes are {_some(self.classes)}."
+                )
+        indices: np.ndarray = np.array([places[cell] for cell in cells.flat], float).reshape(
+            cells.shape
+        )
+        if self.exclusive:
+            indices = indices.reshape(-1, 1)
+            return torch.from_numpy((indices == np.arange(len(self.classes))) + 0 * indices)
+        return torch.from_numpy(indices)
+
+    def _checked_indicators(self, cells: np.ndarray) -> Tensor:
+        if cells.shape[1:] == (len(self.classes),) and set(cells.flat) <= {0, 1, None}:
+            values = cells.astype(float)
+            sums = values.sum(1, keepdims=True)
+            if (np.isnan(sums) | (sums == 1)).all():
+                return torch.from_numpy(values * sums)
+        raise TorchemError(
+            f"y has shape {cells.shape}. Give one label per row, or {len(self.classes)} columns "
+            "with a single 1 in each row."
+        )
+
+
+def checked_classes(classes: Any) -> list[Label]:
+    labels = list(_cells(classes).flat)
+    if None in labels or len(set(labels)) < max(2, len(labels)):
+        raise TorchemError(f"classes must list two or more different labels; got {classes!r}.")
+    return labels
+
+
+def _cells(y: Any) -> np.ndarray:
+    """Plain Python values, with None for a missing one."""
+    if isinstance(y, Tensor):
+        y = y.detach().cpu().tolist()
+    elif isinstance(y, np.ma.MaskedArray):
+        y = y.tolist()
+    elif hasattr(y, "isna"):
+        y = np.where(y.isna(), None, y.astype(object))
+    cells = np.array(y, dtype=object)
+    if cells.ndim == 0 or cells.size == 0:
+        raise TorchemError(f"The labels are empty or have no rows: their shape is {cells.shape}.")
+    with np.errstate(invalid="ignore"):  # Comparing NaN raises a flag that NumPy would report.
+        return np.frompyfunc(_plain, 1, 1)(cells)
+
+
+def _plain(cell: Any) -> Label | None:
+    cell = cell.item() if isinstance(cell, np.generic) else cell
+    if isinstance(cell, float):
+        return None if cell != cell else int(cell) if cell.is_integer() else cell
+    if cell is not None and not isinstance(cell, str | int):
+        raise TorchemError(f"A label must be text, a number or a truth value; got {cell!r}.")
+    return cell
+
+
+def _distinct(cells: np.ndarray) -> list[Label]:
+    return sorted(set(cells.flat) - {None}, key=lambda label: (isinstance(label, str), label))
+
+
+def _some(labels: Sequence[Label]) -> str:
+    return ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")

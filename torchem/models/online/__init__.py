@@ -1,0 +1,1 @@
+"""Learning a network's weights one row at a time."""
