@@ -77,7 +77,7 @@ class Row(NamedTuple):
         elif self.faster is not None:
             met = ratio * self.faster <= 1
             target, verdict = f"≥ {self.faster:g}× faster", "met" if met else "MISSED"
-        speedup = self.at_most is None and 0 < ratio < 1
+        speedup = self.unit == "s" and self.at_most is None and 0 < ratio < 1
         return {
             "case": self.case,
             "torchem": f"{self.value:.4g} {self.unit}",

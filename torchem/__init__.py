@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchem.errors import TorchemError, TorchemWarning
 from torchem.models.committee import Committee
+from torchem.models.latent_dynamics import LatentDynamics
 from torchem.models.prediction import Prediction
 from torchem.models.state_space import StateSpaceModel
 from torchem.models.storage import load
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Committee",
     "EMLoop",
+    "LatentDynamics",
     "Prediction",
     "StateSpaceModel",
     "TorchemError",

@@ -65,3 +65,26 @@ def inverse_factor(covariance: Float[Tensor, "*batch size size"]) -> Tensor:
 def diagonal_blocks(matrix: Tensor, size: int) -> Float[Tensor, "blocks size size"]:
     count = len(matrix) // size
     return matrix.reshape(count, size, count, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+
+
+def square_root(covariance: Float[Tensor, "*batch size size"]) -> Tensor:
+    """U with U U' the covariance, which may be singular and in mixed units."""
+    scale = covariance.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()[..., None]
+    spectrum, axes = torch.linalg.eigh((covariance / (scale * scale.mT)).nan_to_num(0, 0, 0))
+    return scale * (axes * spectrum.clamp(min=0).sqrt()[..., None, :]) @ axes.mT
+
+
+def constrained(
+    covariance: Float[Tensor, "*batch size size"], structure: str, floor: Float[Tensor, " size"]
+) -> Tensor:
+    """The most likely covariance of this structure that is no smaller than diag(floor)."""
+    variances = covariance.diagonal(dim1=-2, dim2=-1)
+    if structure == "scalar":
+        variances = variances.mean(-1, keepdim=True).expand_as(variances)
+        return variances.maximum(floor.max()).diag_embed()
+    if structure == "diagonal":
+        return variances.maximum(floor).diag_embed()
+    scales = torch.outer(floor.sqrt(), floor.sqrt())
+    spectrum, axes = torch.linalg.eigh(covariance / scales)
+    lift = (axes * (1 - spectrum).clamp(min=0)[..., None, :]) @ axes.mT
+    return symmetric(covariance + lift * scales)

@@ -98,3 +98,29 @@ def _days(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind == "M":
         array = array - np.datetime64("1970-01-01")
     return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else array
+
+
+def as_parameter(name: str, value: Any) -> Tensor:
+    try:
+        tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu().clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TorchemError(f"{name} must be a number, a vector or a matrix: {error}") from error
+    if not tensor.isfinite().all():
+        raise TorchemError(f"{name} must be finite.")
+    return tensor
+
+
+def check_covariance(name: str, value: Tensor) -> None:
+    if value.ndim == 2 and not torch.allclose(value, value.T):
+        raise TorchemError(f"{name} must be symmetric.")
+    spectrum = value if value.ndim == 1 else torch.linalg.eigvalsh(value)
+    if name == "Q" and spectrum.min() < -1e-12 * spectrum.max().abs():
+        raise TorchemError("Q must not be negative.")
+    if name != "Q" and spectrum.min() <= 0:
+        raise TorchemError(f"{name} must be positive.")
+
+
+def check_observed(y: Tensor) -> None:
+    empty = y.reshape(len(y), -1).isnan().all(0).nonzero()
+    if len(empty):
+        raise TorchemError(f"Column {int(empty[0])} of y has no observed value to learn from.")

@@ -4,13 +4,15 @@ A run is `begin`, then `iterate` until `converged` or the iterations run out, th
 Loading a `state_dict` taken between two iterations makes the next `begin` carry that run on.
 """
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
+from torch import nn
 
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, TorchemWarning
 
 DEFAULT_MAX_ITER = 200
 DEFAULT_TOL = 1e-4
@@ -60,6 +62,12 @@ class EMModel(ABC):
     def _observed_count(self) -> int:
         """How many observed values the log-likelihood sums over."""
 
+    @classmethod
+    def _rebuilt(cls, network: nn.Module | None, settings: dict[str, Any]) -> Self:
+        """An untrained model like the one that was saved."""
+        build: Any = cls
+        return build(**settings) if network is None else build(network, **settings)
+
     def _fit(self, batch: Any, max_iter: int, tol: float, progress: bool) -> None:
         """A new run on one batch that holds all the data."""
         from torchem.training.fit import fit  # Lightning takes seconds to import.
@@ -71,6 +79,20 @@ class EMModel(ABC):
         except TorchemError:
             vars(self).update(earlier)  # A refused call must not cost the earlier fit.
             raise
+
+    def _rolled_back(self) -> Record:
+        """Report an iteration that gave no finite result. Returns the figures to repeat for it."""
+        if not self.history:
+            raise TorchemError(
+                "The first iteration gave no finite result. Check that any module's outputs and "
+                "gradients are finite at its starting weights, and any starting values."
+            )
+        warnings.warn(
+            f"Iteration {len(self.history) + 1} diverged and was rolled back to the best state.",
+            TorchemWarning,
+            stacklevel=2,
+        )
+        return dict(max(self.history, key=lambda figures: figures["log_likelihood"]))
 
     def _forget_run(self) -> None:  # noqa: B027
         """Drop any run in progress, so that the next `begin` starts anew."""
@@ -88,7 +110,7 @@ class EMModel(ABC):
         self.converged = tol > 0 and self._stalled(tol * self._observed_count())
         return record
 
-    def _stalled(self, least_gain: float) -> bool:
-        values = [record["log_likelihood"] for record in self.history]
+    def _stalled(self, least_gain: float, since: int = 0) -> bool:
+        values = [record["log_likelihood"] for record in self.history[since:]]
         earlier, recent = values[: -self._patience], values[-self._patience :]
         return bool(earlier) and max(recent) - max(earlier) < least_gain

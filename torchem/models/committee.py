@@ -164,7 +164,7 @@ class Committee(EMModel):
     def _label(self) -> str:
         return f"{len(self.members)} members, {self.members[0]._label()}"
 
-    def _stalled(self, least_gain: float) -> bool:
+    def _stalled(self, least_gain: float, since: int = 0) -> bool:
         return all(member.converged for member in self.members)
 
     def _observed_count(self) -> int:

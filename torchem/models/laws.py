@@ -10,6 +10,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchem.inference.gaussian import square_root
+
 Entries = Float[Tensor, "rows outputs"]
 
 _DRAWS, _DRAW_NUMBERS, _BISECTIONS = 256, 2**22, 60
@@ -98,9 +100,8 @@ class Chances(Law):
         covariance: Float[Tensor, "rows outputs outputs"],
         link: Callable[[Tensor], Tensor],
     ) -> None:
-        spectrum, axes = torch.linalg.eigh(covariance)
         self._logits, self._link = logits, link
-        self._root = (axes * spectrum.clamp(min=0).sqrt()[:, None]) @ axes.mT
+        self._root = square_root(covariance).mT
         length = max(1, _DRAW_NUMBERS // (_DRAWS * logits.shape[1]))
         self._parts = [slice(start, start + length) for start in range(0, len(logits), length)]
         # Certainty would make one surprise cost an infinite log-loss.

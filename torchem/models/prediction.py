@@ -95,6 +95,15 @@ class SmoothedFit(Prediction):
         self.innovations, self.innovation_variance = map(layout.shown, (innovations, variance))
 
 
+class SmoothedStates(Prediction):
+    """The outputs given all the rows, missing ones included, and the hidden states behind them."""
+
+    def __init__(self, law: Law, layout: Layout, states: Tensor, std: Tensor, total: float) -> None:
+        super().__init__(law, layout)
+        self.states, self.state_std = states.to(layout.dtype), std.to(layout.dtype)
+        self.log_likelihood = total
+
+
 class OnlineFit(Prediction):
     """Each row as it was predicted before the model learned from it."""
 

@@ -23,7 +23,7 @@ from torchem.models.weights.drift_report import DriftReport, drift_report
 from torchem.models.weights.method import Method
 from torchem.models.weights.problem import Expectations
 from torchem.models.weights.smooth import smoothed_fit
-from torchem.networks.arguments import count
+from torchem.networks.arguments import count, flag
 
 _LARGEST_DENSE = 10_000
 
@@ -72,8 +72,8 @@ class StateSpaceModel(OnlineLearner):
         self.method = settings.choice("method", method, settings.STRUCTURES)
         self.likelihood = settings.choice("likelihood", likelihood, settings.LIKELIHOODS)
         self.covariance = settings.choice("covariance", covariance, sizing.CHOICES)
-        self.drift = settings.flag("drift", drift)
-        self.standardize = settings.flag("standardize", standardize)
+        self.drift = flag("drift", drift)
+        self.standardize = flag("standardize", standardize)
         self.adapt = settings.choice("adapt", adapt, RULES)
         self.warmup = warmup and count("warmup", warmup)
         #: Plain values of the user's own, saved with the model.

@@ -27,9 +27,10 @@ def _families() -> dict[str, type[EMModel]]:
     """The only classes that a file can name."""
     # They import this module.
     from torchem.models.committee import Committee
+    from torchem.models.latent_dynamics import LatentDynamics
     from torchem.models.state_space import StateSpaceModel
 
-    return {family.__name__: family for family in (StateSpaceModel, Committee)}
+    return {family.__name__: family for family in (StateSpaceModel, Committee, LatentDynamics)}
 
 
 def save(model: EMModel, path: str | os.PathLike[str]) -> None:
@@ -53,7 +54,7 @@ def save(model: EMModel, path: str | os.PathLike[str]) -> None:
 
 def load(
     path: str | os.PathLike[str],
-    network: nn.Module | None = None,
+    network: nn.Module | tuple[nn.Module, ...] | None = None,
     *,
     model_class: type[EMModel] | None = None,
 ) -> Any:
@@ -61,7 +62,8 @@ def load(
 
     Args:
         path: The file or folder.
-        network: A module to fill with the saved state, if the file cannot rebuild its own.
+        network: A module to fill with the saved state, if the file cannot rebuild its own. For
+            `LatentDynamics` with two modules, the pair of them.
         model_class: The subclass that was saved, if one was.
     """
     file = _file(path)
@@ -71,10 +73,10 @@ def load(
     check_format(contents, str(file))
     try:
         build: Any = _model_class(contents, model_class)
-        if contents["network"] is None:
-            model = build(**contents["settings"])
-        else:
-            model = build(snapshot.restore(contents["network"], network), **contents["settings"])
+        if isinstance(network, tuple):
+            network = nn.Sequential(*network)
+        restored = contents["network"] and snapshot.restore(contents["network"], network)
+        model = build._rebuilt(restored, contents["settings"])
         model.load_state_dict(contents["state"])
         model.metadata = contents["metadata"]
     except KeyError as error:

@@ -5,10 +5,8 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from torchem.errors import TorchemError
+from torchem.inference.clusters import distances, k_means
 from torchem.networks.arguments import count
-
-_KMEANS_ROWS = 10_000
-_KMEANS_STEPS = 25
 
 
 class RBF(nn.Module):
@@ -56,10 +54,8 @@ class RBF(nn.Module):
                 f"The RBF network has inputs={self.inputs}, but each row holds {points.shape[1]} "
                 f"numbers. Build it with inputs={points.shape[1]}."
             )
-        generator = torch.Generator().manual_seed(0)
-        points = points[torch.randperm(len(points), generator=generator)[:_KMEANS_ROWS]]
         if self.locations.requires_grad:
-            self.locations.copy_(_k_means(points, self.centres, generator))
+            self.locations.copy_(k_means(points, self.centres))
         if self.log_widths.requires_grad:
             self.log_widths.copy_(_widths(self.locations.to(points), points).log())
         self.placed.fill_(True)
@@ -69,37 +65,12 @@ def _flat(x: Tensor) -> Tensor:
     return x.flatten(1) if x.ndim > 1 else x[:, None]
 
 
-def _distances(these: Tensor, those: Tensor) -> Tensor:
-    # The matrix-product shortcut loses everything when the data have a large offset.
-    return torch.cdist(these, those, compute_mode="donot_use_mm_for_euclid_dist")
-
-
-def _k_means(points: Tensor, clusters: int, generator: torch.Generator) -> Tensor:
-    """Lloyd's algorithm from a k-means++ start; importing scikit-learn's outlasts a whole fit."""
-    centres = points[:1]
-    gaps = _distances(points, centres)[:, 0]
-    while len(centres) < clusters:
-        odds = gaps.square() if gaps.any() else torch.ones_like(gaps)
-        chosen = points[torch.multinomial(odds, 1, generator=generator)]
-        centres = torch.cat([centres, chosen])
-        gaps = gaps.minimum(_distances(points, chosen)[:, 0])
-    for _ in range(_KMEANS_STEPS):
-        nearest = _distances(points, centres).argmin(1)
-        moved = centres.scatter_reduce(
-            0, nearest[:, None].expand_as(points), points, "mean", include_self=False
-        )
-        if torch.equal(moved, centres):
-            break
-        centres = moved
-    return centres
-
-
 def _widths(centres: Tensor, points: Tensor) -> Tensor:
     """Each centre's mean distance to its two nearest neighbours, or else the data's spread."""
     spread = float(points.var(0, correction=0).sum().sqrt())
     if not (points != points[0]).any():
         return centres.new_ones(len(centres))
-    apart = _distances(centres, centres)
+    apart = distances(centres, centres)
     apart[apart <= 1e-6 * spread] = torch.inf
     nearest = apart.sort(1).values[:, :2]
     return nearest.where(nearest.isfinite(), spread).mean(1)

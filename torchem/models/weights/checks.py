@@ -47,12 +47,6 @@ def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> FlatNetwork
     return flat
 
 
-def check_observed(y: Tensor) -> None:
-    empty = y.reshape(len(y), -1).isnan().all(0).nonzero()
-    if len(empty):
-        raise TorchemError(f"Column {int(empty[0])} of y has no observed value to learn from.")
-
-
 def check_counts(y: Tensor) -> None:
     refuse((y < 0) | (y % 1 > 0), y, "y", "likelihood='poisson' takes counts: 0, 1, 2, ...", None)
 

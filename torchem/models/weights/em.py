@@ -2,17 +2,16 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.errors import TorchemError
 from torchem.inference.gaussian import Covariance, dense
 from torchem.inference.jacobians import FlatNetwork, read_weights, trainable, write_weights
-from torchem.models.arrays import as_inputs, by_name, column_names
+from torchem.models.arrays import as_inputs, by_name, check_observed, column_names
 from torchem.models.base import EMModel, Record
 from torchem.models.labels import Label, Labels
 from torchem.models.likelihoods import Likelihood
@@ -120,7 +119,7 @@ class WeightEM(EMModel):
         return self._checked(x, y, times, self._units.layout.labels).to(self._units.device)
 
     def _start(self, rows: Rows, times: Tensor, labels: Labels | None) -> None:
-        checks.check_observed(rows.y)
+        check_observed(rows.y)
         if self.drift:
             checks.warn_if_sorted(rows.x, rows.y, timed=rows.times is not None)
         form = self._form_for(rows, self.covariance)
@@ -184,18 +183,8 @@ class WeightEM(EMModel):
     def _roll_back(self) -> Record:
         run = self._run
         assert run is not None
-        if not self.history:
-            raise TorchemError(
-                "The first iteration gave no finite result. Check that the network's outputs and "
-                "gradients are finite at its starting weights, and any starting R, Q, A or Pi."
-            )
-        warnings.warn(
-            f"Iteration {len(self.history) + 1} diverged and was rolled back to the best state.",
-            TorchemWarning,
-            stacklevel=2,
-        )
         run.parameters, run.path = run.best_parameters, run.best_path
-        return dict(max(self.history, key=lambda figures: figures["log_likelihood"]))
+        return self._rolled_back()
 
     def end(self) -> None:
         run, training = self._run, self._training
@@ -244,7 +233,7 @@ class WeightEM(EMModel):
     def _label(self) -> str:
         return f"{self.chosen_covariance} covariance"
 
-    def _stalled(self, least_gain: float) -> bool:
+    def _stalled(self, least_gain: float, since: int = 0) -> bool:
         return self._method.settled_for >= self._patience and super()._stalled(least_gain)
 
     def _observed_count(self) -> int:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchem.errors import TorchemError
 from torchem.inference.gaussian import dense, identity_like
+from torchem.models.arrays import as_parameter, check_covariance
 from torchem.models.discrete import Bernoulli, Categorical, Poisson
 from torchem.models.likelihoods import Gaussian, Likelihood, StudentT
 from torchem.models.weights.units import Units
@@ -71,14 +72,8 @@ def full_structure(
     return structure
 
 
-def flag(name: str, value: Any) -> bool:
-    if value not in (True, False):
-        raise TorchemError(f"{name} must be True or False; got {value!r}.")
-    return bool(value)
-
-
 def given_values(values: Mapping[str, Any], drift: bool, likelihood: str) -> dict[str, Tensor]:
-    given = {name: _as_value(name, value) for name, value in values.items() if value is not None}
+    given = {name: as_parameter(name, value) for name, value in values.items() if value is not None}
     if "R" in given and not LIKELIHOODS[likelihood].has_noise:
         raise TorchemError(f"likelihood={likelihood!r} has no noise R to set.")
     if not drift and ("A" in given or ("Q" in given and given["Q"].any())):
@@ -93,7 +88,7 @@ def in_standard_units(
     for name, value in given.items():
         if value is not None:
             length = len(units.noise_scale) if name == "R" else size
-            value = _sized(name, _as_value(name, value), length, structure[name], method)
+            value = _sized(name, as_parameter(name, value), length, structure[name], method)
             values[name] = value.to(units.device)
     if "R" in values:
         values["R"] = values["R"] / units.noise_scale
@@ -104,16 +99,6 @@ def in_standard_units(
     elif "A" in values and torch.equal(values["A"], identity_like(values["A"])):
         del values["A"]
     return values
-
-
-def _as_value(name: str, value: Any) -> Tensor:
-    try:
-        tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu().clone()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TorchemError(f"{name} must be a number, a vector or a matrix: {error}") from error
-    if not tensor.isfinite().all():
-        raise TorchemError(f"{name} must be finite.")
-    return tensor
 
 
 def _sized(name: str, value: Tensor, size: int, structure: str, method: str) -> Tensor:
@@ -129,15 +114,5 @@ def _sized(name: str, value: Tensor, size: int, structure: str, method: str) -> 
     if value.ndim == 2 and structure not in ("fixed", "full"):
         raise TorchemError(f"{name} is a full matrix, but its structure is {structure!r}.")
     if name in ("R", "Q", "Pi"):
-        _check_covariance(name, value)
+        check_covariance(name, value)
     return dense(value) if name in ("R", "A") else value
-
-
-def _check_covariance(name: str, value: Tensor) -> None:
-    if value.ndim == 2 and not torch.allclose(value, value.T):
-        raise TorchemError(f"{name} must be symmetric.")
-    spectrum = value if value.ndim == 1 else torch.linalg.eigvalsh(value)
-    if name == "Q" and spectrum.min() < -1e-12 * spectrum.max().abs():
-        raise TorchemError("Q must not be negative.")
-    if name != "Q" and spectrum.min() <= 0:
-        raise TorchemError(f"{name} must be positive.")

@@ -1,0 +1,1 @@
+"""Nonlinear dynamical systems with a hidden state: the parts of `LatentDynamics`."""

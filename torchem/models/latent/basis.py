@@ -1,0 +1,161 @@
+"""A map that is linear in its weights: Gaussian kernels, a linear term and an offset.
+
+Its M-step is the closed form of Ghahramani and Roweis (1999), with a ridge on the kernels because
+they are nearly collinear with the linear term.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchem.inference.gaussian import identity_like, symmetric
+from torchem.inference.kalman import Gaussians
+from torchem.inference.kernels import kernel_moments
+from torchem.models.latent.maps import Map, Pairs, Points
+
+_RIDGES = 1e-3, 1e6
+
+
+class _Moments(NamedTuple):
+    """The features' means by row, and sums of their covariances with themselves and the result."""
+
+    means: Float[Tensor, "rows features"]
+    own: Float[Tensor, "features features"]
+    cross: Float[Tensor, "features results"]
+
+
+@dataclass(frozen=True, eq=False)
+class Basis(Map):
+    """weights @ [ρ(z @ metric), z, 1]."""
+
+    free: Bool[Tensor, "results features"]
+    metric: Float[Tensor, "size seen"]
+    centres: Float[Tensor, "kernels seen"]
+    #: The prior precision of a kernel's height, relative to the noise's.
+    ridge: float = 1.0
+
+    @classmethod
+    def linear(cls, weights: Tensor, free: Tensor) -> Self:
+        return cls(
+            weights, free, weights.new_empty(weights.shape[1] - 1, 0), weights.new_empty(0, 0)
+        )
+
+    def with_kernels(self, metric: Tensor, centres: Tensor) -> Self:
+        """The same map, with kernels of zero height."""
+        added = len(centres), 0
+        weights, free = pad(self.weights, added), pad(self.free, added, value=True)
+        return replace(self, weights=weights, free=free, metric=metric, centres=centres)
+
+    @property
+    def is_linear(self) -> bool:
+        return not len(self.centres)
+
+    @property
+    def affine(self) -> Float[Tensor, "results features"]:
+        return self.weights[:, len(self.centres) :]
+
+    def kernels(self, z: Points) -> tuple[Tensor, Tensor]:
+        """Their values, and the way from z to each centre."""
+        gaps = self.centres - (z @ self.metric)[:, None]
+        return gaps.square().sum(-1).mul_(-0.5).exp_(), gaps
+
+    def _features(self, z: Points) -> Tensor:
+        return pad(z if self.is_linear else torch.cat([self.kernels(z)[0], z], 1), (0, 1), value=1)
+
+    def __call__(self, z: Points) -> Tensor:
+        return self._features(z) @ self.weights.T
+
+    def slopes(self, z: Points) -> Tensor:
+        if self.is_linear:
+            return self.affine[:, :-1].expand(len(z), -1, -1)
+        kernels, gaps = self.kernels(z)
+        heights = self.weights[:, : len(self.centres)]
+        return self.affine[:, :-1] + (heights * kernels[:, None]) @ gaps @ self.metric.T
+
+    def sensitivities(self, z: Points) -> Tensor:
+        results, features = self.free.nonzero().T
+        own = torch.arange(len(self.free), device=z.device)[:, None] == results
+        return self._features(z)[:, None, features] * own
+
+    @property
+    def free_weights(self) -> Tensor:
+        return self.weights[self.free]
+
+    @property
+    def bends(self) -> Tensor:
+        results, features = self.free.nonzero().T
+        return torch.where(features < len(self.centres), results, -1)
+
+    def with_free_weights(self, values: Tensor) -> Self:
+        return self.with_weights(self.weights.masked_scatter(self.free, values))
+
+    def _moments(self, pairs: Pairs) -> _Moments:
+        (means, V), cross = pairs.argument, pairs.cross.sum(0)
+        own = V.sum(0)
+        if not self.is_linear:
+            seen = self.metric.T @ V
+            kernels = kernel_moments(
+                Gaussians(means @ self.metric, seen @ self.metric), self.centres
+            )
+            with_z = torch.einsum("tsk,tsz->kz", kernels.slopes, seen)
+            with_result = torch.einsum("tsk,tsr->kr", kernels.slopes, self.metric.T @ pairs.cross)
+            top, bottom = torch.cat([kernels.covariance, with_z], 1), torch.cat([with_z.T, own], 1)
+            means, own = torch.cat([kernels.means, means], 1), torch.cat([top, bottom])
+            cross = torch.cat([with_result, cross])
+        return _Moments(
+            pad(means, (0, 1), value=1), pad(own, (0, 1, 0, 1)), pad(cross, (0, 0, 0, 1))
+        )
+
+    def _errors(self, pairs: Pairs, moments: _Moments) -> Tensor:
+        W, (results, V) = self.weights, pairs.result
+        gaps = results - moments.means @ W.T
+        total = gaps.T @ gaps + V.sum(0) + W @ (moments.own @ W.T - 2 * moments.cross)
+        return symmetric(total) / len(gaps)
+
+    def errors(self, pairs: Pairs) -> Tensor:
+        return self._errors(pairs, self._moments(pairs))
+
+    def fitted(self, pairs: Pairs, noise: Tensor) -> tuple[Self, Tensor]:
+        moments, count = self._moments(pairs), len(self.centres)
+        # Centred features keep a large offset from swamping the normal equations.
+        shift = pad(moments.means[:, :-1].mean(0), (0, 1)) * self.free[:, -1].all()
+        centred = moments.means - shift
+        ridges = pad(torch.full_like(shift[:count], self.ridge), (0, len(shift) - count))
+        normal = centred.T @ centred + moments.own + ridges.diag()
+        pull = (pairs.result.mean - moments.means @ self.weights.T).T @ centred
+        pull += moments.cross.T - self.weights @ moments.own - self.weights * ridges
+        precision = _inverse(noise)
+        step = _solve_free(normal, pull, self.free, precision)
+        step[:, -1] -= step @ shift
+        new = self.with_weights(torch.where(self.free, self.weights + step, self.weights))
+        if count:
+            # MacKay's update: the heights that the data pin down, over their squared size.
+            heights = new.weights[:, :count]
+            pinned = len(heights) * (count - self.ridge * _inverse(normal).diagonal()[:count].sum())
+            ridge = pinned / (precision @ heights * heights).sum()
+            new = replace(new, ridge=float(ridge.nan_to_num(_RIDGES[1]).clamp(*_RIDGES)))
+        return new, new._errors(pairs, moments)
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    """Of a covariance in any units, leaving out directions that have no variance."""
+    scale = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0)
+    scales = torch.outer(scale, scale)
+    return torch.linalg.pinv(matrix * scales, rtol=1e-12, hermitian=True) * scales
+
+
+def _solve_free(normal: Tensor, pull: Tensor, free: Tensor, precision: Tensor) -> Tensor:
+    step = torch.zeros_like(pull)
+    if (free == free[0]).all():
+        if free.any():
+            step[:, free[0]] = pull[:, free[0]] @ _inverse(normal[free[0]][:, free[0]])
+        return step
+    # When the results have different free weights, the noise no longer cancels.
+    precision = precision + (precision.diagonal() == 0) * identity_like(precision)
+    results, features = free.nonzero().T
+    joint = precision[results][:, results] * normal[features][:, features]
+    return step.masked_scatter(free, _inverse(joint) @ (precision @ pull)[free])
