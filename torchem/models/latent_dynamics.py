@@ -171,7 +171,7 @@ class LatentDynamics(LatentEM):
             if name in names:
                 if not isinstance(function, Basis):
                     raise TorchemError(f"The {which} map is a module, so there is no {name}.")
-                slopes, offset = function.affine[:, :-1], function.affine[:, -1]
+                slopes, offset = function.slope, function.offset
                 parts = slopes[:, : self.state_dim], slopes[:, self.state_dim :], offset
                 return parts[names.index(name)].to(self._format.dtype, copy=True)
         return getattr(system, name).to(self._format.dtype, copy=True)

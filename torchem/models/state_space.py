@@ -23,7 +23,7 @@ from torchem.models.weights.drift_report import DriftReport, drift_report
 from torchem.models.weights.method import Method
 from torchem.models.weights.problem import Expectations
 from torchem.models.weights.smooth import smoothed_fit
-from torchem.networks.arguments import count, flag
+from torchem.networks.arguments import choice, count, flag
 
 _LARGEST_DENSE = 10_000
 
@@ -69,22 +69,24 @@ class StateSpaceModel(OnlineLearner):
         super().__init__()
         checks.check_network(network)
         self.network = network
-        self.method = settings.choice("method", method, settings.STRUCTURES)
-        self.likelihood = settings.choice("likelihood", likelihood, settings.LIKELIHOODS)
-        self.covariance = settings.choice("covariance", covariance, sizing.CHOICES)
+        self.method = choice("method", method, settings.STRUCTURES)
+        self.likelihood = choice("likelihood", likelihood, settings.LIKELIHOODS)
+        self.covariance = choice("covariance", covariance, sizing.CHOICES)
         self.drift = flag("drift", drift)
         self.standardize = flag("standardize", standardize)
-        self.adapt = settings.choice("adapt", adapt, RULES)
+        self.adapt = choice("adapt", adapt, RULES)
         self.warmup = warmup and count("warmup", warmup)
         #: Plain values of the user's own, saved with the model.
         self.metadata: dict[str, Any] = {}
-        if classes is not None and likelihood not in ("bernoulli", "categorical"):
+        if classes is not None and self.likelihood not in ("bernoulli", "categorical"):
             raise TorchemError("classes needs likelihood='bernoulli' or 'categorical'.")
         self._classes = None if classes is None else checked_classes(classes)
         self._chosen_structure = dict(structure or {})
-        self._structure = settings.full_structure(method, self._chosen_structure, drift, likelihood)
+        self._structure = settings.full_structure(
+            self.method, self._chosen_structure, drift, self.likelihood
+        )
         values = {"R": R, "Q": Q, "A": A, "mu": mu, "Pi": Pi}
-        self._given = settings.given_values(values, drift, likelihood)
+        self._given = settings.given_values(values, drift, self.likelihood)
 
     def fit(
         self,

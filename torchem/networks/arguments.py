@@ -1,5 +1,6 @@
 """Checks shared by the constructors of networks and models."""
 
+import difflib
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any
@@ -15,10 +16,13 @@ def count(name: str, value: Any, most: int | None = None) -> int:
     return int(value)
 
 
-def choice(name: str, value: Any, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value.lower() not in choices:
-        raise TorchemError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
-    return value.lower()
+def choice(name: str, value: Any, options: Collection[str], context: str = "") -> str:
+    """The option that the value names. Its case matters only where two options differ in it."""
+    if isinstance(value, str) and (value in options or value.lower() in options):
+        return value if value in options else value.lower()
+    close = difflib.get_close_matches(str(value), options, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise TorchemError(f"{name} must be one of {', '.join(options)}{context}, not {value!r}.{hint}")
 
 
 def flag(name: str, value: Any) -> bool:

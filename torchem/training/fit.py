@@ -46,7 +46,8 @@ def fit(
 
 def _device(model: EMModel) -> torch.device:
     network = getattr(model, "network", None)
-    return torch.device("cpu") if network is None else next(network.parameters()).device
+    weight = None if network is None else next(network.parameters(), None)
+    return torch.device("cpu") if weight is None else weight.device
 
 
 def _trainer(device: torch.device, max_iter: int, progress: bool) -> Trainer:

@@ -30,19 +30,26 @@ class _Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Basis(Map):
-    """weights @ [ρ(z @ metric), z, 1]."""
+    """weights @ [ρ(z @ metric), z − origin, 1]."""
 
     free: Bool[Tensor, "results features"]
+    origin: Float[Tensor, " size"]
     metric: Float[Tensor, "size seen"]
     centres: Float[Tensor, "kernels seen"]
     #: The prior precision of a kernel's height, relative to the noise's.
-    ridge: float = 1.0
+    ridge: float = 0.01
 
     @classmethod
     def linear(cls, weights: Tensor, free: Tensor) -> Self:
-        return cls(
-            weights, free, weights.new_empty(weights.shape[1] - 1, 0), weights.new_empty(0, 0)
-        )
+        origin = torch.zeros_like(weights[0, :-1])
+        return cls(weights, free, origin, origin.new_empty(len(origin), 0), origin.new_empty(0, 0))
+
+    def centred(self, origin: Tensor) -> Self:
+        """The same linear map, with slopes that turn about `origin` if the offset can follow."""
+        if not self.free[:, -1].all():
+            return self
+        weights = torch.cat([self.weights[:, :-1], self(origin[None]).T], 1)
+        return replace(self, weights=weights, origin=origin)
 
     def with_kernels(self, metric: Tensor, centres: Tensor) -> Self:
         """The same map, with kernels of zero height."""
@@ -55,8 +62,12 @@ class Basis(Map):
         return not len(self.centres)
 
     @property
-    def affine(self) -> Float[Tensor, "results features"]:
-        return self.weights[:, len(self.centres) :]
+    def slope(self) -> Float[Tensor, "results size"]:
+        return self.weights[:, len(self.centres) : -1]
+
+    @property
+    def offset(self) -> Float[Tensor, " results"]:
+        return self.weights[:, -1] - self.slope @ self.origin
 
     def kernels(self, z: Points) -> tuple[Tensor, Tensor]:
         """Their values, and the way from z to each centre."""
@@ -64,17 +75,18 @@ class Basis(Map):
         return gaps.square().sum(-1).mul_(-0.5).exp_(), gaps
 
     def _features(self, z: Points) -> Tensor:
-        return pad(z if self.is_linear else torch.cat([self.kernels(z)[0], z], 1), (0, 1), value=1)
+        plain = pad(z - self.origin, (0, 1), value=1)
+        return plain if self.is_linear else torch.cat([self.kernels(z)[0], plain], 1)
 
     def __call__(self, z: Points) -> Tensor:
         return self._features(z) @ self.weights.T
 
     def slopes(self, z: Points) -> Tensor:
         if self.is_linear:
-            return self.affine[:, :-1].expand(len(z), -1, -1)
+            return self.slope.expand(len(z), -1, -1)
         kernels, gaps = self.kernels(z)
         heights = self.weights[:, : len(self.centres)]
-        return self.affine[:, :-1] + (heights * kernels[:, None]) @ gaps @ self.metric.T
+        return self.slope + (heights * kernels[:, None]) @ gaps @ self.metric.T
 
     def sensitivities(self, z: Points) -> Tensor:
         results, features = self.free.nonzero().T
@@ -94,13 +106,11 @@ class Basis(Map):
         return self.with_weights(self.weights.masked_scatter(self.free, values))
 
     def _moments(self, pairs: Pairs) -> _Moments:
-        (means, V), cross = pairs.argument, pairs.cross.sum(0)
-        own = V.sum(0)
+        (z, V), cross = pairs.argument, pairs.cross.sum(0)
+        means, own = z - self.origin, V.sum(0)
         if not self.is_linear:
             seen = self.metric.T @ V
-            kernels = kernel_moments(
-                Gaussians(means @ self.metric, seen @ self.metric), self.centres
-            )
+            kernels = kernel_moments(Gaussians(z @ self.metric, seen @ self.metric), self.centres)
             with_z = torch.einsum("tsk,tsz->kz", kernels.slopes, seen)
             with_result = torch.einsum("tsk,tsr->kr", kernels.slopes, self.metric.T @ pairs.cross)
             top, bottom = torch.cat([kernels.covariance, with_z], 1), torch.cat([with_z.T, own], 1)

@@ -95,6 +95,13 @@ class LatentEM(EMModel):
                 if (found := self._sound(system, self._stages.logs)) is not None:
                     self._adopt(Fitted.of(self._plan, system, found, kind, excess))
                     break
+            passes = (
+                self._sound(system, self._stages.logs) for system in self._stages.companions()
+            )
+            others = [
+                Fitted.of(self._plan, one.system, one, REFINED, excess) for one in passes if one
+            ]
+            self._result = self._fitted()._replace(companions=tuple(others))
         self._stages = self._progress = None
 
     @staticmethod

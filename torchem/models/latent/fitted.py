@@ -1,5 +1,6 @@
 """What a fit leaves behind, the predictions that follow from it, and its plain form for files."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from torchem.models.latent.system import Expectations, Logs, System, run_filter
 from torchem.models.scaling import Scaling
 from torchem.models.sequences import Sequences
 
-PAIRS = 256
+PAIRS = 128
 #: With this many sequences, the prior on the first state holds for a new sequence too.
 MANY_SEQUENCES = 10
 
@@ -33,6 +34,8 @@ class Fitted(NamedTuple):
     excess: float
     #: The same system as it is used on new rows.
     for_new_rows: System
+    #: Other fits, whose free runs are mixed with this one's.
+    companions: tuple["Fitted", ...] = ()
 
     @classmethod
     def of(
@@ -65,6 +68,11 @@ class Fitted(NamedTuple):
 
     def free_run(self, warmup: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of y for every row of u. Warm-up rows know their own outputs."""
+        runs = [one._own_run(warmup, u) for one in (self, *self.companions)]
+        means, variances = map(torch.stack, zip(*runs, strict=True))
+        return means.mean(0), variances.mean(0) + means.var(0, correction=0)
+
+    def _own_run(self, warmup: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         exact, count = self.system.is_linear, len(warmup)
         logs, forward = self._warmed(warmup, u, len(u) if exact else min(count + 1, len(u)))
         outputs = forward.seen.of(forward.filtered.updated)
@@ -101,25 +109,34 @@ class Fitted(NamedTuple):
 
     def state(self) -> dict[str, Any]:
         systems = {name: _system_state(getattr(self, name)) for name in ("system", "for_new_rows")}
-        return self._asdict() | systems | {"inputs": tuple(self.inputs)}
+        others = [one.state() for one in self.companions]
+        return self._asdict() | systems | {"inputs": tuple(self.inputs), "companions": others}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], plan: Plan) -> "Fitted":
         return cls(**state)._replace(
             system=_system_from(state["system"], plan),
             inputs=Scaling(*state["inputs"]),
+            companions=tuple(cls.from_state(one, plan) for one in state["companions"]),
             for_new_rows=_system_from(state["for_new_rows"], plan),
         )
 
 
 def progress_state(progress: Progress) -> dict[str, Any]:
-    systems = {"system": progress.system, "best": progress.best}
-    return vars(progress) | {name: one and _system_state(one) for name, one in systems.items()}
+    return vars(_with_systems(progress, _system_state))
 
 
 def progress_from(state: dict[str, Any], plan: Plan) -> Progress:
-    best = state["best"] and _system_from(state["best"], plan)
-    return replace(Progress(**state), system=_system_from(state["system"], plan), best=best)
+    return _with_systems(Progress(**state), lambda system: _system_from(system, plan))
+
+
+def _with_systems(progress: Progress, change: Callable[[Any], Any]) -> Progress:
+    return replace(
+        progress,
+        system=change(progress.system),
+        best=progress.best and change(progress.best),
+        shortlist=[(change(system), verdict) for system, verdict in progress.shortlist],
+    )
 
 
 def _system_state(system: System) -> dict[str, Any]:

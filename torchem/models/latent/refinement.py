@@ -17,7 +17,7 @@ MOST_WEIGHTS, MOST_ROWS, MOST_RUNS, ATTEMPTS = 1500, 4096, 64, 6
 #: The most correlation between neighbouring errors that is allowed for.
 MOST_MEMORY = 0.7
 #: The prior spreads of the other weights, in the same units as the heights, and of a first state.
-LEEWAY, FIRST_LEEWAY = 0.3, 0.1
+LEEWAY, FIRST_LEEWAY = 2.0, 0.3
 
 
 class Tuning(NamedTuple):
@@ -25,7 +25,8 @@ class Tuning(NamedTuple):
 
     damping: float = 1e-2
     #: The prior spread of a kernel's height, in standard deviations of one step of its result.
-    height: float = 1.0
+    #: Zero takes it from the heights themselves.
+    height: float = 0.0
 
 
 class _Point(NamedTuple):
@@ -111,6 +112,9 @@ class Refinement:
 
     def improved(self, tuning: Tuning, steps: int) -> tuple[System, Tuning]:
         point, (damping, height) = self._run(self._first), tuning
+        if not height:
+            kernels = (self._on_heights > 0).sum().clamp(min=1)
+            height = max(0.3, 2 * float(self._on_heights @ self._first.square() / kernels) ** 0.5)
         for _ in range(steps):
             noise = self._noise(point)
             prior = noise * (self._on_heights / height**2 + self._on_others)

@@ -70,7 +70,7 @@ def full_structure(
 ) -> dict[str, str]:
     structure = {name: options[0] for name, options in STRUCTURES.items()}
     for name, value in chosen.items():
-        options = STRUCTURES[choice("A key of structure", name, STRUCTURES)]
+        options = STRUCTURES[name := choice("A key of structure", name, STRUCTURES)]
         structure[name] = choice(f"structure[{name!r}]", value, options)
     for which, names in PARTS.items():
         if kinds[which] == "fixed":

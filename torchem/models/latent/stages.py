@@ -5,10 +5,13 @@ better than the linear one to replace it. A linear system has only the last stag
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor, nn
+from torch.linalg import LinAlgError
 
 from torchem.inference.jacobians import trainable
 from torchem.models.latent import refinement, start, updates
@@ -24,7 +27,7 @@ LAST_LENGTHS = {LINEAR: math.inf, NONLINEAR: 10, REFINED: 7}
 HORIZONS, LM_STEPS = (32, 128, 512), 3
 #: In units of the validation loss: what another kind must gain, and what the last stage may lose.
 CLEARLY, WORSE = 0.01, 0.1
-JUDGE_EVERY = 2
+JUDGE_EVERY, COMPANIONS = 2, 4
 SWEEP_TOL = 0.01
 
 
@@ -44,6 +47,8 @@ class Progress:
     #: The best system so far, with its `kind`, `age`, `loss` and `excess`.
     best: System | None = None
     verdict: dict[str, Any] = field(default_factory=dict)
+    #: The best refined systems, best first, each with its verdict.
+    shortlist: list[tuple[System, dict[str, Any]]] = field(default_factory=list)
 
 
 class Stages:
@@ -84,24 +89,48 @@ class Stages:
     def _refined(self, found: Expectations) -> System:
         now = self.progress
         if not self.finished:
-            age = now.verdict["age"] if now.last else now.age
-            horizons = HORIZONS if self.logs.u.shape[1] else HORIZONS[:1]
-            horizon = horizons[(age - 1) * len(horizons) // LENGTHS[REFINED]]
-            assert now.anchor is not None
-            refining = refinement.Refinement(found, horizon, now.anchor)
-            system, tuning = refining.improved(refinement.Tuning(*now.tuning), LM_STEPS)
-            now.tuning = tuple(tuning)
-            found = smooth(system, found.logs, now.means, SWEEP_TOL)
+            age, tuning = (
+                now.verdict["age"] if now.last else now.age,
+                refinement.Tuning(*now.tuning),
+            )
+            system, tuning = self._refinement(found, age).improved(tuning, LM_STEPS)
+            found, now.tuning = smooth(system, found.logs, now.means, SWEEP_TOL), tuple(tuning)
         return updates.updated(found, self.plan.structure, maps=False)
+
+    def _refinement(self, found: Expectations, age: int) -> refinement.Refinement:
+        assert self.progress.anchor is not None
+        horizons = HORIZONS if self.logs.u.shape[1] else HORIZONS[:1]
+        horizon = horizons[(age - 1) * len(horizons) // LENGTHS[REFINED]]
+        return refinement.Refinement(found, horizon, self.progress.anchor)
+
+    def companions(self) -> Iterator[System]:
+        """The runners-up to a refined system, refined on all rows.
+
+        Systems that fit equally well stray in different ways, so their mean free run is better.
+        """
+        now = self.progress
+        if now.last and now.kind == REFINED:
+            for system, verdict in now.shortlist[1:]:
+                with suppress(LinAlgError):
+                    refining = self._refinement(
+                        smooth(system, self.logs, tol=SWEEP_TOL), LENGTHS[REFINED]
+                    )
+                    tuning = refinement.Tuning(height=verdict["height"])
+                    system, _ = refining.improved(tuning, 2 * LM_STEPS)
+                    if self._validation.score(system, True).loss < now.verdict["loss"] + WORSE:
+                        yield system
 
     def _judge(self, system: System, now: Progress) -> None:
         score = self._validation.score(system, now.kind == REFINED)
         rival = now.verdict.get("loss", math.inf) - CLEARLY * (now.verdict.get("kind") != now.kind)
         # The user's own module is trained whatever a linear map might do.
         obliged = now.verdict.get("kind") == LINEAR and self._has_module
+        verdict = score._asdict() | {"kind": now.kind, "age": now.age, "height": now.tuning[1]}
         if now.best is None or obliged or score.loss < rival:
-            now.best, now.verdict = system, score._asdict()
-            now.verdict |= {"kind": now.kind, "age": now.age, "height": now.tuning[1]}
+            now.best, now.verdict = system, verdict
+        if now.kind == REFINED:
+            entries = [*now.shortlist, (system, verdict)]
+            now.shortlist = sorted(entries, key=lambda entry: entry[1]["loss"])[: 1 + COMPANIONS]
 
     @property
     def _has_module(self) -> bool:

@@ -20,7 +20,7 @@ FACTOR_STEPS, FIRST_STEPS = 30, 300
 #: Rows of outputs that the factor analysis sees together, for each state per output.
 LOOKAHEAD = 4
 #: A kernel's width over the distance between neighbouring centres, and how much wider in inputs.
-WIDTH, INPUT_WIDTH = 2.5, 1.3
+WIDTH, INPUT_WIDTH = 2.5, 2.5
 MOST_KERNELS, MOST_KERNEL_INPUTS = 40, 3
 
 
@@ -127,9 +127,11 @@ def nonlinear_system(plan: Plan, found: Expectations) -> System:
     maps = []
     for which, old, noise in zip(PARTS, system[:2], system[2:4], strict=True):
         kind, z, new = plan.kinds[which], pairs[which].argument.mean, old
-        if kind == "rbf" and len(z) > 1:
-            assert isinstance(old, Basis)
-            new = old.with_kernels(*_kernels(z, plan.states, plan.kernels))
+        if isinstance(new, Basis):
+            new = new.centred(z.mean(0))
+        if kind == "rbf":
+            assert isinstance(new, Basis)
+            new = new.with_kernels(*_kernels(z, plan.states, plan.kernels))
         elif isinstance(kind, nn.Module) and trainable(kind):
             function = Function(kind, z[:3], len(noise), which)
             scalings = Scaling.of(z), Scaling.of(pairs[which].result.mean)

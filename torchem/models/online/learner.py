@@ -21,12 +21,12 @@ from torchem.models.online.filter import Filter
 from torchem.models.online.rules import RULES
 from torchem.models.prediction import OnlineFit
 from torchem.models.scaling import Scaling
-from torchem.models.weights import settings
 from torchem.models.weights.descent import Descent
 from torchem.models.weights.em import WeightEM
 from torchem.models.weights.posterior import Posterior
 from torchem.models.weights.problem import Parameters, Problem
 from torchem.models.weights.rows import Rows
+from torchem.networks.arguments import choice
 
 #: The rows after which a cold model's units are final, unless it has a warm-up.
 SETTLING_ROWS = 256
@@ -105,7 +105,7 @@ class OnlineLearner(WeightEM):
     def _filter(self, x: Tensor) -> Filter:
         posterior = self._fitted()
         R, Q, A, _, _ = posterior.parameters
-        rule = RULES[settings.choice("adapt", self.adapt, RULES)]
+        rule = RULES[choice("adapt", self.adapt, RULES)]
         resumed = self._stream.get("rule") == self.adapt
         state = Filter(
             self._function(x),

@@ -1,6 +1,6 @@
 """The user's choices for a `StateSpaceModel`, checked, and their starting values as tensors."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torchem.models.arrays import as_parameter, check_covariance
 from torchem.models.discrete import Bernoulli, Categorical, Poisson
 from torchem.models.likelihoods import Gaussian, Likelihood, StudentT
 from torchem.models.weights.units import Units
+from torchem.networks.arguments import choice
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "gaussian": Gaussian,
@@ -41,12 +42,6 @@ STRUCTURES = {
 }
 
 
-def choice(name: str, value: Any, options: Collection[str], context: str = "") -> str:
-    if not isinstance(value, str) or value not in options:
-        raise TorchemError(f"{name} must be one of {list(options)}{context}; got {value!r}.")
-    return value
-
-
 def full_structure(
     method: str, chosen: Mapping[str, str], drift: bool, likelihood: str
 ) -> dict[str, str]:
@@ -56,7 +51,7 @@ def full_structure(
         # Labels say too little to give each input a variance of its own.
         structure["Pi"] = "tensor"
     for name, value in chosen.items():
-        choice("A key of structure", name, allowed)
+        name = choice("A key of structure", name, allowed)
         context = f" with method={method!r}"
         structure[name] = choice(f"structure[{name!r}]", value, allowed[name], context)
     if likelihood == "student_t" and structure["R"] == "full":
