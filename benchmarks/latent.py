@@ -57,7 +57,12 @@ def melbourne(smoke):
 
 def simulated(smoke):
     """Free-run RMSE on the plants that the defaults were chosen on"""
-    for plant, states in ((plants.tanks, 2), (plants.spring, 2), (plants.valve, 3), (plants.tanh, 1)):
+    for plant, states in (
+        (plants.tanks, 2),
+        (plants.spring, 2),
+        (plants.valve, 3),
+        (plants.tanh, 1),
+    ):
         torch.manual_seed(0)
         yield free_run(plant.__name__, *plant(768), *plant(768), states)
 
@@ -84,7 +89,9 @@ def speed(smoke):
     y = torch.tensor(jax.device_get(y))
     model = LatentDynamics(4, "linear").fit(y, max_iter=1, progress=False)
     ours = timed(lambda: model.fit(y, max_iter=30, tol=0, progress=False))[0] / 30
-    textbook, _ = timed(lambda: KalmanFilter(n_dim_state=4, n_dim_obs=2).em(y.numpy(), n_iter=1, em_vars="all"))
+    textbook, _ = timed(
+        lambda: KalmanFilter(n_dim_state=4, n_dim_obs=2).em(y.numpy(), n_iter=1, em_vars="all")
+    )
     yield Row(f"{rows} steps", ours, "dynamax", compiled, at_most=2)
     yield Row(f"{rows} steps", ours, "pykalman", textbook, faster=30)
 

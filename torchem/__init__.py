@@ -8,6 +8,7 @@ from torchem.models.latent_dynamics import LatentDynamics
 from torchem.models.prediction import Prediction
 from torchem.models.state_space import StateSpaceModel
 from torchem.models.storage import load
+from torchem.models.switching_ar import SwitchingAR
 
 if TYPE_CHECKING:
     from torchem.training.loop import EMLoop
@@ -18,6 +19,7 @@ __all__ = [
     "LatentDynamics",
     "Prediction",
     "StateSpaceModel",
+    "SwitchingAR",
     "TorchemError",
     "TorchemWarning",
     "load",

@@ -120,7 +120,7 @@ def check_covariance(name: str, value: Tensor) -> None:
         raise TorchemError(f"{name} must be positive.")
 
 
-def check_observed(y: Tensor) -> None:
+def check_observed(y: Tensor, what: str = "y") -> None:
     empty = y.reshape(len(y), -1).isnan().all(0).nonzero()
     if len(empty):
-        raise TorchemError(f"Column {int(empty[0])} of y has no observed value to learn from.")
+        raise TorchemError(f"Column {int(empty[0])} of {what} has no observed value to learn from.")

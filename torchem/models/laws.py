@@ -137,6 +137,20 @@ def _even_normals(size: int) -> Float[Tensor, "draws size"]:
     return torch.cat([normals, -normals])
 
 
+class Sampled(Normal):
+    """Known by its draws. Only the density is that of a Gaussian with their moments."""
+
+    def __init__(self, draws: Float[Tensor, "rows draws outputs"]) -> None:
+        super().__init__(draws.mean(1), draws.var(1))
+        self._sorted = draws.sort(1).values
+
+    def cdf(self, values: Entries) -> Entries:
+        return (self._sorted <= values[:, None]).double().mean(1)
+
+    def quantile(self, probability: float) -> Entries:
+        return self._sorted[:, round(probability * (self._sorted.shape[1] - 1))]
+
+
 class Mixture(Law):
     def __init__(self, laws: Sequence[Law], weights: Float[Tensor, "members rows"]) -> None:
         self.laws, self._weights = laws, weights[..., None]

@@ -104,6 +104,18 @@ class SmoothedStates(Prediction):
         self.log_likelihood = total
 
 
+class RegimeForecast(Prediction):
+    """Rows to come from a model that switches between classes."""
+
+    def __init__(self, law: Law, layout: Layout, probs: Tensor) -> None:
+        super().__init__(law, layout)
+        self._probs = probs.to(layout.dtype)
+
+    @property
+    def probs(self) -> Tensor:
+        return self._probs
+
+
 class OnlineFit(Prediction):
     """Each row as it was predicted before the model learned from it."""
 

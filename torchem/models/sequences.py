@@ -75,7 +75,7 @@ class Format:
 
     @classmethod
     def of(cls, y: Any, u: Any = None, name: str = "y") -> "Format":
-        y, u = _listed(y)[0], None if u is None else _listed(u)[0]
+        y, u = listed(y)[0], None if u is None else listed(u)[0]
         first = as_targets(y, what=name)
         dtype = first.dtype if first.is_floating_point() else torch.float64
         inputs = 0 if u is None else as_targets(u, what="u")[0].numel()
@@ -102,8 +102,8 @@ class Format:
         return inputs
 
     def read(self, y: Any, u: Any = None) -> Sequences:
-        ys = _listed(y)
-        us = [None] * len(ys) if u is None else _listed(u)
+        ys = listed(y)
+        us = [None] * len(ys) if u is None else listed(u)
         if len(us) != len(ys):
             raise TorchemError(f"There are {len(ys)} sequences of {self.name}, but {len(us)} of u.")
         suffixes = [f"[{index}]" for index in range(len(ys))] if is_several(y) else [""]
@@ -131,12 +131,12 @@ def from_batches(batches: Sequence[Any]) -> tuple[Any, Any]:
     if len(pairs) == 1:
         return pairs[0][0], pairs[0][1] if len(pairs[0]) == 2 else None
     y, u = (
-        [one for pair in pairs for part in pair[i : i + 1] for one in _listed(part)] for i in (0, 1)
+        [one for pair in pairs for part in pair[i : i + 1] for one in listed(part)] for i in (0, 1)
     )
     return y, u or None
 
 
-def _listed(values: Any) -> list[Any]:
+def listed(values: Any) -> list[Any]:
     return list(values) if is_several(values) else [values]
 
 

@@ -29,8 +29,12 @@ def _families() -> dict[str, type[EMModel]]:
     from torchem.models.committee import Committee
     from torchem.models.latent_dynamics import LatentDynamics
     from torchem.models.state_space import StateSpaceModel
+    from torchem.models.switching_ar import SwitchingAR
 
-    return {family.__name__: family for family in (StateSpaceModel, Committee, LatentDynamics)}
+    return {
+        family.__name__: family
+        for family in (StateSpaceModel, Committee, LatentDynamics, SwitchingAR)
+    }
 
 
 def save(model: EMModel, path: str | os.PathLike[str]) -> None:
@@ -54,7 +58,7 @@ def save(model: EMModel, path: str | os.PathLike[str]) -> None:
 
 def load(
     path: str | os.PathLike[str],
-    network: nn.Module | tuple[nn.Module, ...] | None = None,
+    network: Any = None,
     *,
     model_class: type[EMModel] | None = None,
 ) -> Any:
@@ -63,7 +67,8 @@ def load(
     Args:
         path: The file or folder.
         network: A module to fill with the saved state, if the file cannot rebuild its own. For
-            `LatentDynamics` with two modules, the pair of them.
+            `LatentDynamics` with two modules, the pair of them. For `SwitchingAR`, its noise
+            function.
         model_class: The subclass that was saved, if one was.
     """
     file = _file(path)
@@ -75,8 +80,9 @@ def load(
         build: Any = _model_class(contents, model_class)
         if isinstance(network, tuple):
             network = nn.Sequential(*network)
-        restored = contents["network"] and snapshot.restore(contents["network"], network)
-        model = build._rebuilt(restored, contents["settings"])
+        if contents["network"] is not None:
+            network = snapshot.restore(contents["network"], network)
+        model = build._rebuilt(network, contents["settings"])
         model.load_state_dict(contents["state"])
         model.metadata = contents["metadata"]
     except KeyError as error:

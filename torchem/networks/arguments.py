@@ -29,3 +29,9 @@ def flag(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise TorchemError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
+
+
+def seed_of(value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) < 2**28:
+        raise TorchemError(f"seed must be a whole number from 0 to {2**28 - 1}, not {value!r}.")
+    return int(value)

@@ -12,10 +12,11 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchem.inference.gaussian import identity_like, symmetric
+from torchem.inference.gaussian import symmetric
 from torchem.inference.kalman import Gaussians
 from torchem.inference.kernels import kernel_moments
 from torchem.models.latent.maps import Map, Pairs, Points
+from torchem.models.regression import best_step, inverse, numbered
 
 _RIDGES = 1e-3, 1e6
 
@@ -138,34 +139,14 @@ class Basis(Map):
         normal = centred.T @ centred + moments.own + ridges.diag()
         pull = (pairs.result.mean - moments.means @ self.weights.T).T @ centred
         pull += moments.cross.T - self.weights @ moments.own - self.weights * ridges
-        precision = _inverse(noise)
-        step = _solve_free(normal, pull, self.free, precision)
+        precision = inverse(noise)
+        step = best_step(normal[None], pull[None], numbered(self.free)[None], noise[None])[0]
         step[:, -1] -= step @ shift
         new = self.with_weights(torch.where(self.free, self.weights + step, self.weights))
         if count:
             # MacKay's update: the heights that the data pin down, over their squared size.
             heights = new.weights[:, :count]
-            pinned = len(heights) * (count - self.ridge * _inverse(normal).diagonal()[:count].sum())
+            pinned = len(heights) * (count - self.ridge * inverse(normal).diagonal()[:count].sum())
             ridge = pinned / (precision @ heights * heights).sum()
             new = replace(new, ridge=float(ridge.nan_to_num(_RIDGES[1]).clamp(*_RIDGES)))
         return new, new._errors(pairs, moments)
-
-
-def _inverse(matrix: Tensor) -> Tensor:
-    """Of a covariance in any units, leaving out directions that have no variance."""
-    scale = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0)
-    scales = torch.outer(scale, scale)
-    return torch.linalg.pinv(matrix * scales, rtol=1e-12, hermitian=True) * scales
-
-
-def _solve_free(normal: Tensor, pull: Tensor, free: Tensor, precision: Tensor) -> Tensor:
-    step = torch.zeros_like(pull)
-    if (free == free[0]).all():
-        if free.any():
-            step[:, free[0]] = pull[:, free[0]] @ _inverse(normal[free[0]][:, free[0]])
-        return step
-    # When the results have different free weights, the noise no longer cancels.
-    precision = precision + (precision.diagonal() == 0) * identity_like(precision)
-    results, features = free.nonzero().T
-    joint = precision[results][:, results] * normal[features][:, features]
-    return step.masked_scatter(free, _inverse(joint) @ (precision @ pull)[free])
