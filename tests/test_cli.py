@@ -48,6 +48,9 @@ def test_every_config_composes(path):
     needs = {"tremor": ["dataset.path"], "table": ["dataset.path", "dataset.target"]}
     needs["custom"] = ["network._target_"]
     config = configure({path.parent.name: path.stem} | dict.fromkeys(needs.get(path.stem, []), "x"))
+    if path.stem == "latent" or path == CONF / "experiment/tanh.yaml":
+        assert config["model"]["family"] == "latent"
+        return
     classic = path.parent.name == "experiment" or path.stem == "classic"
     classic &= path.stem != "sequential"
     assert config["model"]["method"] == ("classic" if classic else "calibrated")

@@ -13,26 +13,32 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchem.cli import run_folder
-from torchem.cli.arguments import as_path, escaped
+from torchem.cli.arguments import Config, as_path, escaped
 from torchem.data.columns import unquote
 from torchem.errors import TorchemError
-
-Config = dict[str, Any]
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, and a checkout beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _GROUPS = ("dataset", "network", "model", "trainer", "experiment")
+_LATENT_KEYS = ("state_dim", "dynamics", "observation", "kernels", "refine")
 #: Values that are taken as typed, and never read by Hydra's grammar.
 _TEXT_KEYS = {"output_dir", "model.classes"} | {
-    f"dataset.{key}" for key in ("path", "target", "inputs", "time", "missing", "split")
+    f"dataset.{key}" for key in ("path", "target", "inputs", "time", "sequence", "missing", "split")
 }
 
 
 def configure(given: dict[str, str]) -> Config:
     """The configuration of a new run."""
     config = _compose(given)
+    if "family" in config["model"]:
+        if any(key.lstrip("+").partition(".")[0] == "network" for key in given):
+            raise TorchemError(
+                "This model takes no network settings. For model=latent, name a module of your "
+                "own with model.dynamics._target_=MODULE.CLASS."
+            )
+        config["network"] = {}
     for group in ("dataset", "network"):
         for key, value in config[group].items():
             if value == "???":
@@ -89,9 +95,12 @@ def _choice(group: str, name: str) -> str:
 
 def _override(key: str, value: str, known: list[str]) -> str:
     # A network's constructor, and the model, check these keys for themselves.
-    if key not in known and not key.startswith(("network.", "model.structure.")):
+    maps = [f"{name}." for name in ("model.dynamics", "model.observation") if name in known]
+    if key not in known and not key.startswith(("network.", "model.structure.", *maps)):
         if key in (*_TEXT_KEYS, "dataset.lags"):
             raise TorchemError(f"This dataset has no {key}. For your own file, add dataset=table.")
+        if key.startswith("model.") and key.split(".")[1] in _LATENT_KEYS and not maps:
+            raise TorchemError(f"This model has no {key}. It is a setting of model=latent.")
         close = [name for name in known if name.endswith(f".{key}")]
         close += difflib.get_close_matches(key, [*known, *_GROUPS, "resume"], n=1)
         hint = f"Did you mean {close[0]}?" if close else "Add --cfg job to list the settings."

@@ -24,7 +24,7 @@ _COMMAND_HELP = {
     "train": """\
 Usage: torchem train [KEY=VALUE ...]
 
-  dataset=robot_arm|simple_regression|sequential|tremor|table
+  dataset=robot_arm|simple_regression|sequential|tanh|tremor|table
     dataset.path=FILE          for tremor and table
     dataset.target=A[,B]       the columns to predict
     dataset.inputs=C[,D]       default: every other column of numbers
@@ -38,7 +38,11 @@ Usage: torchem train [KEY=VALUE ...]
     model.members=5            a committee
     model.adapt=em|fixed|evidence|map|sutton|jazwinski      how R and Q follow new rows
     model.warmup=N             rows of back-propagation in a cold start
-  experiment=robot_arm|simple_regression|tremor|sequential      the papers' runs
+  model=latent                 a dynamical system with a hidden state; the rows are a series
+    model.state_dim=2  model.kernels=N  model.refine=false  dataset.sequence=COLUMN
+    model.dynamics=rbf|linear|fixed     or model.dynamics._target_=my_nets.Wide
+    model.observation=linear|rbf|fixed
+  experiment=robot_arm|simple_regression|tremor|sequential|tanh      the papers' runs
   trainer.max_iter=N           0 starts cold, and learns row by row
   trainer.tol=X  seed=N
   output_dir=FOLDER  overwrite=true  resume=FOLDER
@@ -49,7 +53,8 @@ Usage: torchem predict model=RUN_FOLDER data=FILE.csv
 
 Finds the model's input columns by name, and writes CSV to standard output: for each row,
 each target's mean, std, and the lower and upper ends of its 95% interval; for classes, the
-most probable label and each class's probability.""",
+most probable label and each class's probability. A latent model fills the gaps between the
+file's targets, and simulates where there are no more.""",
     "update": """\
 Usage: torchem update model=RUN_FOLDER data=FILE.csv
 

@@ -47,17 +47,21 @@ def summary(metrics: dict[str, Any], folder: Path) -> str:
     score, key, style = "RMSE", "test_rmse", ".4g"
     if "test_error_rate" in metrics:
         score, key, style = "error rate", "test_error_rate", ".1%"
-    series = f"{key}_frozen" in metrics
+    how = ", one step ahead" if f"{key}_frozen" in metrics else ""
+    how = ", free run" if f"{key}_one_step" in metrics else how
     figures = (
         ("Train MSE", "train_mse", ".4g"),
         ("Test MSE", "test_mse", ".4g"),
         (f"Test {score}", key, style),
         ("  frozen model", f"{key}_frozen", style),
         ("  last value", f"{key}_last_value", style),
+        ("  linear system", f"{key}_linear", style),
+        ("  one step ahead", f"{key}_one_step", style),
         ("Test log-loss", "test_log_loss", ".4g"),
         ("95% coverage", "test_coverage_95", ".1%"),
         ("Noise R", "R", ".4g"),
         ("trace(Q)", "trace_Q", ".3g"),
+        ("Stage kept", "chosen_stage", ""),
         ("Drifts", "drifts", ""),
         ("Covariance", "covariance", ""),
     )
@@ -68,7 +72,7 @@ def summary(metrics: dict[str, Any], folder: Path) -> str:
         value = ("yes" if value else "no") if isinstance(value, bool) else value
         values = value if isinstance(value, list) else [value]
         if shown := [format(one, form) for one in values if one is not None]:
-            remark = ", one step ahead" if series and name == key else ""
+            remark = how if name == key else ""
             lines.append(f"  {label:<16} {', '.join(shown)}{remark}")
     lines += [
         f"Run folder: {folder}",

@@ -32,17 +32,32 @@ def window_of(config: dict[str, Any], is_series: bool) -> int | None:
     return window
 
 
-def with_sizes(config: dict[str, Any], inputs: int, outputs: int) -> dict[str, Any]:
+def with_sizes(
+    config: dict[str, Any], inputs: int, outputs: int, key: str = "network"
+) -> dict[str, Any]:
     """The config, with the data's sizes wherever the constructor asks and the user has not said."""
     sizes = dict.fromkeys(_INPUTS.split(), inputs) | dict.fromkeys(_OUTPUTS.split(), outputs)
-    asked = inspect.signature(_constructor(config["_target_"])).parameters
+    asked = inspect.signature(_constructor(config["_target_"], key)).parameters
     return config | {name: sizes[name] for name in asked if name in sizes and name not in config}
 
 
-def build(config: dict[str, Any]) -> nn.Module:
+def own_modules(config: dict[str, Any]) -> nn.Module | tuple[nn.Module, ...] | None:
+    """The modules of a run that its model file may not be able to rebuild."""
+    if config["network"]:
+        ours = str(config["network"].get("_target_")).startswith("torchem.networks.")
+        return None if ours else build(config["network"])
+    maps = {f"model.{name}": config["model"].get(name) for name in ("dynamics", "observation")}
+    modules = tuple(build(value, key) for key, value in maps.items() if isinstance(value, dict))
+    return modules if len(modules) > 1 else next(iter(modules), None)
+
+
+def build(config: dict[str, Any], key: str = "network") -> nn.Module:
+    """`key` is where the user wrote this config."""
     target = config["_target_"]
-    constructor = _constructor(target)
-    arguments = {key: value for key, value in config.items() if key not in ("_target_", "window")}
+    constructor = _constructor(target, key)
+    arguments = {
+        name: value for name, value in config.items() if name not in ("_target_", "window")
+    }
     if config.get("window") and "window" in inspect.signature(constructor).parameters:
         arguments["window"] = config["window"]
     try:
@@ -51,14 +66,14 @@ def build(config: dict[str, Any]) -> nn.Module:
         raise
     except Exception as error:  # The user's own code may fail in any way.
         raise TorchemError(
-            f"Cannot build {target} from {arguments}: {error}. Set arguments by network.NAME=VALUE."
+            f"Cannot build {target} from {arguments}: {error}. Set arguments by {key}.NAME=VALUE."
         ) from error
     if not isinstance(network, nn.Module):
         raise TorchemError(f"{target} gave a {type(network).__name__}, not a torch.nn.Module.")
     return network
 
 
-def _constructor(target: Any) -> Callable[..., Any]:
+def _constructor(target: Any, key: str) -> Callable[..., Any]:
     here = Path.cwd()
     # Last, so that a stray file in the working folder cannot hide an installed package.
     if str(here) not in sys.path:
@@ -67,7 +82,7 @@ def _constructor(target: Any) -> Callable[..., Any]:
         found = pkgutil.resolve_name(str(target))
     except Exception as error:  # Importing runs the user's own code.
         raise TorchemError(
-            f"Cannot import network._target_={target} ({type(error).__name__}: {error}). Write "
+            f"Cannot import {key}._target_={target} ({type(error).__name__}: {error}). Write "
             "MODULE.CLASS, such as my_nets.Wide for my_nets.py in the working folder."
         ) from error
     if isinstance(found, type) and issubclass(found, nn.Module):
@@ -78,6 +93,6 @@ def _constructor(target: Any) -> Callable[..., Any]:
         if Path(inspect.getfile(found)) in (own.with_suffix(".py"), own / "__init__.py"):
             return found
     raise TorchemError(
-        f"network._target_={target} must be a subclass of torch.nn.Module, or a function in the "
+        f"{key}._target_={target} must be a subclass of torch.nn.Module, or a function in the "
         "working folder that returns one."
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchem.cli import messages, sheets
+from torchem.cli.saved import Saved
 from torchem.data import encoding
 from torchem.data.columns import Columns, find_one
 from torchem.data.past import Bookmark, Past, Readings
@@ -80,6 +81,25 @@ class NewRows:
         if time is not None:
             result.insert(0, time, frame[time].where(usable).to_numpy(), allow_duplicates=True)
         return sheets.as_csv(result)
+
+
+def sheet(saved: Saved, frame: pd.DataFrame) -> str:
+    """The CSV of `torchem predict`."""
+    columns = saved.columns
+    as_lags = columns.lags > 0 and any(name in frame.columns for name in columns.targets)
+    rows = NewRows.read(frame, columns, saved.bookmark, targets=as_lags)
+    results = predicted(saved, rows.old) + predicted(saved, rows.fresh)
+    if not results:
+        lags = ", or too few earlier targets for its lags" if columns.lags else ""
+        raise TorchemError(f"Every row has a missing or infinite input or time{lags}.")
+    return rows.sheet(results)
+
+
+def predicted(saved: Saved, part: Part) -> list[pd.DataFrame]:
+    """The predictions for these rows, if there are any."""
+    if not len(part.places):
+        return []
+    return [sheets.statistics(saved.model.predict(part.x, part.times), saved.columns, part.places)]
 
 
 def _part(rows: Readings, places: np.ndarray, past: Past) -> Part:

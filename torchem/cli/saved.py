@@ -17,7 +17,7 @@ from torchem.models import storage
 class Saved:
     model: Any
     columns: Columns
-    #: None for independent rows.
+    #: None for independent rows, and for a model of whole sequences.
     bookmark: Bookmark | None
     #: The rows that `torchem update` has added since training.
     added_rows: int = 0
@@ -35,9 +35,7 @@ class Saved:
     def load(cls, file: Path) -> "Saved":
         own = None
         if (file.parent / run_folder.CONFIG).is_file() and file.name == run_folder.MODEL:
-            config = run_folder.read_config(file.parent)["network"]
-            if not str(config.get("_target_")).startswith("torchem.networks."):
-                own = network.build(config)
+            own = network.own_modules(run_folder.read_config(file.parent))
         model = storage.load(file, network=own)
         if "table" not in model.metadata:
             raise TorchemError(

@@ -41,7 +41,7 @@ def run_predictions(
         predicted.append(statistics(test, columns, tested))
     y = source.y if columns.classes is None else _guarded(columns.classes.written(source.y))
     parts = [
-        source.labels,
+        None if source.labels is None else guarded_labels(source.labels, columns),
         pd.DataFrame({"split": np.where(source.is_test, "test", "train")}),
         pd.DataFrame(source.x, columns=columns.features) if columns.features else None,
         pd.DataFrame(y, columns=columns.targets),
@@ -49,6 +49,14 @@ def run_predictions(
         pd.DataFrame({"surprise": np.nan if surprise is None else surprise.numpy()}, tested),
     ]
     return pd.concat(parts, axis=1)
+
+
+def guarded_labels(labels: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """The names of sequences are the user's own text."""
+    labels = labels.copy()
+    if columns.sequence is not None:
+        labels[columns.sequence] = _guarded(labels[columns.sequence])
+    return labels
 
 
 def as_csv(frame: pd.DataFrame) -> str:

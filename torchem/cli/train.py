@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from torchem.cli import messages, run_folder
-from torchem.cli.arguments import as_path, pairs
-from torchem.cli.configuration import Config, configure, reconfigure
+from torchem.cli import families, messages, run_folder
+from torchem.cli.arguments import Config, as_path, pairs
+from torchem.cli.configuration import configure, reconfigure
 from torchem.cli.saved import Saved
 from torchem.cli.weight_run import WeightRun
 from torchem.data.columns import unquote
-from torchem.data.generated import robot_arm, sequential, simple_regression
+from torchem.data.generated import robot_arm, sequential, simple_regression, tanh
 from torchem.data.source import Source
-from torchem.data.table import table
 from torchem.data.tremor import tremor
 from torchem.errors import TorchemError
 
@@ -19,7 +18,7 @@ _SOURCES: dict[str, Callable[..., Source]] = {
     "robot_arm": robot_arm,
     "sequential": sequential,
     "simple_regression": simple_regression,
-    "table": table,
+    "tanh": tanh,
     "tremor": tremor,
 }
 
@@ -35,8 +34,9 @@ def train(arguments: list[str]) -> None:
     if resumed is not None and not ("overwrite" in given and config["overwrite"]):
         _protect_updates(resumed)
 
-    source = _read(config)
-    run = WeightRun(config, source)
+    family = families.of_config(config)
+    source = _read(config, _SOURCES | {"table": family.table})
+    run = family.run(config, source)
     for note in source.notes:
         messages.tell(note)
 
@@ -47,7 +47,8 @@ def train(arguments: list[str]) -> None:
     try:
         if resumed is None:
             run_folder.write_config(folder, config)
-        if config["trainer"]["max_iter"] == 0 and not checkpoint.exists():
+        cold = config["trainer"]["max_iter"] == 0 and not checkpoint.exists()
+        if cold and isinstance(run, WeightRun):
             run.start_cold()
         else:
             # Lightning takes seconds to import, so most mistakes are reported before it is.
@@ -64,14 +65,14 @@ def train(arguments: list[str]) -> None:
     print(messages.summary(run.write_results(folder), folder))
 
 
-def _read(config: Config) -> Source:
+def _read(config: Config, sources: dict[str, Callable[..., Source]]) -> Source:
     name, model = config["dataset"]["name"], config["model"]
-    if name not in _SOURCES:
-        raise TorchemError(f"dataset.name must be one of {', '.join(_SOURCES)}.")
+    if name not in sources:
+        raise TorchemError(f"dataset.name must be one of {', '.join(sources)}.")
     arguments = {k: v for k, v in config["dataset"].items() if k not in ("name", "suggested")}
     if name == "table":
         arguments |= {key: model[key] for key in ("likelihood", "classes") if key in model}
-    return _SOURCES[name](**arguments)
+    return sources[name](**arguments)
 
 
 def _protect_updates(folder: Path) -> None:

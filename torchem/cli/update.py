@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
-from torchem.cli import messages, sheets
-from torchem.cli.new_rows import NewRows
-from torchem.cli.predict import predicted
+from torchem.cli import families, messages, sheets
+from torchem.cli.new_rows import NewRows, predicted
 from torchem.cli.saved import Saved, model_and_data
 from torchem.data.reading import read_table
 from torchem.errors import TorchemError
@@ -21,6 +20,11 @@ def update(arguments: list[str]) -> None:
     frame = read_table(data)
     with _locked(file):
         saved = Saved.load(file)
+        if families.of_model(saved.model) is not families.WEIGHTS:
+            raise TorchemError(
+                f"A {type(saved.model).__name__} model cannot learn row by row. Add the rows to "
+                "its table and train again, or run torchem predict on them."
+            )
         rows = NewRows.read(frame, saved.columns, saved.bookmark, targets=True)
         try:
             sheet, learned = _learn(saved, rows)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchem.cli import network, run_folder, sheets
-from torchem.cli.configuration import Config
+from torchem.cli.arguments import Config
 from torchem.cli.saved import Saved
 from torchem.data.classes import Classes
 from torchem.data.columns import as_list

@@ -31,6 +31,12 @@ class Columns:
     missing: list[str] = field(default_factory=list)
     lags: int = 0
     classes: Classes | None = None
+    sequence: str | None = None
+
+    @property
+    def identifiers(self) -> list[str]:
+        """The columns that say where a row belongs."""
+        return [name for name in dict.fromkeys((self.sequence, self.time)) if name is not None]
 
     @property
     def outputs(self) -> list[str]:

@@ -1,6 +1,6 @@
 """What every data source hands to training and reporting."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from jaxtyping import Float
@@ -43,3 +43,19 @@ class Dataset:
         """The rows as the arguments of a model's `fit`."""
         y = rows.y if self.classes is None else self.classes.for_model(rows.y)
         return (rows.x, y) if rows.times is None else (rows.x, y, rows.times)
+
+
+@dataclass(frozen=True)
+class SeriesDataset(Dataset):
+    """Each part's rows are sequences joined end to end. `x` may have gaps, or no columns."""
+
+    train_lengths: list[int] = field(default_factory=list)
+    test_lengths: list[int] = field(default_factory=list)
+
+    def lengths(self, rows: Rows) -> list[int]:
+        return self.train_lengths if rows is self.train else self.test_lengths
+
+    def batch(self, rows: Rows) -> tuple[Any, ...]:
+        """The sequences of y, and of the inputs if there are any."""
+        parts = (rows.y, rows.x) if self.input_names else (rows.y,)
+        return tuple(list(part.split(self.lengths(rows))) for part in parts)

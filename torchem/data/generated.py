@@ -1,4 +1,4 @@
-"""The synthetic problems of de Freitas, Niranjan and Gee's papers on training neural networks."""
+"""The synthetic problems of the papers that torchem follows."""
 
 import numpy as np
 
@@ -43,6 +43,17 @@ def sequential(rows: int = 1000, seed: int = 0) -> Source:
     y = np.where(t <= 200, x1 + x2, 4 * np.sin(x1) + x2 * np.sin(0.03 * (t - 200)))
     x, y = np.column_stack([x1, x2]), (y + 0.1**0.5 * noise)[:, None]
     return Source("sequential", Columns(["x1", "x2"], ["y"]), x, y, t > _SEQUENTIAL_START, t)
+
+
+def tanh(train_rows: int = 500, test_rows: int = 500, seed: int = 0) -> Source:
+    """After Ghahramani and Roweis: x' = tanh(2x) + u / 2 + N(0, 0.01) and y = x + N(0, 0.04)."""
+    is_test = _parts(train_rows, test_rows)
+    u, disturbance, noise = np.random.default_rng(seed).normal(size=(len(is_test), 3)).T
+    x = np.zeros(len(u))
+    for t in range(len(u) - 1):
+        x[t + 1] = np.tanh(2 * x[t]) + 0.5 * u[t] + 0.1 * disturbance[t]
+    y, times = x + 0.2 * noise, np.arange(1.0, len(u) + 1)
+    return Source("tanh", Columns(["u"], ["y"]), u[:, None], y[:, None], is_test, times)
 
 
 def _parts(train_rows: int, test_rows: int) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Rows as a source delivers them, before they are cut into a `Dataset`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import torch
 
 from torchem.data.columns import Columns
-from torchem.data.dataset import Dataset, Rows
+from torchem.data.dataset import Dataset, Rows, SeriesDataset
 from torchem.data.past import Bookmark, Past, Readings
 from torchem.data.windows import windows
 
@@ -29,6 +29,8 @@ class Source:
     notes: list[str] = field(default_factory=list)
     #: A series as it was read: without its lags, and with the rows that were not usable.
     readings: Readings | None = None
+    #: The number of each row's sequence; None for a single one.
+    sequences: np.ndarray | None = None
 
     def bookmark(self, window: int | None) -> Bookmark | None:
         """Where a series stands after all its rows."""
@@ -57,3 +59,19 @@ class Source:
             classes=self.columns.classes,
             is_binary=self.is_binary,
         )
+
+    def in_sequences(self) -> SeriesDataset:
+        """A sequence also ends where the rows pass between training and test."""
+        numbers = np.zeros(len(self.y)) if self.sequences is None else self.sequences
+        starts = np.flatnonzero(np.diff(2 * numbers + self.is_test, prepend=-1))
+        lengths, tested = np.diff(starts, append=len(self.y)), self.is_test[starts]
+        # The times of several sequences overlap, so figures count their rows instead.
+        plain = (replace(self, times=None) if numbers.any() else self).dataset()
+        changes = {
+            "input_names": self.columns.inputs,
+            "is_series": True,
+            "dates": plain.dates and plain.is_series,
+            "train_lengths": lengths[~tested].tolist(),
+            "test_lengths": lengths[tested].tolist(),
+        }
+        return SeriesDataset(**vars(plain) | changes)

@@ -28,12 +28,15 @@ def table(
     lags: int = 0,
     likelihood: str = "auto",
     classes: Any = None,
+    sequence: str | None = None,
 ) -> Source:
     """The arguments are the keys of `dataset=table` (see docs/data.md), and two of the model's."""
+    if sequence is not None:
+        raise TorchemError("This model takes one series. dataset.sequence is for model=latent.")
     _check_lags(lags, time)
     frame = read_table(path)
-    split = _split_column(frame, split)
-    columns, notes = _choose(frame, target, inputs, time, as_list(missing), split)
+    split = split_column(frame, split)
+    columns, notes = choose(frame, target, inputs, time, as_list(missing), [split])
     found = classes_of(frame[columns.targets], likelihood, as_list(classes), columns.missing)
     if found is not None:
         notes.append(f"Classes: {found}.")
@@ -41,7 +44,7 @@ def table(
         raise TorchemError(f"dataset.lags={lags} is too many for {len(frame):,} rows.")
     columns = replace(columns, lags=lags, classes=found)
     notes.insert(
-        0, f"Inputs: {_listed(columns.features) or 'none, so a level is followed in time'}."
+        0, f"Inputs: {listed(columns.features) or 'none, so a level is followed in time'}."
     )
     x, y = columns.read_inputs(frame), columns.read_targets(frame)
     labels = pd.DataFrame({"line": frame.index})
@@ -67,7 +70,7 @@ def table(
         is_test = splitting.at_random(len(kept), test_fraction, seed)
     else:
         is_test = splitting.at_end(times, ~np.isnan(y).all(1), test_fraction)
-    _check_training_targets(columns, y[~is_test])
+    check_training_targets(columns, y[~is_test])
     if times is not None and is_test.any() and times[is_test].min() < times[~is_test].max():
         notes.append(
             f"Column {split!r} puts test rows before the end of training. They are predicted from "
@@ -111,19 +114,19 @@ def _as_series(
     return rows, order[usable], x[usable]
 
 
-def _split_column(frame: pd.DataFrame, split: str | None) -> str | None:
+def split_column(frame: pd.DataFrame, split: str | None) -> str | None:
     if split == "auto":
         return next((name for name in frame.columns if name.lower() == "split"), None)
     return None if split is None else find_one(frame, split, "dataset.split")
 
 
-def _choose(
+def choose(
     frame: pd.DataFrame,
     target: Any,
     inputs: Any,
     time: str | None,
     missing: list[str],
-    split: str | None,
+    taken: list[str | None],
 ) -> tuple[Columns, list[str]]:
     targets = find(frame, target, "dataset.target")
     if not targets:
@@ -131,13 +134,13 @@ def _choose(
     clock = None if time in (None, "row") else find_one(frame, time, "dataset.time")
     notes = []
     if inputs is None:
-        names, unusable = default_inputs(frame, [*targets, clock, split], missing)
+        names, unusable = default_inputs(frame, [*targets, clock, *taken], missing)
         if unusable:
-            notes.append(f"Left out, as text or mostly missing: {_listed(unusable)}.")
+            notes.append(f"Left out, as text or mostly missing: {listed(unusable)}.")
     else:
         names = find(frame, inputs, "dataset.inputs")
     if both := [name for name in targets if name in (*names, clock)]:
-        raise TorchemError(f"{_listed(both)} cannot be both a target and an input or the time.")
+        raise TorchemError(f"{listed(both)} cannot be both a target and an input or the time.")
     if not names and time is None:
         raise TorchemError(
             "No column of numbers is left as an input. Name some in dataset.inputs, or set "
@@ -165,7 +168,7 @@ def _usable_rows(
     return np.flatnonzero(~skipped)
 
 
-def _check_training_targets(columns: Columns, y: np.ndarray) -> None:
+def check_training_targets(columns: Columns, y: np.ndarray) -> None:
     for name, count in zip(columns.targets, np.isfinite(y).sum(0)):
         if count < 2:
             raise TorchemError(f"Training needs at least 2 values of {name!r}, but has {count}.")
@@ -174,10 +177,10 @@ def _check_training_targets(columns: Columns, y: np.ndarray) -> None:
 def _independence_note(frame: pd.DataFrame, columns: Columns) -> str:
     note = "No dataset.time is given, so the rows are treated as independent."
     if candidates := time_like(frame, columns.targets):
-        note += f" For a series, set it to a column that looks like a time: {_listed(candidates)}."
+        note += f" For a series, set it to a column that looks like a time: {listed(candidates)}."
     return note
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     more = f" and {len(names) - 20} more" if len(names) > 20 else ""
     return ", ".join(map(repr, names[:20])) + more

@@ -86,7 +86,7 @@ def totals(
             found |= {f"test_{key}{ending}": value for key, value in _errors(dataset, guess, y)}
         for ending in rivals:
             del found[f"test_mse_{ending}"]
-        density = test.log_prob(dataset.batch(dataset.test)[1])
+        density = test.log_prob(y if classes is None else classes.for_model(y))
         if classes is not None and classes.exclusive:
             density = density[:, None] * y
         found["test_log_likelihood"] = _summed(observed_mean(density, y), y)

@@ -1,0 +1,4 @@
+name: tanh
+train_rows: 500
+test_rows: 500
+seed: 0
