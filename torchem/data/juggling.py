@@ -5,7 +5,7 @@ import numpy as np
 GRAVITY, FRAME_RATE = 9.81, 50
 CLASSES = ("ballistic", "catch/throw", "carry")
 #: Each class's mean acceleration in m/s², sideways and up, and the spread about it.
-ACCELERATIONS, ROUGHNESS = np.array([[0, -GRAVITY], [-4.0, 30.0], [7.0, 4.0]]), 2.0
+ACCELERATIONS, ROUGHNESS = np.array([[0, -GRAVITY], [-4.0, 21.0], [7.0, 4.0]]), 2.0
 TRANSITIONS = np.array([[0.95, 0.05, 0.0], [0.12, 0.8, 0.08], [0.0, 0.15, 0.85]])
 
 

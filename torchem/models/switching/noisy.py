@@ -16,7 +16,7 @@ from torchem.models.switching.settings import Plan
 from torchem.models.switching.track import Expectations, Moments, Parameters, Track
 
 #: The particles for each path that a smoother draws, and for each that the marginal one looks at.
-PER_PATH, PER_CANDIDATE = 128, 32
+PER_PATH, PER_CANDIDATE = 256, 64
 FEWEST_PATHS, FEWEST_CANDIDATES = 8, 32
 _CHUNK_ROWS = 20_000
 
@@ -96,7 +96,7 @@ def expect(plan: Plan, parameters: Parameters, track: Track, seed: int) -> Expec
         draws, _ = given_classes(parameters, track, classes)
     else:
         if plan.inference == "ancestry":
-            found = ancestries(clouds, 8 * paths, random)
+            found = ancestries(clouds, 16 * paths, random)
         else:
             found = backward_samples(dynamics, clouds, paths, random)
         draws = Draws(found.classes[1:], found.states)

@@ -23,6 +23,9 @@ TRIAL_STEPS, DENOISING_STEPS, STAYING = 30, 25, 0.9
 FLOOR = 1e-6
 #: A denoised track is smoother than the true one, so its classes get this share of that too.
 ROUGHENING = 0.1
+#: Two classes that flicker can mimic one with heavy tails, and be a little more likely than real
+#: regimes. So in ranking the starts, each switch beyond the first few costs this many nats.
+SWITCH_COST, FREE_SWITCHES = 1.0, 50
 
 
 class Start(NamedTuple):
@@ -116,7 +119,9 @@ def _trial(
             break
         best = found.log_likelihood
     fed = found.moments.products[:, -1, -1].min() >= 2 * rows_needed(plan, track.dim)
-    return (bool(fed), found.log_likelihood), parameters
+    switches = float(found.moments.transitions.sum() - found.moments.transitions.trace())
+    merit = found.log_likelihood - SWITCH_COST * max(0, switches - FREE_SWITCHES)
+    return (bool(fed), merit), parameters
 
 
 def _split(plan: Plan, track: Track, even: Parameters, index: int) -> Tensor:
