@@ -1,9 +1,9 @@
 """Row-by-row learning, committees and the drift report."""
 
-import pandas as pd
 import copy
 import io
 
+import pandas as pd
 import pytest
 import torch
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter

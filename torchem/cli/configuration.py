@@ -100,7 +100,7 @@ def _override(key: str, value: str, known: list[str]) -> str:
         if key in (*_TEXT_KEYS, "dataset.lags"):
             raise TorchemError(f"This dataset has no {key}. For your own file, add dataset=table.")
         if key.startswith("model.") and key.split(".")[1] in _LATENT_KEYS and not maps:
-            raise TorchemError(f"This model has no {key}. It is a setting of model=latent.")
+            raise TorchemError(f"This model has no {key}. It is for model=latent or switching.")
         close = [name for name in known if name.endswith(f".{key}")]
         close += difflib.get_close_matches(key, [*known, *_GROUPS, "resume"], n=1)
         hint = f"Did you mean {close[0]}?" if close else "Add --cfg job to list the settings."

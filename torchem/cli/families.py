@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from torchem.cli import latent_run, new_rows
+from torchem.cli import latent_run, new_rows, switching_run
 from torchem.cli.arguments import Config
 from torchem.cli.saved import Saved
 from torchem.cli.series_run import SeriesRun
@@ -17,6 +17,7 @@ from torchem.errors import TorchemError
 from torchem.models.committee import Committee
 from torchem.models.latent_dynamics import LatentDynamics
 from torchem.models.state_space import StateSpaceModel
+from torchem.models.switching_ar import SwitchingAR
 
 
 class Family(NamedTuple):
@@ -32,6 +33,9 @@ WEIGHTS = Family((StateSpaceModel, Committee), table, WeightRun, new_rows.sheet)
 _FAMILIES = {
     "weights": WEIGHTS,
     "latent": Family((LatentDynamics,), series_table, latent_run.LatentRun, latent_run.sheet),
+    "switching": Family(
+        (SwitchingAR,), switching_run.table, switching_run.SwitchingRun, switching_run.sheet
+    ),
 }
 
 

@@ -24,7 +24,7 @@ _COMMAND_HELP = {
     "train": """\
 Usage: torchem train [KEY=VALUE ...]
 
-  dataset=robot_arm|simple_regression|sequential|tanh|tremor|table
+  dataset=robot_arm|simple_regression|sequential|tanh|juggling|tremor|table
     dataset.path=FILE          for tremor and table
     dataset.target=A[,B]       the columns to predict
     dataset.inputs=C[,D]       default: every other column of numbers
@@ -42,7 +42,9 @@ Usage: torchem train [KEY=VALUE ...]
     model.state_dim=2  model.kernels=N  model.refine=false  dataset.sequence=COLUMN
     model.dynamics=rbf|linear|fixed     or model.dynamics._target_=my_nets.Wide
     model.observation=linear|rbf|fixed
-  experiment=robot_arm|simple_regression|tremor|sequential|tanh      the papers' runs
+  model=switching              regimes in the target columns: model.classes=3, model.order=2,
+                               model.noise=gaussian
+  experiment=robot_arm|simple_regression|tremor|sequential|tanh|juggling      the papers' runs
   trainer.max_iter=N           0 starts cold, and learns row by row
   trainer.tol=X  seed=N
   output_dir=FOLDER  overwrite=true  resume=FOLDER

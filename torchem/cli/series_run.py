@@ -29,7 +29,7 @@ class SeriesRun(ABC):
         if source.times is None:
             raise TorchemError(
                 f"This model needs a series, but the rows of dataset={source.name} are "
-                "independent. Use dataset=table or dataset=tanh."
+                "independent. Use dataset=table, tanh or juggling."
             )
         if config["trainer"]["max_iter"] == 0:
             raise TorchemError("This model has no cold start. Set trainer.max_iter to 1 or more.")
@@ -47,6 +47,10 @@ class SeriesRun(ABC):
     @abstractmethod
     def _report(self, folder: Path, evaluation: Any) -> None: ...
 
+    def _more_columns(self, evaluation: Any) -> pd.DataFrame | None:
+        """For predictions.csv, by the rows' places."""
+        return None
+
     def write_results(self, folder: Path) -> dict[str, Any]:
         """Returns the metrics."""
         from lightning_fabric.utilities import move_data_to_device
@@ -57,6 +61,7 @@ class SeriesRun(ABC):
         Saved(model, source.columns, None).save(folder / run_folder.MODEL)
         found = self._evaluate()
         predictions = sheets.run_predictions(source, found.train, found.test, found.surprise)
+        predictions = pd.concat([predictions, self._more_columns(found)], axis=1)
         run_folder.write_scores(folder, found.metrics, sheets.as_csv(predictions))
         self._report(folder, found)
         return found.metrics

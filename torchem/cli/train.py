@@ -9,12 +9,13 @@ from torchem.cli.configuration import configure, reconfigure
 from torchem.cli.saved import Saved
 from torchem.cli.weight_run import WeightRun
 from torchem.data.columns import unquote
-from torchem.data.generated import robot_arm, sequential, simple_regression, tanh
+from torchem.data.generated import juggling, robot_arm, sequential, simple_regression, tanh
 from torchem.data.source import Source
 from torchem.data.tremor import tremor
 from torchem.errors import TorchemError
 
 _SOURCES: dict[str, Callable[..., Source]] = {
+    "juggling": juggling,
     "robot_arm": robot_arm,
     "sequential": sequential,
     "simple_regression": simple_regression,
@@ -70,7 +71,7 @@ def _read(config: Config, sources: dict[str, Callable[..., Source]]) -> Source:
     if name not in sources:
         raise TorchemError(f"dataset.name must be one of {', '.join(sources)}.")
     arguments = {k: v for k, v in config["dataset"].items() if k not in ("name", "suggested")}
-    if name == "table":
+    if name == "table" and "likelihood" in model:
         arguments |= {key: model[key] for key in ("likelihood", "classes") if key in model}
     return sources[name](**arguments)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchem.data.columns import Columns
+from torchem.data.juggling import FRAME_RATE, simulate
 from torchem.data.source import Source
 from torchem.errors import TorchemError
 
@@ -54,6 +55,17 @@ def tanh(train_rows: int = 500, test_rows: int = 500, seed: int = 0) -> Source:
         x[t + 1] = np.tanh(2 * x[t]) + 0.5 * u[t] + 0.1 * disturbance[t]
     y, times = x + 0.2 * noise, np.arange(1.0, len(u) + 1)
     return Source("tanh", Columns(["u"], ["y"]), u[:, None], y[:, None], is_test, times)
+
+
+def juggling(
+    train_rows: int = 1000, test_rows: int = 200, noise: float = 0.003, seed: int = 0
+) -> Source:
+    """A ball that flies, is caught and thrown, or is carried. Positions are in metres."""
+    is_test = _parts(train_rows, test_rows)
+    if type(noise) not in (int, float) or not 0 <= noise < np.inf:
+        raise TorchemError(f"dataset.noise must be a standard deviation from 0; got {noise!r}.")
+    z, times = simulate(len(is_test), noise, seed)[0], np.arange(len(is_test)) / FRAME_RATE
+    return Source("juggling", Columns([], ["sideways", "height"]), z[:, :0], z, is_test, times)
 
 
 def _parts(train_rows: int, test_rows: int) -> np.ndarray:

@@ -32,7 +32,9 @@ def table(
 ) -> Source:
     """The arguments are the keys of `dataset=table` (see docs/data.md), and two of the model's."""
     if sequence is not None:
-        raise TorchemError("This model takes one series. dataset.sequence is for model=latent.")
+        raise TorchemError(
+            "This model takes one series. dataset.sequence is for latent or switching."
+        )
     _check_lags(lags, time)
     frame = read_table(path)
     split = split_column(frame, split)

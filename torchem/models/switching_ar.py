@@ -161,12 +161,42 @@ class SwitchingAR(SwitchingEM):
 
     def _filter(self, track: Track) -> Regimes:
         parameters = self._fitted()
-        if self._plan.noise is None and track.modelled.any() and track.usable.all():
+        if self._is_whole(track):
             first = stationary(parameters.M).expand(track.order, -1)
             probs = torch.cat([first, exact.classes_of(parameters, track).filtered])
             return Regimes(probs, track.rows.y, 0 * track.x)
         tracker = self.tracker()
         return Regimes(*map(torch.stack, zip(*map(tracker._step, track.rows.y.split(1)))))
+
+    def _one_step(self, z: Any) -> tuple[Tensor, Tensor]:
+        """Each row's mean and variance given those before it. Overall ones for the first."""
+        track, parameters = self._new_track(z), self._fitted()
+        centre, order = track.scaling.offset, track.order
+        mean, variance = (part.repeat(len(track.x), 1) for part in (centre, track.scaling.scale**2))
+        if self._is_whole(track):
+            dynamics, probs = (
+                parameters.about(centre),
+                self._filter(track).probs[order - 1 : -1] @ parameters.M,
+            )
+            each = dynamics.A @ track.stacked[:, track.dim : -1].T + dynamics.d[..., None]
+            centred = torch.einsum("tc,cdt->td", probs, each)
+            spreads = (each - centred.T).square() + dynamics.Q.diagonal(dim1=1, dim2=2)[..., None]
+            mean[order:], variance[order:] = (
+                centred + centre,
+                torch.einsum("tc,cdt->td", probs, spreads),
+            )
+            return mean, variance
+        tracker = self.tracker()
+        for t, row in enumerate(track.rows.y.split(1)):
+            if t >= order:
+                variance[t], mean[t] = torch.var_mean(
+                    tracker._run_on(1, self._plan.particles + 1)[1][0], 0
+                )
+            tracker._step(row)
+        return mean, variance
+
+    def _is_whole(self, track: Track) -> bool:
+        return self._plan.noise is None and bool(track.modelled.any() and track.usable.all())
 
     def _tracker(self, seed: int | None) -> Tracker:
         parameters = self._fitted()

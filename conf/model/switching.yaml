@@ -1,0 +1,18 @@
+# The arguments of SwitchingAR.
+family: switching
+classes: 2
+order: 1 # or one for each class
+noise: null # gaussian, if the track is not seen exactly
+inference: auto # exact, backward or ancestry
+particles: 512
+restarts: 12
+seed: ${seed}
+shared: [] # any of A, d and Q
+
+# Starting values, and how each is learned, such as {A: fixed}.
+A: null
+d: null
+Q: null
+M: null
+R: null
+structure: {}
