@@ -1,13 +1,18 @@
 """Keeps a checkpoint fresh enough to resume from, at a small share of the run's time."""
 
+import io
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
+import torch
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 
+from torchem.models import files
 from torchem.models.base import EMModel
 
 _LEAST_SECONDS = 2.0
@@ -26,9 +31,19 @@ class LastCheckpoint(Checkpoint):
         last = model.converged or trainer.current_epoch + 1 == trainer.max_epochs
         start = time.monotonic()
         if last or start >= self._due:
-            # A run that is killed while writing keeps the checkpoint before.
-            partial = self._path.with_suffix(".partial")
-            trainer.save_checkpoint(partial, weights_only=False)
-            partial.replace(self._path)
+            trainer.save_checkpoint(self._path, weights_only=False)
             end = time.monotonic()
             self._due = end + max(_LEAST_SECONDS, _WORK_PER_WRITE * (end - start))
+
+
+class WholeCheckpoints(TorchCheckpointIO):
+    """Writes atomically. `on_disk` is called just before a checkpoint replaces the last."""
+
+    def __init__(self, on_disk: Callable[[], None]) -> None:
+        self._on_disk = on_disk
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        with files.writing(Path(path), buffer.getvalue()):
+            self._on_disk()

@@ -1,17 +1,18 @@
 """Runs Lightning for `torchem train`, from the folder's checkpoint if it has one."""
 
 import signal
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning_fabric.plugins.environments import LightningEnvironment
 from pytorch_lightning import Callback, Trainer
 
 from torchem.cli import run_folder
-from torchem.cli.checkpoint import LastCheckpoint
+from torchem.cli.checkpoint import LastCheckpoint, WholeCheckpoints
 from torchem.data.dataset import Dataset
 from torchem.errors import TorchemError
+from torchem.models import storage
 from torchem.models.base import EMModel
 from torchem.reporting.dashboard import Dashboard
 from torchem.training.batches import whole
@@ -20,9 +21,16 @@ from torchem.training.progress import IterationBar
 from torchem.training.quiet import quiet_lightning
 
 
-def fit(model: EMModel, dataset: Dataset, settings: dict[str, Any], folder: Path) -> None:
+def fit(
+    model: EMModel,
+    dataset: Dataset,
+    settings: dict[str, Any],
+    folder: Path,
+    resuming: bool,
+    on_checkpoint: Callable[[], None],
+) -> None:
     checkpoint = (folder / run_folder.CHECKPOINT).absolute()
-    if resuming := checkpoint.exists():
+    if resuming:
         _check_checkpoint(checkpoint, settings["max_iter"])
     callbacks: list[Callback] = [
         Dashboard(folder / run_folder.EVENTS, dataset),
@@ -35,7 +43,7 @@ def fit(model: EMModel, dataset: Dataset, settings: dict[str, Any], folder: Path
             accelerator=settings["accelerator"],
             devices=1,
             # Inside a cluster job Lightning would otherwise join the job's other processes.
-            plugins=[LightningEnvironment()],
+            plugins=[LightningEnvironment(), WholeCheckpoints(on_checkpoint)],
             max_epochs=settings["max_iter"],
             callbacks=callbacks,
             logger=False,
@@ -58,10 +66,21 @@ def fit(model: EMModel, dataset: Dataset, settings: dict[str, Any], folder: Path
 
 def _check_checkpoint(path: Path, max_iter: int) -> None:
     try:
-        done = int(torch.load(path, weights_only=True)["global_step"])
-    except Exception as error:  # A damaged file fails in many ways.
-        raise TorchemError(f"{path} is damaged, or is no checkpoint. Start a new run.") from error
+        contents = storage.read(path)
+    except TorchemError as error:
+        raise TorchemError(_unusable(path)) from error
+    if not isinstance(contents, dict) or not {"global_step", "loops"} <= contents.keys():
+        raise TorchemError(_unusable(path))
+    storage.check_format(contents.get(storage.CHECKPOINT_KEY), str(path))
+    done = contents["global_step"]
     if max_iter < done:
         raise TorchemError(
             f"The run has done {done} iterations. trainer.max_iter counts those too, so raise it."
         )
+
+
+def _unusable(path: Path) -> str:
+    return (
+        f"{path} is truncated, damaged or not a torchem checkpoint. Copy it again, or delete it "
+        "to resume from the first iteration."
+    )

@@ -48,6 +48,7 @@ Usage: torchem train [KEY=VALUE ...]
   trainer.max_iter=N           0 starts cold, and learns row by row
   trainer.tol=X  seed=N
   output_dir=FOLDER  overwrite=true  resume=FOLDER
+  trust=MODULE.CLASS           lets a resumed run import code from outside the working folder
 
 Add --cfg job to print every setting and stop.""",
     "predict": """\
@@ -56,12 +57,16 @@ Usage: torchem predict model=RUN_FOLDER data=FILE.csv
 Finds the model's input columns by name, and writes CSV to standard output: for each row,
 each target's mean, std, and the lower and upper ends of its 95% interval; for classes, the
 most probable label and each class's probability. A latent model fills the gaps between the
-file's targets, and simulates where there are no more.""",
+file's targets, and simulates where there are no more.
+
+Add trust=MODULE.CLASS if the run's network is not defined in the working folder.""",
     "update": """\
 Usage: torchem update model=RUN_FOLDER data=FILE.csv
 
 Predicts each row and then learns from its target. Writes the CSV of torchem predict, with each
-row's surprise, and then saves the model. If anything fails, the model stays as it was.""",
+row's surprise, and then saves the model. If anything fails, the model stays as it was.
+
+Add trust=MODULE.CLASS if the run's network is not defined in the working folder.""",
 }
 
 
@@ -84,7 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         elif {"-h", "--help"} & {command, *rest}:
             print(_COMMAND_HELP.get(command, _HELP))
         else:
-            with messages.plain_warnings():
+            with messages.plain_warnings(), messages.quiet_writer_threads():
                 _run(command, rest)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -93,6 +98,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 141
     except (TorchemError, OSError) as error:
         messages.tell(f"Error: {error}")
+        return 2
+    except MemoryError:
+        messages.tell("Error: There is not enough memory. Use fewer rows or a smaller network.")
         return 2
     except KeyboardInterrupt:
         messages.tell("Interrupted.")

@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,6 +30,22 @@ def plain_warnings() -> Iterator[None]:
         warnings.simplefilter("ignore", FutureWarning)
         warnings.showwarning = show
         yield
+
+
+@contextmanager
+def quiet_writer_threads() -> Iterator[None]:
+    """TensorBoard's thread would print a traceback for an error that it also hands to us."""
+    before = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        if not issubclass(failure.exc_type, OSError):
+            before(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = before
 
 
 def resume_command(folder: Path, *more: str) -> str:

@@ -53,7 +53,7 @@ def own_modules(config: dict[str, Any]) -> nn.Module | tuple[nn.Module, ...] | N
 
 def build(config: dict[str, Any], key: str = "network") -> nn.Module:
     """`key` is where the user wrote this config."""
-    target = config["_target_"]
+    target = config.get("_target_")
     constructor = _constructor(target, key)
     arguments = {
         name: value for name, value in config.items() if name not in ("_target_", "window")

@@ -2,7 +2,8 @@
 
 import itertools
 import json
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any, cast
@@ -12,7 +13,9 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchem.cli.arguments import as_path, escaped
+from torchem.cli.locks import locked
 from torchem.errors import TorchemError
+from torchem.models import files
 
 CONFIG = "config.yaml"
 MODEL = "model.pt"
@@ -21,49 +24,78 @@ EVENTS = "tensorboard"
 PREDICTIONS = "predictions.csv"
 METRICS = "metrics.json"
 
-_FILES = (CONFIG, MODEL, CHECKPOINT, PREDICTIONS, METRICS, "report.html")
-_CONTENTS = (*_FILES, f"{EVENTS}/*tfevents*", "figures/*.png")
+# In the order of removal: what is left at any moment can still be resumed.
+_RESULTS = ("report.html", "figures/*.png", METRICS, PREDICTIONS, MODEL)
+_CONTENTS = (*_RESULTS, f"{EVENTS}/*tfevents*", CHECKPOINT, CONFIG)
 
 
-def claim(output_dir: str | None, name: str, overwrite: bool) -> Path:
-    """A folder for a new run. Another run's files are removed only if `overwrite` says so."""
+def choose(output_dir: str | None, name: str) -> Path:
+    """The folder of a new run."""
     folder = _fresh(name) if output_dir is None else as_path(output_dir)
     if folder.exists() and not folder.is_dir():
         raise TorchemError(f"output_dir must be a folder, but {folder} is a file.")
-    if found := _run_files(folder):
-        if not overwrite:
-            raise TorchemError(
-                f"{folder} already holds {found[0].relative_to(folder)}. Choose another "
-                "output_dir, carry that run on with resume=, or replace it with overwrite=true."
-            )
-        clear(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    # Of two runs that start at once, only one can create this.
-    (folder / CONFIG).touch(exist_ok=False)
     return folder
 
 
-def clear(folder: Path) -> None:
-    """Remove what a run writes, and any folders that this leaves empty."""
-    for path in _run_files(folder):
-        path.unlink()
-    for path in (folder / EVENTS, folder / "figures"):
-        with suppress(OSError):
-            path.rmdir()
+class Claim:
+    """A run's hold on its folder. What was there stays until the run calls `settle`."""
+
+    def __init__(self, folder: Path, config: dict[str, Any], resumed: bool) -> None:
+        self._folder, self._config = folder, config
+        self._replaced = [] if resumed else _run_files(folder)
+        self._settled = False
+        if self._replaced and not config["overwrite"]:
+            raise TorchemError(
+                f"{folder} already holds {self._replaced[-1].relative_to(folder)}. Choose another "
+                "output_dir, carry that run on with resume=, or replace it with overwrite=true."
+            )
+        for path in (*folder.glob(files.UNFINISHED), *folder.glob(f"figures/{files.UNFINISHED}")):
+            path.unlink(missing_ok=True)
+        if not resumed and not self._replaced:
+            # From here on the run can be resumed, with or without a checkpoint.
+            files.write(folder / CONFIG, as_yaml(config).encode())
+
+    @property
+    def resumable(self) -> bool:
+        """Whether `resume=` would carry on this run, and not the one it is to replace."""
+        return self._settled or not self._replaced
+
+    def settle(self) -> None:
+        """The run has shown that it works: record its settings, and remove the run before it."""
+        if self._settled:
+            return
+        with files.writing(self._folder / CONFIG, as_yaml(self._config).encode()):
+            _remove(self._folder, [p for p in self._replaced if p.name != CONFIG])
+        self._settled = True
+
+    def withdraw(self) -> None:
+        """Undo a new run that never got going, or the corrected command would be refused."""
+        if not self._settled:
+            _remove(self._folder, [p for p in _run_files(self._folder) if p not in self._replaced])
+
+
+@contextmanager
+def claim(folder: Path, config: dict[str, Any], resumed: bool) -> Iterator[Claim]:
+    """No other command writes to the folder inside the block."""
+    with locked(folder / MODEL, wait=False):
+        held = Claim(folder, config, resumed)
+        try:
+            yield held
+        except BaseException as error:
+            interrupted = not isinstance(error, Exception)
+            if not resumed and not (interrupted and held.resumable):
+                held.withdraw()
+            raise
 
 
 def as_yaml(config: dict[str, Any]) -> str:
     return OmegaConf.to_yaml(escaped(config))
 
 
-def write_config(folder: Path, config: dict[str, Any]) -> None:
-    (folder / CONFIG).write_text(as_yaml(config), encoding="utf-8")
-
-
 def write_scores(folder: Path, metrics: dict[str, Any], predictions: str) -> None:
     text = json.dumps(metrics, indent=2, allow_nan=False)
-    (folder / METRICS).write_text(text + "\n", encoding="utf-8")
-    (folder / PREDICTIONS).write_text(predictions, encoding="utf-8")
+    files.write(folder / PREDICTIONS, predictions.encode())
+    files.write(folder / METRICS, f"{text}\n".encode())
 
 
 def read_config(folder: Path) -> dict[str, Any]:
@@ -82,6 +114,14 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 def _run_files(folder: Path) -> list[Path]:
     return [path for pattern in _CONTENTS for path in folder.glob(pattern)]
+
+
+def _remove(folder: Path, paths: list[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)
+    for path in (folder / EVENTS, folder / "figures"):
+        with suppress(OSError):  # Not empty.
+            path.rmdir()
 
 
 def _fresh(name: str) -> Path:

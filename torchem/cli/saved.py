@@ -1,10 +1,11 @@
 """A model as the commands save it: with how its table was read, and where its series stands."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from torchem.cli import network, run_folder
+from torchem.cli import network, run_folder, trust
 from torchem.cli.arguments import as_path, pairs
 from torchem.data.classes import Classes
 from torchem.data.columns import Columns, unquote
@@ -32,10 +33,12 @@ class Saved:
         self.model.save(file)
 
     @classmethod
-    def load(cls, file: Path) -> "Saved":
+    def load(cls, file: Path, trusted: Sequence[str] = ()) -> "Saved":
         own = None
         if (file.parent / run_folder.CONFIG).is_file() and file.name == run_folder.MODEL:
-            own = network.own_modules(run_folder.read_config(file.parent))
+            config = run_folder.read_config(file.parent)
+            trust.check(config, file.parent, trusted)
+            own = network.own_modules(config)
         model = storage.load(file, network=own)
         if "table" not in model.metadata:
             raise TorchemError(

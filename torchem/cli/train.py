@@ -1,18 +1,20 @@
 """`torchem train`: from a configuration to a finished run folder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from torchem.cli import families, messages, run_folder
+from torchem.cli import families, messages, run_folder, trust
 from torchem.cli.arguments import Config, as_path, pairs
 from torchem.cli.configuration import configure, reconfigure
-from torchem.cli.saved import Saved
+from torchem.cli.series_run import SeriesRun
 from torchem.cli.weight_run import WeightRun
 from torchem.data.columns import unquote
 from torchem.data.generated import juggling, robot_arm, sequential, simple_regression, tanh
 from torchem.data.source import Source
 from torchem.data.tremor import tremor
 from torchem.errors import TorchemError
+from torchem.models import files, storage
 
 _SOURCES: dict[str, Callable[..., Source]] = {
     "juggling": juggling,
@@ -25,45 +27,70 @@ _SOURCES: dict[str, Callable[..., Source]] = {
 
 
 def train(arguments: list[str]) -> None:
+    arguments, trusted = trust.split(arguments)
     show = "--cfg" in arguments
     given = pairs([word for word in arguments if not (show and word in ("--cfg", "job"))], "train")
     resumed = as_path(unquote(given.pop("resume"))) if "resume" in given else None
-    config = configure(given) if resumed is None else reconfigure(resumed, given)
-    if show:
-        print(run_folder.as_yaml(config), end="")
-        return
-    if resumed is not None and not ("overwrite" in given and config["overwrite"]):
-        _protect_updates(resumed)
-
-    family = families.of_config(config)
-    source = _read(config, _SOURCES | {"table": family.table})
-    run = family.run(config, source)
+    with _blaming_edits(resumed):
+        config = configure(given) if resumed is None else reconfigure(resumed, given)
+        if show:
+            print(run_folder.as_yaml(config), end="")
+            return
+        if resumed is not None:
+            trust.check(config, resumed, trusted)
+        family = families.of_config(config)
+        source = _read(config, _SOURCES | {"table": family.table})
+        run = family.run(config, source)
     for note in source.notes:
         messages.tell(note)
 
-    folder = resumed or run_folder.claim(
-        config["output_dir"], config["dataset"]["name"], config["overwrite"]
-    )
-    checkpoint = folder / run_folder.CHECKPOINT
-    try:
-        if resumed is None:
-            run_folder.write_config(folder, config)
-        cold = config["trainer"]["max_iter"] == 0 and not checkpoint.exists()
-        if cold and isinstance(run, WeightRun):
-            run.start_cold()
-        else:
-            # Lightning takes seconds to import, so most mistakes are reported before it is.
-            from torchem.cli.fitting import fit
+    folder = resumed or run_folder.choose(config["output_dir"], config["dataset"]["name"])
+    with run_folder.claim(folder, config, resumed is not None) as claim:
+        if resumed is not None and not ("overwrite" in given and config["overwrite"]):
+            _protect_model(folder / run_folder.MODEL)
+        try:
+            _fit(run, config["trainer"], folder, claim, resumed is not None)
+            metrics = run.write_results(folder)
+        except KeyboardInterrupt:
+            if claim.resumable:
+                changes = [f"{key}={value}" for key, value in given.items() if resumed]
+                messages.tell(f"To go on: {messages.resume_command(folder, *changes)}")
+            raise
+        except OSError as error:  # TensorBoard writes its own files.
+            raise files.write_error(folder, error) from error
+    print(messages.summary(metrics, folder))
 
-            fit(run.model, run.dataset, config["trainer"], folder)
-    except BaseException as error:
-        if resumed is None and not checkpoint.exists():
-            run_folder.clear(folder)  # Or the corrected command would be refused.
-        elif isinstance(error, KeyboardInterrupt):
-            messages.tell(f"To go on: {messages.resume_command(folder)}")
-        raise
-    run_folder.write_config(folder, config)
-    print(messages.summary(run.write_results(folder), folder))
+
+def _fit(
+    run: WeightRun | SeriesRun,
+    settings: Config,
+    folder: Path,
+    claim: run_folder.Claim,
+    resumed: bool,
+) -> None:
+    from_checkpoint = resumed and (folder / run_folder.CHECKPOINT).exists()
+    if settings["max_iter"] == 0 and not from_checkpoint and isinstance(run, WeightRun):
+        run.start_cold()
+    else:
+        # Lightning takes seconds to import, so most mistakes are reported before it is.
+        from torchem.cli.fitting import fit
+
+        fit(run.model, run.dataset, settings, folder, from_checkpoint, claim.settle)
+    claim.settle()
+
+
+@contextmanager
+def _blaming_edits(resumed: Path | None) -> Iterator[None]:
+    """Hydra has checked the keys of a new run, but not those of a config edited since."""
+    try:
+        yield
+    except (KeyError, TypeError) as error:
+        if resumed is None:
+            raise
+        raise TorchemError(
+            f"{resumed / run_folder.CONFIG} has a missing or unknown setting ({error}). "
+            "Restore the file, or start a new run."
+        ) from error
 
 
 def _read(config: Config, sources: dict[str, Callable[..., Source]]) -> Source:
@@ -76,13 +103,17 @@ def _read(config: Config, sources: dict[str, Callable[..., Source]]) -> Source:
     return sources[name](**arguments)
 
 
-def _protect_updates(folder: Path) -> None:
+def _protect_model(file: Path) -> None:
+    """Resuming replaces the model, which may hold more than the checkpoint does."""
+    if not file.exists():
+        return
+    cure = "To resume all the same, add overwrite=true."
     try:
-        added = Saved.load(folder / run_folder.MODEL).added_rows
-    except TorchemError:
-        return  # A model that is absent or damaged holds nothing to lose.
+        added = storage.unpack(file)["metadata"].get("table", {}).get("added_rows")
+    except TorchemError as error:
+        raise TorchemError(f"{error} Resuming would replace it. {cure}") from error
     if added:
         raise TorchemError(
-            f"torchem update has added {added:,} rows to the model in {folder}, and resuming would "
-            "forget them. To resume all the same, add overwrite=true."
+            f"torchem update has added {added:,} rows to the model in {file.parent}, and resuming "
+            f"would forget them. {cure}"
         )

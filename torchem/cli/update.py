@@ -1,14 +1,11 @@
 """`torchem update`: predict each row of a file, learn from it, and save the model."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 
-from torchem.cli import families, messages, sheets
+from torchem.cli import families, messages, sheets, trust
+from torchem.cli.locks import locked
 from torchem.cli.new_rows import NewRows, predicted
 from torchem.cli.saved import Saved, model_and_data
 from torchem.data.reading import read_table
@@ -16,10 +13,11 @@ from torchem.errors import TorchemError
 
 
 def update(arguments: list[str]) -> None:
+    arguments, trusted = trust.split(arguments)
     file, data = model_and_data(arguments, "update")
     frame = read_table(data)
-    with _locked(file):
-        saved = Saved.load(file)
+    with locked(file, wait=True):
+        saved = Saved.load(file, trusted)
         if families.of_model(saved.model) is not families.WEIGHTS:
             raise TorchemError(
                 f"A {type(saved.model).__name__} model cannot learn row by row. Add the rows to "
@@ -55,17 +53,3 @@ def _learn(saved: Saved, rows: NewRows) -> tuple[str, int]:
         results[-1]["surprise"] = np.where(np.isnan(y).all(1), np.nan, fit.surprise.cpu().numpy())
         learned = int(fit.learned.sum())
     return rows.sheet(results, "surprise"), learned
-
-
-@contextmanager
-def _locked(file: Path) -> Iterator[None]:
-    """Updates of one model take turns, whichever path they know it by."""
-    file = file.resolve()
-    lock = FileLock(file.with_name(f".{file.name}.lock"))
-    try:
-        held = lock.acquire(timeout=0)
-    except Timeout:
-        messages.tell(f"Waiting for another update of {file}.")
-        held = lock.acquire()
-    with held:
-        yield

@@ -3,7 +3,6 @@
 import io
 import os
 import pickle
-import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import torch
 from torch import nn
 
 from torchem.errors import TorchemError
+from torchem.models import files
 from torchem.models.base import EMModel
 from torchem.networks import snapshot
 
@@ -49,11 +49,7 @@ def save(model: EMModel, path: str | os.PathLike[str]) -> None:
             "The model holds an object that a file cannot keep. Its metadata and state may hold "
             "only tensors, strings, Python numbers, booleans, None, lists, tuples and dicts."
         ) from error
-    file = _file(path)
-    try:
-        _write_atomically(file.resolve(), buffer.getvalue())
-    except OSError as error:
-        raise TorchemError(f"Cannot write the model to {file}: {error.strerror}.") from error
+    files.write(_file(path).resolve(), buffer.getvalue())
 
 
 def load(
@@ -72,10 +68,7 @@ def load(
         model_class: The subclass that was saved, if one was.
     """
     file = _file(path)
-    contents = _read(file)
-    if isinstance(contents, dict):
-        contents = contents.get(CHECKPOINT_KEY, contents)
-    check_format(contents, str(file))
+    contents = unpack(file)
     try:
         build: Any = _model_class(contents, model_class)
         if isinstance(network, tuple):
@@ -88,6 +81,15 @@ def load(
     except KeyError as error:
         raise TorchemError(f"{file} is damaged: it lacks the entry {error}.") from error
     return model
+
+
+def unpack(file: Path) -> dict[str, Any]:
+    """The contents of a model file, or the same from a checkpoint."""
+    contents = read(file)
+    if isinstance(contents, dict):
+        contents = contents.get(CHECKPOINT_KEY, contents)
+    check_format(contents, str(file))
+    return contents
 
 
 def pack(model: EMModel) -> dict[str, Any]:
@@ -115,6 +117,9 @@ def check_format(contents: Any, source: str) -> None:
             f"{source} has format version {contents['version']}, and this torchem reads up to "
             f"version {VERSION}. Upgrade torchem."
         )
+    for key in ("settings", "state", "metadata"):
+        if not isinstance(contents.get(key), dict):
+            raise TorchemError(f"{source} is damaged: it lacks the entry {key!r}.")
 
 
 def _model_class(contents: dict[str, Any], chosen: type[EMModel] | None) -> type[EMModel]:
@@ -137,7 +142,8 @@ def _file(path: str | os.PathLike[str]) -> Path:
     return file / MODEL_FILE if file.is_dir() else file
 
 
-def _read(file: Path) -> Any:
+def read(file: Path) -> Any:
+    """Whatever plain values the file holds, once its checksums agree."""
     try:
         data = io.BytesIO(file.read_bytes())
     except FileNotFoundError:
@@ -166,18 +172,3 @@ def _check_sums(data: io.BytesIO) -> None:
             if member.CRC:  # torch can be told to write none.
                 archive.read(member)
     data.seek(0)
-
-
-def _write_atomically(file: Path, data: bytes) -> None:
-    file.parent.mkdir(parents=True, exist_ok=True)
-    temporary = file.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as stream:
-            if file.exists():
-                temporary.chmod(file.stat().st_mode)
-            stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
-        temporary.replace(file)
-    finally:
-        temporary.unlink(missing_ok=True)

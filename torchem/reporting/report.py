@@ -8,6 +8,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import FileWriter
 
 from torchem.data.dataset import Dataset
+from torchem.models import files
 from torchem.models.committee import WeightModel
 from torchem.models.prediction import SmoothedFit
 from torchem.reporting import findings, weight_findings
@@ -61,12 +62,15 @@ def publish(
     folder: Path, title: str, subtitle: str, sections: Sequence[Section], step: int
 ) -> Path:
     """Write the sections of any model family to a run folder."""
-    figures = folder / "figures"
-    figures.mkdir(parents=True, exist_ok=True)
+    pictures = [picture for section in sections for picture in section.pictures]
+    for picture in pictures:
+        files.write(folder / "figures" / f"{picture.name}.png", picture.png)
+    path = folder / "report.html"
+    files.write(path, render(title, subtitle, sections).encode(errors="replace"))
+
     events = FileWriter(str(folder.absolute() / "tensorboard"))
     try:
-        for picture in (picture for section in sections for picture in section.pictures):
-            (figures / f"{picture.name}.png").write_bytes(picture.png)
+        for picture in pictures:
             image = Summary.Image(
                 width=picture.width, height=picture.height, encoded_image_string=picture.png
             )
@@ -74,9 +78,6 @@ def publish(
             events.add_summary(Summary(value=[value]), step)
     finally:
         events.close()
-
-    path = folder / "report.html"
-    path.write_text(render(title, subtitle, sections), encoding="utf-8", errors="replace")
     return path
 
 

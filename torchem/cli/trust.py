@@ -1,0 +1,59 @@
+"""Which code a run folder may name. It may come from someone else, and importing runs code."""
+
+import ast
+import re
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchem.cli.arguments import Config
+from torchem.errors import TorchemError
+
+_BUILT_IN = r"(torchem\.networks(\.\w+)?|torch\.nn)\.[A-Z]\w*"
+
+
+def split(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """The other arguments, and the names in `trust=A,B`."""
+    words = [word for word in arguments if word.startswith("trust=")]
+    names = [name for word in words for name in word.removeprefix("trust=").split(",")]
+    return [word for word in arguments if word not in words], names
+
+
+def check(config: Config, folder: Path, trusted: Sequence[str]) -> None:
+    """Refuse a config that names code which is not built in, the user's own, or `trusted`."""
+    parts = [config["network"], *config["model"].values()]
+    targets = [str(part["_target_"]) for part in parts if _names_code(part)]
+    foreign = [
+        target
+        for target in dict.fromkeys(targets)
+        if not (re.fullmatch(_BUILT_IN, target) or _is_own(target, folder))
+    ]
+    if set(foreign) - set(trusted):
+        raise TorchemError(
+            f"The run in {folder} needs {' and '.join(foreign)}, and importing runs code. Unasked, "
+            "torchem imports only what a file of the working folder defines, outside the run "
+            f"folder. If you trust this code, add {shlex.quote('trust=' + ','.join(foreign))}"
+        )
+
+
+def _names_code(part: object) -> bool:
+    return isinstance(part, dict) and "_target_" in part
+
+
+def _is_own(target: str, folder: Path) -> bool:
+    *modules, name = re.split("[.:]", target)
+    if not modules or not all(part.isidentifier() for part in modules):
+        return False
+    stem = Path.cwd().joinpath(*modules)
+    # In Python's order: a package hides a file of the same name.
+    files = [file for file in (stem / "__init__.py", stem.with_suffix(".py")) if file.is_file()]
+    if not files or files[0].resolve().is_relative_to(folder.resolve()):
+        return False
+    try:
+        # Read, not imported, so that a config cannot start just any script that lies here.
+        nodes = ast.parse(files[0].read_bytes()).body
+    except (SyntaxError, ValueError):
+        return False
+    return any(
+        isinstance(one, ast.ClassDef | ast.FunctionDef) and one.name == name for one in nodes
+    )
