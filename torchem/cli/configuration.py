@@ -14,7 +14,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchem.cli import run_folder
 from torchem.cli.arguments import Config, as_path, escaped
+from torchem.data import options
 from torchem.data.columns import unquote
+from torchem.data.reading import STANDARD_INPUT
 from torchem.errors import TorchemError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -25,7 +27,8 @@ _GROUPS = ("dataset", "network", "model", "trainer", "experiment")
 _LATENT_KEYS = ("state_dim", "dynamics", "observation", "kernels", "refine")
 #: Values that are taken as typed, and never read by Hydra's grammar.
 _TEXT_KEYS = {"output_dir", "model.classes"} | {
-    f"dataset.{key}" for key in ("path", "target", "inputs", "time", "sequence", "missing", "split")
+    f"dataset.{key}"
+    for key in ("path", "target", "inputs", "time", "sequence", "missing", "split", *options.NAMES)
 }
 
 
@@ -46,14 +49,18 @@ def configure(given: dict[str, str]) -> Config:
     if "path" in config["dataset"]:
         if not isinstance(config["dataset"]["path"], str):
             raise TorchemError("dataset.path must name a file.")
-        # A resumed run must find the file from any working folder.
-        config["dataset"]["path"] = str(as_path(config["dataset"]["path"]).absolute())
+        config["dataset"]["path"] = _lasting(config["dataset"]["path"])
     return _checked(config)
 
 
 def reconfigure(folder: Path, given: dict[str, str]) -> Config:
     """The configuration of the run in `folder`, with the few changes that a resume allows."""
     config = run_folder.read_config(folder)
+    if config["dataset"].get("path") == STANDARD_INPUT and "dataset.path" not in given:
+        raise TorchemError(
+            f"The run in {folder} read standard input, and kept no copy. Give the same rows again "
+            "with dataset.path=FILE, or pipe them in with dataset.path=-."
+        )
     for key, value in given.items():
         group, _, name = key.partition(".")
         if group == "trainer" and name:
@@ -61,13 +68,18 @@ def reconfigure(folder: Path, given: dict[str, str]) -> Config:
         elif key == "overwrite":
             config[key] = _compose({key: value})[key]
         elif key == "dataset.path" and "path" in config["dataset"]:
-            config["dataset"]["path"] = str(as_path(unquote(value)).absolute())
+            config["dataset"]["path"] = _lasting(unquote(value))
         else:
             raise TorchemError(
                 f"{key} cannot change when a run is resumed; only trainer.* and dataset.path "
                 "can. Start a new run instead."
             )
     return _checked(config)
+
+
+def _lasting(path: str) -> str:
+    """A resumed run must find the file from any working folder."""
+    return path if path == STANDARD_INPUT else str(as_path(path).absolute())
 
 
 def _compose(given: dict[str, str]) -> Config:
@@ -87,9 +99,9 @@ def _compose(given: dict[str, str]) -> Config:
 
 
 def _choice(group: str, name: str) -> str:
-    options = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
-    if name not in options:
-        raise TorchemError(f"{group} must be one of {', '.join(options)}; got {name!r}.")
+    choices = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+    if name not in choices:
+        raise TorchemError(f"{group} must be one of {', '.join(choices)}; got {name!r}.")
     return f"{group}={name}"
 
 

@@ -25,12 +25,14 @@ _COMMAND_HELP = {
 Usage: torchem train [KEY=VALUE ...]
 
   dataset=robot_arm|simple_regression|sequential|tanh|juggling|tremor|table
-    dataset.path=FILE          for tremor and table
+    dataset.path=FILE          for tremor and table: text, Excel, Parquet, NumPy, MATLAB, or -
     dataset.target=A[,B]       the columns to predict
-    dataset.inputs=C[,D]       default: every other column of numbers
+    dataset.inputs=C[,D]       default: every other column of numbers or categories
     dataset.time=COLUMN|row    makes the rows a series; its end is the test part
     dataset.lags=K             adds the targets' K past values to a series' inputs
     dataset.missing=-200       extra markers of a missing value
+    dataset.decimal=point|comma  dataset.dayfirst=true|false  dataset.header=LINE|0
+    dataset.sheet=NAME  dataset.encoding=cp1250      where the file leaves these open
   network=mlp|rbf|recurrent|custom      network.hidden=50, network._target_=my_nets.Wide
   model=calibrated|classic              model.drift=false, model.structure.R=full
     model.likelihood=auto|gaussian|student_t|bernoulli|categorical|poisson
@@ -59,12 +61,16 @@ each target's mean, std, and the lower and upper ends of its 95% interval; for c
 most probable label and each class's probability. A latent model fills the gaps between the
 file's targets, and simulates where there are no more.
 
+The file is read as in training, unless dataset.decimal, dayfirst, header, sheet, encoding or
+missing is given. data=- reads standard input.
+
 Add trust=MODULE.CLASS if the run's network is not defined in the working folder.""",
     "update": """\
 Usage: torchem update model=RUN_FOLDER data=FILE.csv
 
 Predicts each row and then learns from its target. Writes the CSV of torchem predict, with each
 row's surprise, and then saves the model. If anything fails, the model stays as it was.
+It takes the options of torchem predict.
 
 Add trust=MODULE.CLASS if the run's network is not defined in the working folder.""",
 }

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchem.cli import messages, sheets
 from torchem.cli.saved import Saved
 from torchem.data import encoding
-from torchem.data.columns import Columns, find_one
+from torchem.data.columns import Columns
 from torchem.data.past import Bookmark, Past, Readings
 from torchem.errors import TorchemError
 
@@ -53,7 +53,7 @@ class NewRows:
             return cls(frame, columns, old, fresh, None)
 
         rows = Readings(x, y, _times(frame, columns, bookmark.latest.time))
-        order = np.argsort(rows.times, kind="stable")[: np.isfinite(rows.times).sum()]
+        order = encoding.time_order(rows.times)
         is_old = bookmark.are_old(rows.take(order))
         following = rows.take(order[~is_old])
         # What the model has kept lies after the old rows, so they have only each other for a past.
@@ -111,8 +111,7 @@ def _part(rows: Readings, places: np.ndarray, past: Past) -> Part:
 def _times(frame: pd.DataFrame, columns: Columns, last_time: float) -> np.ndarray:
     if columns.time is None:
         return last_time + np.arange(1.0, len(frame) + 1)
-    column = frame[find_one(frame, columns.time, "The model")]
-    times, dates = encoding.times(column, columns.missing)
+    times, dates = columns.read_times(frame)
     if dates != columns.dates and np.isfinite(times).any():
         kind = "dates" if columns.dates else "numbers"
         raise TorchemError(f"Column {columns.time!r} must hold {kind}, as it did in training.")

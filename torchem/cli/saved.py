@@ -1,17 +1,24 @@
 """A model as the commands save it: with how its table was read, and where its series stands."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from torchem.cli import network, run_folder, trust
 from torchem.cli.arguments import as_path, pairs
+from torchem.data import options
 from torchem.data.classes import Classes
-from torchem.data.columns import Columns, unquote
+from torchem.data.columns import Columns, as_list, unquote
+from torchem.data.names import nearest
 from torchem.data.past import Bookmark
+from torchem.data.reading import read_with
 from torchem.errors import TorchemError
 from torchem.models import storage
+
+_READING_KEYS = [f"dataset.{name}" for name in (*options.NAMES, "missing")]
 
 
 @dataclass
@@ -47,15 +54,37 @@ class Saved:
             )
         table = model.metadata["table"]
         classes, bookmark = table["columns"]["classes"], table["bookmark"]
-        columns = Columns(**table["columns"] | {"classes": classes and Classes(**classes)})
+        chosen = options.Options(**table["columns"].get("options", {}))
+        parts = {"classes": classes and Classes(**classes), "options": chosen}
+        columns = Columns(**table["columns"] | parts)
         return cls(model, columns, bookmark and Bookmark.from_plain(bookmark), table["added_rows"])
+
+    def read(self, data: Path, arguments: list[str]) -> tuple[pd.DataFrame, Columns]:
+        """New rows, and how to take them: as in training, but for the options in `arguments`."""
+        given = {
+            key.removeprefix("dataset."): unquote(value)
+            for key, value in pairs(arguments, "predict").items()
+            if key in _READING_KEYS
+        }
+        missing = [*self.columns.missing, *as_list(given.pop("missing", None))]
+        trained = self.columns.options
+        # A file that shows its own decimal mark is believed before the training run.
+        frame, chosen = read_with(
+            data, replace(trained, decimal=None).changed(given), trained.decimal
+        )
+        return self.columns.renamed(frame), replace(self.columns, options=chosen, missing=missing)
 
 
 def model_and_data(arguments: list[str], command: str) -> tuple[Path, Path]:
     """The two files that a command's arguments name."""
     given = pairs(arguments, command)
-    if set(given) != {"model", "data"}:
-        raise TorchemError(f"{command} takes exactly model=RUN_FOLDER and data=FILE.csv.")
+    known = ["model", "data", *_READING_KEYS]
+    for key in given:
+        if key not in known:
+            hint = nearest(key, known) or nearest(f"dataset.{key}", known)
+            raise TorchemError(f"{command} has no option {key}; it takes {', '.join(known)}.{hint}")
+    if not {"model", "data"} <= set(given):
+        raise TorchemError(f"{command} needs model=RUN_FOLDER and data=FILE.")
     path = as_path(unquote(given["model"]))
     file = path / run_folder.MODEL if path.is_dir() else path
     if not file.is_file():

@@ -11,6 +11,8 @@ from torchem.data.columns import Columns
 from torchem.data.source import Source
 from torchem.models.prediction import Prediction
 
+_FORMULA_STARTS = tuple("=+-@\t\r＝＋－＠")
+
 
 def headings(columns: Columns) -> list[str]:
     parts = ["mean", "std", "lower", "upper"]
@@ -66,6 +68,6 @@ def as_csv(frame: pd.DataFrame) -> str:
 
 def _guarded(cells: Any) -> np.ndarray:
     def guard(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
     return np.frompyfunc(guard, 1, 1)(np.asarray(cells, dtype=object))

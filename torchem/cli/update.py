@@ -8,14 +8,12 @@ from torchem.cli import families, messages, sheets, trust
 from torchem.cli.locks import locked
 from torchem.cli.new_rows import NewRows, predicted
 from torchem.cli.saved import Saved, model_and_data
-from torchem.data.reading import read_table
 from torchem.errors import TorchemError
 
 
 def update(arguments: list[str]) -> None:
     arguments, trusted = trust.split(arguments)
     file, data = model_and_data(arguments, "update")
-    frame = read_table(data)
     with locked(file, wait=True):
         saved = Saved.load(file, trusted)
         if families.of_model(saved.model) is not families.WEIGHTS:
@@ -23,7 +21,8 @@ def update(arguments: list[str]) -> None:
                 f"A {type(saved.model).__name__} model cannot learn row by row. Add the rows to "
                 "its table and train again, or run torchem predict on them."
             )
-        rows = NewRows.read(frame, saved.columns, saved.bookmark, targets=True)
+        frame, columns = saved.read(data, arguments)
+        rows = NewRows.read(frame, columns, saved.bookmark, targets=True)
         try:
             sheet, learned = _learn(saved, rows)
             # Print first: once the rows are learned, these predictions cannot be made again.

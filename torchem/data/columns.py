@@ -1,17 +1,17 @@
 """Which columns are inputs, targets and time."""
 
-import difflib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchem.data import encoding
+from torchem.data import categories, encoding
 from torchem.data.classes import Classes
-from torchem.data.reading import tidy_name
+from torchem.data.names import listed, loosely, nearest
+from torchem.data.options import AUTOMATIC, Options
 from torchem.errors import TorchemError
 
 _TIME_NAME = re.compile(
@@ -32,6 +32,18 @@ class Columns:
     lags: int = 0
     classes: Classes | None = None
     sequence: str | None = None
+    #: The words of each input that holds text.
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    options: Options = AUTOMATIC
+
+    @property
+    def encoded(self) -> list[tuple[str, str]]:
+        """For each column of `read_inputs`: the input it comes from, and what it is called."""
+        return [
+            (name, name if word is None else f"{name}={word}")
+            for name in self.inputs
+            for word in self.categories.get(name) or (None,)
+        ]
 
     @property
     def identifiers(self) -> list[str]:
@@ -49,23 +61,48 @@ class Columns:
     def features(self) -> list[str]:
         """What each of the network's inputs is called."""
         lags = range(1, self.lags + 1)
-        return [*self.inputs, *(f"{name}_lag{lag}" for lag in lags for name in self.outputs)]
+        past = [f"{name}_lag{lag}" for lag in lags for name in self.outputs]
+        return [called for _, called in self.encoded] + past
 
     def read_inputs(self, frame: pd.DataFrame) -> np.ndarray:
         """With no inputs and no lags, the network sees a constant and its drift does the work."""
         if not self.inputs:
             return np.zeros((len(frame), 0 if self.lags else 1))
-        return self._read(frame, self.inputs, encoding.numbers)
+        return self._read(frame, self.inputs)
 
     def read_targets(self, frame: pd.DataFrame) -> np.ndarray:
-        read = encoding.numbers if self.classes is None else self.classes.read
-        return self._read(frame, self.targets, read)
+        return self._read(frame, self.targets)
 
-    def _read(
-        self, frame: pd.DataFrame, names: list[str], read: Callable[..., np.ndarray]
-    ) -> np.ndarray:
-        columns = [frame[find_one(frame, name, "The model")] for name in names]
-        return np.column_stack([read(column, self.missing) for column in columns])
+    def read_times(self, frame: pd.DataFrame) -> tuple[np.ndarray, bool]:
+        """The times, and whether they were dates."""
+        column = frame[find_one(frame, self.time, "The model")]
+        return encoding.times(column, self.missing, self.options.dayfirst)
+
+    def renamed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The frame with its columns spelt as in training."""
+        names = [*self.inputs, *self.targets, *self.identifiers]
+        free = [name for name in frame.columns if name not in names]
+        absent = [name for name in names if name not in frame.columns]
+        found = {one: loosely(one, absent) for one in free}
+        spelt = {one: name for one, name in found.items() if name and loosely(name, free) == one}
+        return frame.rename(columns=spelt)
+
+    def _read(self, frame: pd.DataFrame, names: list[str]) -> np.ndarray:
+        parts, numeric = [], {}
+        for name in names:
+            # A name that the model also knows is another column, however alike they look.
+            others = {*self.inputs, *self.targets, *self.identifiers} - {name}
+            own = frame if name in frame else frame.drop(columns=list(others), errors="ignore")
+            column = frame[find_one(own, name, "The model", shown=frame)]
+            if name in self.categories:
+                parts.append(categories.read(column, self.categories[name], self.missing))
+            elif name in self.targets and self.classes is not None:
+                parts.append(self.classes.read(column, self.missing))
+            else:
+                numeric[name] = encoding.numbers(column, self.missing)
+                parts.append(numeric[name])
+        encoding.warn_of_markers(numeric, frame.index)
+        return np.column_stack(parts)
 
 
 def as_list(value: Any) -> list[str]:
@@ -80,15 +117,13 @@ def unquote(text: str) -> str:
     return text[1:-1] if quoted and text[0] not in text[1:-1] else text
 
 
-def find_one(frame: pd.DataFrame, name: Any, asker: str) -> str:
+def find_one(frame: pd.DataFrame, name: Any, asker: str, shown: pd.DataFrame | None = None) -> str:
     if (found := _match(frame, str(name))) is not None:
         return found
-    names = list(frame.columns)
-    by_lower = {column.lower(): column for column in names}
-    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
-    hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
-    listed = ", ".join(map(repr, names[:30])) + (", ..." if len(names) > 30 else "")
-    raise TorchemError(f"{asker} needs a column {str(name)!r}, but the file has {listed}.{hint}")
+    raise TorchemError(
+        f"{asker} needs a column {str(name)!r}, but the file has "
+        f"{listed(frame if shown is None else shown)}.{nearest(str(name), frame)}"
+    )
 
 
 def find(frame: pd.DataFrame, wanted: Any, asker: str) -> list[str]:
@@ -112,14 +147,17 @@ def find(frame: pd.DataFrame, wanted: Any, asker: str) -> list[str]:
 def default_inputs(
     frame: pd.DataFrame, taken: Sequence[str | None], missing: Sequence[str]
 ) -> tuple[list[str], list[str]]:
-    """The numeric columns that have no other role, and those left out as text or too sparse."""
+    """The columns that have no other role, and those left out as free text or too sparse."""
     free = [name for name in frame.columns if name not in taken]
     unusable = [
         name
         for name in free
-        if encoding.is_text(frame[name], missing)
-        # Such a column would cost more than half of the rows.
-        or encoding.is_mostly_missing(frame[name], missing)
+        if (
+            not categories.suits(frame[name], missing)
+            if encoding.is_text(frame[name], missing)
+            # Such a column would cost more than half of the rows.
+            else encoding.is_mostly_missing(frame[name], missing)
+        )
     ]
     return [name for name in free if name not in unusable], unusable
 
@@ -142,4 +180,4 @@ def _pieces(text: str) -> list[str]:
 def _match(frame: pd.DataFrame, name: str) -> str | None:
     # Those who do know Hydra's grammar will quote or escape a name.
     spellings = (name, unquote(name.strip()), re.sub(r"\\(.)", r"\1", name))
-    return next((tidy_name(one) for one in spellings if tidy_name(one) in frame.columns), None)
+    return next(filter(None, (loosely(one, frame.columns) for one in spellings)), None)

@@ -1,25 +1,32 @@
 """Text cells become numbers and times. A cell that could mean two things is an error."""
 
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError
+from torchem.data import dates
+from torchem.data.names import listed
+from torchem.errors import TorchemWarning
 from torchem.models.labels import Label
 
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none")
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nil", "missing", "\\n"}
+    | {"?", ".", "..", "-", "--", "---", "–", "—"}
+    | {"#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+_LIKELY_MARKERS = (-99, -99.9, -99.99, -200, -999, -999.9, -999.25, -9999, -99999, -999999, -32768)
+_LIKELY_MARKERS_ABOVE = (999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
 _TRUTH = {"true": "1", "false": "0"}
 _DECORATED_NUMBER = re.compile(r"[-+(<>'$€£¥\s]*\d[\d,.'’\s]*(e[-+]?\d+)?\s*[%$€£¥)-]?", re.I)
-_DATE_OR_CLOCK = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d{4}-\d\d$|\d{1,2}:\d\d")
-_ZONE = r":\d\d(?:\.\d+)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)$"
 
 
 def numbers(column: pd.Series, missing: Sequence[str] = ()) -> np.ndarray:
     """The column's values, with NaN for those that are missing or infinite."""
     values, unread = _parse(column, missing)
-    _refuse(
+    dates.refuse(
         column,
         unread,
         "a number. Write plain numbers such as -1234.5, or, if this marks a missing value, "
@@ -53,6 +60,8 @@ def labelled(column: pd.Series, missing: Sequence[str]) -> pd.Series:
     # Among words, "none" is the name of a class.
     if unread.any() and "none" not in map(str.lower, missing):
         present |= (column.str.lower() == "none").to_numpy(bool)
+    if (column == "+").any() and "-" not in missing:
+        present |= (column == "-").to_numpy(bool)
     return column[present]
 
 
@@ -69,39 +78,63 @@ def typed_labels(cells: Sequence[str]) -> list[Label]:
 
 def has_dates(column: pd.Series) -> bool:
     sample = column[column != ""].head(50)
-    return len(sample) > 0 and sample.str.match(_DATE_OR_CLOCK).mean() > 0.5
+    return len(sample) > 0 and sample.map(dates.LOOK.match).notna().mean() > 0.5
 
 
-def times(column: pd.Series, missing: Sequence[str] = ()) -> tuple[np.ndarray, bool]:
+def times(
+    column: pd.Series, missing: Sequence[str] = (), dayfirst: bool | None = None
+) -> tuple[np.ndarray, bool]:
     """The column as times, and whether they were dates, which become days since 1970."""
     values, unread = _parse(column, missing)
     present = unread | np.isfinite(values)
     compact = present.any() and column[present].str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d").all()
     if not compact and unread.sum() <= np.isfinite(values).sum():
         return numbers(column, missing), False
+    return dates.days(column.where(present, ""), dayfirst), True
 
-    dates = pd.to_datetime(column.where(present), format="ISO8601", utc=True, errors="coerce")
-    year_first = column.str.match(r"\d{4}").to_numpy(bool)
-    _refuse(
-        column,
-        present & (dates.isna().to_numpy() | ~year_first),
-        "a time. Write numbers, or dates with the year first, such as 2024-01-31 18:00",
-    )
-    zoned = column.str.contains(_ZONE).to_numpy(bool)
-    if zoned.any():
-        _refuse(column, present & ~zoned, "in a stated time zone, as other rows are. Add its zone")
-    days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-    return days.to_numpy(float), True
+
+def time_order(times: np.ndarray) -> np.ndarray:
+    """The places of the known times, earliest first. A file that runs backwards is turned over."""
+    places = np.flatnonzero(np.isfinite(times))
+    steps = np.diff(times[places])
+    if (steps <= 0).all() and steps.any():
+        return places[::-1].copy()
+    return places[np.argsort(times[places], kind="stable")]
+
+
+def warn_of_markers(columns: dict[str, np.ndarray], lines: pd.Index) -> None:
+    """Of a round extreme value that stands apart from the rest of its column."""
+    for marker in (*_LIKELY_MARKERS, *_LIKELY_MARKERS_ABOVE):
+        if names := [name for name, values in columns.items() if _stands_apart(marker, values)]:
+            warnings.warn(
+                f"{marker} looks like a marker of missing values in {listed(names)}, first on line "
+                f"{lines[(columns[names[0]] == marker).argmax()]}, but is read as a number. If it "
+                f"is one, add dataset.missing={marker}.",
+                TorchemWarning,
+                stacklevel=2,
+            )
+
+
+def _stands_apart(marker: float, values: np.ndarray) -> bool:
+    if not (values == marker).any():
+        return False
+    rest = values[np.isfinite(values) & (values != marker)]
+    if marker < 0 and (rest >= 0).all():
+        return True
+    if not len(rest):
+        return False
+    gap = rest.min() - marker if marker < 0 else marker - rest.max()
+    return bool(gap > np.subtract(*np.percentile(rest, [75, 25])))
 
 
 def _parse(column: pd.Series, missing: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """The values, and a mask of the cells that are neither numbers nor marked as missing."""
     cells = [cell.lower() for cell in column]
-    markers = {*_MISSING, *(marker.lower() for marker in missing)}
+    markers = {*MISSING, *(marker.lower() for marker in missing)}
     values = np.array([_number(cell) for cell in cells], dtype=float)
     absent = np.array([cell in markers for cell in cells], dtype=bool)
     # The marker -200 also stands for -200.0.
-    absent |= np.isin(values, [_number(marker.lower()) for marker in missing])
+    absent |= np.isin(values, [_number(marker.lower().replace(",", ".")) for marker in missing])
     return np.where(absent, np.nan, values), np.isnan(values) & ~absent
 
 
@@ -111,12 +144,3 @@ def _number(cell: str) -> float:
         return np.nan if "_" in cell else float(_TRUTH.get(cell, cell).replace("−", "-"))
     except ValueError:
         return np.nan
-
-
-def _refuse(column: pd.Series, bad: np.ndarray, expected: str) -> None:
-    if bad.any():
-        first = int(bad.argmax())
-        raise TorchemError(
-            f"Line {column.index[first]}, column {column.name!r}: "
-            f"{column.iloc[first][:60]!r} is not {expected}."
-        )

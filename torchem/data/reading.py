@@ -1,91 +1,62 @@
-"""A file becomes a frame of text cells, indexed by line number. Nothing here interprets a cell."""
+"""Any file becomes a frame of text cells, indexed by line, with its numbers spelt plainly."""
 
-import codecs
-import csv
-import io
-import unicodedata
+import sys
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
+from torchem.data import binary, dates, delimited, layout, numerals
+from torchem.data.names import tidy
+from torchem.data.options import AUTOMATIC, MAX_BYTES, Options, check_size
 from torchem.errors import TorchemError
 
-_SAVE_AS = "Save it as comma-separated UTF-8 text, with the column names on the first line."
-_OTHER_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "vertical bars"}
+STANDARD_INPUT = "-"
 
 
 def read_table(path: str | Path) -> pd.DataFrame:
-    """Read a CSV file. Blank rows and columns with no name, such as a saved index, are dropped."""
-    records = _records(path, _text(path))
-    if len(records) < 2:
-        raise TorchemError(f"{path} has no rows of data under a line of column names.")
-    first = next(iter(records))
-    header = [tidy_name(name) for name in records.pop(first)]
-    _check_header(path, header)
-    for line, cells in records.items():
-        if len(cells) < len(header) and not any(header[len(cells) :]):
-            cells += [""] * (len(header) - len(cells))
-        if len(cells) != len(header):
-            raise TorchemError(
-                f"Line {line} of {path} has {len(cells)} cells, but line {first} names "
-                f"{len(header)} columns. {_SAVE_AS}"
-            )
-    frame = pd.DataFrame(list(records.values()), list(records), header, dtype=object)
-    for position, name in enumerate(header[1:], start=1):
-        if not name and (frame.iloc[:, position] != "").any():
-            raise TorchemError(f"Column {position + 1} of {path} has values but no name. Name it.")
-    return frame.loc[:, [bool(name) for name in header]]
+    return read_with(path, AUTOMATIC)[0]
 
 
-def tidy_name(name: str) -> str:
-    """One spelling for names that look the same."""
-    return unicodedata.normalize("NFC", " ".join(name.split()))
+def read_with(
+    path: str | Path, options: Options, earlier_decimal: str | None = None
+) -> tuple[pd.DataFrame, Options]:
+    """The table, and the options with the decimal mark that it showed."""
+    raw, separator = read_bytes(path), ","
+    try:
+        found = binary.read(raw, options.sheet)
+        if found is None:
+            found, separator = delimited.read(raw, options.encoding)
+        if not len(found):
+            raise TorchemError("The file has no rows of data.")
+        frame = layout.framed(found, options.header) if isinstance(found, dict) else found
+        frame.columns = [tidy(name) for name in frame.columns]
+        for name, count in Counter(frame.columns).items():
+            if count > 1:
+                raise TorchemError(f"The file has {count} columns named {name!r}. Rename them.")
+        frame, mark = numerals.in_plain_numbers(frame, separator, options.decimal, earlier_decimal)
+    except TorchemError as error:
+        shown = "Standard input" if str(path) == STANDARD_INPUT else path
+        raise TorchemError(f"{shown}: {error}") from error
+    return dates.with_clock_joined(frame), replace(options, decimal=mark)
+
+
+def name_of(path: str) -> str:
+    return "stdin" if path == STANDARD_INPUT else Path(path).stem
 
 
 def read_bytes(path: str | Path) -> bytes:
     try:
-        return Path(path).read_bytes()
+        if str(path) != STANDARD_INPUT:
+            check_size(size=Path(path).stat().st_size)
+            with Path(path).open("rb") as file:
+                raw = file.read(MAX_BYTES + 1)
+        elif sys.stdin is None or sys.stdin.isatty():
+            raise TorchemError("- stands for standard input, but nothing is piped in.")
+        else:
+            raw = sys.stdin.buffer.read(MAX_BYTES + 1)
     except OSError as error:
         raise TorchemError(f"Cannot read {path}: {error.strerror}.") from error
-
-
-def _text(path: str | Path) -> str:
-    raw = read_bytes(path)
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise TorchemError(f"Line {line} of {path} is not UTF-8 text. {_SAVE_AS}") from error
-    if "\0" in text:
-        raise TorchemError(f"{path} is not UTF-8 text. {_SAVE_AS}")
-    return text
-
-
-def _records(path: str | Path, text: str) -> dict[int, list[str]]:
-    # pandas would pad a short line, or take a long line's first cell for an index, in silence.
-    first_line = text.lstrip().partition("\n")[0]
-    for separator, name in _OTHER_SEPARATORS.items():
-        if first_line.count(separator) > first_line.count(","):
-            raise TorchemError(f"The columns of {path} are separated by {name}. {_SAVE_AS}")
-    reader = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True, strict=True)
-    records = {}
-    try:
-        for cells in reader:
-            records[reader.line_num] = [cell.strip() for cell in cells]
-    except csv.Error as error:
-        raise TorchemError(
-            f"Line {reader.line_num} of {path} is not valid CSV ({error}). Check its quotes."
-        ) from error
-    return {line: cells for line, cells in records.items() if any(cells)}
-
-
-def _check_header(path: str | Path, header: list[str]) -> None:
-    names = [name for name in header if name]
-    counting = names == [str(number) for number in range(len(names))]
-    if pd.to_numeric(pd.Series(names), errors="coerce").notna().all() and not counting:
-        raise TorchemError(f"{path} starts with numbers, not with column names. {_SAVE_AS}")
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise TorchemError(f"{path} has {count} columns named {name!r}. Rename them.")
+    check_size(size=len(raw))
+    return raw

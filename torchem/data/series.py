@@ -1,7 +1,6 @@
 """Tables for the models of a whole series: every row is a step, so rows with gaps are kept."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,9 @@ import pandas as pd
 
 from torchem.data import encoding, splitting, table
 from torchem.data.columns import Columns, as_list, find_one, time_like
-from torchem.data.reading import read_table
+from torchem.data.names import listed
+from torchem.data.options import AUTOMATIC
+from torchem.data.reading import name_of, read_with
 from torchem.data.source import Source
 from torchem.errors import TorchemError
 
@@ -40,23 +41,24 @@ def series_table(
     test_fraction: float = 0.2,
     seed: int = 0,
     lags: int = 0,
+    **reading: Any,
 ) -> Source:
     """The arguments are the keys of `dataset=table`. Nothing here is random."""
     if lags:
         raise TorchemError("This model keeps its own memory of the past. Leave dataset.lags at 0.")
-    frame = read_table(path)
+    frame, options = read_with(path, AUTOMATIC.changed(reading))
     split = table.split_column(frame, split)
     sequence = sequence and find_one(frame, sequence, "dataset.sequence")
     columns, notes = table.choose(
-        frame, target, inputs, time or "row", as_list(missing), [split, sequence]
+        frame, target, inputs, time or "row", as_list(missing), [split, sequence], options
     )
     if sequence in (*columns.targets, *columns.inputs):
         raise TorchemError(f"{sequence!r} cannot both name the sequences and be a target or input.")
-    notes.insert(0, f"Inputs: {table.listed(columns.inputs) or 'none'}.")
+    notes.insert(0, f"Inputs: {listed(columns.features) or 'none'}.")
     if time is None:
         notes.append("No dataset.time is given, so the rows are a series in the file's order.")
         if clocks := [name for name in time_like(frame, columns.targets) if name != sequence]:
-            notes[-1] += f" These look like times: {table.listed(clocks)}."
+            notes[-1] += f" These look like times: {listed(clocks)}."
     columns = replace(columns, sequence=sequence)
     frame = frame if split else with_blank_rows(frame, columns)
     steps = in_steps(frame, columns)
@@ -74,7 +76,7 @@ def series_table(
     labels = frame[columns.identifiers].reset_index(drop=True)
     labels.insert(0, "line", frame.index, allow_duplicates=True)
     return Source(
-        Path(path).stem,
+        name_of(path),
         replace(columns, dates=steps.dates),
         *(x, y, is_test, steps.times),
         labels=labels,
@@ -84,7 +86,7 @@ def series_table(
 
 
 def read_inputs(frame: pd.DataFrame, columns: Columns) -> np.ndarray:
-    return columns.read_inputs(frame)[:, : len(columns.inputs)]
+    return columns.read_inputs(frame)[:, : len(columns.encoded)]
 
 
 def with_blank_rows(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
@@ -99,9 +101,7 @@ def in_steps(frame: pd.DataFrame, columns: Columns) -> Steps:
     times, dates = np.arange(len(frame), dtype=float), False
     sequences, notes = np.zeros(len(frame), dtype=int), []
     if columns.time is not None:
-        times, dates = encoding.times(
-            frame[find_one(frame, columns.time, "The model")], columns.missing
-        )
+        times, dates = columns.read_times(frame)
     if columns.sequence is not None:
         sequences = pd.factorize(frame[columns.sequence].where(frame[columns.sequence] != ""))[0]
     places = np.flatnonzero(np.isfinite(times) & (sequences >= 0))
@@ -110,7 +110,8 @@ def in_steps(frame: pd.DataFrame, columns: Columns) -> Steps:
         notes.append(f"Skipped {skipped:,} of {len(frame):,} rows that have no {lacking}.")
         if not len(places):
             raise TorchemError(notes[0])
-    places = places[np.lexsort((times[places], sequences[places]))]
+    places = places[encoding.time_order(times[places])]
+    places = places[np.argsort(sequences[places], kind="stable")]
     times, sequences = times[places], sequences[places]
     within = np.diff(sequences) == 0
     if columns.sequence is not None:

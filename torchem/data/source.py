@@ -68,7 +68,7 @@ class Source:
         # The times of several sequences overlap, so figures count their rows instead.
         plain = (replace(self, times=None) if numbers.any() else self).dataset()
         changes = {
-            "input_names": self.columns.inputs,
+            "input_names": [called for _, called in self.columns.encoded],
             "is_series": True,
             "dates": plain.dates and plain.is_series,
             "train_lengths": lengths[~tested].tolist(),

@@ -1,17 +1,18 @@
 """The user's own table: read it, choose its columns, order its rows and split them."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchem.data import encoding, splitting
+from torchem.data import categories, dates, encoding, splitting
 from torchem.data.classes import classes_of
 from torchem.data.columns import Columns, as_list, default_inputs, find, find_one, time_like
+from torchem.data.names import listed
+from torchem.data.options import AUTOMATIC, Options
 from torchem.data.past import Readings, lagged
-from torchem.data.reading import read_table
+from torchem.data.reading import name_of, read_with
 from torchem.data.source import Source
 from torchem.errors import TorchemError
 
@@ -29,6 +30,7 @@ def table(
     likelihood: str = "auto",
     classes: Any = None,
     sequence: str | None = None,
+    **reading: Any,
 ) -> Source:
     """The arguments are the keys of `dataset=table` (see docs/data.md), and two of the model's."""
     if sequence is not None:
@@ -36,9 +38,9 @@ def table(
             "This model takes one series. dataset.sequence is for latent or switching."
         )
     _check_lags(lags, time)
-    frame = read_table(path)
+    frame, options = read_with(path, AUTOMATIC.changed(reading))
     split = split_column(frame, split)
-    columns, notes = choose(frame, target, inputs, time, as_list(missing), [split])
+    columns, notes = choose(frame, target, inputs, time, as_list(missing), [split], options)
     found = classes_of(frame[columns.targets], likelihood, as_list(classes), columns.missing)
     if found is not None:
         notes.append(f"Classes: {found}.")
@@ -53,8 +55,8 @@ def table(
 
     times = None if time is None else np.arange(len(frame), dtype=float)
     if columns.time is not None:
-        times, dates = encoding.times(frame[columns.time], columns.missing)
-        columns = replace(columns, dates=dates)
+        times, dated = columns.read_times(frame)
+        columns = replace(columns, dates=dated)
         labels.insert(1, columns.time, frame[columns.time].to_numpy(), allow_duplicates=True)
 
     kept = _usable_rows(columns, x, times, notes)
@@ -81,7 +83,7 @@ def table(
     if gaps := int(np.isnan(y[:, : len(columns.targets)]).sum()):
         notes.append(f"Missing target values: {gaps:,}. Their rows are kept.")
     labels = labels.iloc[kept].reset_index(drop=True)
-    name = Path(path).stem
+    name = name_of(path)
     return Source(
         name, columns, x, y, is_test, times, labels=labels, notes=notes, readings=readings
     )
@@ -101,9 +103,8 @@ def _as_series(
     columns: Columns, rows: Readings, kept: np.ndarray, notes: list[str]
 ) -> tuple[Readings, np.ndarray, np.ndarray]:
     """The timed rows in order, the places of the usable ones, and their inputs with the lags."""
-    timed = np.flatnonzero(np.isfinite(rows.times))
-    order = timed[np.argsort(rows.times[timed], kind="stable")]
-    if (order != timed).any():
+    order = encoding.time_order(rows.times)
+    if (np.diff(order) < 0).any():
         notes.append(f"The rows were sorted by {columns.time!r}.")
     # A row whose inputs are unusable still lends its target to the rows after it.
     rows = rows.take(order)
@@ -129,32 +130,51 @@ def choose(
     time: str | None,
     missing: list[str],
     taken: list[str | None],
+    options: Options,
 ) -> tuple[Columns, list[str]]:
     targets = find(frame, target, "dataset.target")
     if not targets:
         raise TorchemError("dataset.target is empty. Name the column to predict.")
-    clock = None if time in (None, "row") else find_one(frame, time, "dataset.time")
+    clock = None if time in (None, "row") else _time_column(frame, time)
     notes = []
+    if clock is not None:
+        options = replace(options, dayfirst=dates.day_comes_first(frame[clock], options.dayfirst))
+        same = [name for name in frame if frame[name].equals(frame[clock])]
+        if len(same) > 1 and encoding.has_dates(frame[clock]):
+            notes.append(f"The time is read from {listed(same)} together.")
+            taken = [*taken, *same]
     if inputs is None:
         names, unusable = default_inputs(frame, [*targets, clock, *taken], missing)
         if unusable:
-            notes.append(f"Left out, as text or mostly missing: {listed(unusable)}.")
+            notes.append(f"Left out, as free text, dates or mostly missing: {listed(unusable)}.")
     else:
         names = find(frame, inputs, "dataset.inputs")
     if both := [name for name in targets if name in (*names, clock)]:
         raise TorchemError(f"{listed(both)} cannot be both a target and an input or the time.")
     if not names and time is None:
         raise TorchemError(
-            "No column of numbers is left as an input. Name some in dataset.inputs, or set "
+            "No column is left as an input. Name some in dataset.inputs, or set "
             "dataset.time to follow the target's level through time."
         )
-    return Columns(names, targets, clock, missing=missing), notes
+    worded = [name for name in names if encoding.is_text(frame[name], missing)]
+    words = {name: categories.of(frame[name], missing) for name in worded}
+    return Columns(names, targets, clock, missing=missing, categories=words, options=options), notes
+
+
+def _time_column(frame: pd.DataFrame, time: Any) -> str:
+    names = find(frame, time, "dataset.time")
+    if not names or not all(frame[name].equals(frame[names[0]]) for name in names):
+        raise TorchemError(
+            "dataset.time takes one column, or a column of dates and a column named Time that "
+            f"holds times of day such as 18:30; got {time!r}."
+        )
+    return names[0]
 
 
 def _usable_rows(
     columns: Columns, x: np.ndarray, times: np.ndarray | None, notes: list[str]
 ) -> np.ndarray:
-    gaps = dict(zip(columns.inputs, np.isnan(x).T))
+    gaps = {name: gap for (name, _), gap in zip(columns.encoded, np.isnan(x).T)}
     if columns.time is not None and times is not None:
         gaps[columns.time] = np.isnan(times)
     skipped = np.any([np.zeros(len(x), dtype=bool), *gaps.values()], axis=0)
@@ -181,8 +201,3 @@ def _independence_note(frame: pd.DataFrame, columns: Columns) -> str:
     if candidates := time_like(frame, columns.targets):
         note += f" For a series, set it to a column that looks like a time: {listed(candidates)}."
     return note
-
-
-def listed(names: list[str]) -> str:
-    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
-    return ", ".join(map(repr, names[:20])) + more

@@ -29,9 +29,9 @@ def tremor(path: str, seed: int = 0) -> Source:
 
 def _from_csv(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     frame = read_table(path)
-    for name in (*_COLUMNS.inputs, *_COLUMNS.targets, "split"):
+    for name in (*_COLUMNS.inputs, *_COLUMNS.targets):
         find_one(frame, name, "dataset=tremor")
-    is_test = splitting.from_column(frame["split"])
+    is_test = splitting.from_column(frame[find_one(frame, "split", "dataset=tremor")])
     return _COLUMNS.read_inputs(frame), _COLUMNS.read_targets(frame), is_test
 
 

@@ -1,0 +1,95 @@
+"""Decimal commas and thousands marks are rewritten as plain numbers."""
+
+import re
+import warnings
+
+import pandas as pd
+
+from torchem.errors import TorchemError, TorchemWarning
+
+_SPACES = " '’\u00a0\u202f\u2009"
+
+
+def _spelling(decimal: str, group: str) -> re.Pattern[str]:
+    grouped = (
+        rf"[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    )
+    whole = rf"(?:\d+|{grouped})(?:[{decimal}]\d*)?"
+    return re.compile(rf"[-+−]?(?:{whole}|[{decimal}]\d+)(?:[eE][-+−]?\d+)?")
+
+
+_SPELLINGS = {"point": _spelling(".", ","), "comma": _spelling(",", ".")}
+_TO_PLAIN = {
+    "point": str.maketrans("", "", "," + _SPACES),
+    "comma": str.maketrans(",", ".", "." + _SPACES),
+}
+#: Either a fraction or a thousand times as much.
+TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def is_number(cell: str) -> bool:
+    return any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
+
+
+def in_plain_numbers(
+    frame: pd.DataFrame, separator: str, stated: str | None, earlier: str | None
+) -> tuple[pd.DataFrame, str | None]:
+    """The rewritten frame, and its decimal mark if that is known.
+
+    A cell such as 1,234 follows the stated mark, or else its column, the file, or the earlier mark.
+    """
+    marks = {name: _marks(column) for name, column in frame.items()}
+    shown = {name: set(found.values()) - {None, "either"} for name, found in marks.items()}
+    in_file = set().union(*shown.values())
+    columns = {}
+    for name, column in frame.items():
+        mark = stated or _only(shown[name])
+        doubtful = [cell for cell, found in marks[name].items() if found == "either"]
+        if doubtful and mark is None:
+            cell = next((cell for cell in doubtful if "," in cell), doubtful[0])
+            usual = earlier
+            if "." in cell and (separator == "," or (separator != ";" and not earlier)):
+                usual = "point"
+            mark = _only(in_file) if in_file else usual
+            where = f"Line {column.index[column == cell][0]}, column {name!r}: {cell!r}"
+            _report(where, cell, mark)
+        plain = {
+            cell: cell.translate(_TO_PLAIN[(mark if found == "either" else found) or "point"])
+            for cell, found in marks[name].items()
+        }
+        columns[name] = [plain.get(cell, cell) for cell in column.tolist()]
+    return pd.DataFrame(columns, frame.index, dtype=object), stated or _only(in_file)
+
+
+def _marks(column: pd.Series) -> dict[str, str | None]:
+    """The decimal mark that each number shows. A column mostly of words is left alone."""
+    cells, marks, words = column.unique(), dict[str, str | None](), 0
+    for cell in cells:
+        if cell.isdecimal():
+            continue
+        if fitting := [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]:
+            undecided = "either" if TWO_WAYS.fullmatch(cell) else None
+            marks[cell] = fitting[0] if len(fitting) == 1 else undecided
+        else:
+            words += 1
+    return marks if words <= max(5, len(cells) / 2) else {}
+
+
+def _only(marks: set[str | None]) -> str | None:
+    return next(iter(marks)) if len(marks) == 1 else None
+
+
+def _report(where: str, cell: str, mark: str | None) -> None:
+    point, comma = (cell.translate(table) for table in _TO_PLAIN.values())
+    if mark is None:
+        raise TorchemError(
+            f"{where} could be {point} or {comma}. Add dataset.decimal=point for the first, or "
+            "dataset.decimal=comma for the second."
+        )
+    if "." not in (value := cell.translate(_TO_PLAIN[mark])):
+        warnings.warn(
+            f"{where} is read as {value}, since other numbers have a decimal {mark}. "
+            "dataset.decimal=point or comma settles it.",
+            TorchemWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,68 @@
+"""The user's word on what a file leaves open, and the sizes past which a file is refused."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from torchem.errors import TorchemError
+
+MAX_BYTES = 200_000_000
+MAX_ROWS = 1_000_000
+MAX_COLUMNS = 2_000
+MAX_CELLS = 10_000_000
+
+_MARKS = {"point": "point", ".": "point", "comma": "comma", ",": "comma"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves the choice to the file."""
+
+    #: The line of the column names, or 0 for none.
+    header: int | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+
+    def changed(self, given: Mapping[str, Any]) -> "Options":
+        """With values as they were typed, or as a configuration holds them."""
+        return replace(self, **{name: _checked(name, value) for name, value in given.items()})
+
+
+NAMES = [field.name for field in fields(Options)]
+AUTOMATIC = Options()
+
+
+def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:
+    for count, limit, unit in (
+        (size, MAX_BYTES, "bytes"),
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (rows * columns, MAX_CELLS, "cells"),
+    ):
+        if count > limit:
+            raise TorchemError(
+                f"The table is past the limit of {limit:,} {unit}. Save a part of it, or pass "
+                "arrays to a model in Python."
+            )
+
+
+def _checked(name: str, value: Any) -> Any:
+    text = str(value).lower()
+    if value is None or text in ("null", "auto"):
+        return None
+    if name == "header":
+        text = {"false": "0", "none": "0", "true": "1"}.get(text, text)
+        result, expected = int(text) if text.isdecimal() else None, "a line number, or 0 for none"
+    elif name == "dayfirst":
+        result, expected = {"true": True, "false": False}.get(text), "true or false"
+    elif name == "decimal":
+        return _MARKS.get(text) or _refuse(name, "point or comma", value)
+    else:
+        return str(value)
+    return _refuse(name, expected, value) if result is None else result
+
+
+def _refuse(name: str, expected: str, value: Any) -> None:
+    raise TorchemError(f"dataset.{name} must be {expected}; got {value!r}.")
