@@ -23,32 +23,46 @@ class Classes(NamedTuple):
 
 def stationary(M: Float[Tensor, "classes classes"]) -> Float[Tensor, " classes"]:
     """If the chain has several stationary distributions, the most even one."""
-    return _normalised(torch.linalg.pinv(identity_like(M) - M.T + 1).sum(1).clamp(min=0))
+    system = identity_like(M) - M.T + 1
+    law, failed = torch.linalg.solve_ex(system, torch.ones_like(M[0]))
+    law = (torch.linalg.pinv(system).sum(1) if failed or law.min() < -1e-9 else law).clamp(min=0)
+    return law / law.sum()
 
 
 def forward_backward(
     log_densities: Float[Tensor, "rows classes"], M: Tensor, firsts: Bool[Tensor, " rows"]
 ) -> Classes:
     """Each sequence starts from the stationary distribution."""
-    steps = torch.where(firsts[:, None, None], stationary(M), M).clamp(min=_LEAST_CHANCE)
-    relative = (log_densities - log_densities.amax(1, keepdim=True)).clamp(min=_LEAST_LOG_DENSITY)
-    forward = steps * relative.exp()[:, None]
-    # Both directions in one scan: every row of the last matrix is one, as for a first row.
-    backward = torch.cat([torch.ones_like(forward[:1]), forward[1:].flip(0).mT])
-    both = torch.stack([forward, backward], 1)
-    ends = scan((both[:, :, :1], both), _combine, _extend, kept=1)[0][:, :, 0]
-    filtered, later = _normalised(ends[:, 0]), ends[:, 1].flip(0)
+    # Rows come first in the shapes but last in memory, where elementwise work is quickest.
+    law, M, densities = (
+        stationary(M).clamp(min=_LEAST_CHANCE),
+        M.clamp(min=_LEAST_CHANCE),
+        log_densities.T,
+    )
+    top = densities.amax(0)
+    relative = (densities - top).clamp_(min=_LEAST_LOG_DENSITY).exp_()
+    # Both directions in one scan. Every row of the backward one's first matrix is one.
+    both = M.new_ones(2, *M.shape, len(firsts))
+    forward = torch.mul(M[..., None], relative, out=both[0])
+    forward[..., firsts] = law[:, None] * relative[:, firsts]
+    both[1, ..., 1:] = forward[..., 1:].flip(2).transpose(0, 1)
+    both = both.movedim(-1, 0)
+    ends = scan((both[:, :, :1], both), _combine, _extend, kept=1)[0][:, :, 0].movedim(0, -1)
+    filtered, later = ends[0] / ends[0].sum(0), ends[1].flip(1)
 
-    before = filtered.roll(1, 0)[..., None]
-    pairs = before * forward * later[:, None]
-    pairs /= pairs.sum((1, 2), keepdim=True)
-    total = ((before * steps).sum(1).log() + log_densities).logsumexp(1).sum()
-    return Classes(filtered, pairs.sum(1), pairs[~firsts].sum(0), float(total))
+    before = filtered.roll(1, 1)
+    predicted = torch.where(firsts, law[:, None], M.T @ before) * relative
+    ahead = relative * later / (predicted * later).sum(0)
+    total = (predicted.sum(0).log() + top).sum()
+    transitions = M * (before @ (ahead * ~firsts).T)
+    return Classes(filtered.T, (predicted / relative * ahead).T, transitions, float(total))
 
 
 def _product(earlier: Tensor, later: Tensor) -> Tensor:
-    product = earlier @ later
-    return product / product.sum((-2, -1), keepdim=True)
+    product = earlier[..., :1] * later[..., :1, :]
+    for index in range(1, later.shape[-1]):
+        product.addcmul_(earlier[..., index, None], later[..., index, None, :])
+    return product.div_(product.movedim(0, -1).sum((1, 2)).T[..., None, None])
 
 
 def _combine(earlier: Elements, later: Elements) -> Elements:
@@ -58,7 +72,3 @@ def _combine(earlier: Elements, later: Elements) -> Elements:
 
 def _extend(earlier: Elements, later: Elements) -> Elements:
     return (_product(earlier[0], later[1]),)
-
-
-def _normalised(values: Tensor) -> Tensor:
-    return values / values.sum(-1, keepdim=True)

@@ -25,7 +25,7 @@ class Filters(NamedTuple):
     covariances: Float[Tensor, "state state particles"]
 
     def take(self, chosen: Tensor) -> "Filters":
-        return Filters(*(part.index_select(-1, chosen) for part in self))
+        return Filters(*(part.gather(-1, chosen.expand(*part.shape[:-1], -1)) for part in self))
 
 
 class MarginalFilter:
@@ -39,36 +39,45 @@ class MarginalFilter:
     ) -> None:
         self._dynamics, self._R, self._random, self._count = dynamics, R.tolist(), random, count
         self.log_likelihood, self._log_M = 0.0, dynamics.M.clamp(min=1e-300).log()
+        F, c, Q = dynamics.on_state
+        # F P F' for every class as one product, with the classes next to the particles.
+        self._slopes = F.transpose(0, 1).flatten(0, 1)
+        self._spreads = torch.einsum("cik,cjl->ijckl", F, F).flatten(0, 2).flatten(1)
+        self._offsets, self._noises = c.T.reshape(-1, 1), Q.movedim(0, 2).reshape(-1, 1)
+        self._classes = torch.arange(dynamics.classes, device=R.device)
         # Particles with one history are kept once, with the number of their copies in the weight.
         self._weights = stationary(dynamics.M)
         self._all = Filters(
-            torch.arange(dynamics.classes, device=R.device),
+            self._classes,
             *(part[..., None].expand(*part.shape, dynamics.classes) for part in first),
         )
 
     def step(self, z: Tensor | None, allowed: Tensor | None = None) -> None:
         """Every particle tries every class, and the likeliest children survive."""
-        (F, c, Q), size = self._dynamics.on_state, self._dynamics.size
+        size, shape = self._dynamics.size, (self._dynamics.classes, -1)
         chosen, copies = self._random.evenly(self._weights, self._count).unique_consecutive(
             return_counts=True
         )
         classes, m, P = self._all.take(chosen)
-        log_weights = self._log_M[classes].T + (copies.double() / self._count).log()
-        m = F @ m + c[..., None]
-        P = F[:, None] @ (F @ P.flatten(1)).view(len(F), size, size, -1) + Q[..., None]
+        log_weights = self._log_M.T.gather(1, classes.expand(shape))
+        log_weights += (copies.double() / self._count).log()
+        m = torch.addmm(self._offsets, self._slopes, m).view(size, -1)
+        P = torch.addmm(self._noises, self._spreads, P.flatten(0, 1)).view(size, size, -1)
+        log_weights = log_weights.flatten()
         for index, value in enumerate([] if z is None else z.tolist()):
             if not math.isnan(value):
-                spread, error = P[:, index, index] + self._R[index], value - m[:, index]
-                log_weights -= (error.square() / spread + (2 * math.pi * spread).log()) / 2
-                W = P[:, index] * spread.rsqrt()[:, None]
-                m.addcmul_(W, (error * spread.rsqrt())[:, None])
-                P.addcmul_(W[:, None], W[:, :, None], value=-1)
+                scale = (P[index, index] + self._R[index]).rsqrt_()
+                W, surprise = P[index] * scale, (value - m[index]).mul_(scale)
+                log_weights.add_(scale.log()).addcmul_(surprise, surprise, value=-0.5)
+                self.log_likelihood -= math.log(2 * math.pi) / 2
+                m.addcmul_(W, surprise)
+                P.addcmul_(W, W[:, None], value=-1)
+        classes = self._classes[:, None].expand(-1, len(chosen)).flatten()
         if allowed is not None:
-            log_weights += allowed[:, None]
-        self.log_likelihood += float(log_weights.flatten().logsumexp(0))
-        self._weights = log_weights.flatten().softmax(0)
-        classes = torch.arange(len(F), device=m.device).repeat_interleave(len(chosen))
-        self._all = Filters(classes, m.movedim(0, -2).flatten(-2), P.movedim(0, -2).flatten(-2))
+            log_weights += allowed[classes]
+        total = float(log_weights.logsumexp(0))
+        self.log_likelihood += total
+        self._all, self._weights = Filters(classes, m, P), (log_weights - total).exp_()
 
     def subsample(self, count: int) -> Filters:
         return self._all.take(self._random.evenly(self._weights, count))

@@ -43,19 +43,18 @@ class Dynamics:
 
     @cached_property
     def _stacked(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.A.flatten(0, 1).T, self.root.flatten(0, 1).T, self.M.cumsum(1)[:, :-1]
+        return self.A.flatten(0, 1), self.root.flatten(0, 1), self.M.cumsum(1).T[:-1].contiguous()
 
     def moved(self, classes: Tensor, states: Tensor, random: "Random") -> tuple[Tensor, Tensor]:
-        """One random step of every particle."""
-        slopes, roots, thresholds = self._stacked
-        count = len(states)
-        classes = (random.uniform(count, 1) > thresholds.index_select(0, classes)).sum(1)
-        each = torch.addmm(self.d.flatten(), states, slopes).addmm_(
-            random.normal(count, self.dim), roots
-        )
-        index = classes[:, None, None].expand(-1, 1, self.dim)
-        new = each.view(count, self.classes, self.dim).gather(1, index)[:, 0]
-        return classes, torch.cat([new, states[:, : self.size - self.dim]], 1)
+        """One random step of every particle. Particles are last in memory, which is quickest."""
+        (slopes, roots, thresholds), count = self._stacked, len(states)
+        chance, new = random.uniform(count), torch.zeros_like(classes)
+        for threshold in thresholds:
+            new += chance > threshold.take(classes)
+        each = torch.addmm(self.d.view(-1, 1), slopes, states.T)
+        each = each.addmm_(roots, random.normal(self.dim, count)).view(self.classes, self.dim, -1)
+        x = each.gather(0, new.expand(1, self.dim, -1))[0]
+        return new, torch.cat([x, states.T[: self.size - self.dim]]).T
 
 
 class Random:
@@ -79,9 +78,8 @@ class Random:
     def evenly(self, weights: Tensor, count: int) -> Int[Tensor, " count"]:
         """Systematic resampling."""
         totals = weights.cumsum(0)
-        ends = (totals * (count / totals[-1]) + self.uniform(1)).long().clamp_(max=count)
-        ends[-1] = count
-        return torch.repeat_interleave(ends.diff(prepend=ends.new_zeros(1)), output_size=count)
+        ends = (totals * (count / totals[-1]) + self.uniform(1)).long()
+        return ends[:-1].bincount(minlength=count)[:count].cumsum(0)
 
     def one_each(self, log_weights: Float[Tensor, "draws choices"]) -> Int[Tensor, " draws"]:
         totals = log_weights.softmax(1).cumsum(1)
@@ -120,7 +118,8 @@ class Condensation:
         weights, parents = log_weights.exp(), None
         if float(weights @ weights) * len(weights) > 2:
             parents = self._random.evenly(weights, len(weights))
-            classes, states = classes.index_select(0, parents), states.index_select(0, parents)
+            classes = classes.take(parents)
+            states = states.T.gather(1, parents.expand(states.shape[1], -1)).T
             log_weights = self._even
         classes, states = self._dynamics.moved(classes, states, self._random)
         if z is not None:

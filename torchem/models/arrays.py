@@ -124,3 +124,11 @@ def check_observed(y: Tensor, what: str = "y") -> None:
     empty = y.reshape(len(y), -1).isnan().all(0).nonzero()
     if len(empty):
         raise TorchemError(f"Column {int(empty[0])} of {what} has no observed value to learn from.")
+
+
+def check_finite_run(steps: Tensor) -> None:
+    if not (sound := steps.isfinite()).all():
+        raise TorchemError(
+            f"The learned dynamics are unstable and overflow after {int((~sound).nonzero()[0, 0])} "
+            "steps. Ask for fewer."
+        )

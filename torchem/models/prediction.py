@@ -32,6 +32,11 @@ class Prediction:
     def __init__(self, law: Law, layout: Layout) -> None:
         self._law, self._layout = law, layout
         self.mean, self.std = layout.shown(law.mean), layout.shown(law.variance.sqrt())
+        if not (sound := (self.mean + self.std).isfinite()).all():
+            raise TorchemError(
+                f"The prediction for row {int((~sound).nonzero()[0, 0])} is not finite. Its inputs "
+                "lie too far from the training data, or the run ahead is too long."
+            )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={self.mean}, std={self.std})"

@@ -25,6 +25,8 @@ from torchem.models.switching.tracker import Regimes, Tracker
 from torchem.networks.arguments import choice, count, seed_of
 
 MOST_CLASSES, MOST_ORDER, MOST_PARTICLES = 50, 50, 1_000_000
+# EM averages over all rows, and needs fewer paths than one row's probabilities do.
+SMOOTHING_EFFORT = 4
 FORECAST_DRAWS, FORECAST_MEMORY = 2000, 300
 
 
@@ -149,7 +151,7 @@ class SwitchingAR(SwitchingEM):
     def _smooth(self, track: Track) -> Regimes:
         if not track.modelled.any():
             return self._filter(track)
-        found, parameters = self._expect(track, 0), self._fitted()
+        found, parameters = self._expect(track, 0, SMOOTHING_EFFORT), self._fitted()
         x, spread = found.positions or (track.x, 0 * track.x)
         if x.isnan().any():
             draws, _ = noisy.given_classes(parameters, track, found.probs.argmax(1, keepdim=True))

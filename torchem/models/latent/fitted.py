@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchem.inference.kalman import Gaussians
+from torchem.models.arrays import check_finite_run
 from torchem.models.latent import simulation
 from torchem.models.latent.basis import Basis
 from torchem.models.latent.guard import Guarded, guarded
@@ -104,6 +105,7 @@ class Fitted(NamedTuple):
         clean = simulation.trajectories(self.for_new_rows, first, inputs, 1, bounds, generator)[
             :, :, 0
         ]
+        check_finite_run(clean)
         noise = torch.randn(clean.shape, generator=generator, dtype=torch.float64, device="cpu")
         return (clean + noise.to(clean) @ torch.linalg.cholesky(self.system.R).T).transpose(0, 1)
 

@@ -138,7 +138,7 @@ def nonlinear_system(plan: Plan, found: Expectations) -> System:
             new = Neural(function.first_weights, function, *scalings)
             new, _ = new.fitted(pairs[which], noise, FIRST_STEPS)
         maps.append(new)
-    return System(*maps, *system[2:])
+    return system._replace(f=maps[0], g=maps[1])
 
 
 def _kernels(z: Tensor, states: int, count: int | None) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Holding out part of the training rows, to judge a system by how it simulates them."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -26,12 +27,12 @@ class Runs(NamedTuple):
 
     @classmethod
     def of(cls, spans: list[slice], horizon: int, most: int, device: torch.device) -> "Runs":
-        pieces = []
+        pieces: list[tuple[int, int]] = []
         for span in spans:
             length = span.stop - span.start
             count = -(-length // horizon)
             edges = [span.start + length * index // count for index in range(count + 1)]
-            pieces += zip(edges, edges[1:])  # noqa: RUF007
+            pieces += pairwise(edges)
         starts, stops = torch.tensor(pieces[:: -(-len(pieces) // most)], device=device).T
         rows = starts + torch.arange(int((stops - starts).max()), device=device)[:, None]
         return cls(rows.minimum(stops - 1), rows < stops)
@@ -87,8 +88,8 @@ class Validation:
         )
         loss = float((free.log() + ONE_STEP * near.log()).nan_to_num(math.inf, math.inf))
         unexplained = free - (system.R.diagonal() / self._scale.square()).mean()
-        excess = unexplained / (variance / self._scale.square() + 0 * y).nanmean()
-        excess = float(excess.nan_to_num(1).clamp(0.1, 100))
+        ratio = unexplained / (variance / self._scale.square() + 0 * y).nanmean()
+        excess = float(ratio.nan_to_num(1).clamp(0.1, 100))
         # One lucky stretch must not make the intervals much narrower.
         return Score(loss, max(excess, excess**0.5))
 

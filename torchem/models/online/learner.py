@@ -47,7 +47,6 @@ class OnlineLearner(WeightEM):
         if self._posterior is None:
             self._start_cold(x, y, times)
         given = self._rows(x, y, times)
-        self._units.x(given.x[:1]), self._units.y(given.y[:1])  # Refuses a wrong shape now.
         rows, restore = given.in_time_order()
         old = repeats.are_old(rows, self._stream)
         if repeated := int(old.sum()):
@@ -60,10 +59,12 @@ class OnlineLearner(WeightEM):
         self._run, parts, done = None, [], 0
         while done < len(old):
             part = slice(done, done + (self._rows_until_restart() or len(old)))
-            parts.append(self._follow(rows.take(part), old[part]))
-            self._keep_early(rows.take(part), old[part])
+            some = rows.take(part), old[part]
+            parts.append(self._follow(*some))
+            self._keep_early(*some)
             done = part.stop
-        f, V, R, offset, scale = (torch.cat(pieces)[restore] for pieces in zip(*parts, strict=True))
+        joined = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+        f, V, R, offset, scale = joined if len(old) == 1 else (part[restore] for part in joined)
         law = self.make_likelihood().law(f, V, R, Scaling(offset, scale))
         learned = (repeats.has_target(rows) & ~old)[restore]
         return OnlineFit(law, self._units.layout, given.y.reshape(f.shape), learned)
@@ -139,8 +140,8 @@ class OnlineLearner(WeightEM):
         return min(1 << kept.bit_length(), self.warmup or SETTLING_ROWS) - kept
 
     def _keep_early(self, rows: Rows, old: Tensor) -> None:
-        wanted, new = self._rows_until_restart(), repeats.has_target(rows) & ~old
-        if wanted is None or not new.any():
+        wanted = self._rows_until_restart()
+        if wanted is None or not (new := repeats.has_target(rows) & ~old).any():
             return
         stream, last_time, units = dict(self._stream), self._fitted().last_time, self._units
         times = rows.clock(last_time - (len(old) - 1) * units.time_step, units.time_step)

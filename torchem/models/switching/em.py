@@ -103,17 +103,18 @@ class SwitchingEM(EMModel):
             )
 
     def _is_exact(self, track: Track) -> bool:
-        with_data = (~track.x[track.modelled].isnan()).any(1).sum()
-        nearly_whole = bool(track.usable.sum() >= LEAST_USABLE * with_data)
+        nearly_whole = track.usable_share >= LEAST_USABLE
         return self._plan.noise is None and (self._plan.inference == "exact" or nearly_whole)
 
-    def _expect(self, track: Track, turn: int) -> Expectations:
+    def _expect(self, track: Track, turn: int, effort: int = 1) -> Expectations:
         parameters = self._fitted()
         if self._is_exact(track):
             return exact.expect(parameters, track)
         seed = (self._plan.seed * 100_003 + turn) * 100_003
         task = partial(_expect_one, self._plan, parameters)
-        found = run_all(task, [(one, seed + index) for index, one in enumerate(track.sequences())])
+        found = run_all(
+            task, [(one, seed + index, effort) for index, one in enumerate(track.sequences())]
+        )
         x, spread = zip(*(one.positions for one in found if one.positions), strict=True)
         return Expectations(
             total([one.moments for one in found]),
@@ -203,8 +204,8 @@ class SwitchingEM(EMModel):
 
     def _observed_count(self) -> int:
         assert self._track is not None
-        return int((~self._track.x.isnan()).sum())
+        return self._track.observed_count
 
 
-def _expect_one(plan: Plan, parameters: Parameters, job: tuple[Track, int]) -> Expectations:
+def _expect_one(plan: Plan, parameters: Parameters, job: tuple[Track, int, int]) -> Expectations:
     return noisy.expect(plan, parameters, *job)

@@ -46,12 +46,16 @@ def observed(plan: Plan, track: Track) -> list[Tensor | None]:
 
 
 def _density(plan: Plan, parameters: Parameters, track: Track) -> Density:
-    own, precision = plan.noise, -0.5 / parameters.R
-    height = -(2 * math.pi * parameters.R).log() / 2
+    own, variances = plan.noise, parameters.R.tolist()
 
     def gaussian(z: Tensor, x: Tensor) -> Tensor:
-        seen = ~z.isnan()
-        return torch.addmv(height @ seen.double(), (x - z.nan_to_num()).square_(), precision * seen)
+        total, log_densities = 0.0, x.new_zeros(len(x))
+        for value, column, variance in zip(z.tolist(), x.T, variances, strict=True):
+            if not math.isnan(value):
+                error = column - value
+                log_densities.addcmul_(error, error, value=-0.5 / variance)
+                total -= math.log(2 * math.pi * variance) / 2
+        return log_densities.add_(total)
 
     def users(z: Tensor, x: Tensor) -> Tensor:
         assert callable(own)
@@ -72,8 +76,10 @@ class Draws(NamedTuple):
     covariances: tuple[Tensor, Tensor] | None = None
 
 
-def expect(plan: Plan, parameters: Parameters, track: Track, seed: int) -> Expectations:
-    """For one sequence."""
+def expect(
+    plan: Plan, parameters: Parameters, track: Track, seed: int, effort: int = 1
+) -> Expectations:
+    """For one sequence. `effort` multiplies the paths that are drawn."""
     random, order = Random(seed, track.x.device), track.order
     dynamics, z = parameters.about(track.scaling.offset), track.x[order:]
     if dynamics.classes == 1 and not callable(plan.noise):
@@ -83,6 +89,7 @@ def expect(plan: Plan, parameters: Parameters, track: Track, seed: int) -> Expec
         particle_filter(plan, parameters, track, random),
         max(FEWEST_PATHS, plan.particles // PER_PATH),
     )
+    paths *= effort
     candidates = max(FEWEST_CANDIDATES, plan.particles // PER_CANDIDATE)
     clouds, kept = [running.cloud] if isinstance(running, Condensation) else [], []
     for t, row in enumerate(observed(plan, track)[order:], order):
@@ -110,7 +117,7 @@ def given_classes(parameters: Parameters, track: Track, classes: Tensor) -> tupl
     z = pad(track.x[track.order :], (0, 0, 1, 0), value=math.nan)
     for some in classes.T.split(_CHUNK_ROWS // len(z) + 1):
         into = Affine(*(part[pad(some, (1, 0)).flatten()] for part in (F, c, Q)))
-        for part, start in zip(into, (0, *first), strict=True):
+        for part, start in zip(into, (0 * F[0], *first), strict=True):
             part[:: len(z)] = start
         y = z.repeat(len(some), 1)
         H = torch.eye(track.dim, F.shape[1], dtype=z.dtype, device=z.device)

@@ -72,6 +72,25 @@ class Track:
         return ~self.stacked.isnan().any(1)
 
     @cached_property
+    def columns(self) -> Float[Tensor, "features modelled"]:
+        """`stacked`, transposed, with zeros for the rows that are not usable."""
+        return (self.stacked.nan_to_num().T * self.usable).contiguous()
+
+    @cached_property
+    def usable_share(self) -> float:
+        """Of the modelled rows that have any value."""
+        with_data = (~self.x[self.modelled].isnan()).any(1).sum()
+        return float((self.usable.sum() / with_data).nan_to_num(1))
+
+    @cached_property
+    def observed_count(self) -> int:
+        return int((~self.x.isnan()).sum())
+
+    @cached_property
+    def firsts(self) -> Tensor:
+        return self.rows.positions[self.modelled] == self.order
+
+    @cached_property
     def allowed(self) -> Float[Tensor, "rows classes"] | None:
         return (1 - self.rows.u).nan_to_num() * _RULED_OUT if self.rows.u.shape[1] else None
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchem.inference.chains import stationary
 from torchem.inference.marginal_particles import MarginalFilter
 from torchem.inference.particles import Condensation, Random
-from torchem.models.arrays import as_targets
+from torchem.models.arrays import as_targets, check_finite_run
 from torchem.models.sequences import Format, Sequences
 from torchem.models.switching import noisy
 from torchem.models.switching.settings import Plan
@@ -36,9 +36,7 @@ class Tracker:
 
     def step(self, row: Any) -> Regimes:
         """Take one row, which may have missing entries, and say where the track now stands."""
-        values = as_targets(
-            row if hasattr(row, "__len__") and getattr(row, "ndim", 1) else [float(row)], what="row"
-        )
+        values = as_targets(row[None] if isinstance(row, Tensor) else [row], what="row")
         found = self._step(self._format.read_y(values.reshape(1, -1)).to(self._parameters.R))
         return Regimes(*(part.to(self._format.dtype) for part in found))
 
@@ -67,6 +65,7 @@ class Tracker:
             classes, states = dynamics.moved(classes, states, self._random)
             drawn.append((classes, states[:, : dynamics.dim] + centre))
         classes, x = map(torch.stack, zip(*drawn, strict=True))
+        check_finite_run(x)
         if self._plan.noise == "gaussian":
             x = x + self._random.normal(*x.shape) * self._parameters.R.sqrt()
         return classes, x

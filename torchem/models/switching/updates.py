@@ -12,7 +12,9 @@ from torchem.models.switching.track import Moments, Parameters, Track
 
 # The least observation noise, as a share of the track's variance.
 SMALLEST_NOISE = 1e-10
-CHAIN_STEPS = 5
+CHAIN_STEPS = 2
+#: With this many steps for each sequence, the adjustment is too small to overshoot.
+MANY_STEPS = 1000
 
 
 def unknowns(plan: Plan, dim: int, device: torch.device) -> Tensor:
@@ -90,11 +92,12 @@ def _chain(old: Tensor, moments: Moments, labelled: bool) -> Tensor:
     def score(M: Tensor) -> float:
         return float(steps.xlogy(M).sum() + firsts.xlogy(stationary(M)).sum())
 
-    M = normalised(steps)
     if labelled:
-        return M
+        return normalised(steps)
+    # From the old M the steps carry on where the last iteration's ended.
+    M = old
     for _ in range(CHAIN_STEPS):
         law = stationary(M).clamp(min=1e-12)
-        gains = torch.linalg.pinv(identity_like(M) - M + law) @ (firsts / law)
-        M = normalised(steps + M * law[:, None] * (gains - gains.min()))
-    return max(M, old, key=score)
+        gains = torch.linalg.solve_ex(identity_like(M) - M + law, firsts / law).result
+        M = normalised(steps + M * law[:, None] * (gains - gains.min()).nan_to_num(0, 0))
+    return max(M, old, key=score) if steps.sum() < MANY_STEPS * firsts.sum() else M

@@ -1,5 +1,7 @@
 """The figures of a `SwitchingAR` run: the coloured track, and the transition diagram."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.patches import Circle, FancyArrowPatch
@@ -21,7 +23,7 @@ from torchem.reporting.figures.canvas import (
 _MOST_ROWS, _LEAST_CHANCE = 600, 0.005
 
 
-def _colour(index: int) -> tuple[float, ...] | str:
+def _colour(index: int) -> Any:
     return (BLUE, ORANGE, GREEN, PINK)[index] if index < 4 else colormaps["tab20b"](index % 20)
 
 
