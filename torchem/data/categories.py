@@ -26,7 +26,8 @@ def of(column: pd.Series, missing: Sequence[str]) -> list[str]:
         raise TorchemError(
             f"{column.name!r} holds dates. Name it in dataset.time, not as an input."
         )
-    words = sorted(set(encoding.labelled(column, missing)), reverse=True)
+    # The commonest spelling comes last, and so names its category.
+    words = encoding.labelled(column, missing).value_counts(ascending=True).index
     spellings = {_key(word): tidy(word) for word in words}
     if len(spellings) > _MOST:
         raise TorchemError(

@@ -12,7 +12,7 @@ def tidy(name: str) -> str:
 
 def folded(name: str) -> str:
     # Our own CSV files put a quote before a name that looks like a formula.
-    return tidy(name).removeprefix("'").casefold().replace(" ", "").replace("_", "")
+    return tidy(name).lstrip("'#").casefold().replace(" ", "").replace("_", "")
 
 
 def loosely(name: str, among: Iterable[str]) -> str | None:
