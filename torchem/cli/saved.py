@@ -84,7 +84,7 @@ def model_and_data(arguments: list[str], command: str) -> tuple[Path, Path]:
             hint = nearest(key, known) or nearest(f"dataset.{key}", known)
             raise TorchemError(f"{command} has no option {key}; it takes {', '.join(known)}.{hint}")
     if not {"model", "data"} <= set(given):
-        raise TorchemError(f"{command} needs model=RUN_FOLDER and data=FILE.")
+        raise TorchemError(f"{command} needs exactly one model=RUN_FOLDER and one data=FILE.")
     path = as_path(unquote(given["model"]))
     file = path / run_folder.MODEL if path.is_dir() else path
     if not file.is_file():

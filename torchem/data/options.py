@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NoReturn
 
 from torchem.errors import TorchemError
 
@@ -64,5 +64,5 @@ def _checked(name: str, value: Any) -> Any:
     return _refuse(name, expected, value) if result is None else result
 
 
-def _refuse(name: str, expected: str, value: Any) -> None:
+def _refuse(name: str, expected: str, value: Any) -> NoReturn:
     raise TorchemError(f"dataset.{name} must be {expected}; got {value!r}.")

@@ -35,7 +35,7 @@ def table(
     """The arguments are the keys of `dataset=table` (see docs/data.md), and two of the model's."""
     if sequence is not None:
         raise TorchemError(
-            "This model takes one series. dataset.sequence is for latent or switching."
+            "This model takes one series. dataset.sequence is for model=latent or switching."
         )
     _check_lags(lags, time)
     frame, options = read_with(path, AUTOMATIC.changed(reading))
