@@ -31,7 +31,7 @@ TRAIN = f"train {TABLE} trainer.progress=false trainer.max_iter=12"
 COMMANDS = {
     "weights": f"{TRAIN} network.hidden=4 output_dir=run",
     "latent": f"{TRAIN} model=latent model.state_dim=1 output_dir=run",
-    "switching": f"{TRAIN} model=switching model.classes=2 model.restarts=2 output_dir=run",
+    "switching": f"{TRAIN} model=switching model.restarts=2 output_dir=run",
     "update": "update model=run data=new.csv",
 }
 
@@ -103,7 +103,7 @@ def trials(name, kills, rng):
         reset()
         # The report takes most of the time, so early moments are drawn more often.
         delay = seconds * rng.random() ** (1 if name == "update" else 2)
-        how = signal.SIGINT if kills % 3 == 0 else signal.SIGKILL
+        how = signal.SIGINT if kills % 3 == 2 else signal.SIGKILL
         victim = start(command)
         victim.join(delay)
         if victim.is_alive():

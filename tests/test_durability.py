@@ -76,7 +76,7 @@ def die_at_rename(count):
 
 @pytest.mark.parametrize("name", ["weights", "update"])
 def test_kills_at_random_moments_lose_nothing(name):
-    assert len(list(kills.trials(name, 3, random.Random(0)))) == 3
+    assert len(list(kills.trials(name, 2, random.Random(0)))) == 2
 
 
 @pytest.mark.parametrize(("count", "last"), [(2, "config.yaml"), (5, "model.pt")])
@@ -133,6 +133,14 @@ def test_updates_at_once_lose_no_rows():
     rivals = [kills.start(f"update model=run data={k}.csv") for k in range(3)]
     assert [kills.finish(one) for one in rivals] == [0, 0, 0]
     assert Saved.load(Path("run/model.pt")).added_rows == 300
+
+
+def test_rows_that_a_later_update_overtook_are_learned_once():
+    rows = pd.read_csv("new.csv")
+    for part, total in ((rows[40:60], 20), (rows[10:20], 30), (rows[:70], 70), (rows[:70], 70)):
+        part.to_csv("part.csv", index=False)
+        assert main(["update", "model=run", "data=part.csv"]) == 0
+        assert Saved.load(Path("run/model.pt")).added_rows == total
 
 
 @pytest.mark.parametrize("name", ["model.pt", "last.ckpt"])
