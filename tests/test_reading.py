@@ -161,6 +161,7 @@ def test_published_files_equal_their_clean_twins(public_data, found, clean, foun
         ("# x y\n1 2\n3   4\n", {}, [1, 3]),
         ("Exported,2024-01-31\nx,y\n1,2\n3,4\n", {}, [1, 3]),
         ("x,y\nm,kg\n1,2\n3,4\n", {"header": 1}, [1, 3]),
+        ("t,x,y\n,m,kg\n1,1,2\n2,3,4\n", {"time": "t"}, [1, 3]),
         ("Plant,,,\n,,,\n,x,,y\n,1,,2\n,,,\n,3,,4\n", {}, [1, 3]),
         ("id,x,y\na,1,2\nb,3,4\nTotal,4,6\n", {}, [1, 3]),
         ("t,x,y\n2,4,0\n2,3,0\n1,2,0\n1,1,0\n", {"time": "t"}, [1, 2, 3, 4]),
@@ -172,6 +173,11 @@ def test_layouts_and_options(text, keys, x):
 
 def test_one_column_of_decimal_commas_is_one_column():
     assert read("y\n1,5\n2,5\n", time="row").y.tolist() == [[1.5], [2.5]]
+
+
+def test_one_column_of_phrases_is_one_column():
+    Path("t").write_text("site\nZone 1\nZone 2\n")
+    assert read_table("t")["site"].tolist() == ["Zone 1", "Zone 2"]
 
 
 def test_a_cyrillic_code_page_is_named_or_given():

@@ -102,7 +102,9 @@ def _separator(text: str) -> str:
             continue
         cells = [cell for row in rows for cell in row[:50]]
         numeric = sum(map(is_number, cells)) / len(cells)
-        if numeric or separator != " ":
+        # "Zone 1" under the name "site" is one cell.
+        worded = len(rows[0]) == 1 and all(row and row[0].isalpha() for row in rows)
+        if separator != " " or (numeric and not worded):
             scores[separator] = widths[width] / len(rows) + numeric / 2 - 0.1 * (separator == " ")
             # These are rarely there by chance, as commas are in numbers and spaces in text.
             scores[separator] += 0.25 * (separator in "\t;|")

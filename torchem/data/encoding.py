@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -129,13 +130,20 @@ def _stands_apart(marker: float, values: np.ndarray) -> bool:
 
 def _parse(column: pd.Series, missing: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """The values, and a mask of the cells that are neither numbers nor marked as missing."""
-    cells = [cell.lower() for cell in column]
+    cells = [cell.lower() for cell in column.tolist()]
     markers = {*MISSING, *(marker.lower() for marker in missing)}
-    values = np.array([_number(cell) for cell in cells], dtype=float)
+    values = _numbers(cells)
     absent = np.array([cell in markers for cell in cells], dtype=bool)
     # The marker -200 also stands for -200.0.
     absent |= np.isin(values, [_number(marker.lower().replace(",", ".")) for marker in missing])
     return np.where(absent, np.nan, values), np.isnan(values) & ~absent
+
+
+def _numbers(cells: list[str]) -> np.ndarray:
+    if "_" not in "".join(cells):
+        with suppress(ValueError):
+            return np.array([cell or "nan" for cell in cells], dtype=float)
+    return np.array([_number(cell) for cell in cells], dtype=float)
 
 
 def _number(cell: str) -> float:

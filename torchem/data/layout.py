@@ -29,8 +29,8 @@ def framed(records: Records, header: int | None) -> pd.DataFrame:
     valued = [place for place in used if sum(map(_kind, columns[place])) > 0]
     first = _header_line(sample, used, valued) if header is None else header
     rows = {line: cells for line, cells in records.items() if line > first}
-    if header and len(valued) > 1:
-        _drop_units(rows, valued)
+    if first and len(valued) > 1:
+        _drop_units(rows, valued, words=1 if header else 2)
     _drop_remarks(rows, len(used), has_header=first > 0)
     if not rows:
         raise TorchemError("The file has no rows of data under a line of column names.")
@@ -103,10 +103,10 @@ def _is_all_words(cells: list[str] | None, places: list[int]) -> bool:
     return cells is not None and all(at < len(cells) and _kind(cells[at]) < 0 for at in places)
 
 
-def _drop_units(rows: Records, valued: list[int]) -> None:
+def _drop_units(rows: Records, valued: list[int], words: int) -> None:
     for line, cells in list(rows.items())[:1]:
         kinds = [_kind(cells[place]) for place in valued if place < len(cells)]
-        if 1 not in kinds and -1 in kinds:
+        if 1 not in kinds and kinds.count(-1) >= words:
             _drop(rows, line, "units")
 
 

@@ -23,6 +23,7 @@ _TO_PLAIN = {
     "point": str.maketrans("", "", "," + _SPACES),
     "comma": str.maketrans(",", ".", "." + _SPACES),
 }
+_NOT_PLAIN = re.compile(rf"[,{_SPACES}]|\.\d+\.")
 #: Either a fraction or a thousand times as much.
 TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -38,7 +39,7 @@ def in_plain_numbers(
 
     A cell such as 1,234 follows the stated mark, or else its column, the file, or the earlier mark.
     """
-    marks = {name: _marks(column) for name, column in frame.items()}
+    marks = {name: _marks(column, stated) for name, column in frame.items()}
     shown = {name: set(found.values()) - {None, "either"} for name, found in marks.items()}
     in_file = set().union(*shown.values())
     columns = {}
@@ -61,9 +62,14 @@ def in_plain_numbers(
     return pd.DataFrame(columns, frame.index, dtype=object), stated or _only(in_file)
 
 
-def _marks(column: pd.Series) -> dict[str, str | None]:
+def _marks(column: pd.Series, stated: str | None) -> dict[str, str | None]:
     """The decimal mark that each number shows. A column mostly of words is left alone."""
     cells, marks, words = column.unique(), dict[str, str | None](), 0
+    if stated != "comma" and not _NOT_PLAIN.search("\n".join(cells)):
+        # Most columns need no rewriting, and one cell can speak for them.
+        points = (cell for cell in cells if "." in cell and not TWO_WAYS.fullmatch(cell))
+        if shown := next(filter(is_number, points), None):
+            return {shown: "point"}
     for cell in cells:
         if cell.isdecimal():
             continue
