@@ -75,7 +75,8 @@ def die_at_rename(count):
 
 
 @pytest.mark.parametrize("name", ["weights", "update"])
-def test_kills_at_random_moments_lose_nothing(name):
+def test_kills_at_random_moments_lose_nothing(monkeypatch, name):
+    monkeypatch.setitem(kills.COMMANDS, "weights", TRAIN)
     assert len(list(kills.trials(name, 2, random.Random(0)))) == 2
 
 

@@ -19,7 +19,7 @@ def within(gaps: list[Gap], times: np.ndarray) -> np.ndarray:
 
 def without(gaps: list[Gap], learned: np.ndarray) -> list[Gap]:
     """What is left of each gap before and after the times just learned in it."""
-    left = []
+    left: list[Gap] = []
     for start, end in gaps:
         inside = learned[(start < learned) & (learned < end)].tolist()
         left += [(start, min(inside)), (max(inside), end)] if inside else [(start, end)]
