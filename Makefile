@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test test-ray test-wheel lint bench
 
 install: $(INSTALLED)
 
@@ -18,6 +18,18 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+
+.venv/.ray: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --editable '.[ray]'
+	touch $@
+
+# Ray's start-up may probe outside addresses, so it runs in a network namespace with only loopback.
+test-ray: .venv/.ray
+	OMP_NUM_THREADS=1 unshare --map-root-user --net \
+		sh -c 'ip link set lo up && $(BIN)/python -m pytest tests/on_ray'
+
+test-wheel: $(INSTALLED)
+	scripts/check_wheel.sh
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

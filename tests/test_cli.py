@@ -48,8 +48,10 @@ def test_every_config_composes(path):
     needs = {"tremor": ["dataset.path"], "table": ["dataset.path", "dataset.target"]}
     needs["custom"] = ["network._target_"]
     config = configure({path.parent.name: path.stem} | dict.fromkeys(needs.get(path.stem, []), "x"))
-    if path.stem == "latent" or path == CONF / "experiment/tanh.yaml":
-        assert config["model"]["family"] == "latent"
+    families = {"model/latent": "latent", "experiment/tanh": "latent"}
+    families |= {"model/switching": "switching", "experiment/juggling": "switching"}
+    if family := families.get(f"{path.parent.name}/{path.stem}"):
+        assert config["model"]["family"] == family
         return
     classic = path.parent.name == "experiment" or path.stem == "classic"
     classic &= path.stem != "sequential"
@@ -70,7 +72,11 @@ def test_a_run_writes_its_folder_and_keeps_text_as_text(run):
     output = run("train", *TABLE, "network.hidden=[]")
     (folder,) = Path("outputs").iterdir()
     names = "config.yaml figures last.ckpt metrics.json model.pt predictions.csv report.html"
-    assert {path.name for path in folder.iterdir()} == {*names.split(), "tensorboard"}
+    assert {path.name for path in folder.iterdir()} == {
+        *names.split(),
+        "tensorboard",
+        ".model.pt.lock",
+    }
     assert str(folder) in output.out and "independent" in output.err
     assert "GPU" not in output.err and "Epoch" not in output.out
     config = OmegaConf.load(folder / "config.yaml")

@@ -16,7 +16,7 @@ def test_a_table_is_segmented_resumed_and_forecast(tmp_path, monkeypatch, capsys
     level = 4 * regime + np.random.default_rng(0).normal(0, 0.3, 300)
     pd.DataFrame({"t": range(300), "level": level, "other": 1}).to_csv("in.csv", index=False)
     train = ["train", "model=switching", "dataset=table", "dataset.path=in.csv", "trainer.tol=0"]
-    train += ["dataset.target=level", "dataset.time=t", "model.restarts=4"]
+    train += ["dataset.target=level", "dataset.time=t", "model.restarts=4", "model.classes=2"]
     assert main([*train, "trainer.max_iter=6", "output_dir=whole"]) == 0
     assert main([*train, "trainer.max_iter=3", "output_dir=parts"]) == 0
     assert main(["train", "resume=parts", "trainer.max_iter=6"]) == 0

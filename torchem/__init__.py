@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchem.models.state_space import StateSpaceModel
     from torchem.models.storage import load
     from torchem.models.switching_ar import SwitchingAR
+    from torchem.models.tasks import on_ray
     from torchem.training.loop import EMLoop
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "TorchemError",
     "TorchemWarning",
     "load",
+    "on_ray",
 ]
 
 # torch and Lightning take seconds to import. `torchem --help` needs neither, and predicting
@@ -36,6 +38,7 @@ _HOMES = {
     "StateSpaceModel": "models.state_space",
     "SwitchingAR": "models.switching_ar",
     "load": "models.storage",
+    "on_ray": "models.tasks",
 }
 
 

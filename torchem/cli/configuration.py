@@ -26,7 +26,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 _GROUPS = ("dataset", "network", "model", "trainer", "experiment")
 _LATENT_KEYS = ("state_dim", "dynamics", "observation", "kernels", "refine")
 #: Values that are taken as typed, and never read by Hydra's grammar.
-_TEXT_KEYS = {"output_dir", "model.classes"} | {
+TEXT_KEYS = {"output_dir", "model.classes"} | {
     f"dataset.{key}"
     for key in ("path", "target", "inputs", "time", "sequence", "missing", "split", *options.NAMES)
 }
@@ -109,15 +109,17 @@ def _override(key: str, value: str, known: list[str]) -> str:
     # A network's constructor, and the model, check these keys for themselves.
     maps = [f"{name}." for name in ("model.dynamics", "model.observation") if name in known]
     if key not in known and not key.startswith(("network.", "model.structure.", *maps)):
-        if key in (*_TEXT_KEYS, "dataset.lags"):
+        if key in (*TEXT_KEYS, "dataset.lags"):
             raise TorchemError(f"This dataset has no {key}. For your own file, add dataset=table.")
         if key.startswith("model.") and key.split(".")[1] in _LATENT_KEYS and not maps:
-            raise TorchemError(f"This model has no {key}. It is for model=latent or switching.")
+            raise TorchemError(f"This model has no {key}. It is a setting of model=latent.")
         close = [name for name in known if name.endswith(f".{key}")]
         close += difflib.get_close_matches(key, [*known, *_GROUPS, "resume"], n=1)
         hint = f"Did you mean {close[0]}?" if close else "Add --cfg job to list the settings."
         raise TorchemError(f"There is no setting {key}. {hint}")
-    if key in _TEXT_KEYS and value != "null":
+    # A switching model's classes are a count, and a classifier's are labels.
+    counts = key == "model.classes" and "model.family" in known
+    if key in TEXT_KEYS and value != "null" and not counts:
         value = QuotedString(escaped(unquote(value)), Quote.single).with_quotes()
     return f"{key}={value}" if key in known else f"++{key}={value}"
 
@@ -145,6 +147,10 @@ def _checked(config: Config) -> Config:
     device = trainer["accelerator"]
     usable = device == "cpu" or (device == "cuda" and torch.cuda.is_available())
     _require(usable, "trainer.accelerator", "cpu, or cuda on a machine that has it", device)
+    address = trainer["ray"]
+    _require(
+        address is None or isinstance(address, str), "trainer.ray", "local or an address", address
+    )
     structure = config["model"]["structure"]
     _require(isinstance(structure, dict), "model.structure", "like {R:full}", structure)
     return config

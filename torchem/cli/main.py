@@ -17,6 +17,8 @@ Train a PyTorch network by EM: no learning rate, no validation set, and error ba
   torchem train resume=run1 trainer.max_iter=400
   torchem predict model=run1 data=new.csv
   torchem update model=run1 data=new.csv
+  torchem train --multirun network=mlp,rbf seed=0,1,2
+  torchem papers
 
 torchem COMMAND --help lists the settings; torchem --version prints the version."""
 
@@ -52,7 +54,12 @@ Usage: torchem train [KEY=VALUE ...]
   output_dir=FOLDER  overwrite=true  resume=FOLDER
   trust=MODULE.CLASS           lets a resumed run import code from outside the working folder
 
-Add --cfg job to print every setting and stop.""",
+Add --cfg job to print every setting and stop. With --multirun, KEY=A,B makes a run for each value;
+hydra/launcher=ray spreads those runs over Ray, and trainer.ray=local|ADDRESS one run's pieces.""",
+    "papers": """\
+Usage: torchem papers [tremor=FILE] [output_dir=FOLDER]
+
+Runs every paper's experiment, and prints the paper's figure beside ours. Takes several minutes.""",
     "predict": """\
 Usage: torchem predict model=RUN_FOLDER data=FILE.csv
 
@@ -115,7 +122,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(command: str, arguments: list[str]) -> None:
-    if command == "train":
+    if command == "train" and {"--multirun", "-m"} & {*arguments}:
+        from torchem.cli.sweep import sweep
+
+        sweep([word for word in arguments if word not in ("--multirun", "-m")])
+    elif command == "papers":
+        from torchem.cli.papers import papers
+
+        papers(arguments)
+    elif command == "train":
         from torchem.cli.train import train
 
         train(arguments)
@@ -128,4 +143,6 @@ def _run(command: str, arguments: list[str]) -> None:
 
         update(arguments)
     else:
-        raise TorchemError(f"There is no command {command!r}. Use train, predict or update.")
+        raise TorchemError(
+            f"There is no command {command!r}. Use train, predict, update or papers."
+        )

@@ -28,7 +28,7 @@ def statistics(prediction: Prediction, columns: Columns, rows: np.ndarray) -> pd
         values = torch.stack(parts, dim=-1).cpu().numpy()
     else:
         shape = (len(rows), len(columns.targets), -1)
-        labels = _guarded(prediction.labels).reshape(shape)
+        labels = guarded(prediction.labels).reshape(shape)
         values = np.concatenate([labels, prediction.probs.cpu().numpy().reshape(shape)], axis=-1)
     return pd.DataFrame(values.reshape(len(rows), -1), rows, headings(columns))
 
@@ -41,7 +41,7 @@ def run_predictions(
     predicted = [statistics(train, columns, np.flatnonzero(~source.is_test))]
     if test is not None:
         predicted.append(statistics(test, columns, tested))
-    y = source.y if columns.classes is None else _guarded(columns.classes.written(source.y))
+    y = source.y if columns.classes is None else guarded(columns.classes.written(source.y))
     parts = [
         None if source.labels is None else guarded_labels(source.labels, columns),
         pd.DataFrame({"split": np.where(source.is_test, "test", "train")}),
@@ -57,16 +57,16 @@ def guarded_labels(labels: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     """The names of sequences are the user's own text."""
     labels = labels.copy()
     if columns.sequence is not None:
-        labels[columns.sequence] = _guarded(labels[columns.sequence])
+        labels[columns.sequence] = guarded(labels[columns.sequence])
     return labels
 
 
 def as_csv(frame: pd.DataFrame) -> str:
     """Labels are guarded already, and other cells are numbers, checked times or words of ours."""
-    return frame.to_csv(index=False, header=list(_guarded(frame.columns)), lineterminator="\n")
+    return frame.to_csv(index=False, header=list(guarded(frame.columns)), lineterminator="\n")
 
 
-def _guarded(cells: Any) -> np.ndarray:
+def guarded(cells: Any) -> np.ndarray:
     def guard(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 

@@ -1,7 +1,7 @@
 """`torchem train`: from a configuration to a finished run folder."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from torchem.cli import families, messages, run_folder, trust
@@ -15,6 +15,7 @@ from torchem.data.source import Source
 from torchem.data.tremor import tremor
 from torchem.errors import TorchemError
 from torchem.models import files, storage
+from torchem.models.tasks import on_ray
 
 _SOURCES: dict[str, Callable[..., Source]] = {
     "juggling": juggling,
@@ -75,7 +76,8 @@ def _fit(
         # Lightning takes seconds to import, so most mistakes are reported before it is.
         from torchem.cli.fitting import fit
 
-        fit(run.model, run.dataset, settings, folder, from_checkpoint, claim.settle)
+        with on_ray(settings["ray"]) if settings["ray"] else nullcontext():
+            fit(run.model, run.dataset, settings, folder, from_checkpoint, claim.settle)
     claim.settle()
 
 

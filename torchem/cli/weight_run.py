@@ -13,9 +13,8 @@ from torchem.data.classes import Classes
 from torchem.data.columns import as_list
 from torchem.data.source import Source
 from torchem.errors import TorchemError
-from torchem.models.committee import Committee, WeightModel
+from torchem.models.committee import weight_model
 from torchem.models.prediction import Prediction
-from torchem.models.state_space import StateSpaceModel
 
 
 class WeightRun:
@@ -33,7 +32,7 @@ class WeightRun:
         if settings["drift"] == "auto":
             settings["drift"] = self.dataset.is_series
         torch.manual_seed(config["seed"])
-        self.model = _model(network.build(config["network"]), **settings)
+        self.model = weight_model(network.build(config["network"]), **settings)
         self._followed: Prediction | None = None
 
     def start_cold(self) -> None:
@@ -57,12 +56,6 @@ class WeightRun:
         run_folder.write_scores(folder, found.metrics, sheets.as_csv(predictions))
         write_report(folder, model, self.dataset, found)
         return found.metrics
-
-
-def _model(module: torch.nn.Module, members: Any, **settings: Any) -> WeightModel:
-    if type(members) is int and members == 1:
-        return StateSpaceModel(module, **settings)
-    return Committee(module, members, **settings)
 
 
 def _with_likelihood(settings: Config, source: Source) -> Source:

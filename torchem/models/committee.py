@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from statistics import fmean
 from typing import Any, Self
 
@@ -16,11 +17,13 @@ from torchem.models.base import DEFAULT_MAX_ITER, DEFAULT_TOL, EMModel, Record
 from torchem.models.laws import Mixture
 from torchem.models.prediction import OnlineFit, Prediction, SmoothedFit
 from torchem.models.state_space import StateSpaceModel
+from torchem.models.tasks import is_spread, run_all
 from torchem.models.weights.drift_report import DriftReport
 from torchem.networks.arguments import count
 
 #: The chance, per row, that the best member changes. It keeps every member in play.
 SWITCHING = 0.02
+MOST_MEMBERS = 100
 _RESETTABLE = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase, nn.Embedding)
 
 
@@ -35,13 +38,14 @@ class Committee(EMModel):
     def __init__(self, network: nn.Module, members: int = 5, **settings: Any) -> None:
         super().__init__()
         first = StateSpaceModel(network, **settings)
-        copies = (_redrawn(network) for _ in range(count("members", members) - 1))
+        copies = (_redrawn(network) for _ in range(count("members", members, MOST_MEMBERS) - 1))
         self.members = [first, *(StateSpaceModel(other, **settings) for other in copies)]
         self.network = network
         self.metadata: dict[str, Any] = {}
         #: Each member's share of the next prediction.
         self.shares = torch.full((members,), 1 / members, dtype=torch.float64)
         self._tol = DEFAULT_TOL
+        self._data: tuple[Sequence[Any], torch.device | None] = (), None
 
     def __getattr__(self, name: str) -> Any:
         shared = ("method", "likelihood", "covariance", "chosen_covariance", "drift", "adapt")
@@ -116,6 +120,7 @@ class Committee(EMModel):
 
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         self._each(lambda member: member.begin(batches, device))
+        self._data = batches, device
         if not self.members[0].history:
             self.history, self.converged = [], False
             self.shares = torch.full_like(self.shares, 1 / len(self.members))
@@ -128,14 +133,22 @@ class Committee(EMModel):
         """The members are independent, so each takes its whole iteration in `m_step`."""
 
     def m_step(self, expectations: None) -> Record:
-        for member in self.members:
-            if not (member.converged and self._tol > 0 and not self.converged):
+        waits = self._tol > 0 and not self.converged
+        busy = [member for member in self.members if not (waits and member.converged)]
+        if is_spread():
+            states = run_all(partial(_iterated, self._data, self._tol), busy)
+            for member, state in zip(busy, states, strict=True):
+                member.load_state_dict(state)
+                member.begin(*self._data)
+        else:
+            for member in busy:
                 member.iterate(self._tol)
         return _mean([member.history[-1] for member in self.members])
 
     def end(self) -> None:
         for member in self.members:
             member.end()
+        self._data = (), None
 
     def score_batch(self, batch: Any) -> Record:
         """The members' mean error, which the mixture's does not exceed."""
@@ -172,6 +185,19 @@ class Committee(EMModel):
 
 
 WeightModel = StateSpaceModel | Committee
+
+
+def weight_model(network: nn.Module, members: Any, **settings: Any) -> WeightModel:
+    """A committee, or for one member a single model."""
+    if count("members", members) == 1:
+        return StateSpaceModel(network, **settings)
+    return Committee(network, members, **settings)
+
+
+def _iterated(data: tuple[Any, Any], tol: float, member: StateSpaceModel) -> dict[str, Any]:
+    member.begin(*data)
+    member.iterate(tol)
+    return member.state_dict()
 
 
 def _mean(records: Sequence[Record]) -> Record:

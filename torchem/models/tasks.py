@@ -1,11 +1,94 @@
-"""Independent pieces of work: restarts, members and sequences."""
+"""Independent pieces of work, such as restarts, members and sequences: in turn, or as Ray tasks."""
 
-from collections.abc import Callable, Iterable
-from typing import TypeVar
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from torchem.errors import TorchemError, TorchemWarning
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+RETRIES = 3
+# Without these, a local Ray reports its usage and listens on the network.
+_PRIVATE = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+}
+_remote: ContextVar[Any] = ContextVar("remote", default=None)
+
+
+@contextmanager
+def on_ray(address: str = "local") -> Iterator[None]:
+    """Within this block, fits run their independent pieces as Ray tasks.
+
+    Args:
+        address: "local" starts Ray on this machine; anything else names a cluster. A connection
+            that is already open is used as it is.
+    """
+    with connected(address) as ray:
+        token = _remote.set(ray.remote(max_retries=RETRIES)(_attempt))
+        try:
+            yield
+        finally:
+            _remote.reset(token)
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """The `ray` module, connected until the block ends."""
+    for name, value in _PRIVATE.items() if address == "local" else ():
+        os.environ.setdefault(name, value)
+    try:
+        import ray
+    except ImportError:
+        raise TorchemError(
+            "Ray is not installed. Run pip install '.[ray]' in the checkout."
+        ) from None
+    if ray.is_initialized():
+        yield ray
+        return
+    options: Any = {"include_dashboard": False} if address == "local" else {}
+    try:
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+    except (ConnectionError, ValueError) as error:
+        raise TorchemError(f"Cannot reach Ray at {address!r}: {error}") from error
+    try:
+        yield ray
+    finally:
+        ray.shutdown()
+
+
+def is_spread() -> bool:
+    return _remote.get() is not None
+
 
 def run_all(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    return [task(item) for item in items]
+    """Tasks must be pure: Ray runs one again if its worker dies."""
+    remote, items = _remote.get(), list(items)
+    if remote is None or len(items) < 2:
+        return [task(item) for item in items]
+    import ray
+
+    shared, results = ray.put(task), []
+    for result, error, said in ray.get([remote.remote(shared, item) for item in items]):
+        for message in said:
+            warnings.warn(message, TorchemWarning, stacklevel=2)
+        if error is not None:
+            raise error
+        results.append(result)
+    return results
+
+
+def _attempt(task: Callable[[Any], Any], item: Any) -> tuple[Any, Exception | None, list[str]]:
+    """The result, or the error, and any warnings: the caller meets them as in a serial run."""
+    with warnings.catch_warnings(record=True) as said:
+        try:
+            result, error = task(item), None
+        except (TorchemError, RuntimeError) as raised:
+            result, error = None, raised
+    return result, error, [str(one.message) for one in said if one.category is TorchemWarning]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchem.inference.smoothing import Path, set_aside
+from torchem.models.discrete import Bernoulli, Categorical
 from torchem.models.weights.problem import Parameters, Problem
 
 Memory = dict[str, Any]
@@ -21,6 +22,9 @@ Memory = dict[str, Any]
 FIRST_NOISE, NOISY = 0.004, 0.02
 # The variances wait for the weights to fit roughly; judged earlier, the signal looks like noise.
 FIRST_HOLD, SECOND_HOLD = 15, 2
+# Labels have no R to start small. A wide prior does the same: under a narrow one the boundary stays
+# straight.
+LABEL_PRIOR = 20.0
 # The second start's prior variance, as a share of the first's.
 SECOND_PRIOR = 0.1
 # The iterations that a start gets after its hold before it is judged.
@@ -30,7 +34,8 @@ FIRST_WANDER = 1e-3
 
 
 def first(problem: Problem, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
-    Pi = given.get("Pi", torch.ones_like(weights))
+    spread = LABEL_PRIOR if _has_labels(problem) else 1.0
+    Pi = given.get("Pi", torch.full_like(weights, spread))
     return Parameters(
         R=given.get("R", torch.diag(FIRST_NOISE * problem.variances)),
         Q=given.get("Q", first_drift(problem, weights)),
@@ -38,6 +43,10 @@ def first(problem: Problem, weights: Tensor, given: dict[str, Tensor]) -> Parame
         mu=given.get("mu", torch.zeros_like(weights)),
         Pi=Pi,
     )
+
+
+def _has_labels(problem: Problem) -> bool:
+    return isinstance(problem.likelihood, Bernoulli | Categorical)
 
 
 def first_drift(problem: Problem, like: Tensor) -> Tensor:
@@ -87,7 +96,8 @@ def proceed(
     origin, rival = memory["origin"], memory["rival"]
     memory.update(origin=None, rival=None)
     noise = parameters.R.diagonal() / problem.variances
-    if origin and "R" in learned and noise.max() > NOISY:
+    is_noisy = "Pi" in learned if _has_labels(problem) else "R" in learned and noise.max() > NOISY
+    if origin and is_noisy:
         own = {name: memory[name] for name in at_birth(0)}
         rival = {"merit": merit, "parameters": parameters._asdict(), "memory": own}
         rival["path"] = set_aside(path)

@@ -82,8 +82,10 @@ class Units(NamedTuple):
 
 
 def as_batch(network: nn.Module, x: Tensor) -> Tensor:
-    """A single column of numbers gets its axis; a single column of indices does not."""
-    return x[:, None] if x.ndim == 1 and not _takes_indices(network) else x
+    """Numbers become float64, and a single column of them gets its axis. Indices do neither."""
+    if _takes_indices(network):
+        return x
+    return (x[:, None] if x.ndim == 1 else x).double()
 
 
 def _takes_indices(network: nn.Module) -> bool:

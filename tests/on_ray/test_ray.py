@@ -1,0 +1,64 @@
+"""A real local Ray gives the serial results, and survives the loss of a worker."""
+
+import os
+import signal
+
+import pandas as pd
+import pytest
+import torch
+
+import torchem
+from torchem.cli.main import main
+from torchem.networks import MLP
+
+X = torch.randn(80, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+Y = X.sin() + 3 * (torch.arange(80)[:, None] // 20 % 2) + 0.1 * X.roll(7)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    from torchem.models.tasks import connected
+
+    with connected("local"):
+        yield
+
+
+def committee():
+    torch.manual_seed(0)
+    return torchem.Committee(MLP(1, 1, 3), 3).fit(X, Y, max_iter=6, progress=False).predict(X).std
+
+
+def switching(noise="gaussian"):
+    model = torchem.SwitchingAR(2, noise=noise, particles=64, restarts=3)
+    return model.fit([Y[:50], Y[50:]], max_iter=2, progress=False).d
+
+
+@pytest.mark.parametrize("fit", [committee, switching])
+def test_results_equal_the_serial_ones(fit, cluster):
+    with torchem.on_ray():
+        spread = fit()
+    assert torch.equal(spread, fit())
+
+
+def test_a_killed_worker_costs_only_a_retry(cluster, tmp_path):
+    driver, mark = os.getpid(), tmp_path / "killed"
+
+    def noise(z, x):
+        if os.getpid() != driver and not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return -((x - z) / 0.3).square().sum(1) / 2
+
+    with torchem.on_ray():
+        spread = switching(noise)
+    assert mark.exists() and torch.equal(spread, switching(noise))
+
+
+def test_a_sweep_through_the_ray_launcher_equals_the_serial_one(cluster, tmp_path):
+    sweep = ["train", "--multirun", "seed=0,1", "dataset.train_rows=30", "trainer.max_iter=2"]
+    for launcher in ("ray", "basic"):
+        assert (
+            main([*sweep, f"hydra/launcher={launcher}", f"output_dir={tmp_path / launcher}"]) == 0
+        )
+    spread, serial = (pd.read_csv(tmp_path / name / "comparison.csv") for name in ("ray", "basic"))
+    assert spread.equals(serial) and serial.test_rmse.nunique() == 2

@@ -1,0 +1,142 @@
+"""`torchem train --multirun`: a run for each combination of settings, and a table of them all."""
+
+import contextlib
+import io
+import itertools
+import json
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import hydra
+import pandas as pd
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+
+from torchem.cli import messages, run_folder, sheets
+from torchem.cli.arguments import pairs
+from torchem.cli.configuration import TEXT_KEYS, configure
+from torchem.cli.train import train
+from torchem.errors import TorchemError
+from torchem.models import files
+from torchem.models.tasks import connected
+
+MOST_RUNS = 1000
+_LAUNCHER, _ADDRESS = "hydra/launcher", "hydra.launcher.ray.init.address"
+_FIGURES = ("test_rmse", "test_error_rate", "test_log_likelihood", "test_coverage_95", "iterations")
+
+
+def sweep(arguments: list[str]) -> None:
+    given = pairs(arguments, "train")
+    launcher, address = given.pop(_LAUNCHER, "basic"), given.pop(_ADDRESS, "local")
+    if launcher not in ("basic", "ray") or "resume" in given:
+        raise TorchemError(f"A sweep takes {_LAUNCHER}=basic or ray, and resumes run by run.")
+    options = {key: _values(key, value) for key, value in given.items()}
+    runs = [dict(zip(options, values)) for values in _combinations(options)]
+    # A mistake in any run is reported before the first starts.
+    config, *_ = [configure(run) for run in runs]
+    folder = new_folder(config["output_dir"], "sweep", config["overwrite"])
+    job = partial(run_job, [*map(as_arguments, runs)], folder.absolute())
+    if launcher == "ray":
+        with connected(address):
+            _launch_on_ray(job, len(runs))
+    else:
+        for index in range(len(runs)):
+            job(index)
+    varied = [key for key, values in options.items() if len(values) > 1]
+    rows = [
+        {"run": index} | {key: run[key] for key in varied} | _figures(folder / str(index))
+        for index, run in enumerate(runs)
+    ]
+    table = pd.DataFrame(rows).dropna(axis=1, how="all")
+    safe = pd.DataFrame(sheets.guarded(table), columns=table.columns)
+    files.write(folder / "comparison.csv", sheets.as_csv(safe).encode())
+    print(table.to_string(index=False, na_rep="", float_format="{:.4g}".format))
+    print(f"Runs and comparison.csv: {folder}")
+    if "error" in table:
+        raise TorchemError(f"{table.error.count()} of the {len(runs)} runs failed.")
+
+
+def _values(key: str, value: str) -> list[str]:
+    """Paths and column names are text, whatever commas they hold."""
+    if key in TEXT_KEYS:
+        return [value]
+    try:
+        override = OverridesParser.create().parse_overrides([f"key={value}"])[0]
+        if not override.is_sweep_override():
+            return [value]
+        return list(itertools.islice(override.sweep_string_iterator(), MOST_RUNS + 1))
+    except HydraException as error:
+        raise TorchemError(f"Cannot read {key}={value} as a list of values.") from error
+
+
+def _combinations(options: dict[str, list[str]]) -> list[tuple[str, ...]]:
+    found = list(itertools.islice(itertools.product(*options.values()), MOST_RUNS + 1))
+    if not 0 < len(found) <= MOST_RUNS:
+        raise TorchemError(f"A sweep must have from 1 to {MOST_RUNS:,} runs.")
+    return found
+
+
+def new_folder(chosen: str | None, name: str, overwrite: bool) -> Path:
+    """For several runs."""
+    folder = run_folder.choose(chosen, name)
+    if chosen is not None and folder.exists() and any(folder.iterdir()) and not overwrite:
+        raise TorchemError(
+            f"{folder} is not empty. Choose another output_dir, or add overwrite=true."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def as_arguments(run: dict[str, str]) -> list[str]:
+    own = ("output_dir", "overwrite", "trainer.progress")
+    return [f"{key}={value}" for key, value in run.items() if key not in own]
+
+
+def run_job(runs: Sequence[list[str]], folder: Path, index: int) -> None:
+    """One run, quietly. A failure is left in its folder, so that the others go on."""
+    own = folder / str(index)
+    messages.tell(f"Run {index + 1} of {len(runs)}: {' '.join(runs[index])}")
+    (own / "error.txt").unlink(missing_ok=True)
+    GlobalHydra.instance().clear()  # A launcher's Hydra would stand in the way of the run's own.
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            # A retry finds the folder that its killed worker began.
+            train([*runs[index], f"output_dir={own}", "overwrite=true", "trainer.progress=false"])
+    except TorchemError as error:
+        own.mkdir(exist_ok=True)
+        (own / "error.txt").write_text(str(error), "utf-8")
+
+
+def _launch_on_ray(job: Callable[[int], None], count: int) -> None:
+    @hydra.main(version_base="1.3")
+    def task(config: Any) -> None:
+        job(config.index)
+
+    overrides = [f"+index=range({count})", f"{_LAUNCHER}=ray", "hydra.output_subdir=null"]
+    overrides += [f"hydra/{part}_logging=none" for part in ("hydra", "job")]
+    earlier, sys.argv = sys.argv, ["torchem", "--multirun", *overrides]
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            sys.argv.append(f"hydra.sweep.dir='{scratch}'")
+            task()
+    finally:
+        sys.argv = earlier
+
+
+def outcome(folder: Path) -> dict[str, Any]:
+    """A run's metrics, or its `error`."""
+    if (failure := folder / "error.txt").exists():
+        return {"error": failure.read_text("utf-8")}
+    if not (folder / run_folder.METRICS).exists():
+        return {"error": "No results here. On a cluster, output_dir must be on a shared disk."}
+    return json.loads((folder / run_folder.METRICS).read_text("utf-8"))
+
+
+def _figures(folder: Path) -> dict[str, Any]:
+    found = outcome(folder)
+    return {key: found.get(key) for key in (*_FIGURES, "converged", "error")}

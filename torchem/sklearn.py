@@ -1,0 +1,138 @@
+"""`EMRegressor` and `EMClassifier`: torchem as scikit-learn estimators."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchem.models.base import DEFAULT_MAX_ITER, DEFAULT_TOL
+from torchem.models.committee import WeightModel, weight_model
+from torchem.models.prediction import Prediction
+from torchem.networks import MLP
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "torchem.sklearn needs scikit-learn 1.6 or later: pip install '.[sklearn]' in the checkout."
+    ) from error
+
+__all__ = ["EMClassifier", "EMRegressor"]
+
+
+class _Estimator(BaseEstimator):
+    """The arguments are described in docs/ecosystem.md. `model_` is the trained torchem model."""
+
+    def __init__(
+        self,
+        network: nn.Module | None = None,
+        *,
+        hidden: int | Sequence[int] = 20,
+        activation: str = "tanh",
+        method: str = "calibrated",
+        likelihood: str = "auto",
+        covariance: str = "auto",
+        drift: bool = False,
+        members: int = 1,
+        max_iter: int = DEFAULT_MAX_ITER,
+        tol: float = DEFAULT_TOL,
+        random_state: Any = None,
+    ) -> None:
+        self.network, self.hidden, self.activation = network, hidden, activation
+        self.method, self.likelihood, self.covariance = method, likelihood, covariance
+        self.drift, self.members, self.max_iter, self.tol = drift, members, max_iter, tol
+        self.random_state = random_state
+
+    def _new_model(self, outputs: int, usual: str, **settings: Any) -> WeightModel:
+        names = ("method", "covariance", "drift", "members")
+        settings |= {name: getattr(self, name) for name in names}
+        settings["likelihood"] = usual if self.likelihood == "auto" else self.likelihood
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(check_random_state(self.random_state).randint(2**31))
+            if self.network is None:
+                network = MLP(self.n_features_in_, outputs, self.hidden, self.activation).double()
+                return weight_model(network, **settings)
+            return weight_model(copy.deepcopy(self.network), **settings)
+
+    def _learn(self, model: WeightModel, X: np.ndarray, y: np.ndarray, online: bool) -> Self:
+        if online:
+            model.update(X, y)
+        else:
+            model.fit(X, y, max_iter=self.max_iter, tol=self.tol, progress=False)
+        self.model_, self.n_iter_ = model, len(model.history)
+        return self
+
+    def _prediction(self, X: Any) -> Prediction:
+        check_is_fitted(self, "model_")
+        return self.model_.predict(validate_data(self, X, reset=False))
+
+
+class EMRegressor(RegressorMixin, _Estimator):
+    """A network trained by EM, with error bars. Rows are independent unless `drift=True`."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        return self._take(X, y, first=True, online=False)
+
+    def partial_fit(self, X: Any, y: Any) -> Self:
+        """Learn these rows one at a time, after a `fit` or from cold."""
+        return self._take(X, y, first=not hasattr(self, "model_"), online=True)
+
+    def _take(self, X: Any, y: Any, first: bool, online: bool) -> Self:
+        X, y = validate_data(self, X, y, reset=first, multi_output=True, y_numeric=True)
+        model = self._new_model(np.size(y[0]), "gaussian") if first else self.model_
+        return self._learn(model, X, y.astype(float), online)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The standard deviation includes the noise."""
+        found = self._prediction(X)
+        mean, std = found.mean.cpu().numpy(), found.std.cpu().numpy()
+        return (mean, std) if return_std else mean
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+class EMClassifier(ClassifierMixin, _Estimator):
+    """A classifier trained by EM. A `network` has one output for two classes, or else one each."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y)
+        return self._learn(self._model_for(y), X, self._indices(y), online=False)
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+        """Learn these rows one at a time. A first call without a `fit` must list all `classes`."""
+        first = not hasattr(self, "model_")
+        if first and classes is None:
+            raise ValueError("classes must be passed on the first call to partial_fit.")
+        X, y = validate_data(self, X, y, reset=first)
+        model = self._model_for(classes) if first else self.model_
+        return self._learn(model, X, self._indices(y), online=True)
+
+    def _model_for(self, labels: Any) -> WeightModel:
+        check_classification_targets(labels)
+        self.classes_ = np.unique(labels)
+        if (count := len(self.classes_)) < 2:
+            raise ValueError("The labels hold only one class; at least two are needed.")
+        binary = count == 2 and self.likelihood != "categorical"
+        usual = "bernoulli" if binary else "categorical"
+        return self._new_model(1 if binary else count, usual, classes=range(count))
+
+    def _indices(self, y: np.ndarray) -> np.ndarray:
+        if len(unknown := np.setdiff1d(y, self.classes_)):
+            raise ValueError(f"y has the labels {unknown}, but the classes are {self.classes_}.")
+        return np.searchsorted(self.classes_, y)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return self._prediction(X).probs.cpu().numpy()
+
+    def predict(self, X: Any) -> np.ndarray:
+        likeliest = self.predict_proba(X).argmax(1)
+        return self.classes_[likeliest]
