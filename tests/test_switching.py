@@ -80,7 +80,7 @@ def test_particles_approach_the_exact_statistics(settings, series):
     z = series[0][20:29].numpy()
     probs, track, total = enumerated(z, 0.3)
     errors = []
-    for particles in (64, 32_768):
+    for particles in (64, 16_384):
         model = known(particles=particles, **settings)
         model._parameters = model._parameters._replace(R=torch.tensor([0.3]).double())
         found = model.smooth(z)

@@ -15,7 +15,7 @@ def pairs(arguments: Sequence[str], command: str) -> dict[str, str]:
     found = {}
     for argument in arguments:
         key, equals, value = argument.partition("=")
-        if not equals or not re.fullmatch(r"\+{0,2}\w[\w.]*", key):
+        if not equals or not re.fullmatch(r"\+{0,2}\w[\w./]*", key):
             raise TorchemError(
                 f"Expected KEY=VALUE, but got {argument!r}. Put quotes around a value that has "
                 f"spaces; `torchem {command} --help` lists the keys."
