@@ -13,6 +13,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
+from scipy.integrate import trapezoid
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from tensorboard.util.tensor_util import make_ndarray
@@ -133,7 +134,7 @@ def test_area_under_the_roc_is_the_share_of_rightly_ordered_pairs():
     scores = (positive + rng.normal(size=200)).round(1)
     gaps = scores[positive, None] - scores[~positive]
     false, true = roc_curve(scores, positive)
-    assert np.trapezoid(true, false) == pytest.approx(np.mean((gaps > 0) + 0.5 * (gaps == 0)))
+    assert trapezoid(true, false) == pytest.approx(np.mean((gaps > 0) + 0.5 * (gaps == 0)))
 
 
 def test_lines_break_at_long_gaps_only():

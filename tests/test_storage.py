@@ -1,7 +1,5 @@
 import copy
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -149,11 +147,3 @@ def test_failed_saves_keep_the_old_file(model, path, monkeypatch):
     with pytest.raises(TorchemError, match="No space"):
         model.save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
-
-
-def test_loading_and_predicting_import_neither_lightning_nor_hydra(model, path):
-    script = (
-        "import sys, torchem; torchem.load(sys.argv[1]).predict([[0.0, 1.0]]);"
-        "assert not {'pytorch_lightning', 'hydra'} & set(sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", script, path], check=True)

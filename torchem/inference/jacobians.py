@@ -42,7 +42,7 @@ class FlatNetwork:
             module, example = self._split.tail, self._split.example
         self._shapes = {name: weight.shape for name, weight in trainable(module).items()}
         self.group_sizes = [shape.numel() for shape in self._shapes.values()]
-        self.group_names, self.is_split = list(self._shapes), self._split is not None
+        self.is_split = self._split is not None
         self.size = sum(self.group_sizes)
         self._working: dict[str, int] = {}
         self._dtype = torch.float64

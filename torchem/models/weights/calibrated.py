@@ -95,7 +95,7 @@ class Calibrated(Method):
     def next_R(self, expectations: Expectations, grow: float = math.inf) -> Tensor:
         R = expectations.parameters.R
         if self.structure["R"] == "full":
-            return self.floored(self.expected_noise(expectations))
+            return self.as_noise(self.expected_noise(expectations))
         residual = self.problem.likelihood.quadratic(
             expectations.outputs, self.problem.y, R
         ).residual
@@ -103,7 +103,7 @@ class Calibrated(Method):
         freedom = self.problem.pooled(
             self.problem.counts - expectations.smoothed.leverage, self.structure["R"]
         )
-        return self.floored(_moved(R.diagonal(), squares, freedom * R.diagonal(), grow))
+        return self.as_noise(_moved(R.diagonal(), squares, freedom * R.diagonal(), grow))
 
     def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
         Pi = expectations.parameters.Pi

@@ -8,7 +8,7 @@ from torchem.inference.gaussian import Covariance, dense, diagonal, symmetric
 from torchem.inference.smoothing import Observations, Path, first_weights, log_likelihood
 from torchem.inference.uncertainty import FORMS
 from torchem.models.likelihoods import Gaussian
-from torchem.models.weights.method import Method, constrain
+from torchem.models.weights.method import Method
 from torchem.models.weights.problem import Expectations, Parameters
 
 START_PRIOR_VARIANCE = 10.0
@@ -62,10 +62,10 @@ class Classic(Method):
     def update_R(self, expectations: Expectations) -> Tensor:
         problem, R = self.problem, expectations.parameters.R
         if isinstance(problem.likelihood, Gaussian):
-            return self.floored(constrain(self.expected_noise(expectations), self.structure["R"]))
+            return self.as_noise(self.expected_noise(expectations))
         squares = problem.likelihood.quadratic(expectations.outputs, problem.y, R).residual.square()
         ratios = (squares.sum(0) + expectations.smoothed.leverage) / problem.counts
-        return self.floored(constrain(R.diagonal() * ratios, self.structure["R"]))
+        return self.as_noise(R.diagonal() * ratios)
 
     def update_A(self, expectations: Expectations) -> Tensor:
         smoothed, Q = expectations.smoothed, expectations.parameters.Q
@@ -92,7 +92,7 @@ class Classic(Method):
             change = A - old_A
             shift = change @ Delta @ change.T - 2 * change @ (Upsilon - old_A @ Delta).T
             new = dense(new) + symmetric(shift) / count
-        return constrain(new, self.structure["Q"])
+        return _structured(new, self.structure["Q"])
 
     def update_mu(self, expectations: Expectations) -> Tensor:
         start = first_weights(expectations.path).clone()
@@ -109,4 +109,12 @@ class Classic(Method):
         if not (diagonal(new) > 0).all():
             # P_{0|N} is a difference, and nearly noise-free data leave only its rounding error.
             return expectations.parameters.Pi
-        return constrain(new, self.structure["Pi"])
+        return _structured(new, self.structure["Pi"])
+
+
+def _structured(covariance: Covariance, structure: str) -> Covariance:
+    """As `gaussian.constrained`, but a diagonal stays a vector, which large networks need."""
+    if structure == "full":
+        return covariance
+    entries = diagonal(covariance).clamp(min=0)
+    return entries.mean().expand_as(entries).clone() if structure == "scalar" else entries.clone()

@@ -4,10 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchem.inference.gaussian import Covariance, diagonal, identity_like, symmetric
+from torchem.inference.gaussian import (
+    Covariance,
+    constrained,
+    dense,
+    symmetric,
+)
 from torchem.inference.smoothing import Path
 from torchem.inference.uncertainty import Uncertainty
 from torchem.models.weights.problem import SMALLEST_NOISE, Expectations, Parameters, Problem
@@ -95,18 +99,7 @@ class Method(ABC):
         D = (L.mT @ expectations.smoothed.residual_information @ L).sum(0)
         return symmetric(R + R @ (w.T @ w - D) @ R / len(w))
 
-    def floored(self, R: Tensor) -> Tensor:
+    def as_noise(self, covariance: Covariance) -> Tensor:
+        """The nearest R that has the chosen structure and is not too small."""
         floor = SMALLEST_NOISE * self.problem.variances
-        if self.structure["R"] == "full":
-            return R + (floor.max() - torch.linalg.eigvalsh(R)[0]).clamp(min=0) * identity_like(R)
-        if self.structure["R"] == "scalar":
-            floor = floor.max()
-        return torch.diag(torch.maximum(diagonal(R), floor))
-
-
-def constrain(covariance: Covariance, structure: str) -> Covariance:
-    """The most likely covariance of this structure, given the most likely full one."""
-    if structure == "full":
-        return covariance
-    entries = diagonal(covariance).clamp(min=0)
-    return entries.mean().expand_as(entries).clone() if structure == "scalar" else entries.clone()
+        return constrained(dense(covariance), self.structure["R"], floor)

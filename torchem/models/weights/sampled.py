@@ -20,7 +20,7 @@ from torchem.models.weights.calibrated import Calibrated, conform
 from torchem.models.weights.decoupled import decoupled_covariance
 from torchem.models.weights.descent import Descent
 from torchem.models.weights.gauss_newton import Point
-from torchem.models.weights.method import Method, constrain
+from torchem.models.weights.method import Method
 from torchem.models.weights.problem import Expectations, Parameters, Problem
 from torchem.models.weights.sizing import Size
 
@@ -109,7 +109,7 @@ class Sampled(Method):
             errors = expectations.quadratic.residual * expectations.parameters.R.diagonal().sqrt()
         errors = errors / sample.counts.clamp(min=1).sqrt()
         unseen = expectations.parameters.R.diagonal() * (sample.counts == 0)
-        return self.floored(constrain(errors.T @ errors + unseen.diag(), self.structure["R"]))
+        return self.as_noise(errors.T @ errors + unseen.diag())
 
     def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
         pinned = expectations.parameters.Pi * expectations.smoothed.prior_information
@@ -150,8 +150,8 @@ class Sampled(Method):
         polished = self._improved(parameters, path, self.problem.y)
         if self.structure["R"] != "fixed":
             root = self._optimism(found).sqrt()
-            R = constrain(self.update_R(found) * torch.outer(root, root), self.structure["R"])
-            found = self._examine(parameters._replace(R=self.floored(R)), path)
+            R = self.update_R(found) * torch.outer(root, root)
+            found = self._examine(parameters._replace(R=self.as_noise(R)), path)
         return found._replace(path=polished, outputs=self._descent.outputs(polished))
 
     def path_under(self, parameters: Parameters, start: Path, enough: float) -> Expectations:
