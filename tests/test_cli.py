@@ -8,6 +8,7 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
+import torchem
 from torchem.cli.configuration import CONF, configure
 from torchem.cli.main import main
 from torchem.models.base import DEFAULT_MAX_ITER, DEFAULT_TOL
@@ -174,3 +175,14 @@ def test_help_and_version(run):
     assert "torchem predict" in run("--help").out
     assert "dataset.target" in run("train", "--help").out
     assert run("--version").out.startswith("torchem 0.")
+
+
+def test_a_runs_model_matches_frames_by_name_and_a_row_number_is_pointed_out(run):
+    table = pd.DataFrame({"id": range(30), "a": [1, 5, 2] * 10, "y": [2, 9, 5] * 10})
+    table.to_csv("ids.csv", index=False)
+    keys = ["dataset.path=ids.csv", "dataset.target=y", "dataset.time=row", "output_dir=ids"]
+    assert "'id' only ever rises" in run("train", "dataset=table", *keys, "trainer.max_iter=2").err
+    model = torchem.load("ids")
+    assert model.predict(table[["a", "id"]]).mean.equal(
+        model.predict(table[["id", "a"]].values).mean
+    )

@@ -116,7 +116,7 @@ def test_a_sheet_is_chosen_and_a_missing_library_named(monkeypatch):
     with pytest.raises(TorchemError, match=r"'Old', 'New'.*dataset.sheet"):
         table("t.xlsx", "y")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(TorchemError, match=r"torchem\[tables\]"):
+    with pytest.raises(TorchemError, match=r"\.\[tables\]"):
         table("t.xlsx", "y")
 
 

@@ -160,7 +160,7 @@ def test_sorted_rows_get_a_warning():
         (lambda x, y: (x.index_fill(0, torch.tensor(4), torch.nan), y), "nan at row 4, column 0"),
         (lambda x, y: (x, y / (torch.arange(60) != 7)[:, None]), "inf at row 7"),
         (lambda x, y: (x, y[1:]), "59 rows"),
-        (lambda x, y: (x, y.repeat(1, 2)), r"targets have shape \(3, 2\)"),
+        (lambda x, y: (x, y.repeat(1, 2)), r"targets have shape \(60, 2\)"),
         (lambda x, y: (x.repeat(1, 2), y), "network fails"),
         (lambda x, y: (x, y * torch.nan), "no observed value"),
         (lambda x, y: (x[:0], y[:0]), "empty"),
@@ -222,3 +222,26 @@ def test_a_run_cut_short_still_has_honest_intervals():
     x, y = data(400)
     lower, upper = fitted(x[:200], y[:200], max_iter=3, drift=False).predict(x[200:]).interval()
     assert 0.88 < ((lower < y[200:]) & (y[200:] < upper)).double().mean() < 0.995
+
+
+def test_dates_may_be_text_or_periods_but_not_mixed_with_numbers():
+    x, y = data(10)
+    days = pd.date_range("2024-01-01", periods=10)
+    dated, counted = fitted(x, y, days, max_iter=2), fitted(x, y, max_iter=2)
+    for times in (days.astype(str), days.to_period()):
+        assert torch.equal(dated.smooth(x, y, times).mean, dated.smooth(x, y, days).mean)
+    with pytest.raises(TorchemError, match="trained with dates"):
+        dated.predict(x, range(10))
+    with pytest.raises(TorchemError, match="without times"):
+        counted.update(x, y, days)
+    assert counted.update(x[:1], 0.3).learned.all()
+
+
+def test_likely_slips_are_named():
+    x, y = data(10)
+    with pytest.warns(TorchemWarning, match="only 3 observed"):
+        fitted(x[:3], y[:3], max_iter=1)
+    with pytest.warns(TorchemWarning, match="squashed twice"):
+        StateSpaceModel(nn.Sequential(nn.Linear(2, 1), nn.Sigmoid()), likelihood="bernoulli")
+    with pytest.raises(TorchemError, match="Column 'site' is not"):
+        fitted(pd.DataFrame({"a": range(10), "site": "north"}), y)

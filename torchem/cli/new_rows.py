@@ -79,7 +79,12 @@ class NewRows:
         result = pd.concat(results) if results else pd.DataFrame()
         result = result.reindex(range(len(frame)), columns=[*sheets.headings(self.columns), *more])
         if time is not None:
-            result.insert(0, time, frame[time].where(usable).to_numpy(), allow_duplicates=True)
+            result.insert(
+                0,
+                time,
+                np.where(usable, frame[time], sheets.guarded(frame[time])),
+                allow_duplicates=True,
+            )
         return sheets.as_csv(result)
 
 

@@ -37,6 +37,7 @@ class Saved:
             "bookmark": self.bookmark and asdict(self.bookmark),
             "added_rows": self.added_rows,
         }
+        self.model._name_columns(self.columns.features, self.columns.targets)
         self.model.save(file)
 
     @classmethod

@@ -39,7 +39,7 @@ def read(raw: bytes, sheet: str | None) -> Records | pd.DataFrame | None:
                 raise
             except ImportError as error:
                 raise TorchemError(
-                    f"Reading this file needs {error.name}: pip install 'torchem[tables]'."
+                    f"This file needs {error.name}: pip install '.[tables]' in the checkout."
                 ) from error
             except Exception as error:  # A damaged file fails in many ways.
                 raise TorchemError(f"The file cannot be read as {kind}: {error}") from error

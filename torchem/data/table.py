@@ -66,6 +66,7 @@ def table(
     else:
         readings, kept, x = _as_series(columns, Readings(x, y, times), kept, notes)
         times = times[kept]
+        notes += _clock_notes(columns, x)
     y = y[kept]
 
     if split is not None:
@@ -87,6 +88,16 @@ def table(
     return Source(
         name, columns, x, y, is_test, times, labels=labels, notes=notes, readings=readings
     )
+
+
+def _clock_notes(columns: Columns, x: np.ndarray) -> list[str]:
+    rising = (np.diff(x, axis=0) > 0).all(0) & (len(x) >= 20)
+    return [
+        f"The input {name!r} only ever rises, like a row number. The network can use it as a "
+        "clock, which hides any drift. Unless you mean that, leave it out with dataset.inputs."
+        for name, clock in zip(columns.features, rising, strict=False)
+        if clock
+    ]
 
 
 def _check_lags(lags: Any, time: str | None) -> None:

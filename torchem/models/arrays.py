@@ -1,12 +1,14 @@
 """Users' arrays, data frames and times as checked tensors."""
 
+import re
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, TorchemWarning
 
 
 def column_names(values: Any) -> list[str] | None:
@@ -29,7 +31,8 @@ def as_tensor(values: Any, what: str) -> Tensor:
     tensor = values.detach() if isinstance(values, Tensor) else _from_numpy(values, what)
     if tensor.is_complex():
         raise TorchemError(f"{what} is complex; give the real and imaginary parts as columns.")
-    if tensor.ndim == 0 or tensor.numel() == 0:
+    tensor = torch.atleast_1d(tensor)  # A lone number is one row.
+    if tensor.numel() == 0:
         raise TorchemError(f"{what} is empty or has no rows: its shape is {tuple(tensor.shape)}.")
     return tensor
 
@@ -46,8 +49,19 @@ def _from_numpy(values: Any, what: str) -> Tensor:
         if array.dtype.kind not in "fibc":
             array = array.astype(np.int64 if array.dtype.kind == "u" else np.float64)
     except (TypeError, ValueError) as error:
-        raise TorchemError(f"{what} must be a rectangular array of numbers: {error}") from error
+        raise TorchemError(
+            f"{what} must be an array of numbers. {_cause(values, error)}"
+        ) from error
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+
+
+def _cause(values: Any, error: Exception) -> str:
+    kinds = values.dtypes.items() if hasattr(values, "columns") else ()
+    if others := [name for name, kind in kinds if kind.kind not in "fiub"]:
+        return f"Column {others[0]!r} is not: drop it or encode it. Dates go in `times`."
+    if "convert string" in str(error):
+        return "It holds text. Labels need likelihood='bernoulli' or 'categorical'."
+    return f"It is ragged or holds other things: {error}"
 
 
 def refuse(bad: Tensor, values: Tensor, what: str, cure: str, names: list[str] | None) -> None:
@@ -90,11 +104,32 @@ def as_times(values: Any, rows: int) -> Tensor | None:
     return times.flatten()
 
 
-def _days(array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind == "O" and array.size and hasattr(array.flat[0], "toordinal"):
-        import pandas as pd  # Slow to import, and only date objects need it.
+def _as_dates(array: np.ndarray) -> np.ndarray:
+    """Date objects, periods and ISO text become NumPy's dates. Anything else stays as it is."""
+    first = array.flat[0] if array.size and array.dtype.kind in "OU" else None
+    is_text = isinstance(first, str) and re.match(r"\d{4}-\d\d", first)
+    if not (is_text or hasattr(first, "toordinal") or hasattr(first, "to_timestamp")):
+        return array
+    import pandas as pd  # Slow to import, and only these need it.
 
-        array = pd.to_datetime(array.ravel(), utc=True).tz_localize(None).to_numpy()
+    cells = [cell.to_timestamp() if isinstance(cell, pd.Period) else cell for cell in array.flat]
+    try:
+        return pd.to_datetime(cells, utc=True, format="ISO8601").tz_localize(None).to_numpy()
+    except (ValueError, TypeError) as error:
+        raise TorchemError("times holds a value that is no date like 2024-01-31 18:00.") from error
+
+
+def kind_of_times(values: Any) -> str | None:
+    if values is None:
+        return None
+    dated = not isinstance(values, Tensor) and _as_dates(np.asarray(values)).dtype.kind == "M"
+    return "dates" if dated else "numbers"
+
+
+def _days(array: np.ndarray) -> np.ndarray:
+    array = _as_dates(np.atleast_1d(array))
+    if array.dtype.kind == "U":
+        raise TorchemError("times holds text. Give numbers, or dates, as from pandas.to_datetime.")
     if array.dtype.kind == "M":
         array = array - np.datetime64("1970-01-01")
     return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else array
@@ -131,4 +166,14 @@ def check_finite_run(steps: Tensor) -> None:
         raise TorchemError(
             f"The learned dynamics are unstable and overflow after {int((~sound).nonzero()[0, 0])} "
             "steps. Ask for fewer."
+        )
+
+
+def warn_if_few(values: int) -> None:
+    if values < 8:
+        warnings.warn(
+            f"With only {values} observed values the noise cannot be told from the signal, so the "
+            "intervals may be far too narrow.",
+            TorchemWarning,
+            stacklevel=2,
         )

@@ -94,6 +94,9 @@ class EMModel(ABC):
         )
         return dict(max(self.history, key=lambda figures: figures["log_likelihood"]))
 
+    def _name_columns(self, inputs: list[str], targets: list[str]) -> None:  # noqa: B027
+        """For a model that was fitted on bare arrays: match later data frames by these names."""
+
     def _forget_run(self) -> None:  # noqa: B027
         """Drop any run in progress, so that the next `begin` starts anew."""
 

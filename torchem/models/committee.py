@@ -170,6 +170,10 @@ class Committee(EMModel):
                 member.network.load_state_dict(self.network.state_dict())
             member.load_state_dict(own)
 
+    def _name_columns(self, inputs: list[str], targets: list[str]) -> None:
+        for member in self.members:
+            member._name_columns(inputs, targets)
+
     def _forget_run(self) -> None:
         for member in self.members:
             member._forget_run()

@@ -80,6 +80,8 @@ class StateSpaceModel(OnlineLearner):
         self.metadata: dict[str, Any] = {}
         if classes is not None and self.likelihood not in ("bernoulli", "categorical"):
             raise TorchemError("classes needs likelihood='bernoulli' or 'categorical'.")
+        if self.likelihood in ("bernoulli", "categorical"):
+            checks.warn_if_squashed(network)
         self._classes = None if classes is None else checked_classes(classes)
         self._chosen_structure = dict(structure or {})
         self._structure = settings.full_structure(
@@ -107,6 +109,7 @@ class StateSpaceModel(OnlineLearner):
         """From the latest weights: at the given times, or else one step after the last row."""
         posterior, units = self._fitted(), self._units
         inputs = units.x(as_inputs(by_name(x, self._columns["x"], "x")))
+        self._check_clock(times)
         when = as_times(times, len(inputs))
         ahead = torch.ones(len(inputs), dtype=torch.float64, device=units.device)
         if when is not None:

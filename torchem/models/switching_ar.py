@@ -211,7 +211,9 @@ class SwitchingAR(SwitchingEM):
     def _after(self, z: Any, seed: int | None) -> Tracker:
         rows, tracker = self._new_track(z).rows, self._tracker(seed)
         if len(rows.lengths) > 1 or len(rows.y) < self._plan.order:
-            raise TorchemError(f"Give one sequence of at least {self._plan.order} rows to follow.")
+            raise TorchemError(
+                f"Give a single sequence, no shorter than the order of {self._plan.order}."
+            )
         for row in rows.y[-FORECAST_MEMORY:].split(1):
             tracker._step(row)
         return tracker

@@ -22,6 +22,7 @@ _SHARED = {
     "Noise R (diagonal)": r"R_\d+",
     "trace(Q)": r"trace_Q",
     "Drift against noise": r"drift_ratio",
+    "Shares of the classes": r"share_\d+",
 }
 
 

@@ -33,12 +33,13 @@ def write_report(
             pictures=[picture] if picture else [],
         ),
         _classes(model, dataset, evaluation),
+        findings.accuracy(evaluation.scored, evaluation),
         _noise(model, dataset),
     ]
     if intervals := findings.intervals(evaluation.scored, evaluation):
         sections.append(replace(intervals, paragraphs=["They are for one step ahead."]))
-    if notes:
-        sections.append(Section("How was the table read?", notes[0], notes[1:]))
+    if len(notes) > 1:  # The first says only that there are no inputs.
+        sections.append(Section("How was the table read?", notes[1], notes[2:]))
     subtitle = (
         f"An autoregression that switches between {model.classes} classes, trained by EM on "
         f"{sum(dataset.train_lengths):,} rows and tested on {sum(dataset.test_lengths):,}."
@@ -57,11 +58,20 @@ def _classes(
         float((probs.amax(1) > _CLEAR).double().mean()),
         sum(share >= _EMPTY for share in shares),
     )
-    table = [["Class", "Share of rows", "Usual length in rows", "Offset d", "Spread of a step"]]
+    table = [
+        [
+            "Class",
+            "Share of rows",
+            "Usual length in rows",
+            "Offset d, by target",
+            "Spread of a step",
+        ]
+    ]
     for index, (share, stays) in enumerate(zip(shares, model.M.diagonal().tolist(), strict=True)):
         length = number(1 / (1 - stays)) if stays < 1 else "for ever"
         figures = (
-            per_target(dataset, part) for part in (model.d[index], model.Q[index].diagonal().sqrt())
+            ", ".join(map(number, part.tolist()))
+            for part in (model.d[index], model.Q[index].diagonal().sqrt())
         )
         table.append([str(index), f"{share:.0%}", length, *figures])
     first = dataset.train.y[: dataset.train_lengths[0]]

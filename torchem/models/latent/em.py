@@ -1,14 +1,15 @@
 """EM for a latent system: the steps that `EMLoop` drives, and the state they keep."""
 
 import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 from torch import nn
 
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, TorchemWarning
 from torchem.inference.jacobians import write_weights
 from torchem.inference.kalman import log_densities
 from torchem.models.arrays import check_observed
@@ -17,7 +18,7 @@ from torchem.models.latent import fitted
 from torchem.models.latent.fitted import Fitted
 from torchem.models.latent.neural import Neural
 from torchem.models.latent.settings import Plan
-from torchem.models.latent.stages import LINEAR, NONLINEAR, REFINED, Progress, Stages
+from torchem.models.latent.stages import LENGTHS, LINEAR, NONLINEAR, REFINED, Progress, Stages
 from torchem.models.latent.system import Expectations, Logs, System, run_filter, smooth
 from torchem.models.scaling import Scaling
 from torchem.models.sequences import Format, from_batches
@@ -91,6 +92,13 @@ class LatentEM(EMModel):
 
     def end(self) -> None:
         if self._stages is not None and self.history:
+            if self._stages.progress.kind == LINEAR and not self._stages.progress.last:
+                warnings.warn(
+                    f"The fit stopped within its first {LENGTHS[LINEAR]} iterations, which are "
+                    "linear, so the system is too. Allow about 100.",
+                    TorchemWarning,
+                    stacklevel=2,
+                )
             for system, kind, excess in self._stages.choices(self._fitted().system):
                 if (found := self._sound(system, self._stages.logs)) is not None:
                     self._adopt(Fitted.of(self._plan, system, found, kind, excess))
@@ -158,6 +166,9 @@ class LatentEM(EMModel):
     def _running(self) -> Stages:
         assert self._stages is not None, "EM steps come between begin() and end()"
         return self._stages
+
+    def _name_columns(self, inputs: list[str], targets: list[str]) -> None:
+        self._format = replace(self._format, u_names=inputs, y_names=targets)
 
     def _forget_run(self) -> None:
         self._progress = None

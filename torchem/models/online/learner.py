@@ -14,7 +14,6 @@ from torch import Tensor
 from torchem.errors import TorchemError, TorchemWarning
 from torchem.inference.jacobians import read_weights, write_weights
 from torchem.inference.uncertainty import FORMS
-from torchem.models.arrays import column_names
 from torchem.models.labels import Labels
 from torchem.models.online import repeats
 from torchem.models.online.filter import Filter
@@ -131,7 +130,7 @@ class OnlineLearner(WeightEM):
         first = rows.take(slice(1))
         self._reset(first._replace(y=torch.zeros_like(first.y)), labels, final=False)
         self._stream = {"early": None, "first_weights": self._fitted().mean}
-        self._columns = {"x": column_names(x), "y": column_names(y)}
+        self._note_columns(x, y, times)
 
     def _rows_until_restart(self) -> int | None:
         if "early" not in self._stream:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torchem.errors import TorchemError
-from torchem.models.arrays import check_observed
+from torchem.models.arrays import check_observed, warn_if_few
 from torchem.models.base import EMModel, Record
 from torchem.models.labels import Label, Labels
 from torchem.models.scaling import Scaling
@@ -62,6 +62,7 @@ class SwitchingEM(EMModel):
                 f"With order {plan.order}, z needs at least 3 rows that follow {plan.order} others "
                 "in their sequence, and inference='exact' needs them without gaps."
             )
+        warn_if_few(track.observed_count)
         self._check_memory(track)
         if self._run is not None:
             rows.check_same(self._run["fingerprint"])
@@ -189,6 +190,9 @@ class SwitchingEM(EMModel):
         if self._parameters is None:
             raise TorchemError("The model has not been trained yet: call fit() first.")
         return self._parameters
+
+    def _name_columns(self, inputs: list[str], targets: list[str]) -> None:
+        self._format = replace(self._format, u_names=inputs, y_names=targets)
 
     def _forget_run(self) -> None:
         self._run = None

@@ -21,6 +21,16 @@ def check_network(network: nn.Module) -> None:
         raise TorchemError("The network has no trainable weights: none has requires_grad=True.")
 
 
+def warn_if_squashed(network: nn.Module) -> None:
+    if isinstance(network, nn.Sequential) and isinstance(network[-1], nn.Sigmoid | nn.Softmax):
+        warnings.warn(
+            f"The network ends in {type(network[-1]).__name__}, but its outputs are taken as "
+            "logits, so they would be squashed twice. Remove that layer.",
+            TorchemWarning,
+            stacklevel=3,
+        )
+
+
 def check_size(network: nn.Module, size: int) -> None:
     found = sum(weight.numel() for weight in trainable(network).values())
     if found != size:
@@ -40,9 +50,10 @@ def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> FlatNetwork
         return flat
     shape, wanted = tuple(flat.output_shape), (len(example), *y.shape[1:])
     if not same_layout(shape, wanted):
+        whole = (len(y), *shape[1:]) if shape[:1] == wanted[:1] else shape
         raise TorchemError(
-            f"For {len(example)} rows the network's output has shape {shape}, "
-            f"but the targets have shape {wanted}."
+            f"For {len(y)} rows the network's output has shape {whole}, "
+            f"but the targets have shape {tuple(y.shape)}."
         )
     return flat
 

@@ -11,7 +11,14 @@ from torch import Tensor, nn
 from torchem.errors import TorchemError
 from torchem.inference.gaussian import Covariance, dense
 from torchem.inference.jacobians import FlatNetwork, read_weights, trainable, write_weights
-from torchem.models.arrays import as_inputs, by_name, check_observed, column_names
+from torchem.models.arrays import (
+    as_inputs,
+    by_name,
+    check_observed,
+    column_names,
+    kind_of_times,
+    warn_if_few,
+)
 from torchem.models.base import EMModel, Record
 from torchem.models.labels import Label, Labels
 from torchem.models.likelihoods import Likelihood
@@ -43,7 +50,8 @@ class WeightEM(EMModel):
 
     def __init__(self) -> None:
         super().__init__()
-        self._columns: dict[str, list[str] | None] = {"x": None, "y": None}
+        #: The names of x's and y's columns, and the `kind_of_times` that the model started with.
+        self._columns: dict[str, Any] = {"x": None, "y": None}
         self._posterior: Posterior | None = None
         #: What online learning carries from one call to the next; see `online.stream`.
         self._stream: dict[str, Any] = {}
@@ -90,7 +98,7 @@ class WeightEM(EMModel):
         self._flat = None
         if self._run is None:
             self._start(rows, times, labels)
-            self._columns = {"x": column_names(batch[0]), "y": column_names(batch[1])}
+            self._note_columns(*batch)
             return
         if not rows.matches(self._run.fingerprint):
             raise TorchemError("The run being resumed was trained on other data than these rows.")
@@ -113,13 +121,26 @@ class WeightEM(EMModel):
             checks.check_counts(rows.y)
         return rows
 
+    def _note_columns(self, x: Any, y: Any, times: Any = None) -> None:
+        self._columns = {"x": column_names(x), "y": column_names(y), "times": kind_of_times(times)}
+
+    def _check_clock(self, times: Any) -> None:
+        # Numbers may stand for days, as they do in a run from a table.
+        kinds = self._columns.get("times", "numbers"), kind_of_times(times)
+        if kinds == ("dates", "numbers"):
+            raise TorchemError("The model was trained with dates, so times must be dates too.")
+        if kinds == (None, "dates"):
+            raise TorchemError("The model was trained without times, so it counts rows, not dates.")
+
     def _rows(self, x: Any, y: Any, times: Any = None) -> Rows:
         """Checked rows for a model that has started."""
+        self._check_clock(times)
         x, y = by_name(x, self._columns["x"], "x"), by_name(y, self._columns["y"], "y")
         return self._checked(x, y, times, self._units.layout.labels).to(self._units.device)
 
     def _start(self, rows: Rows, times: Tensor, labels: Labels | None) -> None:
         check_observed(rows.y)
+        warn_if_few(int((~rows.y.isnan()).sum()))
         if self.drift:
             checks.warn_if_sorted(rows.x, rows.y, timed=rows.times is not None)
         form = self._form_for(rows, self.covariance)
@@ -226,6 +247,9 @@ class WeightEM(EMModel):
             checks.check_size(self.network, len(posterior.mean))
             self._units = Units.from_state(state["units"])
             self._adopt(posterior)
+
+    def _name_columns(self, inputs: list[str], targets: list[str]) -> None:
+        self._columns = self._columns | {"x": inputs or None, "y": targets}
 
     def _forget_run(self) -> None:
         self._run = None

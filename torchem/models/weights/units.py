@@ -110,6 +110,7 @@ def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
     if not same_layout(tuple(values.shape[1:]), shape):
         raise TorchemError(
             f"{what} has shape {tuple(values.shape)}, but each training row had shape {shape} "
-            f"({math.prod(shape)} values). The first axis counts the rows."
+            f"({math.prod(shape)} values). The first axis counts the rows, even for one: "
+            f"use {what}[None], or {what}.iloc[[i]] for a data frame."
         )
     return values.reshape(len(values), *shape)

@@ -44,17 +44,22 @@ def draw(history: Sequence[Record], target_names: Sequence[str]) -> Picture | No
         marker = "." if len(history) < 10 else ""
         for curve, colour in zip(curves, (BLUE, ORANGE, GREEN, PINK), strict=False):
             axes.plot(iterations, curve, color=colour, marker=marker)
+        _keep_rounding_flat(axes, curves)
         if len(keys) > 1:
-            axes.legend(axes.lines, names, fontsize=8, frameon=False, loc="upper right")
+            labels = (
+                [key.replace("share_", "class ") for key in keys] if "share_0" in keys else names
+            )
+            axes.legend(axes.lines, labels, fontsize=8, frameon=False, loc="upper right")
         if keys == ["log_likelihood_slope"]:
             _show_late_slopes(axes, curves[0])
         elif keys != ["log_likelihood"]:
             use_log_scale_if_wide(axes, curves)
-    caption = (
-        "A settled run has a flat log-likelihood and a steady R. Without drift, trace(Q) falls "
-        "towards zero. Drift against noise is the variance that one step of drift adds to the "
-        "output, divided by R."
-    )
+    caption = "A settled run has a flat log-likelihood, and its other figures are steady."
+    if "drift_ratio" in history[-1]:
+        caption += (
+            " Without drift, trace(Q) falls to zero. Drift against noise is the variance that one "
+            "step of drift adds to the output, divided by R."
+        )
     return canvas.picture("convergence", caption + note)
 
 
@@ -62,10 +67,16 @@ def use_log_scale_if_wide(axes: Axes, values: Array) -> None:
     """Switch to a log scale for positive values that span more than a factor of twenty."""
     values = values[np.isfinite(values)]
     positive = values[values > 0]
-    if positive.size and values.min() >= 0 and positive.max() > 20 * positive.min():
+    if positive.size == values.size > 0 and positive.max() > 20 * positive.min():
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(numticks=6))
         _plain_ticks(axes)
+
+
+def _keep_rounding_flat(axes: Axes, curves: Array) -> None:
+    values = curves[np.isfinite(curves)]
+    if values.size and np.ptp(values) < (margin := 1e-3 * np.abs(values).max()):
+        axes.set_ylim(values.min() - margin, values.max() + margin)
 
 
 def _show_late_slopes(axes: Axes, slopes: Array) -> None:
