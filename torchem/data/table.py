@@ -91,7 +91,7 @@ def table(
 
 
 def _clock_notes(columns: Columns, x: np.ndarray) -> list[str]:
-    rising = (np.diff(x, axis=0) > 0).all(0) & (len(x) >= 20)
+    rising = [len(x) >= 20 and (np.diff(column) > 0).all() for column in x.T]
     return [
         f"The input {name!r} only ever rises, like a row number. The network can use it as a "
         "clock, which hides any drift. Unless you mean that, leave it out with dataset.inputs."
