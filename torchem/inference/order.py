@@ -13,6 +13,8 @@ from torch import Tensor
 from torchem.inference.blocked_filter import read_blocks
 from torchem.inference.smoothing import Observations
 
+_MOST_PAIRS = 8192
+
 
 def row_pulls(
     observations: Observations, residuals: Float[Tensor, "rows outputs"], scales: Tensor
@@ -27,21 +29,26 @@ def row_pulls(
 
 def agreement(pulls: Float[Tensor, "rows weights"]) -> float:
     """How far neighbours agree, in standard deviations, at the length of run where that is most."""
-    pulls = pulls[pulls.any(1)]
+    if not (pulling := pulls.any(1)).all():
+        pulls = pulls[pulling]
     count = len(pulls)
     if count < 8:
         return 0.0
     pulls -= pulls.mean(0)
-    squares = pulls.square().sum(1)
-    # The mean square of the product of two unrelated rows' pulls, from one pair for each row.
-    partners = torch.arange(count, device=pulls.device).mul(0.618034).frac().argsort()
+    # The mean square of the product of two unrelated rows' pulls, from a sample of pairs.
+    partners = torch.arange(count, device=pulls.device).mul(0.618034).frac().argsort()[:_MOST_PAIRS]
     chance = float((pulls[partners] * pulls[partners.roll(1)]).sum(1).square().mean())
-    best, length, own = -math.inf, 1, float(squares.sum())
+    best, length, own = -math.inf, 1, _squares(pulls)
     while len(pulls) > 2 and chance > 0:
         halved = pulls[0::2].clone()
         halved[: len(pulls) // 2] += pulls[1::2]
         pulls, length = halved, 2 * length
         pairs = count * (length - 1)
-        excess = float(pulls.square().sum()) - own * (1 - (length - 1) / (count - 1))
+        excess = _squares(pulls) - own * (1 - (length - 1) / (count - 1))
         best = max(best, excess / math.sqrt(2 * pairs * chance))
     return best
+
+
+def _squares(pulls: Tensor) -> float:
+    """Their sum, without a copy of what may be a very large array."""
+    return float(torch.linalg.vector_norm(pulls, dim=1).double().square().sum())

@@ -52,6 +52,7 @@ class Calibrated(Method):
         return expectations._replace(path=path, outputs=outputs, log_likelihood=total)
 
     def settle(self, parameters: Parameters, path: Path) -> Expectations:
+        self._latest = None
         expectations = self.path_under(parameters, path, enough=-math.inf)
         if self.settled_for > 0 or self.structure["R"] == "fixed":
             return expectations

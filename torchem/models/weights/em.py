@@ -210,6 +210,7 @@ class WeightEM(EMModel):
     def end(self) -> None:
         run, training = self._run, self._training
         if run is not None and training is not None and self.history:
+            run.path = run.best_path  # The last path may be very large, and is of no more use.
             best = training.method.settle(run.best_parameters, run.best_path)
             self._adopt(
                 Posterior.of(training.method, best, training.times, run.fingerprint, final=True)
