@@ -10,6 +10,8 @@ from torchem.models.weights.problem import Expectations, Problem
 
 # The weight of `_usable` against the priors.
 _TIE_BREAK = 0.1
+# Enough to rank the inputs, and it spares a long series one more pass.
+_MOST_ROWS = 4096
 
 
 def input_relevance(method: Method, expectations: Expectations) -> Tensor | None:
@@ -33,6 +35,8 @@ def _usable(
     Noise and redundant copies alike end with no prior of their own, but only a copy could be used.
     """
     observations, (_, Q, _, mu, Pi) = expectations.observations, expectations.parameters
+    if problem.form == "full":
+        observations = observations._replace(rows=min(observations.rows, _MOST_ROWS))
     even = torch.where(first, Pi[first].max(), Pi)
     static = expectations.parameters._replace(Q=0 * Q, A=None, Pi=even)
     weights = (problem.smooth(observations, static).path - mu)[first]
