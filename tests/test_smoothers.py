@@ -69,7 +69,7 @@ def check_drift_results(result, case, inputs, exact):
 
 
 @pytest.mark.parametrize("full", [False, True])
-@pytest.mark.parametrize("memory", [2**30, 5000, 3000, 0])
+@pytest.mark.parametrize("memory", [2**30, 5000, 3000, 2000, 0])
 @pytest.mark.parametrize("block_rows", [1, 2, 7, 64])
 def test_blocked_pass_equals_the_joint_gaussian(block_rows, memory, full):
     case, inputs, exact = unit_noise_problem(full)

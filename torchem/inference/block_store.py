@@ -36,7 +36,8 @@ class BlockStore:
             length = int(math.sqrt(rows * 4 * P.values.numel() / self._gain_bytes))
             length = max(1, length // block_rows) * block_rows
             if rows * self._gain_bytes > self._memory:
-                stored_rows = self._memory // 2 // self._gain_bytes
+                # The paths of so long a series need the room more.
+                stored_rows = self._memory // 8 // self._gain_bytes
         for start in range(0, rows, length):
             segment = range(start, min(start + length, rows))
             kept: list[Block] | Uncertainty = [] if segment.stop <= stored_rows else P.copy()
