@@ -144,3 +144,14 @@ def test_dense_pass_equals_the_joint_gaussian(full):
 def test_static_pass_equals_the_joint_gaussian():
     case, inputs, exact = unit_noise_problem(full=False, drift=0.0)
     check_shared_results(StaticPass(*inputs[:2]), case, inputs, exact)
+
+
+def test_a_pass_that_stores_some_blocks_and_remakes_the_rest_equals_one_that_stores_all():
+    torch.manual_seed(0)
+    ones, steps = torch.ones(3).double(), torch.rand(600).double()
+    rows = Observations.of(torch.randn(600, 1, 3).double(), torch.randn(600, 1).double())
+    inputs = rows, Belief(0 * ones, ones), Drift(ones / 100, steps)
+    whole, mixed = (BlockedPass(*inputs, block_rows=4, memory=size) for size in (2**30, 30_000))
+    assert len({isinstance(kept, list) for _, kept in mixed._store._segments}) == 2
+    assert_close(mixed.path, whole.path)
+    assert_close(mixed.drift_information, whole.drift_information)
