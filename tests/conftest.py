@@ -3,8 +3,20 @@ from pathlib import Path
 
 import pytest
 
+from torchem.cli.main import main
+
 # Resolved now, because tests change the working folder.
 _DATA = Path(os.environ["TORCHEM_DATA"]).resolve() if os.environ.get("TORCHEM_DATA") else None
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, code=0):
+        result, output = main(arguments), capsys.readouterr()
+        assert result == code, output.err
+        return output
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,6 @@ from omegaconf import OmegaConf
 
 import torchem
 from torchem.cli.configuration import CONF, configure
-from torchem.cli.main import main
 from torchem.models.base import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 FILE, TARGET = "é a,b=${x} (1).csv", "=NO2(GT), ${it's}\\"
@@ -27,16 +26,6 @@ def frame(tmp_path, monkeypatch):
     frame = pd.DataFrame({"day": days, "a": a, "b": b, TARGET: a - 2 * b + noise / 10})
     frame.to_csv(FILE, index=False)
     return frame
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments, code=0):
-        result, output = main(arguments), capsys.readouterr()
-        assert result == code, output.err
-        return output
-
-    return run
 
 
 @pytest.fixture

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import torchem
-from torchem.cli.main import main
 from torchem.data.generated import tanh
 from torchem.data.series import series_table
 from torchem.models.latent import stages
@@ -28,16 +27,6 @@ def frame(tmp_path, monkeypatch):
     frame.loc[10, "u"] = frame.loc[20, "y"] = np.nan
     frame.to_csv("log.csv", index=False)
     return frame
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments, code=0):
-        result, output = main(arguments), capsys.readouterr()
-        assert result == code, output.err
-        return output
-
-    return run
 
 
 @pytest.fixture

@@ -108,8 +108,7 @@ def run_job(runs: Sequence[list[str]], folder: Path, index: int) -> None:
             # A retry finds the folder that its killed worker began.
             train([*runs[index], f"output_dir={own}", "overwrite=true", "trainer.progress=false"])
     except TorchemError as error:
-        own.mkdir(exist_ok=True)
-        (own / "error.txt").write_text(str(error), "utf-8")
+        files.write(own / "error.txt", str(error).encode())
 
 
 def _launch_on_ray(job: Callable[[int], None], count: int) -> None:

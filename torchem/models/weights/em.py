@@ -53,7 +53,7 @@ class WeightEM(EMModel):
         #: The names of x's and y's columns, and the `kind_of_times` that the model started with.
         self._columns: dict[str, Any] = {"x": None, "y": None}
         self._posterior: Posterior | None = None
-        #: What online learning carries from one call to the next; see `online.stream`.
+        #: What online learning carries from one call to the next; see `online.learner`.
         self._stream: dict[str, Any] = {}
         self._flat: FlatNetwork | None = None
         self._run: Run | None = None
