@@ -6,7 +6,7 @@ import pandas as pd
 import public_data
 import torch
 
-from torchem.data.generated import sequential
+from torchem.tables.builtin.generated import sequential
 
 
 class Stream(NamedTuple):

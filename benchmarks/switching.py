@@ -9,9 +9,9 @@ from scipy.optimize import linear_sum_assignment
 from timing import Row, Stopwatch, timed
 
 from torchem import SwitchingAR
-from torchem.data import juggling as simulator
-from torchem.inference.particles import Random
-from torchem.models.switching import noisy
+from torchem.switching.e_step import noisy
+from torchem.switching.e_step.particles import Random
+from torchem.tables.builtin import juggling as simulator
 
 ACCELERATION = {"order": 2, "A": [2, -1], "structure": {"A": "fixed"}}
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from torchem.errors import TorchemError, TorchemWarning
 
 if TYPE_CHECKING:
-    from torchem.models.committee import Committee
-    from torchem.models.latent_dynamics import LatentDynamics
-    from torchem.models.prediction import Prediction
-    from torchem.models.state_space import StateSpaceModel
-    from torchem.models.storage import load
-    from torchem.models.switching_ar import SwitchingAR
-    from torchem.models.tasks import on_ray
+    from torchem.core.prediction import Prediction
+    from torchem.core.storage import load
+    from torchem.core.tasks import on_ray
+    from torchem.latent.model import LatentDynamics
+    from torchem.switching.model import SwitchingAR
     from torchem.training.loop import EMLoop
+    from torchem.weights.committee import Committee
+    from torchem.weights.model import StateSpaceModel
 
 __all__ = [
     "Committee",
@@ -31,14 +31,14 @@ __all__ = [
 # torch and Lightning take seconds to import. `torchem --help` needs neither, and predicting
 # needs no Lightning.
 _HOMES = {
-    "Committee": "models.committee",
+    "Committee": "weights.committee",
     "EMLoop": "training.loop",
-    "LatentDynamics": "models.latent_dynamics",
-    "Prediction": "models.prediction",
-    "StateSpaceModel": "models.state_space",
-    "SwitchingAR": "models.switching_ar",
-    "load": "models.storage",
-    "on_ray": "models.tasks",
+    "LatentDynamics": "latent.model",
+    "Prediction": "core.prediction",
+    "StateSpaceModel": "weights.model",
+    "SwitchingAR": "switching.model",
+    "load": "core.storage",
+    "on_ray": "core.tasks",
 }
 
 

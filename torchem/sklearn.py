@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchem.models.base import DEFAULT_MAX_ITER, DEFAULT_TOL
-from torchem.models.committee import WeightModel, weight_model
-from torchem.models.prediction import Prediction
+from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL
+from torchem.core.prediction import Prediction
 from torchem.networks import MLP
+from torchem.weights.committee import WeightModel, weight_model
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

@@ -17,7 +17,7 @@ Y = X.sin() + 3 * (torch.arange(80)[:, None] // 20 % 2) + 0.1 * X.roll(7)
 
 @pytest.fixture(scope="module")
 def cluster():
-    from torchem.models.tasks import connected
+    from torchem.core.tasks import connected
 
     with connected("local"):
         yield

@@ -12,8 +12,8 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from torchem.models import files
-from torchem.models.base import EMModel
+from torchem.core import files
+from torchem.core.contract import EMModel
 
 _LEAST_SECONDS = 2.0
 _WORK_PER_WRITE = 20

@@ -14,10 +14,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchem.cli import run_folder
 from torchem.cli.arguments import Config, as_path, escaped
-from torchem.data import options
-from torchem.data.columns import unquote
-from torchem.data.reading import STANDARD_INPUT
 from torchem.errors import TorchemError
+from torchem.tables import options
+from torchem.tables.files.reading import STANDARD_INPUT
+from torchem.tables.schema import unquote
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, and a checkout beside it.

@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from torchem.cli import latent_run, new_rows, switching_run
 from torchem.cli.arguments import Config
 from torchem.cli.saved import Saved
-from torchem.cli.series_run import SeriesRun
-from torchem.cli.weight_run import WeightRun
-from torchem.data.series import series_table
-from torchem.data.source import Source
-from torchem.data.table import table
 from torchem.errors import TorchemError
-from torchem.models.committee import Committee
-from torchem.models.latent_dynamics import LatentDynamics
-from torchem.models.state_space import StateSpaceModel
-from torchem.models.switching_ar import SwitchingAR
+from torchem.family.series import SeriesRun
+from torchem.latent import command as latent
+from torchem.latent.model import LatentDynamics
+from torchem.switching import command as switching
+from torchem.switching.model import SwitchingAR
+from torchem.tables import new_rows
+from torchem.tables.series import series_table
+from torchem.tables.source import Source
+from torchem.tables.table import table
+from torchem.weights.command import WeightRun
+from torchem.weights.committee import Committee
+from torchem.weights.model import StateSpaceModel
 
 
 class Family(NamedTuple):
@@ -32,10 +34,8 @@ class Family(NamedTuple):
 WEIGHTS = Family((StateSpaceModel, Committee), table, WeightRun, new_rows.sheet)
 _FAMILIES = {
     "weights": WEIGHTS,
-    "latent": Family((LatentDynamics,), series_table, latent_run.LatentRun, latent_run.sheet),
-    "switching": Family(
-        (SwitchingAR,), switching_run.table, switching_run.SwitchingRun, switching_run.sheet
-    ),
+    "latent": Family((LatentDynamics,), series_table, latent.LatentRun, latent.sheet),
+    "switching": Family((SwitchingAR,), switching.table, switching.SwitchingRun, switching.sheet),
 }
 
 

@@ -10,11 +10,11 @@ from pytorch_lightning import Callback, Trainer
 
 from torchem.cli import run_folder
 from torchem.cli.checkpoint import LastCheckpoint, WholeCheckpoints
-from torchem.data.dataset import Dataset
+from torchem.core import storage
+from torchem.core.contract import EMModel
 from torchem.errors import TorchemError
-from torchem.models import storage
-from torchem.models.base import EMModel
-from torchem.reporting.dashboard import Dashboard
+from torchem.report.dashboard import Dashboard
+from torchem.tables.dataset import Dataset
 from torchem.training.batches import whole
 from torchem.training.loop import EMLoop
 from torchem.training.progress import IterationBar

@@ -7,8 +7,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from torchem.cli import messages
+from torchem.core import files
 from torchem.errors import TorchemError
-from torchem.models import files
 
 
 @contextmanager

@@ -7,9 +7,9 @@ import pandas as pd
 
 from torchem.cli.arguments import as_path, pairs
 from torchem.cli.sweep import new_folder, outcome, run_job
-from torchem.data.columns import unquote
-from torchem.data.juggling import FRAME_RATE
 from torchem.errors import TorchemError
+from torchem.tables.builtin.juggling import FRAME_RATE
+from torchem.tables.schema import unquote
 
 Metrics = dict[str, Any]
 

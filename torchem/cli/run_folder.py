@@ -14,8 +14,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchem.cli.arguments import as_path, escaped
 from torchem.cli.locks import locked
+from torchem.core import files
 from torchem.errors import TorchemError
-from torchem.models import files
 
 CONFIG = "config.yaml"
 MODEL = "model.pt"

@@ -7,16 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from torchem.cli import network, run_folder, trust
+from torchem.cli import run_folder, trust
 from torchem.cli.arguments import as_path, pairs
-from torchem.data import options
-from torchem.data.classes import Classes
-from torchem.data.columns import Columns, as_list, unquote
-from torchem.data.names import nearest
-from torchem.data.past import Bookmark
-from torchem.data.reading import read_with
+from torchem.core import storage
 from torchem.errors import TorchemError
-from torchem.models import storage
+from torchem.family import modules
+from torchem.tables import options
+from torchem.tables.classes import Classes
+from torchem.tables.files.reading import read_with
+from torchem.tables.lags import Bookmark
+from torchem.tables.names import nearest
+from torchem.tables.schema import Columns, as_list, unquote
 
 _READING_KEYS = [f"dataset.{name}" for name in (*options.NAMES, "missing")]
 
@@ -46,7 +47,7 @@ class Saved:
         if (file.parent / run_folder.CONFIG).is_file() and file.name == run_folder.MODEL:
             config = run_folder.read_config(file.parent)
             trust.check(config, file.parent, trusted)
-            own = network.own_modules(config)
+            own = modules.own_modules(config)
         model = storage.load(file, network=own)
         if "table" not in model.metadata:
             raise TorchemError(

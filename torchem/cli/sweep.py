@@ -17,13 +17,14 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from torchem.cli import messages, run_folder, sheets
+from torchem.cli import messages, run_folder
 from torchem.cli.arguments import pairs
 from torchem.cli.configuration import TEXT_KEYS, configure
 from torchem.cli.train import train
+from torchem.core import files
+from torchem.core.tasks import connected
 from torchem.errors import TorchemError
-from torchem.models import files
-from torchem.models.tasks import connected
+from torchem.report import sheets
 
 MOST_RUNS = 1000
 _LAUNCHER, _ADDRESS = "hydra/launcher", "hydra.launcher.ray.init.address"

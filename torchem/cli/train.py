@@ -7,15 +7,21 @@ from pathlib import Path
 from torchem.cli import families, messages, run_folder, trust
 from torchem.cli.arguments import Config, as_path, pairs
 from torchem.cli.configuration import configure, reconfigure
-from torchem.cli.series_run import SeriesRun
-from torchem.cli.weight_run import WeightRun
-from torchem.data.columns import unquote
-from torchem.data.generated import juggling, robot_arm, sequential, simple_regression, tanh
-from torchem.data.source import Source
-from torchem.data.tremor import tremor
+from torchem.core import files, storage
+from torchem.core.tasks import on_ray
 from torchem.errors import TorchemError
-from torchem.models import files, storage
-from torchem.models.tasks import on_ray
+from torchem.family.series import SeriesRun
+from torchem.tables.builtin.generated import (
+    juggling,
+    robot_arm,
+    sequential,
+    simple_regression,
+    tanh,
+)
+from torchem.tables.builtin.tremor import tremor
+from torchem.tables.schema import unquote
+from torchem.tables.source import Source
+from torchem.weights.command import WeightRun
 
 _SOURCES: dict[str, Callable[..., Source]] = {
     "juggling": juggling,

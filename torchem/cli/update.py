@@ -5,11 +5,13 @@ import sys
 import numpy as np
 import pandas as pd
 
-from torchem.cli import families, gaps, messages, sheets, trust
+from torchem.cli import families, messages, trust
 from torchem.cli.locks import locked
-from torchem.cli.new_rows import NewRows, Part, predicted
 from torchem.cli.saved import Saved, model_and_data
 from torchem.errors import TorchemError
+from torchem.report import sheets
+from torchem.tables import gaps
+from torchem.tables.new_rows import NewRows, Part, predicted
 
 
 def update(arguments: list[str]) -> None:

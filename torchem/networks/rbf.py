@@ -4,9 +4,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from torchem.core.arguments import count
 from torchem.errors import TorchemError
-from torchem.inference.clusters import distances, k_means
-from torchem.networks.arguments import count
+from torchem.numerics.clusters import distances, k_means
 
 
 class RBF(nn.Module):

@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from torchem.core.arguments import choice, count
 from torchem.errors import TorchemError
-from torchem.networks.arguments import choice, count
 
 _GATES = {"rnn": 1, "gru": 3, "lstm": 4}
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from lightning_fabric.utilities import move_data_to_device
 
+from torchem.core import storage
+from torchem.core.contract import EMModel
 from torchem.errors import TorchemError
-from torchem.models import storage
-from torchem.models.base import EMModel
 from torchem.networks import snapshot
 
 

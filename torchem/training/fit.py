@@ -7,8 +7,8 @@ import torch
 from lightning_fabric.plugins.environments import LightningEnvironment
 from pytorch_lightning import Trainer
 
-from torchem.models.base import DEFAULT_MAX_ITER, DEFAULT_TOL, EMModel
-from torchem.networks.arguments import count
+from torchem.core.arguments import count
+from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, EMModel
 from torchem.training.batches import whole
 from torchem.training.loop import EMLoop
 from torchem.training.progress import IterationBar

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
+from torchem.core import storage
+from torchem.core.contract import DEFAULT_TOL, EMModel, Record
 from torchem.errors import TorchemError, TorchemWarning
-from torchem.models import storage
-from torchem.models.base import DEFAULT_TOL, EMModel, Record
 from torchem.training import checkpoints
 from torchem.training.batches import shuffles
 

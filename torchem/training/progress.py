@@ -5,7 +5,7 @@ from typing import cast
 from pytorch_lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
-from torchem.models.base import EMModel
+from torchem.core.contract import EMModel
 
 
 class IterationBar(Callback):

@@ -1,0 +1,119 @@
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchem
+from torchem.latent import stages
+from torchem.tables.builtin.generated import tanh
+from torchem.tables.series import series_table
+
+TABLE = ["train", "model=latent", "dataset=table", "dataset.path=log.csv", "dataset.target=y"]
+TABLE += ["model.state_dim=1", "trainer.progress=false"]
+
+
+@pytest.fixture(autouse=True)
+def frame(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path / "nothing")  # Restores sys.path afterwards.
+    for kind in stages.LENGTHS:
+        monkeypatch.setitem(stages.LENGTHS, kind, 2)
+    source = tanh(100, 0)
+    frame = pd.DataFrame({"u": source.x[:, 0], "y": source.y[:, 0]})
+    frame.loc[10, "u"] = frame.loc[20, "y"] = np.nan
+    frame.to_csv("log.csv", index=False)
+    return frame
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    monkeypatch.setattr("torchem.latent.report.sections.write_report", lambda *arguments: None)
+
+
+def predicted(run, frame):
+    frame.to_csv("new.csv", index=False)
+    return pd.read_csv(io.StringIO(run("predict", "model=a", "data=new.csv").out))
+
+
+def test_the_tanh_system_follows_its_equation():
+    source = tanh(20_000, 0)
+    u, y = source.x[:-1, 0], source.y[1:, 0]
+    assert np.polyfit(u, y, 1)[0] == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_run_scores_its_free_run_and_predicts(run, frame):
+    run(*TABLE, "trainer.max_iter=4", "output_dir=a")
+    model, metrics = torchem.load("a"), json.loads(Path("a/metrics.json").read_text())
+    u, y = frame[["u"]].to_numpy(), frame[["y"]].to_numpy()
+    free = model.simulate(u[80:], warmup=y[80:85]).mean.numpy()
+    assert metrics["test_rmse"] == pytest.approx(np.mean((free - y[80:])[5:] ** 2) ** 0.5)
+    assert pd.read_csv("a/predictions.csv").y_mean[80:].to_numpy() == pytest.approx(free[:, 0])
+    figures = {path.stem for path in Path("a/figures").iterdir()}
+    assert figures == {"convergence", "free_run", "maps", "states"}
+
+    assert predicted(run, frame[["u"]]).y_mean.to_numpy() == pytest.approx(
+        model.simulate(u).mean[:, 0].numpy()
+    )
+    frame.loc[60:, "y"] = np.nan
+    expected = torch.cat([model.smooth(y[:60], u[:60]).std, model.forecast(y[:60], u=u).std])
+    assert predicted(run, frame).y_std.to_numpy() == pytest.approx(expected[:, 0].numpy())
+    assert "cannot learn row by row" in run("update", "model=a", "data=log.csv", code=2).err
+
+
+def test_a_resumed_run_with_a_module_equals_an_unbroken_one(run, frame, no_report):
+    Path("plant_maps.py").write_text(
+        "from torch import nn\n"
+        "def small(inputs, outputs, width):\n"
+        "    return nn.Sequential(nn.Linear(inputs, width), nn.Tanh(), nn.Linear(width, outputs))\n"
+    )
+    own = [*TABLE, "model.dynamics._target_=plant_maps.small", "model.dynamics.width=3"]
+    run(*own, "trainer.max_iter=4", "output_dir=b")
+    run(*own, "trainer.max_iter=3", "output_dir=a")
+    run("train", "resume=a", "trainer.max_iter=4")
+    for name in ("metrics.json", "predictions.csv"):
+        assert Path("a", name).read_text() == Path("b", name).read_text()
+    assert json.loads(Path("a/metrics.json").read_text())["test_rmse_linear"] > 0
+    assert predicted(run, frame).y_mean.notna().all()
+
+
+def test_interleaved_sequences_without_inputs(run, frame, no_report):
+    frame = frame[["y"]].assign(batch=["=a", "b"] * 50)
+    frame.to_csv("log.csv", index=False)
+    linear = ["model.dynamics=linear", "model.R=0.04", "model.structure.R=fixed"]
+    run(*TABLE, *linear, "dataset.sequence=batch", "trainer.max_iter=2", "output_dir=a")
+    model, sheet = torchem.load("a"), predicted(run, frame)
+    assert model.R.item() == pytest.approx(0.04)
+    assert sheet.batch[0] == pd.read_csv("a/predictions.csv").batch[0] == "'=a"
+    alone = model.smooth(frame[["y"]].to_numpy()[1::2]).mean[:, 0].numpy()
+    assert sheet.y_mean[1::2].to_numpy() == pytest.approx(alone)
+
+
+def test_steps_are_sorted_and_uneven_ones_named():
+    Path("log.csv").write_text("t,y\n2,20\n1,10\n3,30\n7,70\n8,80\n")
+    source = series_table("log.csv", "y", time="t")
+    assert source.y[:, 0].tolist() == [10, 20, 30, 70, 80]
+    assert "not evenly spaced at 1 of 4 steps, first on line 5" in source.notes[-1]
+
+
+def test_a_blank_row_is_a_step():
+    Path("log.csv").write_text("y\n1\n\n3\n4\n")
+    np.testing.assert_equal(series_table("log.csv", "y").y[:, 0], [1, np.nan, 3, 4])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([*TABLE, "dataset.lags=2"], "dataset.lags"),
+        ([*TABLE, "network.hidden=3"], "takes no network"),
+        ([*TABLE, "trainer.max_iter=0"], "no cold start"),
+        ([*TABLE, "model.dynamics._target_=no.such"], "model.dynamics._target_=no.such"),
+        (["train", "model=latent"], "needs a series"),
+        (["train", *TABLE[2:5], "dataset.sequence=u"], "model=latent"),
+    ],
+)
+def test_mistakes_are_named(run, arguments, message):
+    assert message in run(*arguments, code=2).err

@@ -1,0 +1,379 @@
+import base64
+import json
+import re
+import subprocess
+import sys
+import warnings
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import matplotlib
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
+from scipy.integrate import trapezoid
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
+from tensorboard.util.tensor_util import make_ndarray
+
+import torchem
+from torchem.report import findings
+from torchem.report.canvas import break_at_gaps
+from torchem.report.charts import Chart, arrange
+from torchem.report.dashboard import Dashboard
+from torchem.tables.classes import Classes
+from torchem.tables.dataset import Dataset, Rows
+from torchem.training.batches import whole
+from torchem.training.quiet import quiet_lightning
+from torchem.weights.report import findings as weight_findings
+from torchem.weights.report.classes import roc_curve
+from torchem.weights.report.metrics import evaluate
+from torchem.weights.report.sections import write_report
+
+NOISE = 0.1
+
+
+def linear_data(shape=(2,), outputs=1, rows=100, test_rows=400, walk=0.0, times=None, **fields):
+    """Each target is the sum of the inputs, plus noise and a random walk of step `walk`."""
+    generator = torch.Generator().manual_seed(0)
+    count = rows + test_rows
+
+    def normal(*size):
+        return torch.randn(count, *size, generator=generator, dtype=torch.float64)
+
+    x = normal(*shape)
+    y = x.flatten(1).sum(1, keepdim=True) + NOISE * normal(outputs) + walk * normal(1).cumsum(0)
+    if fields.get("is_binary"):
+        y = (y > 0).double()
+    if classes := fields.get("classes"):
+        edges = torch.linspace(-2, 2, len(classes.labels) + 1).double()[1:-1]
+        y = torch.tensor(classes.columns(torch.bucketize(y, edges).double().numpy()))
+        outputs = y.shape[1]
+
+    def part(chosen):
+        return Rows(x[chosen], y[chosen], None if times is None else times[chosen])
+
+    defaults = {
+        "name": "generated",
+        "input_names": [f"x{i}" for i in range(shape[-1])],
+        "target_names": [f"y{i}" for i in range(outputs)],
+        "is_series": False,
+    }
+    test = part(slice(rows, count)) if test_rows else None
+    return Dataset(train=part(slice(rows)), test=test, **(defaults | fields))
+
+
+def new_model(dataset, **settings):
+    torch.manual_seed(0)
+    layer = torch.nn.Linear(dataset.train.x[0].numel(), dataset.train.y.shape[1])
+    family = torchem.Committee if "members" in settings else torchem.StateSpaceModel
+    return family(torch.nn.Sequential(torch.nn.Flatten(), layer), **settings)
+
+
+def fitted(dataset, max_iter=15, **settings):
+    model = new_model(dataset, **settings)
+    return model.fit(*dataset.batch(dataset.train), max_iter=max_iter, progress=False)
+
+
+def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
+    dataset = linear_data(outputs=2)
+    dataset.test.y[::3, 0] = dataset.train.y[::4, 1] = torch.nan
+    model = fitted(dataset)
+    metrics = evaluate(model, dataset).metrics
+
+    prediction = model.predict(dataset.test.x)
+    error, std = (dataset.test.y - prediction.mean).numpy(), prediction.std.numpy()
+    z = error / std
+    train_error = (dataset.train.y - model.predict(dataset.train.x).mean).numpy()
+    assert metrics.pop("R") == model.R.diagonal().tolist()
+    assert metrics.pop("covariance") == "full"
+    assert metrics.pop("drifts") is False and metrics.pop("drift_evidence") < 3
+    assert metrics.pop("drift_peak_time") is metrics.pop("drift_layer") is None
+    assert metrics == pytest.approx(
+        {
+            "train_mse": np.nanmean(train_error**2, axis=0).sum(),
+            "test_mse": np.nanmean(error**2, axis=0).sum(),
+            "test_rmse": np.sqrt(np.nanmean(error**2, axis=0).sum()),
+            "test_log_likelihood": np.nanmean(
+                -(z**2) / 2 - np.log(std * np.sqrt(2 * np.pi)), axis=0
+            ).sum(),
+            "test_coverage_95": np.mean(np.abs(z[~np.isnan(z)]) < 1.959964),
+            "trace_Q": model.trace_Q,
+            "iterations": len(model.history),
+            "converged": model.converged,
+        },
+        rel=1e-5,
+    )
+    assert metrics["test_mse"] == pytest.approx(2 * NOISE**2, rel=0.25)
+
+
+@pytest.mark.parametrize("test_rows", [0, 5])
+def test_without_test_targets_the_test_metrics_are_null(test_rows, tmp_path):
+    dataset = linear_data(test_rows=test_rows, is_binary=True)
+    if test_rows:
+        dataset.test.y[:] = torch.nan
+    model = fitted(dataset, max_iter=2)
+    evaluation = evaluate(model, dataset)
+    metrics = json.loads(json.dumps(evaluation.metrics, allow_nan=False))
+    assert [value for key, value in metrics.items() if key.startswith("test_")] == [None] * 5
+    page = write_report(tmp_path, model, dataset, evaluation).read_text("utf-8")
+    assert "no targets were held out" in page
+    assert "Not within 2 iterations" in page
+
+
+def test_error_rate_counts_the_flipped_labels():
+    dataset = linear_data(is_binary=True, test_rows=10)
+    dataset.test.x[:] = 3.0
+    dataset.test.y[:, 0] = torch.tensor([1, 1, 1, 1, 1, 1, 0, 0, torch.nan, torch.nan])
+    assert evaluate(fitted(dataset, max_iter=3), dataset).metrics["test_error_rate"] == 0.25
+
+
+def test_area_under_the_roc_is_the_share_of_rightly_ordered_pairs():
+    rng = np.random.default_rng(0)
+    positive = rng.random(200) < 0.3
+    scores = (positive + rng.normal(size=200)).round(1)
+    gaps = scores[positive, None] - scores[~positive]
+    false, true = roc_curve(scores, positive)
+    assert trapezoid(true, false) == pytest.approx(np.mean((gaps > 0) + 0.5 * (gaps == 0)))
+
+
+def test_lines_break_at_long_gaps_only():
+    times = np.array([0.0, 0, 1, 2, 5, 6, 100, 101])
+    _, values = break_at_gaps(times, np.arange(8))
+    np.testing.assert_equal(values, [0, 1, 2, 3, 4, 5, np.nan, 6, 7])
+
+
+@pytest.mark.parametrize(("walk", "answer"), [(0.0, "No"), (0.05, "Yes")])
+def test_drift_is_reported_only_where_the_data_drifts(walk, answer):
+    dataset = linear_data(rows=300, test_rows=0, walk=walk, is_series=True)
+    model = fitted(dataset, max_iter=40)
+    evaluation = evaluate(model, dataset)
+    assert weight_findings.drift(dataset, evaluation.drift).answer.startswith(answer)
+    assert evaluation.metrics["drifts"] is bool(walk)
+
+
+def test_the_report_names_the_useless_input_and_the_outlier():
+    dataset = linear_data(shape=(3,), test_rows=30, input_names=["a", "junk", "c"])
+    for rows in (dataset.train, dataset.test):
+        rows.y[:, 0] -= rows.x[:, 1]
+    dataset.test.y[6] += 20 * NOISE
+    model = fitted(dataset, drift=False)
+    assert weight_findings.relevance(model, dataset).table[-1][0] == "junk"
+    row, size = findings.surprises(dataset, evaluate(model, dataset)).table[1]
+    assert row == "test row 7" and float(size) == pytest.approx(20, rel=0.25)
+
+
+def test_a_series_without_times_is_scored_as_if_its_rows_were_numbered():
+    plain, timed = (
+        linear_data(walk=0.1, test_rows=50, is_series=True, times=times)
+        for times in (None, torch.arange(150.0).double())
+    )
+    found, expected = (evaluate(fitted(dataset), dataset) for dataset in (plain, timed))
+    torch.testing.assert_close(found.test.std, expected.test.std)
+    assert found.metrics["test_rmse"] < found.metrics["test_rmse_frozen"]
+
+
+def test_intervals_are_judged_by_their_coverage():
+    dataset = linear_data(rows=500)
+    model = fitted(dataset, drift=False)
+    x, y, _ = dataset.test
+    truth = x.sum(1, keepdim=True)
+    verdicts = {}
+    for factor in (0.3, 1, 3):
+        changed = replace(dataset, test=Rows(x, truth + factor * (y - truth), None))
+        verdicts[factor] = findings.intervals(changed, evaluate(model, changed)).answer.split(":")[
+            0
+        ]
+    assert verdicts == {0.3: "Yes, but wider than needed", 1: "Yes", 3: "No, too narrow"}
+
+
+DATES = torch.cat([torch.arange(60.0), torch.arange(200.0, 280.0)]).double() + 19_000
+
+
+@pytest.mark.parametrize(
+    ("options", "figures"),
+    [
+        ({}, {"fit", "surfaces"}),
+        ({"shape": (1,)}, {"fit"}),
+        ({"shape": (3,), "outputs": 9}, {"fit"}),
+        ({"is_binary": True}, {"boundary", "roc"}),
+        ({"shape": (3,), "is_binary": True}, {"roc"}),
+        ({"shape": (2, 2), "is_series": True, "times": DATES, "dates": True}, {"fit"}),
+        ({"is_series": True, "times": DATES // 5}, {"fit"}),
+    ],
+    ids=[
+        "two inputs",
+        "one input",
+        "many outputs",
+        "classes",
+        "wide classes",
+        "dated windows",
+        "shared times",
+    ],
+)
+def test_each_figure_is_drawn_where_it_applies(options, figures, tmp_path):
+    dataset = linear_data(test_rows=40, **options)
+    dataset.train.y[[0, 50, -1], 0] = dataset.test.y[0, 0] = torch.nan
+    model = fitted(dataset, max_iter=3, drift=dataset.is_series)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        write_report(tmp_path, model, dataset, evaluate(model, dataset))
+
+    expected = figures | {"convergence", "innovations"}
+    expected |= {"drift", "surprise"} if dataset.is_series else set()
+    assert {path.stem for path in (tmp_path / "figures").iterdir()} == expected
+    assert set(read_events(tmp_path / "tensorboard")) == {f"figures/{name}" for name in expected}
+
+
+@pytest.mark.parametrize(
+    ("options", "settings", "figures"),
+    [
+        (
+            {"classes": Classes(["$x_$", "b", "c"], True)},
+            {"likelihood": "categorical", "members": 2},
+            {"convergence", "boundary", "roc"},
+        ),
+        (
+            {"classes": Classes(["no", "yes"], False), "is_series": True},
+            {"likelihood": "bernoulli", "classes": ["no", "yes"]},
+            {"convergence", "fit", "roc", "drift", "surprise"},
+        ),
+        ({"shape": (1,)}, {"likelihood": "poisson"}, {"convergence", "fit"}),
+        (
+            {"is_series": True},
+            {"likelihood": "student_t", "members": 2},
+            {"fit", "drift", "surprise"},
+        ),
+    ],
+    ids=["categorical", "bernoulli series", "counts", "cold"],
+)
+def test_other_likelihoods_and_committees_are_reported(options, settings, figures, tmp_path):
+    dataset = linear_data(rows=50, test_rows=30, **options)
+    if settings["likelihood"] == "poisson":
+        dataset.train.y.exp_().round_(), dataset.test.y.exp_().round_()
+    dataset.train.y[3] = dataset.test.y[3] = torch.nan
+    if "convergence" in figures:
+        model, cold = fitted(dataset, max_iter=2, drift=dataset.is_series, **settings), None
+    else:
+        model = new_model(dataset, **settings)
+        cold = model.update(*dataset.batch(dataset.train))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        write_report(tmp_path, model, dataset, evaluate(model, dataset, cold))
+    assert {path.stem for path in (tmp_path / "figures").iterdir()} == figures
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(source)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for key, value in attrs if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_report_is_self_contained_and_names_stay_text(tmp_path):
+    targets = ["<script>a & b</script> {{ 6 * 7 }}", r"_$\nonsense{$ 温度"]
+    dataset = linear_data(
+        outputs=2, name="<i>plant</i>", target_names=targets, input_names=["$x_$", r"\$ $^$"]
+    )
+    model = fitted(dataset, max_iter=3)
+    settings = dict(matplotlib.rcParams)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        path = write_report(tmp_path, model, dataset, evaluate(model, dataset))
+
+    page = Page(path.read_text("utf-8"))
+    assert not page.tags & {"script", "i", "link"}
+    assert all(name in page.text for name in [*targets, dataset.name])
+    embedded = {
+        base64.b64decode(link.removeprefix("data:image/png;base64,"))
+        for link in page.links
+        if not link.startswith("#")
+    }
+    assert embedded == {figure.read_bytes() for figure in (tmp_path / "figures").iterdir()}
+    assert dict(matplotlib.rcParams) == settings
+
+
+def read_events(folder):
+    events = EventAccumulator(str(folder))
+    events.Reload()
+    return {
+        tag: [(event.step, make_ndarray(event.tensor_proto)) for event in events.Tensors(tag)]
+        for tag in events.Tags()["tensors"]
+    }
+
+
+def train_with_dashboard(dataset, folder, iterations, checkpoint=None):
+    loop = torchem.EMLoop(new_model(dataset), tol=0)
+    with quiet_lightning():
+        trainer = pl.Trainer(
+            max_epochs=iterations,
+            accelerator="cpu",
+            callbacks=[Dashboard(folder, dataset), ModelCheckpoint(folder, "last")],
+            logger=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        trainer.fit(loop, whole(dataset.train[:2]), ckpt_path=checkpoint)
+    return loop.model
+
+
+def test_dashboard_charts_every_figure_of_the_history(tmp_path):
+    dataset = linear_data(outputs=2)
+    model = train_with_dashboard(dataset, tmp_path, 4)
+    events = read_events(tmp_path)
+    layout = Layout.FromString(events.pop("custom_scalars__config__")[0][1].item())
+
+    for key in model.history[0]:
+        expected = [(i, pytest.approx(record[key])) for i, record in enumerate(model.history, 1)]
+        assert [(step, float(value)) for step, value in events[key]] == expected
+    assert events["test_mse"][-1][1] == pytest.approx(2 * NOISE**2, rel=0.3)
+    charts = {
+        chart.title: {tag for tag in events for rule in chart.multiline.tag if re.match(rule, tag)}
+        for chart in layout.category[0].chart
+    }
+    assert charts["Log-likelihood"] == {"log_likelihood"}
+    assert charts["Train and test error"] == {"train_mse", "test_mse"}
+    assert charts["Innovation variance against R: y1"] == {"innovation_variance_1", "R_1"}
+    assert set().union(*charts.values()) == set(events)
+
+
+def test_unknown_keys_get_their_own_charts():
+    assert arrange(["stay_probability", "log_likelihood"], ["y"]) == [
+        Chart("Log-likelihood", ["log_likelihood"]),
+        Chart("stay_probability", ["stay_probability"]),
+    ]
+
+
+def test_dashboard_of_a_resumed_run_equals_that_of_an_unbroken_one(tmp_path):
+    dataset, checkpoint = linear_data(), tmp_path / "start" / "last.ckpt"
+    train_with_dashboard(dataset, tmp_path / "unbroken", 6)
+    train_with_dashboard(dataset, tmp_path / "start", 3)
+    # A run that was killed two iterations after its last checkpoint.
+    train_with_dashboard(dataset, tmp_path / "resumed", 5)
+    (first,) = (tmp_path / "resumed").glob("events.*")
+    first.rename(first.with_name("events.out.tfevents.0"))
+    train_with_dashboard(dataset, tmp_path / "resumed", 6, checkpoint)
+    train_with_dashboard(dataset, tmp_path / "elsewhere", 6, checkpoint)
+
+    unbroken, resumed, elsewhere = (
+        read_events(tmp_path / name) for name in ("unbroken", "resumed", "elsewhere")
+    )
+    assert [step for step, _ in resumed["test_mse"]] == [1, 2, 3, 4, 5, 6]
+    assert resumed["test_mse"] == unbroken["test_mse"]
+    assert resumed["log_likelihood"] == elsewhere["log_likelihood"] == unbroken["log_likelihood"]
+
+
+def test_reporting_does_not_import_pyplot():
+    check = (
+        "import sys, torchem.weights.report.sections; sys.exit('matplotlib.pyplot' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

@@ -1,0 +1,187 @@
+"""Predictive distributions, one for each entry of each row."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from statistics import NormalDist
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchem.numerics.gaussian import square_root
+
+Entries = Float[Tensor, "rows outputs"]
+
+_DRAWS, _DRAW_NUMBERS, _BISECTIONS = 256, 2**22, 60
+
+
+class Law(ABC):
+    mean: Entries
+    variance: Entries
+
+    @abstractmethod
+    def log_prob(self, y: Entries) -> Entries: ...
+
+    @abstractmethod
+    def cdf(self, values: Entries) -> Entries: ...
+
+    @abstractmethod
+    def quantile(self, probability: float) -> Entries: ...
+
+
+class Normal(Law):
+    def __init__(self, mean: Entries, variance: Entries) -> None:
+        self.mean, self.variance = mean, variance
+
+    def log_prob(self, y: Entries) -> Entries:
+        return -((y - self.mean).square() / self.variance + (2 * math.pi * self.variance).log()) / 2
+
+    def cdf(self, values: Entries) -> Entries:
+        return torch.special.ndtr((values - self.mean) / self.variance.sqrt())
+
+    def quantile(self, probability: float) -> Entries:
+        return self.mean + NormalDist().inv_cdf(probability) * self.variance.sqrt()
+
+
+class Student(Law):
+    def __init__(self, mean: Entries, variance: Entries, degrees: float) -> None:
+        self.mean, self.variance, self._degrees = mean, variance, degrees
+        self._scale = (variance * (degrees - 2) / degrees).sqrt()
+
+    def log_prob(self, y: Entries) -> Entries:
+        return student_log_density((y - self.mean) / self._scale, self._degrees) - self._scale.log()
+
+    def cdf(self, values: Entries) -> Entries:
+        return _scipy("t", "cdf", (values - self.mean) / self._scale, self._degrees)
+
+    def quantile(self, probability: float) -> Entries:
+        return self.mean + self._scale * _scipy(
+            "t", "ppf", self.mean.new_tensor(probability), self._degrees
+        )
+
+
+def student_log_density(z: Tensor, degrees: float) -> Tensor:
+    constant = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2)
+    constant -= math.log(degrees * math.pi) / 2
+    return constant - (degrees + 1) / 2 * (z.square() / degrees).log1p()
+
+
+class Counts(Law):
+    """Poisson counts whose log-rate is Gaussian, as the negative binomial with their moments."""
+
+    def __init__(self, log_rate: Entries, doubt: Entries) -> None:
+        doubt = doubt.clamp(1e-9, 10)
+        self.mean = (log_rate.clamp(-60, 30) + doubt / 2).exp()
+        self.variance = self.mean + self.mean.square() * doubt.expm1()
+        successes = 1 / doubt.expm1()
+        self._shape = successes, (successes / (successes + self.mean)).clamp(max=1 - 1e-16)
+
+    def log_prob(self, y: Entries) -> Entries:
+        return _scipy("nbinom", "logpmf", y, *self._shape)
+
+    def cdf(self, values: Entries) -> Entries:
+        return _scipy("nbinom", "cdf", values, *self._shape)
+
+    def quantile(self, probability: float) -> Entries:
+        return _scipy("nbinom", "ppf", self.mean.new_tensor(probability), *self._shape)
+
+
+class Chances(Law):
+    """Outcomes of 0 or 1, whose probabilities are `link` of Gaussian logits.
+
+    `cdf` and `quantile` describe the probability, since those of the outcome would say nothing.
+    """
+
+    def __init__(
+        self,
+        logits: Entries,
+        covariance: Float[Tensor, "rows outputs outputs"],
+        link: Callable[[Tensor], Tensor],
+    ) -> None:
+        self._logits, self._link = logits, link
+        self._root = square_root(covariance).mT
+        length = max(1, _DRAW_NUMBERS // (_DRAWS * logits.shape[1]))
+        self._parts = [slice(start, start + length) for start in range(0, len(logits), length)]
+        # Certainty would make one surprise cost an infinite log-loss.
+        self.mean = self._over_draws(lambda draws, _: draws.mean(1)).clamp(1e-12, 1 - 1e-12)
+        self.variance = self.mean * (1 - self.mean)
+
+    def _over_draws(self, summary: Callable[[Tensor, slice], Tensor]) -> Entries:
+        normals = _even_normals(self._logits.shape[1]).to(self._logits)
+        return torch.cat(
+            [
+                summary(self._link(self._logits[rows, None] + normals @ self._root[rows]), rows)
+                for rows in self._parts
+            ]
+        )
+
+    def log_prob(self, y: Entries) -> Entries:
+        return (y * self.mean + (1 - y) * (1 - self.mean)).log()
+
+    def cdf(self, values: Entries) -> Entries:
+        return self._over_draws(lambda draws, rows: (draws <= values[rows, None]).double().mean(1))
+
+    def quantile(self, probability: float) -> Entries:
+        return self._over_draws(lambda draws, _: draws.quantile(probability, dim=1))
+
+
+@cache
+def _even_normals(size: int) -> Float[Tensor, "draws size"]:
+    """The same evenly spread draws every time, so that predictions repeat."""
+    with torch.device("cpu"), torch.inference_mode(False):
+        half = torch.quasirandom.SobolEngine(size, True, seed=0).draw(_DRAWS // 2).double()
+        # Each coordinate takes the exact quantiles, in the order that the Sobol points give.
+        normals = torch.special.ndtri((half.argsort(0).argsort(0).double() + 0.25) / len(half))
+    return torch.cat([normals, -normals])
+
+
+class Sampled(Normal):
+    """Known by its draws. Only the density is that of a Gaussian with their moments."""
+
+    def __init__(self, draws: Float[Tensor, "rows draws outputs"]) -> None:
+        super().__init__(draws.mean(1), draws.var(1))
+        self._sorted = draws.sort(1).values
+
+    def cdf(self, values: Entries) -> Entries:
+        return (self._sorted <= values[:, None]).double().mean(1)
+
+    def quantile(self, probability: float) -> Entries:
+        return self._sorted[:, round(probability * (self._sorted.shape[1] - 1))]
+
+
+class Mixture(Law):
+    def __init__(self, laws: Sequence[Law], weights: Float[Tensor, "members rows"]) -> None:
+        self.laws, self._weights = laws, weights[..., None]
+        self.mean = self._mixed(lambda law: law.mean)
+
+    def _mixed(self, of: Callable[[Law], Tensor]) -> Entries:
+        return (self._weights * torch.stack([of(law) for law in self.laws])).sum(0)
+
+    @cached_property
+    def variance(self) -> Entries:  # type: ignore[override]
+        return self._mixed(lambda law: law.variance + (law.mean - self.mean).square())
+
+    def log_prob(self, y: Entries) -> Entries:
+        each = torch.stack([law.log_prob(y) for law in self.laws])
+        return (each + self._weights.log()).logsumexp(0)
+
+    def cdf(self, values: Entries) -> Entries:
+        return self._mixed(lambda law: law.cdf(values))
+
+    def quantile(self, probability: float) -> Entries:
+        low, high = torch.stack([law.quantile(probability) for law in self.laws]).aminmax(dim=0)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            below = self.cdf(middle) < probability
+            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+        return high
+
+
+def _scipy(family: str, function: str, first: Tensor, *shape: Tensor | float) -> Tensor:
+    from scipy import stats  # Slow to import, and Gaussian predictions do not need it.
+
+    arrays = [part.cpu().numpy() if isinstance(part, Tensor) else part for part in (first, *shape)]
+    result = getattr(getattr(stats, family), function)(*arrays)
+    return torch.as_tensor(result, dtype=torch.float64, device=first.device)

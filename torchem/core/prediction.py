@@ -1,0 +1,137 @@
+"""What a model returns: a distribution for every entry of every row, in the user's units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchem.core.arrays import as_targets
+from torchem.core.labels import Label, Labels
+from torchem.core.laws import Law
+from torchem.errors import TorchemError
+
+
+class Layout(NamedTuple):
+    """How the user sees one row of targets."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    labels: Labels | None = None
+
+    def shown(self, values: Tensor) -> Tensor:
+        return values.reshape(len(values), *self.shape).to(self.dtype)
+
+
+class Prediction:
+    """`std` includes the noise, so intervals are for new observations.
+
+    For classes, `mean` is a probability, and `interval` bounds that probability.
+    """
+
+    def __init__(self, law: Law, layout: Layout) -> None:
+        self._law, self._layout = law, layout
+        self.mean, self.std = layout.shown(law.mean), layout.shown(law.variance.sqrt())
+        if not (sound := (self.mean + self.std).isfinite()).all():
+            raise TorchemError(
+                f"The prediction for row {int((~sound).nonzero()[0, 0])} is not finite. Its inputs "
+                "lie too far from the training data, or the run ahead is too long."
+            )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(mean={self.mean}, std={self.std})"
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval with this probability."""
+        if not 0 < level < 1:
+            raise TorchemError(f"The level must lie between 0 and 1, such as 0.95; got {level}.")
+        lower, upper = (self._law.quantile((1 + side * level) / 2) for side in (-1, 1))
+        return self._layout.shown(lower), self._layout.shown(upper)
+
+    def log_prob(self, y: Any) -> Tensor:
+        """The log-density of each entry of y, or of each label. NaN where it is missing."""
+        labels = self._layout.labels
+        targets = as_targets(y if labels is None else labels.encode(y), len(self.mean))
+        if targets.squeeze().shape != self.mean.squeeze().shape:
+            raise TorchemError(
+                f"y has shape {tuple(targets.shape)}, but the prediction {tuple(self.mean.shape)}."
+            )
+        targets = targets.to(self._law.mean).reshape(self._law.mean.shape)
+        if labels is not None and labels.exclusive:
+            return (self._law.log_prob(targets) * targets).sum(1).to(self.mean.dtype)
+        return self._layout.shown(self._law.log_prob(targets))
+
+    @property
+    def classes(self) -> list[Label]:
+        return list(self._labels().classes)
+
+    @property
+    def probs(self) -> Tensor:
+        """One column per class, averaged over the weights' uncertainty."""
+        chances = self._law.mean
+        if not self._labels().exclusive:
+            chances = torch.stack([1 - chances, chances], -1).squeeze(1)
+        return chances.to(self.mean.dtype)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The most probable class of each row."""
+        mixed = len({isinstance(label, str) for label in self.classes}) > 1
+        return np.array(self.classes, object if mixed else None)[
+            self.probs.argmax(-1).cpu().numpy()
+        ]
+
+    def _labels(self) -> Labels:
+        if self._layout.labels is None:
+            raise TorchemError("Only the 'bernoulli' and 'categorical' likelihoods have classes.")
+        return self._layout.labels
+
+
+class SmoothedFit(Prediction):
+    """The fit along the smoothed path of the weights."""
+
+    def __init__(
+        self, law: Law, layout: Layout, weights: Tensor, innovations: Tensor, variance: Tensor
+    ) -> None:
+        super().__init__(law, layout)
+        #: One row of trainable weights per data row, in the order of `network.parameters()`.
+        self.weights = weights.to(layout.dtype)
+        #: Each row's error given only the rows before it, and that error's variance.
+        self.innovations, self.innovation_variance = map(layout.shown, (innovations, variance))
+
+
+class SmoothedStates(Prediction):
+    """The outputs given all the rows, missing ones included, and the hidden states behind them."""
+
+    def __init__(self, law: Law, layout: Layout, states: Tensor, std: Tensor, total: float) -> None:
+        super().__init__(law, layout)
+        self.states, self.state_std = states.to(layout.dtype), std.to(layout.dtype)
+        self.log_likelihood = total
+
+
+class RegimeForecast(Prediction):
+    """Rows to come from a model that switches between classes."""
+
+    def __init__(self, law: Law, layout: Layout, probs: Tensor) -> None:
+        super().__init__(law, layout)
+        self._probs = probs.to(layout.dtype)
+
+    @property
+    def probs(self) -> Tensor:
+        return self._probs
+
+
+class OnlineFit(Prediction):
+    """Each row as it was predicted before the model learned from it."""
+
+    def __init__(self, law: Law, layout: Layout, y: Tensor, learned: Tensor) -> None:
+        super().__init__(law, layout)
+        self._y = y
+        #: False for a row with no target, and for one that the model had already learned.
+        self.learned = learned
+
+    @property
+    def surprise(self) -> Tensor:
+        """Each row's error in standard deviations, as a root mean square. Zero with no target."""
+        squares = (self._y - self._law.mean).square() / self._law.variance
+        return squares.nanmean(1).nan_to_num().sqrt().to(self.mean.dtype)

@@ -1,1 +1,0 @@
-"""Where rows come from: the papers' generators, and the user's tables."""

@@ -1,1 +1,0 @@
-"""Filters, smoothers and Jacobians: calculations on tensors that know nothing of EM."""

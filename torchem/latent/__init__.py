@@ -1,0 +1,1 @@
+"""Dynamical systems with a hidden state: `LatentDynamics`."""

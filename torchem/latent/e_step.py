@@ -1,0 +1,157 @@
+"""A dynamical system's parameters, and the extended Kalman smoother over its states.
+
+    x_{t+1} = f(x_t, u_t) + N(0, Q)        y_t = g(x_t, u_t) + N(0, R)        x_0 ~ N(μ, Π)
+
+The extended filter linearises at its own estimates, which is a loop over time. Here parallel sweeps
+each linearise at the last sweep's estimates, until they agree: the same result, many times sooner.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchem.core.sequences import Sequences, interpolated
+from torchem.latent.maps.base import Map
+from torchem.numerics import kalman
+from torchem.numerics.kalman import Affine, Filtered, Gaussians
+from torchem.numerics.scaling import Scaling
+
+SWEEPS = 12
+
+
+class System(NamedTuple):
+    f: Map
+    g: Map
+    Q: Tensor
+    R: Tensor
+    mu: Tensor
+    Pi: Tensor
+
+    @property
+    def is_linear(self) -> bool:
+        return self.f.is_linear and self.g.is_linear
+
+
+@dataclass(frozen=True)
+class Logs:
+    """Sequences whose missing inputs are filled in, each with a variance for the guess."""
+
+    rows: Sequences
+    inputs: Scaling
+
+    @cached_property
+    def u(self) -> Tensor:
+        standard = interpolated(self.inputs.apply(self.rows.u), self.rows.lengths)
+        return torch.where(self.rows.u.isnan(), self.inputs.undo(standard), self.rows.u)
+
+    @cached_property
+    def doubt(self) -> Tensor:
+        """A guess is off by one step of the input for each row to the nearest known value."""
+        missing = self.rows.u.isnan()
+        if not missing.any():
+            return torch.zeros_like(self.u)
+        steps = self.inputs.apply(self.rows.u).diff(dim=0).square().nanmean(0).nan_to_num(1)
+        place = torch.arange(len(missing), device=missing.device).double()[:, None]
+        before = torch.where(missing, -torch.inf, place).cummax(0).values
+        after = torch.where(missing, torch.inf, place).flip(0).cummin(0).values.flip(0)
+        distance = torch.minimum(place - before, after - place)
+        return (distance * steps).nan_to_num(1).clamp(max=1) * self.inputs.scale.square()
+
+    @cached_property
+    def complete(self) -> Tensor:
+        return ~self.rows.u.isnan().any(1)
+
+    def take(self, spans: list[slice]) -> "Logs":
+        return Logs(self.rows.take(spans), self.inputs)
+
+
+class Pass(NamedTuple):
+    """The filter's result, and the linearisations that it used."""
+
+    into: Affine
+    seen: Affine
+    filtered: Filtered
+
+    @property
+    def means(self) -> Tensor:
+        """Where g and f are linearised."""
+        return torch.stack([part.mean for part in self.filtered])
+
+    @property
+    def forecasts(self) -> Gaussians:
+        """Each row of y given the rows before it."""
+        return self.seen.of(self.filtered.predicted)
+
+
+def linearised(function: Map, noise: Tensor, x: Tensor, u: Tensor, doubt: Tensor) -> Affine:
+    z = torch.cat([x, u], 1)
+    of_x, of_u = function.slopes(z).split([x.shape[1], u.shape[1]], 2)
+    noise = noise.expand(len(x), -1, -1)
+    if doubt.any():
+        noise = noise + (of_u * doubt[:, None]) @ of_u.mT
+    return Affine(of_x, function(z) - kalman.times(of_x, x), noise)
+
+
+def run_filter(system: System, logs: Logs, guess: Tensor | None = None, tol: float = 1e-7) -> Pass:
+    """`guess` is the `means` of an earlier pass. `tol` is in the states' standard deviations."""
+    rows = len(logs.u)
+    means = system.mu.repeat(2, rows, 1) if guess is None else guess.clone()
+    return _settled(system, logs, means, slice(0, rows), tol, None)
+
+
+def _settled(
+    system: System, logs: Logs, means: Tensor, rows: slice, tol: float, prior: Gaussians | None
+) -> Pass:
+    """Sweep these rows until `means` agrees with the result. `prior` is for the first of them."""
+    length = rows.stop - rows.start
+    # Each sweep settles at least one more of the two estimates of a row.
+    for _ in range(SWEEPS if length > SWEEPS else 2 * length + 1):
+        found = _sweep(system, logs, means[:, rows], rows, prior)
+        if system.is_linear:
+            return found
+        new, spread = found.means, found.filtered.predicted.variance.sqrt()
+        settled = ((new - means[:, rows]).abs() <= tol * spread + 1e-12 * new.abs()).all()
+        means[:, rows] = torch.where(new.isfinite(), new, means[:, rows])
+        if settled:
+            return found
+    if length <= SWEEPS:
+        return found
+    middle = rows.start + length // 2
+    first = _settled(system, logs, means, slice(rows.start, middle), tol, prior)
+    last, at = first.filtered.updated.take(slice(-1, None)), slice(middle - 1, middle)
+    onward = linearised(system.f, system.Q, last.mean, logs.u[at], logs.doubt[at]).of(last)
+    _settled(system, logs, means, slice(middle, rows.stop), tol, onward)
+    return _sweep(system, logs, means[:, rows], rows, prior)
+
+
+def _sweep(system: System, logs: Logs, means: Tensor, rows: slice, prior: Gaussians | None) -> Pass:
+    u, doubt, firsts = logs.u[rows], logs.doubt[rows], logs.rows.firsts[rows]
+    onward = linearised(system.f, system.Q, means[1], u, doubt)
+    F, c, Q = (part.roll(1, 0) for part in onward)
+    if prior is not None:
+        F[0], c[0], Q[0] = 0, prior.mean[0], prior.covariance[0]
+    F[firsts], c[firsts], Q[firsts] = 0, system.mu, system.Pi
+    into, seen = Affine(F, c, Q), linearised(system.g, system.R, means[0], u, doubt)
+    return Pass(into, seen, kalman.filter_states(into, seen, logs.rows.y[rows]))
+
+
+class Expectations(NamedTuple):
+    system: System
+    logs: Logs
+    forward: Pass
+    states: Gaussians
+    #: The covariance of each state with the next.
+    lagged: Tensor
+    log_likelihood: float
+
+
+def smooth(
+    system: System, logs: Logs, guess: Tensor | None = None, tol: float = 1e-7
+) -> Expectations:
+    forward = run_filter(system, logs, guess, tol)
+    total = float(kalman.log_densities(forward.forecasts, logs.rows.y).sum())
+    states, lagged = kalman.smooth_states(forward.into, forward.filtered)
+    return Expectations(system, logs, forward, states, lagged, total)

@@ -1,0 +1,1 @@
+"""The forms that the dynamics f and the observation g can take."""

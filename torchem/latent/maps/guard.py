@@ -1,0 +1,59 @@
+"""An RBF map that gives way to a straight line where it has seen no data.
+
+Wide kernels fit by cancelling one another, and away from the data the remainder can be unstable.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchem.latent.e_step import System
+from torchem.latent.maps.base import Map, Points
+from torchem.latent.maps.basis import Basis
+from torchem.numerics.scaling import Scaling
+
+#: In units of the furthest that a training row lies from its nearest centre.
+FADE_FROM, FADE_TO = 1.0, 2.0
+MOST_PERSISTENCE = 0.995
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Guarded(Basis):
+    #: The best linear map over the training rows, offset last.
+    line: Tensor
+    reach: float
+
+    @classmethod
+    def of(cls, basis: Basis, z: Points, feeds_back: bool) -> Self:
+        scaling, results = Scaling.of(z), basis(z)
+        slope = (torch.linalg.pinv(scaling.apply(z), rtol=1e-8) @ (results - results.mean(0))).T
+        slope = slope / scaling.scale
+        if feeds_back:
+            on_state = slope[:, : len(slope)]
+            on_state *= (MOST_PERSISTENCE / torch.linalg.eigvals(on_state).abs().max()).clamp(max=1)
+        line = torch.cat([slope, (results.mean(0) - slope @ scaling.offset)[:, None]], 1)
+        reach = float(basis.kernels(z)[1].norm(dim=2).amin(1).max())
+        own = {field.name: getattr(basis, field.name) for field in fields(Basis)}
+        return cls(**own, line=line, reach=max(reach, 0.1))
+
+    def _strangeness(self, z: Points) -> Tensor:
+        distance = self.kernels(z)[1].norm(dim=2).amin(1, keepdim=True) / self.reach
+        return ((distance - FADE_FROM) / (FADE_TO - FADE_FROM)).clamp(0, 1)
+
+    def __call__(self, z: Points) -> Tensor:
+        straight = torch.addmm(self.line[:, -1], z, self.line[:, :-1].T)
+        return super().__call__(z).lerp(straight, self._strangeness(z))
+
+    def slopes(self, z: Points) -> Tensor:
+        return super().slopes(z).lerp(self.line[:, :-1], self._strangeness(z)[..., None])
+
+
+def guarded(system: System, states: Tensor, u: Tensor) -> System:
+    def guard(function: Map, feeds_back: bool) -> Map:
+        if not isinstance(function, Basis) or function.is_linear:
+            return function
+        return Guarded.of(function, torch.cat([states, u], 1), feeds_back)
+
+    return system._replace(f=guard(system.f, True), g=guard(system.g, False))

@@ -1,0 +1,120 @@
+"""A map given by the user's own module. Its M-step is numerical."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torchem.errors import TorchemError
+from torchem.latent.maps.base import Map, Pairs, Points
+from torchem.numerics.gaussian import square_root
+from torchem.numerics.jacobians.flat import FlatNetwork, read_weights, trainable
+from torchem.numerics.jacobians.frozen import private_copy
+from torchem.numerics.scaling import Scaling
+
+STEPS, MOST_ROWS = 15, 4000
+
+
+class Function:
+    """A module as f(weights, z) in float64, whether or not it has anything to train."""
+
+    def __init__(self, module: nn.Module, example: Points, results: int, name: str) -> None:
+        try:
+            self.flat = FlatNetwork(module, example) if trainable(module) else None
+            self._fixed = None if self.flat else private_copy(module).to(example)
+            self.first_weights = (read_weights(module) if self.flat else example[0, :0]).to(example)
+            found = self(self.first_weights, example).shape[1]
+        except (RuntimeError, TypeError, IndexError, ValueError) as error:
+            raise TorchemError(
+                f"The {name} module fails on a batch of shape {tuple(example.shape)}, whose "
+                f"columns are the states and then the inputs: {error}"
+            ) from error
+        if found != results:
+            raise TorchemError(f"The {name} module gives {found} columns, but must give {results}.")
+
+    def __call__(self, weights: Tensor, z: Points) -> Tensor:
+        if self._fixed is not None:
+            return self._fixed(z).reshape(len(z), -1).double()
+        assert self.flat is not None
+        return self.flat.differentiable(weights, z)
+
+
+@dataclass(frozen=True, eq=False)
+class Neural(Map):
+    function: Function
+    #: A trainable module sees standard units, and a fixed one the user's own.
+    arguments: Scaling
+    results: Scaling
+
+    def _at(self, weights: Tensor, z: Points) -> Tensor:
+        return self.results.undo(self.function(weights, self.arguments.apply(z)))
+
+    @torch.no_grad()
+    def __call__(self, z: Points) -> Tensor:
+        return self._at(self.weights, z)
+
+    @torch.enable_grad()
+    def slopes(self, z: Points) -> Tensor:
+        leaf = z.clone().requires_grad_()
+        totals = self._at(self.weights, leaf).sum(0) + 0 * leaf.sum()
+        return torch.stack([torch.autograd.grad(t, leaf, retain_graph=True)[0] for t in totals], 1)
+
+    def sensitivities(self, z: Points) -> Tensor:
+        if self.function.flat is None:
+            return z.new_empty(len(z), len(self.results.scale), 0)
+        jacobian = self.function.flat.jacobian(self.weights, self.arguments.apply(z))
+        return jacobian * self.results.scale[:, None]
+
+    @property
+    def free_weights(self) -> Tensor:
+        return self.weights
+
+    @property
+    def bends(self) -> Tensor:
+        return torch.full_like(self.weights, -1).long()
+
+    def with_free_weights(self, values: Tensor) -> Self:
+        return self.with_weights(values)
+
+    def errors(self, pairs: Pairs) -> Tensor:
+        z, results, rest = _cubature(pairs)
+        gaps = results - self(z)
+        return gaps.T @ gaps / len(gaps) + rest
+
+    def fitted(self, pairs: Pairs, noise: Tensor, steps: int = STEPS) -> tuple[Self, Tensor]:
+        if not len(self.weights):
+            return self, self.errors(pairs)
+        rows = len(pairs.cross)
+        z, results, _ = _cubature(pairs, every=-(-rows // MOST_ROWS))
+        precision = torch.linalg.pinv(noise, hermitian=True)
+        weights = self.weights.clone().requires_grad_()
+        optimiser = torch.optim.LBFGS([weights], max_iter=steps, line_search_fn="strong_wolfe")
+
+        def loss() -> Tensor:
+            optimiser.zero_grad()
+            gaps = results - self._at(weights, z)
+            # The second term is a unit Gaussian prior on the weights.
+            total = (gaps @ precision * gaps).sum(1).mean() + weights @ weights / rows
+            total.backward()
+            return total
+
+        optimiser.step(loss)
+        new = self.with_weights(weights.detach()) if weights.isfinite().all() else self
+        return new, new.errors(pairs)
+
+
+def _cubature(pairs: Pairs, every: int = 1) -> tuple[Tensor, Tensor, Tensor]:
+    """Points with each argument's mean and covariance, and the expected result at each.
+
+    Also the mean covariance of the results given the arguments.
+    """
+    rows = slice(0, None, every)
+    (z, V), (results, own) = pairs.argument.take(rows), pairs.result.take(rows)
+    root = square_root(V)
+    root = root[:, :, root.abs().amax((0, 1)) > 0] if root.any() else root[:, :, :1]
+    along = torch.linalg.pinv(root) @ pairs.cross[rows]
+    reach = root.shape[2] ** 0.5
+    points = z[:, None] + reach * torch.cat([root.mT, -root.mT], 1)
+    expected = results[:, None] + reach * torch.cat([along, -along], 1)
+    return points.flatten(0, 1), expected.flatten(0, 1), (own - along.mT @ along).mean(0)

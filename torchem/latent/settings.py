@@ -1,0 +1,104 @@
+"""The user's choices for `LatentDynamics`, checked."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchem.core.arguments import choice
+from torchem.core.arrays import as_parameter, check_covariance
+from torchem.errors import TorchemError
+
+_MATRIX, _COVARIANCE = ("full", "diagonal", "fixed"), ("full", "diagonal", "scalar", "fixed")
+_VECTOR = ("full", "fixed")
+#: The first structure of each parameter is its default.
+STRUCTURES = {
+    **{"A": _MATRIX, "B": _MATRIX, "b": _VECTOR, "C": _MATRIX, "D": _MATRIX, "d": _VECTOR},
+    **{"Q": _COVARIANCE, "R": ("diagonal", "full", "scalar", "fixed")},
+    **{"mu": _VECTOR, "Pi": _COVARIANCE},
+}
+#: The parameters of each map's linear part: on the state, on the inputs, and the offset.
+PARTS = {"dynamics": ("A", "B", "b"), "observation": ("C", "D", "d")}
+
+
+class Plan(NamedTuple):
+    states: int
+    #: "linear", "rbf", "fixed" or a module, for each of `PARTS`.
+    kinds: dict[str, str | nn.Module]
+    kernels: int | None
+    refine: bool
+    structure: dict[str, str]
+    given: dict[str, Tensor]
+
+    def sized(self, outputs: int, inputs: int, device: torch.device) -> dict[str, Tensor]:
+        """The given values at their full shapes."""
+        n = self.states
+        shapes = {"A": (n, n), "B": (n, inputs), "b": (n,), "Q": (n, n), "mu": (n,), "Pi": (n, n)}
+        shapes |= {"C": (outputs, n), "D": (outputs, inputs), "d": (outputs,), "R": (outputs,) * 2}
+        return {
+            name: _sized(name, value, shapes[name], self.structure[name]).to(device)
+            for name, value in self.given.items()
+        }
+
+
+class _Wrapped(nn.Module):
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.function(z)
+
+
+def kind_of(name: str, value: Any) -> str | nn.Module:
+    if isinstance(value, nn.Module):
+        return value
+    return _Wrapped(value) if callable(value) else choice(name, value, ("linear", "rbf", "fixed"))
+
+
+def given_values(values: Mapping[str, Any]) -> dict[str, Tensor]:
+    return {
+        choice("A parameter", name, STRUCTURES): as_parameter(name, value)
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def full_structure(
+    chosen: Mapping[str, str], kinds: Mapping[str, Any], given: Mapping[str, Tensor]
+) -> dict[str, str]:
+    structure = {name: options[0] for name, options in STRUCTURES.items()}
+    for name, value in chosen.items():
+        options = STRUCTURES[name := choice("A key of structure", name, STRUCTURES)]
+        structure[name] = choice(f"structure[{name!r}]", value, options)
+    for which, names in PARTS.items():
+        if kinds[which] == "fixed":
+            structure |= dict.fromkeys(names, "fixed")
+        elif isinstance(kinds[which], nn.Module) and (own := {*chosen, *given} & {*names}):
+            raise TorchemError(f"{min(own)} belongs to a linear or RBF {which}, not to a module.")
+    for name in ("A", "C", "Q", "R", "Pi"):
+        if structure[name] == "fixed" and name not in given:
+            raise TorchemError(f"{name} is to stay fixed, so give its value, as in {name}=1.0.")
+    return structure
+
+
+def _sized(name: str, value: Tensor, shape: tuple[int, ...], structure: str) -> Tensor:
+    if value.ndim == 1 and len(shape) == 2 and 1 in shape and value.numel() == max(shape):
+        value = value.reshape(shape)
+    if value.ndim == 0 and len(shape) == 1:
+        value = value.expand(shape).clone()
+    elif len(shape) == 2 and value.shape in ((), (min(shape),)):
+        matrix = value.new_zeros(shape)
+        matrix.diagonal().copy_(value)
+        value = matrix
+    if value.shape != shape:
+        raise TorchemError(f"{name} has shape {tuple(value.shape)}, but needs {shape}.")
+    if (
+        structure in ("diagonal", "scalar")
+        and value.count_nonzero() > value.diagonal().count_nonzero()
+    ):
+        raise TorchemError(f"{name} is a full matrix, but its structure is {structure!r}.")
+    if name in ("Q", "R", "Pi"):
+        check_covariance(name, value)
+    return value

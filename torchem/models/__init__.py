@@ -1,1 +1,0 @@
-"""The model families, their M-steps, and saving."""

@@ -1,1 +1,0 @@
-"""Nonlinear dynamical systems with a hidden state: the parts of `LatentDynamics`."""

@@ -1,1 +1,0 @@
-"""Autoregressions that switch between classes: the parts of `SwitchingAR`."""

@@ -1,1 +1,0 @@
-"""EM over a network's weights: the parts that `StateSpaceModel` is made of."""

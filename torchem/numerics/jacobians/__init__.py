@@ -1,0 +1,1 @@
+"""Any module as a function of one flat vector of weights, with its Jacobian."""

@@ -1,0 +1,158 @@
+"""Outputs and Jacobians in closed form, for a plain chain of linear layers and activations.
+
+A chain is recognised by what its forward pass does, not by its class: every call must be a known
+one, applied to the result of the call before.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torchem.numerics.jacobians.activations import Activation
+from torchem.numerics.jacobians.tracing import Call
+
+# Numbers in the widest intermediate result of one run of rows, so that it stays cached.
+_WORKING_NUMBERS = 2**18
+
+# These leave the numbers and their order as they are.
+_RESHAPES = {torch.flatten, torch.reshape, torch.squeeze, torch.unsqueeze} | {
+    getattr(Tensor, name)
+    for name in ("flatten", "reshape", "squeeze", "unsqueeze", "view", "contiguous", "clone")
+}
+
+
+class Linear(NamedTuple):
+    """A weight or bias is an index among the trainable tensors, or else the frozen tensor."""
+
+    weight: int | Tensor
+    bias: int | Tensor | None
+    shape: tuple[int, int]
+
+    def matrix(self, pieces: Sequence[Tensor]) -> Tensor:
+        if not isinstance(self.weight, int):
+            return self.weight
+        piece = pieces[self.weight]
+        return piece.view(*piece.shape[:-1], *self.shape)
+
+    def forward(self, pieces: Sequence[Tensor], x: Tensor) -> Tensor:
+        W = self.matrix(pieces)
+        bias = pieces[self.bias] if isinstance(self.bias, int) else self.bias
+        if W.ndim == 2 and (bias is None or bias.ndim == 1):
+            return F.linear(x, W, bias)
+        y = (x[:, None] @ W.mT)[:, 0]
+        return y if bias is None else y.add_(bias)
+
+
+class Chain:
+    def __init__(self, layers: list[Linear | Activation], sizes: list[int], like: Tensor) -> None:
+        self._layers, self._sizes = layers, sizes
+        linear = {index: layer for index, layer in enumerate(layers) if isinstance(layer, Linear)}
+        self._first_trained = min(
+            index
+            for index, layer in linear.items()
+            if isinstance(layer.weight, int) or isinstance(layer.bias, int)
+        )
+        outputs = linear[max(linear)].shape[0]
+        self._identity = torch.eye(outputs, dtype=like.dtype, device=like.device)[:, None]
+        widest = max(layer.shape[0] for layer in linear.values())
+        self.chunk_rows = max(1, _WORKING_NUMBERS // (widest * outputs))
+
+    def outputs(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs"]:
+        return self._values(weights.split_with_sizes(self._sizes, -1), x)[-1]
+
+    def linearise(
+        self, weights: Tensor, x: Tensor, jacobian: Float[Tensor, "rows outputs weights"]
+    ) -> Float[Tensor, "rows outputs"]:
+        """Fill `jacobian`, and return the outputs."""
+        pieces = weights.split_with_sizes(self._sizes, -1)
+        values = self._values(pieces, x)
+        # With the outputs' axis first, a layer's values broadcast against the gradient.
+        blocks = jacobian.transpose(0, 1).split_with_sizes(self._sizes, -1)
+        gradient = self._identity.expand(-1, x.shape[0], -1)
+        for index in range(len(self._layers) - 1, self._first_trained - 1, -1):
+            layer, given = self._layers[index], values[index]
+            if isinstance(layer, Activation):
+                gradient = layer.backward(gradient, given, values[index + 1])
+                continue
+            if isinstance(layer.bias, int):
+                blocks[layer.bias].copy_(gradient)
+            if isinstance(layer.weight, int):
+                block = blocks[layer.weight].view(*gradient.shape, -1)
+                torch.mul(gradient.unsqueeze(3), given.unsqueeze(1), out=block)
+            if index > self._first_trained:
+                W = layer.matrix(pieces)
+                if index == len(self._layers) - 1:
+                    gradient = W.expand(x.shape[0], -1, -1).transpose(0, 1)
+                elif W.ndim == 2:
+                    gradient = gradient @ W
+                else:
+                    gradient = torch.bmm(gradient.transpose(0, 1), W).transpose(0, 1)
+        return values[-1]
+
+    def _values(self, pieces: Sequence[Tensor], x: Tensor) -> list[Tensor]:
+        """The input of each layer, and the output of the last."""
+        values = [(x if x.ndim == 2 else x.reshape(x.shape[0], -1)).double()]
+        for layer in self._layers:
+            if isinstance(layer, Linear):
+                values.append(layer.forward(pieces, values[-1]))
+            else:
+                values.append(layer.forward(values[-1]))
+        return values
+
+
+def has_hooks(module: nn.Module) -> bool:
+    kinds = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+    return any(getattr(nn.modules.module, f"_global{kind}") for kind in kinds) or any(
+        getattr(part, kind) for part in module.modules() for kind in kinds
+    )
+
+
+def recognise(
+    calls: list[Call], x: Tensor, output: Tensor, trained: list[Tensor], frozen: list[Tensor]
+) -> Chain | None:
+    """The chain that `calls` form from `x` to `output`, if it uses each trained tensor once."""
+    unused: dict[int, int | Tensor] = {id(tensor): tensor for tensor in frozen}
+    unused |= {id(tensor): index for index, tensor in enumerate(trained)}
+    layers: list[Linear | Activation] = []
+    current = x
+    for call in calls:
+        if not call.args or call.args[0] is not current:
+            return None
+        if not _changes_nothing(call):
+            is_linear = call.function is F.linear
+            layer = _linear(call, len(x), unused) if is_linear else Activation.of(call)
+            if layer is None:
+                return None
+            layers.append(layer)
+        current = call.result
+    if current is not output or any(id(tensor) in unused for tensor in trained):
+        return None
+    return Chain(layers, [tensor.numel() for tensor in trained], output)
+
+
+def _linear(call: Call, rows: int, unused: dict[int, int | Tensor]) -> Linear | None:
+    if call.kwargs:
+        return None
+    x, weight = call.args[:2]
+    bias = call.args[2] if len(call.args) > 2 else None
+    if weight.ndim != 2 or x.numel() != rows * weight.shape[1]:
+        return None
+    if bias is not None and (id(bias) not in unused or bias.shape != weight.shape[:1]):
+        return None
+    if id(weight) not in unused:
+        return None
+    return Linear(unused.pop(id(weight)), unused.pop(id(bias), None), tuple(weight.shape))
+
+
+def _changes_nothing(call: Call) -> bool:
+    if call.function is F.dropout:
+        return not call.kwargs["training"]
+    if call.function is Tensor.__getitem__:
+        index = call.args[1] if isinstance(call.args[1], tuple) else call.args[1:]
+        plain = all(part is None or part is ... or isinstance(part, int | slice) for part in index)
+        return plain and call.result.numel() == call.args[0].numel()
+    return call.function in _RESHAPES and call.result.dtype == call.args[0].dtype

@@ -1,0 +1,232 @@
+"""A module as a function of one flat vector of its trainable weights, with Jacobians.
+
+The work is done on a private float64 copy in evaluation mode, so the user's module keeps its
+dtype, its mode and its buffers. Weights are one vector for all rows, or one vector per row.
+Plain chains of linear layers take the closed form in `chain`; the rest take `torch.func`.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.func import functional_call, jacrev, vmap
+
+from torchem.numerics.allocation import large_empty
+from torchem.numerics.jacobians.closed_form import Chain, has_hooks, recognise
+from torchem.numerics.jacobians.frozen import Split, private_copy
+from torchem.numerics.jacobians.tracing import Call, Watch, agree, probe_like
+
+Method = Callable[[Tensor, Tensor], Tensor]
+
+# Numbers handled by one vectorised call: enough to hide its overhead, few enough to stay cached.
+CHUNK_NUMBERS = 2**21
+
+
+def trainable(module: nn.Module) -> dict[str, nn.Parameter]:
+    return {name: weight for name, weight in module.named_parameters() if weight.requires_grad}
+
+
+class FlatNetwork:
+    """f(x, θ) and G = ∂f/∂θ. `example` is a batch of inputs that the module accepts.
+
+    With `split_frozen`, every other method takes as `x` what `encode` returns.
+    """
+
+    @torch.inference_mode(False)
+    def __init__(self, module: nn.Module, example: Tensor, split_frozen: bool = False) -> None:
+        weights, example = read_weights(module).to(example.device), example.detach().clone()
+        self._split = Split.of(module, example) if split_frozen else None
+        if self._split is not None:
+            module, example = self._split.tail, self._split.example
+        self._shapes = {name: weight.shape for name, weight in trainable(module).items()}
+        self.group_sizes = [shape.numel() for shape in self._shapes.values()]
+        self.is_split = self._split is not None
+        self.size = sum(self.group_sizes)
+        self._working: dict[str, int] = {}
+        self._dtype = torch.float64
+        self._module = private_copy(module).requires_grad_(False).to(example.device, self._dtype)
+        self._tied = len(list(module.named_parameters(remove_duplicate=False))) > len(
+            list(module.parameters())
+        )
+        try:
+            output = self._call(weights, example)
+        except RuntimeError:
+            # A forward pass that makes float32 tensors of its own cannot run in float64.
+            self._dtype = next(iter(trainable(module).values())).dtype
+            self._module = private_copy(module).requires_grad_(False).to(example.device)
+            output = self._call(weights, example)
+        self.output_shape = output.shape
+        self.outputs = output.numel() // len(example)
+        self.chunk_rows = max(1, CHUNK_NUMBERS // (self.size * max(self.outputs, 1)))
+        self._chain = self._verified_chain(weights, example)
+
+    def encode(self, x: Tensor) -> Tensor:
+        """The inputs after the module's frozen front, or as they are if it is not split off."""
+        return x if self._split is None else self._split.encode(x)
+
+    @torch.no_grad()
+    def __call__(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs"]:
+        if self._chain is not None:
+            runs = _runs(len(x), self._chain.chunk_rows)
+            return torch.cat(
+                [self._chain.outputs(at_rows(weights, r).double(), x[r]) for r in runs]
+            )
+        methods: list[Method] = [self._shared_outputs]
+        if weights.ndim == 2:
+            methods = [vmap(self._row), self._looped_outputs]
+        return self._chunked(f"outputs {weights.ndim}", methods, weights, x)
+
+    def differentiable(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs"]:
+        """The outputs for one weight vector, with the autograd graph kept."""
+        if self._chain is not None:
+            return self._chain.outputs(weights.double(), x)
+        return self._shared_outputs(weights, x)
+
+    def jacobian(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs weights"]:
+        if self._chain is not None:
+            weights, x = weights.detach().double(), x.detach()
+            result = large_empty(len(x), self.outputs, self.size, device=weights.device)
+            for rows in _runs(len(x), self._chain.chunk_rows):
+                self._chain.linearise(at_rows(weights, rows), x[rows], result[rows])
+            return result
+        methods = [self._shared_jacobian, self._batched_jacobian, self._looped_jacobian]
+        return self._chunked(f"jacobian {weights.ndim}", methods[weights.ndim - 1 :], weights, x)
+
+    def linearise_row(self, weights: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
+        """The output and Jacobian for one row, where plain autograd has the least overhead."""
+        if self._chain is not None:
+            weights = weights.detach().double()
+            result = weights.new_empty(1, self.outputs, self.size)
+            return self._chain.linearise(weights, row.detach()[None], result)[0], result[0]
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = weights.detach().clone().requires_grad_()
+            output = self._row(leaf, row.clone())
+            if not output.requires_grad:
+                return output, leaf.new_zeros(len(output), self.size)
+            rows = [torch.autograd.grad(entry, leaf, retain_graph=True)[0] for entry in output]
+        return output.detach(), torch.stack(rows)
+
+    def input_columns(self, x: Tensor) -> Tensor | None:
+        """For each weight, the input column it multiplies, or −1. None if no layer shows that."""
+        shape, given = next(iter(self._shapes.values())), x[:16].flatten().to(self._dtype)
+        if len(shape) != 2 or shape[1] != x[0].numel():
+            return None
+        calls, _, _, trained = self._watched(given.new_zeros(self.size), x[:16])
+        seen = [
+            call.args[0]
+            for call in calls
+            if call.function is nn.functional.linear and id(trained[0]) in map(id, call.args[1:2])
+        ]
+        if not seen or not torch.equal(seen[0].flatten(), given):
+            return None
+        index = torch.arange(self.size, device=x.device)
+        return torch.where(index < shape.numel(), index % shape[1], -1)
+
+    def _verified_chain(self, weights: Tensor, x: Tensor) -> Chain | None:
+        if self._dtype != torch.float64 or not x.is_floating_point() or has_hooks(self._module):
+            return None
+        # Weights that start at zero would hide a difference.
+        leaf = (weights + 0.1 * probe_like(weights)).requires_grad_()
+        chain = recognise(*self._watched(leaf.detach(), x), list(self._module.parameters()))
+        if chain is None:
+            return None
+        with torch.enable_grad():
+            wanted = self._shared_outputs(leaf, x.clone())
+            if not wanted.requires_grad or not agree(chain.outputs(leaf, x), wanted):
+                return None
+            mix = probe_like(wanted[0])
+            (slope,) = torch.autograd.grad(wanted[0] @ mix, leaf)
+        jacobian = weights.new_empty(1, self.outputs, self.size)
+        chain.linearise(leaf.detach(), x[:1], jacobian)
+        return chain if agree(mix @ jacobian[0], slope) else None
+
+    def _watched(
+        self, weights: Tensor, x: Tensor
+    ) -> tuple[list[Call], Tensor, Tensor, list[Tensor]]:
+        """One pass's calls, with the very input, output and trainable tensors that they saw."""
+        calls: list[Call] = []
+        named, x = self._named(weights), self._given(x).clone()
+        with Watch(calls.append):
+            output = functional_call(self._module, named, (x,), tie_weights=self._tied)
+        return calls, x, output, list(named.values())
+
+    def _named(self, weights: Tensor) -> dict[str, Tensor]:
+        pieces = zip(self._shapes.items(), weights.to(self._dtype).split(self.group_sizes))
+        return {name: piece.reshape(shape) for (name, shape), piece in pieces}
+
+    def _given(self, x: Tensor) -> Tensor:
+        return x.to(self._dtype) if x.is_floating_point() else x
+
+    def _call(self, weights: Tensor, x: Tensor) -> Tensor:
+        named = self._named(weights)
+        output = functional_call(self._module, named, (self._given(x),), tie_weights=self._tied)
+        if not isinstance(output, Tensor):
+            raise TypeError(f"it returned a {type(output).__name__}, not one tensor")
+        return output.double()
+
+    def _row(self, weights: Tensor, row: Tensor) -> Tensor:
+        return self._call(weights, row[None]).reshape(-1)
+
+    def _shared_outputs(self, weights: Tensor, x: Tensor) -> Tensor:
+        return self._call(weights, x).reshape(len(x), -1)
+
+    def _looped_outputs(self, weights: Tensor, x: Tensor) -> Tensor:
+        return torch.stack([self._row(*pair) for pair in zip(weights, x, strict=True)])
+
+    def _shared_jacobian(self, weights: Tensor, x: Tensor) -> Tensor:
+        return vmap(jacrev(self._row), in_dims=(None, 0))(weights, x)
+
+    def _batched_jacobian(self, weights: Tensor, x: Tensor) -> Tensor:
+        # torch's recurrent layers pass through vmap only when their weights are batched too.
+        return vmap(jacrev(self._row))(weights.expand(len(x), -1), x)
+
+    def _looped_jacobian(self, weights: Tensor, x: Tensor) -> Tensor:
+        pairs = zip(weights.expand(len(x), -1), x, strict=True)
+        return torch.stack([self.linearise_row(*pair)[1] for pair in pairs])
+
+    def _chunked(self, task: str, methods: Sequence[Method], weights: Tensor, x: Tensor) -> Tensor:
+        if len(x) <= self.chunk_rows:
+            return self._first_that_works(task, methods, weights, x)
+        result = None
+        for rows in _runs(len(x), self.chunk_rows):
+            part = self._first_that_works(task, methods, at_rows(weights, rows), x[rows])
+            if result is None:
+                result = large_empty(len(x), *part.shape[1:], device=part.device)
+            result[rows] = part
+        assert result is not None
+        return result
+
+    def _first_that_works(
+        self, task: str, methods: Sequence[Method], weights: Tensor, x: Tensor
+    ) -> Tensor:
+        for index in range(self._working.get(task, 0), len(methods) - 1):
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "There is a performance drop")
+                    return methods[index](weights, x)
+            except (RuntimeError, ValueError):
+                self._working[task] = index + 1
+        return methods[-1](weights, x)
+
+
+def _runs(rows: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
+
+
+def at_rows(weights: Tensor, rows: slice) -> Tensor:
+    """The weights that a run of rows uses."""
+    return weights if weights.ndim == 1 else weights[rows]
+
+
+def read_weights(module: nn.Module) -> Float[Tensor, " weights"]:
+    return torch.cat([weight.detach().double().flatten() for weight in trainable(module).values()])
+
+
+def write_weights(module: nn.Module, weights: Float[Tensor, " weights"]) -> None:
+    parameters = list(trainable(module).values())
+    pieces = weights.split([parameter.numel() for parameter in parameters])
+    with torch.no_grad():
+        for parameter, piece in zip(parameters, pieces, strict=True):
+            parameter.copy_(piece.reshape(parameter.shape))

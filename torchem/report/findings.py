@@ -1,0 +1,140 @@
+"""The report's answers for any model family. docs/runs.md gives the rule behind each."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+
+from torchem.core.contract import Record
+from torchem.core.prediction import OnlineFit
+from torchem.report.page import Section
+from torchem.report.scores import LEVEL, Entries, Evaluation, coverage, error_rate, mse
+from torchem.report.wording import moment, number, per_target, target_table
+from torchem.tables.dataset import Dataset, Rows
+
+_LEAST_TEST_VALUES = 20
+_COVERAGE_SLACK = 0.03
+_NOTABLE_SURPRISE, _LISTED_ROWS = 3, 5
+_RIVALS = {"frozen": "the frozen model", "last_value": "the last value"}
+
+
+def convergence(history: Sequence[Record], converged: bool) -> Section:
+    """Whether the run stopped by itself."""
+    question = "Did training converge?"
+    if not history:
+        return Section(question, "It ran no EM: the model started cold and learned row by row.")
+    values = [record["log_likelihood"] for record in history]
+    count = f"{len(values)} iteration{'' if len(values) == 1 else 's'}"
+    course = [
+        f"The log-likelihood began at {value:,.1f} and was {max(values):,.1f} at its best."
+        for value in values[:1]
+    ]
+    if converged:
+        reason = "It stopped once further iterations no longer improved on the best one."
+        return Section(question, f"Yes, after {count}.", [*course, reason])
+    advice = "It was stopped before the log-likelihood had settled. Resume it with more iterations."
+    return Section(question, f"Not within {count}.", [*course, advice], needs_attention=True)
+
+
+def accuracy(dataset: Dataset, evaluation: Evaluation) -> Section:
+    """The errors, beside those of simpler guesses."""
+    question, train, test = "How well does it predict?", dataset.train, dataset.test
+    guesses = {"Training": (evaluation.train.mean, train)}
+    if test is None or evaluation.test is None or test.y.isnan().all():
+        answer = "Unknown: no targets were held out, and training errors flatter a model."
+        return Section(question, answer, table=_error_table(dataset, guesses))
+
+    plain = "the commonest class" if dataset.has_error_rate else "the training mean"
+    rivals = {_RIVALS[key]: guess for key, guess in evaluation.rivals.items()}
+    rivals[plain] = train.y.nanmean(0).expand_as(test.y)
+    guesses["Test"] = evaluation.test.mean, test
+    guesses |= {f"Test, {name}": (guess, test) for name, guess in rivals.items()}
+    if dataset.has_error_rate:
+        rate = evaluation.metrics["test_error_rate"]
+        answer = f"It misclassifies {rate:.1%} of the test rows"
+        if (loss := evaluation.metrics.get("test_log_loss")) is not None:
+            answer += f", with a log-loss of {number(loss)}"
+        better = [n for n, g in rivals.items() if error_rate(g, test.y, dataset.classes) < rate]
+    else:
+        error = mse(evaluation.test.mean, test.y)
+        answer = f"The typical test error (RMSE) is {per_target(dataset, error.sqrt())}"
+        better = [name for name, guess in rivals.items() if (mse(guess, test.y) < error).any()]
+    answer += ", one step ahead." if isinstance(evaluation.test, OnlineFit) else "."
+    # Without drift, the frozen model is as likely as not to be ahead by a hair.
+    better = [name for name in better if name != _RIVALS["frozen"]]
+    if better:
+        answer += f" Predicting {' or '.join(better)} does better on at least one target."
+    notes = []
+    if isinstance(evaluation.train, OnlineFit):
+        notes.append("Each training row is scored before it is learned, from the very first.")
+    elif dataset.is_series:
+        notes.append("Training rows are scored along the smoothed path of the weights.")
+    if isinstance(evaluation.test, OnlineFit):
+        notes.append(
+            "Each test row is predicted and then learned. The frozen model learns nothing after "
+            "the training rows, and the last value repeats the target of the row before."
+        )
+    table = _error_table(dataset, guesses)
+    return Section(question, answer, notes, table, needs_attention=bool(better))
+
+
+def _error_table(dataset: Dataset, guesses: dict[str, tuple[Entries, Rows]]) -> list[list[str]]:
+    if not dataset.has_error_rate:
+        errors = {name: mse(guess, rows.y).sqrt() for name, (guess, rows) in guesses.items()}
+        header, *body = target_table(dataset, errors)
+        return [["RMSE", *header[1:]], *body]
+    rates = [error_rate(guess, rows.y, dataset.classes) for guess, rows in guesses.values()]
+    return [["", *guesses], ["Error rate", *(f"{rate:.1%}" for rate in rates)]]
+
+
+def surprises(dataset: Dataset, evaluation: Evaluation) -> Section | None:
+    """The test rows that lay furthest from their predictions."""
+    test, surprise = dataset.test, evaluation.surprise
+    if test is None or surprise is None or surprise.isnan().all():
+        return None
+    known, notable = int((~surprise.isnan()).sum()), int((surprise > _NOTABLE_SURPRISE).sum())
+    table = [["Row", "Surprise"]]
+    for row in (
+        surprise.nan_to_num(-1).argsort(descending=True)[: min(known, _LISTED_ROWS)].tolist()
+    ):
+        name = (
+            f"test row {row + 1}" if test.times is None else moment(dataset, float(test.times[row]))
+        )
+        table.append([name, number(float(surprise[row]))])
+    return Section(
+        "Which rows were surprising?",
+        f"{notable:,} of {known:,} test rows lay over {_NOTABLE_SURPRISE} standard deviations "
+        "from their prediction.",
+        ["The largest are listed here, and predictions.csv has the surprise of every test row."],
+        table,
+    )
+
+
+def intervals(dataset: Dataset, evaluation: Evaluation) -> Section | None:
+    """Whether the 95% intervals hold 95% of the test values, target by target."""
+    question = "Can the intervals be trusted?"
+    if dataset.classes is not None:
+        return None
+    if dataset.test is None or evaluation.test is None:
+        return Section(question, "Unknown: no rows were held out to check them on.")
+    count, inside = (~dataset.test.y.isnan()).sum(0), coverage(evaluation.test, dataset.test.y)
+    judged = count >= _LEAST_TEST_VALUES
+    if not judged.any():
+        return Section(question, "Unknown: there are too few test values to tell.")
+
+    # Among many targets, some would stray by two standard errors through chance alone.
+    standard_errors = NormalDist().inv_cdf(1 - 0.025 / int(judged.sum()))
+    chance = standard_errors * (LEVEL * (1 - LEVEL) / count).sqrt()
+    excess = ((inside - LEVEL) / chance.clamp(min=_COVERAGE_SLACK))[judged]
+    narrow, wide = bool((excess < -1).any()), bool((excess > 1).any())
+    verdict = "No, too narrow" if narrow else "Yes, but wider than needed" if wide else "Yes"
+    held = per_target(dataset, inside, "{:.1%}")
+    notes = ["The intervals include both the noise and the uncertainty about the weights."]
+    if dataset.is_series:
+        notes.append("Errors in a series come in runs, so one test stretch is only a rough check.")
+    if dataset.is_binary:
+        notes.append("The output is linear: neither it nor its interval is a class probability.")
+    return Section(
+        question,
+        f"{verdict}: the share of test values inside the 95% interval is {held}.",
+        notes,
+        needs_attention=narrow,
+    )

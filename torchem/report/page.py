@@ -1,0 +1,98 @@
+"""One self-contained HTML page, built from sections. Every text given to it is escaped."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from jinja2 import Environment, StrictUndefined
+
+from torchem.report.canvas import Picture
+
+
+@dataclass(frozen=True)
+class Section:
+    """A question, its short answer, and the evidence. The first row of `table` is its header."""
+
+    question: str
+    answer: str
+    paragraphs: Sequence[str] = ()
+    table: Sequence[Sequence[str]] = ()
+    pictures: Sequence[Picture] = ()
+    needs_attention: bool = False
+
+
+_TEMPLATE = """\
+<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{{ title }}</title>
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+h1 { margin-bottom: 0; }
+h2 { margin-top: 2.5rem; padding-top: 1rem; border-top: 1px solid #d9dee5; }
+a { color: #0b5c96; }
+dl { display: grid; grid-template-columns: auto 1fr; gap: .5rem 1.5rem;
+     background: #f4f6f9; padding: 1rem 1.25rem; border-radius: 6px; }
+dd { margin: 0; min-width: 0; }
+@media (max-width: 40rem) { dl { display: block; } dd { margin-bottom: .75rem; } }
+.attention { color: #a83c00; font-weight: 600; }
+.muted, figcaption { color: #566070; font-size: .9rem; }
+.table { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .3rem .9rem; text-align: right; border-bottom: 1px solid #d9dee5; }
+th:first-child, td:first-child { text-align: left; padding-left: 0; }
+figure { margin: 1.5rem 0; }
+img { max-width: 100%; }
+</style>
+</head>
+<body>
+<h1>{{ title }}</h1>
+<p class="muted">{{ subtitle }}</p>
+<dl>
+{% for section in sections %}
+<dt><a href="#section-{{ loop.index }}">{{ section.question }}</a></dt>
+<dd{% if section.needs_attention %} class="attention"{% endif %}>{{ section.answer }}</dd>
+{% endfor %}
+</dl>
+{% for section in sections %}
+<section id="section-{{ loop.index }}">
+<h2>{{ section.question }}</h2>
+<p{% if section.needs_attention %} class="attention"{% endif %}><b>{{ section.answer }}</b></p>
+{% for paragraph in section.paragraphs %}
+<p>{{ paragraph }}</p>
+{% endfor %}
+{% if section.table %}
+<div class="table"><table>
+<tr>{% for cell in section.table[0] %}<th>{{ cell }}</th>{% endfor %}</tr>
+{% for row in section.table[1:] %}
+<tr>{% for cell in row %}<td>{{ cell }}</td>{% endfor %}</tr>
+{% endfor %}
+</table></div>
+{% endif %}
+{% for picture in section.pictures %}
+<figure>
+<img alt="{{ picture.name }}" src="data:image/png;base64,{{ base64(picture.png) }}">
+<figcaption>{{ picture.caption }}</figcaption>
+</figure>
+{% endfor %}
+</section>
+{% endfor %}
+</body>
+</html>
+"""
+
+
+def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
+    """The page: every short answer at the top, then each section in full."""
+    environment = Environment(autoescape=True, trim_blocks=True, undefined=StrictUndefined)
+    return environment.from_string(_TEMPLATE).render(
+        title=title,
+        subtitle=subtitle,
+        sections=sections,
+        base64=lambda png: base64.b64encode(png).decode("ascii"),
+    )

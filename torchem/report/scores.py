@@ -1,0 +1,113 @@
+"""Predictions against targets, for any model family. docs/runs.md defines each figure."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchem.core.prediction import OnlineFit, Prediction
+from torchem.tables.classes import Classes
+from torchem.tables.dataset import Dataset, Rows
+from torchem.tables.lags import lagged
+
+LEVEL = 0.95
+CLASS_THRESHOLD = 0.5
+
+Entries = Float[Tensor, "rows outputs"]
+PerOutput = Float[Tensor, " outputs"]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A fitted model's scores, and the predictions they were computed from."""
+
+    metrics: dict[str, Any]
+    train: Prediction
+    test: Prediction | None
+    #: Of each test row; NaN where it has no target.
+    surprise: Float[Tensor, " rows"] | None
+    #: Other guesses at the test rows, by the ending of their keys in `metrics`.
+    rivals: dict[str, Entries]
+
+
+def observed_mean(values: Tensor, y: Entries) -> PerOutput:
+    """NaN for an output with no observed value. Not nanmean, which would hide a NaN prediction."""
+    return torch.where(y.isnan(), 0.0, values.double()).sum(0) / (~y.isnan()).sum(0)
+
+
+def mse(guess: Entries, y: Entries) -> PerOutput:
+    return observed_mean((y - guess).square(), y)
+
+
+def coverage(prediction: Prediction, y: Entries) -> PerOutput:
+    lower, upper = prediction.interval(LEVEL)
+    return observed_mean((lower <= y) & (y <= upper), y)
+
+
+def error_rate(guess: Entries, y: Entries, classes: Classes | None) -> float:
+    if classes is not None and classes.exclusive:
+        wrong = (guess.argmax(1) != y.argmax(1))[:, None].expand_as(y)
+    else:
+        wrong = (guess > CLASS_THRESHOLD) != (y > CLASS_THRESHOLD)
+    return float(wrong[~y.isnan()].double().mean())
+
+
+def surprise(prediction: Prediction, y: Entries) -> Float[Tensor, " rows"]:
+    if isinstance(prediction, OnlineFit):
+        return prediction.surprise.where(~y.isnan().all(1), math.nan)
+    return ((y - prediction.mean) / prediction.std).square().nanmean(1).sqrt()
+
+
+def last_value(train: Rows, test: Rows) -> Entries:
+    """For each test row the latest target before it, or the training mean if there is none."""
+    y = torch.cat([train.y, test.y])
+    order = torch.arange(len(y))
+    if train.times is not None and test.times is not None:
+        order = torch.cat([train.times, test.times]).argsort(stable=True)
+    last = torch.tensor(lagged(y[order].numpy(), 1))[order.argsort()][len(train.y) :]
+    return last.where(~last.isnan(), train.y.nanmean(0))
+
+
+def totals(
+    dataset: Dataset, train: Prediction, test: Prediction | None, rivals: dict[str, Entries]
+) -> dict[str, float | None]:
+    """A figure that does not exist is None, so the result is strict JSON."""
+    names = ["mse", "rmse", "log_likelihood", "coverage_95"]
+    names += ["error_rate"] * dataset.has_error_rate + ["log_loss"] * (dataset.classes is not None)
+    found = {f"train_{key}": value for key, value in _errors(dataset, train.mean, dataset.train.y)}
+    del found["train_rmse"]
+    found |= {f"test_{name}": math.nan for name in names}
+    if dataset.test is not None and test is not None:
+        y, classes = dataset.test.y, dataset.classes
+        for ending, guess in {"": test.mean, **{f"_{k}": v for k, v in rivals.items()}}.items():
+            found |= {f"test_{key}{ending}": value for key, value in _errors(dataset, guess, y)}
+        for ending in rivals:
+            del found[f"test_mse_{ending}"]
+        density = test.log_prob(y if classes is None else classes.for_model(y))
+        if classes is not None and classes.exclusive:
+            density = density[:, None] * y
+        found["test_log_likelihood"] = _summed(observed_mean(density, y), y)
+        if classes is None:
+            counts = (~y.isnan()).sum(0)
+            found["test_coverage_95"] = _summed(coverage(test, y) * counts / counts.sum(), y)
+        else:
+            found["test_log_loss"] = -found["test_log_likelihood"]
+    return {key: finite(value) for key, value in found.items()}
+
+
+def _errors(dataset: Dataset, guess: Entries, y: Entries) -> list[tuple[str, float]]:
+    error = _summed(mse(guess, y), y)
+    rate = [("error_rate", error_rate(guess, y, dataset.classes))] * dataset.has_error_rate
+    return [("mse", error), ("rmse", math.sqrt(error)), *rate]
+
+
+def _summed(values: PerOutput, y: Entries) -> float:
+    seen = ~y.isnan().all(0)
+    return float(values[seen].sum()) if seen.any() else math.nan
+
+
+def finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,1 +1,0 @@
-"""One module per figure. Each `draw` returns a `Picture`, or None where it does not apply."""

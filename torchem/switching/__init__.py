@@ -1,0 +1,1 @@
+"""Autoregressions that switch between classes: `SwitchingAR`."""

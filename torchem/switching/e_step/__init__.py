@@ -1,0 +1,1 @@
+"""Inferring the classes: exactly, or by particles."""

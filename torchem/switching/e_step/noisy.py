@@ -1,0 +1,168 @@
+"""The E-steps for a track that is seen through noise, or with many gaps."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torchem.errors import TorchemError
+from torchem.numerics import kalman
+from torchem.numerics.kalman import Affine, Gaussians
+from torchem.switching.e_step.marginal_particles import MarginalFilter, backward_classes
+from torchem.switching.e_step.particles import (
+    Condensation,
+    Density,
+    Random,
+    ancestries,
+    backward_samples,
+)
+from torchem.switching.settings import Plan
+from torchem.switching.track import Expectations, Moments, Parameters, Track
+
+#: The particles for each path that a smoother draws, and for each that the marginal one looks at.
+PER_PATH, PER_CANDIDATE = 256, 64
+FEWEST_PATHS, FEWEST_CANDIDATES = 8, 32
+_CHUNK_ROWS = 20_000
+
+
+def first_state(parameters: Parameters, track: Track) -> Gaussians:
+    """The state after a sequence's first rows, from those rows alone."""
+    rows = slice(track.order)
+    doubt = torch.where(track.x[rows].isnan(), track.scaling.scale.square(), parameters.R)
+    return Gaussians(track.filled[rows].flip(0).flatten(), doubt.flip(0).flatten().diag())
+
+
+def particle_filter(
+    plan: Plan, parameters: Parameters, track: Track, random: Random
+) -> Condensation | MarginalFilter:
+    """Standing after the first rows of one sequence."""
+    dynamics, first = parameters.about(track.scaling.offset), first_state(parameters, track)
+    if not callable(plan.noise) and plan.inference != "ancestry":
+        return MarginalFilter(dynamics, parameters.R, first, plan.particles, random)
+    states = first.mean + random.normal(plan.particles, dynamics.size) * first.variance.sqrt()
+    return Condensation(dynamics, _density(plan, parameters, track), states, random)
+
+
+def observed(plan: Plan, track: Track) -> list[Tensor | None]:
+    """Each row as the filters take it."""
+    rows = track.rows.y if callable(plan.noise) else track.x
+    return [None if empty else row for row, empty in zip(rows, rows.isnan().all(1).tolist())]
+
+
+def _density(plan: Plan, parameters: Parameters, track: Track) -> Density:
+    own, variances = plan.noise, parameters.R.tolist()
+
+    def gaussian(z: Tensor, x: Tensor) -> Tensor:
+        total, log_densities = 0.0, x.new_zeros(len(x))
+        for value, column, variance in zip(z.tolist(), x.T, variances, strict=True):
+            if not math.isnan(value):
+                error = column - value
+                log_densities.addcmul_(error, error, value=-0.5 / variance)
+                total -= math.log(2 * math.pi * variance) / 2
+        return log_densities.add_(total)
+
+    def users(z: Tensor, x: Tensor) -> Tensor:
+        assert callable(own)
+        found = own(z if len(z) == track.dim else z.view(-1, track.dim), x + track.scaling.offset)
+        if not isinstance(found, Tensor) or found.shape != x.shape[:1]:
+            raise TorchemError(f"noise(z, x) must return a tensor of shape ({len(x)},).")
+        return found
+
+    return users if callable(own) else gaussian
+
+
+class Draws(NamedTuple):
+    """Equally likely paths. The states start one row before the classes."""
+
+    classes: Tensor
+    states: Tensor
+    #: For Gaussian states: each one's covariance, and that with the next.
+    covariances: tuple[Tensor, Tensor] | None = None
+
+
+def expect(
+    plan: Plan, parameters: Parameters, track: Track, seed: int, effort: int = 1
+) -> Expectations:
+    """For one sequence. `effort` multiplies the paths that are drawn."""
+    random, order = Random(seed, track.x.device), track.order
+    dynamics, z = parameters.about(track.scaling.offset), track.x[order:]
+    if dynamics.classes == 1 and not callable(plan.noise):
+        draws, total = given_classes(parameters, track, torch.zeros_like(z[:, :1]).long())
+        return summary(draws, track, 1, total)
+    running, paths = (
+        particle_filter(plan, parameters, track, random),
+        max(FEWEST_PATHS, plan.particles // PER_PATH),
+    )
+    paths *= effort
+    candidates = max(FEWEST_CANDIDATES, plan.particles // PER_CANDIDATE)
+    clouds, kept = [running.cloud] if isinstance(running, Condensation) else [], []
+    for t, row in enumerate(observed(plan, track)[order:], order):
+        running.step(row, None if track.allowed is None else track.allowed[t])
+        if isinstance(running, Condensation):
+            clouds.append(running.cloud)
+        else:
+            kept.append(running.subsample(candidates))
+    if kept:
+        classes = backward_classes(dynamics, parameters.R, z, kept, paths, random)
+        draws, _ = given_classes(parameters, track, classes)
+    else:
+        if plan.inference == "ancestry":
+            found = ancestries(clouds, 16 * paths, random)
+        else:
+            found = backward_samples(dynamics, clouds, paths, random)
+        draws = Draws(found.classes[1:], found.states)
+    return summary(draws, track, dynamics.classes, running.log_likelihood)
+
+
+def given_classes(parameters: Parameters, track: Track, classes: Tensor) -> tuple[Draws, float]:
+    """The Kalman smoother along each column of classes, and the first one's log-likelihood."""
+    F, c, Q = parameters.about(track.scaling.offset).on_state
+    first, parts, total = first_state(parameters, track), [], []
+    z = pad(track.x[track.order :], (0, 0, 1, 0), value=math.nan)
+    for some in classes.T.split(_CHUNK_ROWS // len(z) + 1):
+        into = Affine(*(part[pad(some, (1, 0)).flatten()] for part in (F, c, Q)))
+        for part, start in zip(into, (0 * F[0], *first), strict=True):
+            part[:: len(z)] = start
+        y = z.repeat(len(some), 1)
+        H = torch.eye(track.dim, F.shape[1], dtype=z.dtype, device=z.device)
+        seen = Affine(H.expand(len(y), -1, -1), 0 * H[:, 0], parameters.R.diag())
+        filtered = kalman.filter_states(into, seen, y)
+        total.append(kalman.log_densities(seen.of(filtered.predicted), y)[: len(z)].sum())
+        states, lagged = kalman.smooth_states(into, filtered)
+        parts.append(
+            [part.unflatten(0, (-1, len(z))).transpose(0, 1) for part in (*states, lagged)]
+        )
+    means, own, lagged = (torch.cat(pieces, 1) for pieces in zip(*parts, strict=True))
+    return Draws(classes, means, (own, lagged)), float(total[0])
+
+
+def summary(draws: Draws, track: Track, classes: int, log_likelihood: float) -> Expectations:
+    dim, count = track.dim, draws.states.shape[1]
+    members = one_hot(draws.classes, classes).double()
+    stacked = pad(torch.cat([draws.states[1:, :, :dim], draws.states[:-1]], 2), (0, 1), value=1)
+    products = torch.einsum("tdc,tdi,tdj->cij", members, stacked, stacked)
+    variances = draws.states.var(1, correction=0)
+    if draws.covariances is not None:
+        own, lagged = draws.covariances
+        cross = lagged[:-1, :, :, :dim]
+        top, bottom = (
+            torch.cat([own[1:, :, :dim, :dim], cross.mT], 3),
+            torch.cat([cross, own[:-1]], 3),
+        )
+        products[:, :-1, :-1] += torch.einsum("tdc,tdij->cij", members, torch.cat([top, bottom], 2))
+        variances = variances + own.diagonal(dim1=2, dim2=3).mean(1).clamp(min=0)
+    x, spread = (
+        torch.cat([part[0].view(-1, dim).flip(0), part[1:, :dim]])
+        for part in (draws.states.mean(1), variances)
+    )
+    squares = (track.x - x).square() + spread
+    moments = Moments(
+        products / count,
+        torch.einsum("tdi,tdj->ij", members[:-1], members[1:]) / count,
+        members[0].mean(0),
+        squares.nansum(0),
+        (~squares.isnan()).sum(0).double(),
+    )
+    return Expectations(moments, log_likelihood, members.mean(1), (x, spread))

@@ -1,0 +1,188 @@
+"""The particle filter of North, Blake, Isard and Rittscher (2000), and two smoothers over it.
+
+A particle is a class and a state: the last few positions, newest first. Weights are logs.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchem.errors import TorchemError
+from torchem.switching.e_step.forward_backward import stationary
+
+#: The log-density of one row of observations, for each of a batch of positions.
+Density = Callable[[Tensor, Tensor], Tensor]
+
+
+class Dynamics:
+    """position = A[class] @ state + d[class] + N(0, Q[class]), and the class moves by M."""
+
+    def __init__(
+        self, A: Float[Tensor, "classes dim state"], d: Tensor, Q: Tensor, M: Tensor
+    ) -> None:
+        self.A, self.d, self.Q, self.M = A, d, Q, M
+        self.classes, self.dim, self.size = A.shape
+
+    @cached_property
+    def root(self) -> Tensor:
+        return torch.linalg.cholesky(self.Q)
+
+    @cached_property
+    def on_state(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The slope, offset and noise of the step from one whole state to the next."""
+        rest = self.size - self.dim
+        shift = torch.eye(rest, self.size, dtype=self.A.dtype, device=self.A.device)
+        F = torch.cat([self.A, shift.expand(self.classes, -1, -1)], 1)
+        return F, pad(self.d, (0, rest)), pad(self.Q, (0, rest, 0, rest))
+
+    @cached_property
+    def _stacked(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.A.flatten(0, 1), self.root.flatten(0, 1), self.M.cumsum(1).T[:-1].contiguous()
+
+    def moved(self, classes: Tensor, states: Tensor, random: "Random") -> tuple[Tensor, Tensor]:
+        """One random step of every particle. Particles are last in memory, which is quickest."""
+        (slopes, roots, thresholds), count = self._stacked, len(states)
+        chance, new = random.uniform(count), torch.zeros_like(classes)
+        for threshold in thresholds:
+            new += chance > threshold.take(classes)
+        each = torch.addmm(self.d.view(-1, 1), slopes, states.T)
+        each = each.addmm_(roots, random.normal(self.dim, count)).view(self.classes, self.dim, -1)
+        x = each.gather(0, new.expand(1, self.dim, -1))[0]
+        return new, torch.cat([x, states.T[: self.size - self.dim]]).T
+
+
+class Random:
+    """Seeded draws that are the same on every device."""
+
+    def __init__(self, seed: int | None, device: torch.device) -> None:
+        self._generator = None if seed is None else torch.Generator().manual_seed(seed)
+        self._device = device
+
+    def _drawn(self, draw: Callable[..., Tensor], shape: Sequence[int]) -> Tensor:
+        # Single precision is several times quicker, and as random.
+        values = draw(shape, generator=self._generator, dtype=torch.float32, device="cpu")
+        return values.to(self._device, torch.float64)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return self._drawn(torch.rand, shape)
+
+    def normal(self, *shape: int) -> Tensor:
+        return self._drawn(torch.randn, shape)
+
+    def evenly(self, weights: Tensor, count: int) -> Int[Tensor, " count"]:
+        """Systematic resampling."""
+        totals = weights.cumsum(0)
+        ends = (totals * (count / totals[-1]) + self.uniform(1)).long()
+        return ends[:-1].bincount(minlength=count)[:count].cumsum(0)
+
+    def one_each(self, log_weights: Float[Tensor, "draws choices"]) -> Int[Tensor, " draws"]:
+        totals = log_weights.softmax(1).cumsum(1)
+        return (self.uniform(len(totals), 1) > totals[:, :-1]).sum(1)
+
+
+class Cloud(NamedTuple):
+    classes: Int[Tensor, " particles"]
+    states: Float[Tensor, "particles state"]
+    log_weights: Float[Tensor, " particles"]
+    #: Each particle's place in the cloud before; None if they kept their places.
+    parents: Tensor | None = None
+
+
+class Paths(NamedTuple):
+    """Equally likely draws of a whole sequence."""
+
+    classes: Int[Tensor, "rows draws"]
+    states: Float[Tensor, "rows draws state"]
+
+
+class Condensation:
+    """Proposes from the dynamics, so it takes any observation density."""
+
+    def __init__(
+        self, dynamics: Dynamics, density: Density, states: Tensor, random: Random
+    ) -> None:
+        self._dynamics, self._density, self._random = dynamics, density, random
+        self.log_likelihood, count = 0.0, len(states)
+        self._even = states.new_full((count,), -math.log(count))
+        self.cloud = Cloud(random.evenly(stationary(dynamics.M), count), states, self._even)
+
+    def step(self, z: Tensor | None, allowed: Tensor | None = None) -> None:
+        """`allowed` is zero for the classes that this row's label permits, and else very low."""
+        classes, states, log_weights, _ = self.cloud
+        weights, parents = log_weights.exp(), None
+        if float(weights @ weights) * len(weights) > 2:
+            parents = self._random.evenly(weights, len(weights))
+            classes = classes.take(parents)
+            states = states.T.gather(1, parents.expand(states.shape[1], -1)).T
+            log_weights = self._even
+        classes, states = self._dynamics.moved(classes, states, self._random)
+        if z is not None:
+            log_weights = log_weights + self._density(z, states[:, : self._dynamics.dim])
+        if allowed is not None:
+            log_weights = log_weights + allowed[classes]
+        total = float(log_weights.logsumexp(0))
+        if not math.isfinite(total):
+            raise TorchemError(
+                "The observation log-density is NaN, or −inf for every particle. Give it a floor, "
+                "such as a term for clutter."
+            )
+        self.log_likelihood += total
+        self.cloud = Cloud(classes, states, log_weights - total, parents)
+
+    def estimate(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The class probabilities, and the position's mean and variance."""
+        weights, x = self.cloud.log_weights.exp(), self.cloud.states[:, : self._dynamics.dim]
+        probs = weights.new_zeros(self._dynamics.classes).index_add_(0, self.cloud.classes, weights)
+        return probs, weights @ x, weights @ (x - weights @ x).square()
+
+    def draws(self, count: int) -> tuple[Tensor, Tensor]:
+        chosen = self._random.evenly(self.cloud.log_weights.exp(), count)
+        return self.cloud.classes[chosen], self.cloud.states[chosen]
+
+
+def ancestries(clouds: Sequence[Cloud], count: int, random: Random) -> Paths:
+    """The last particles' own histories. On a long sequence their early parts all coincide."""
+    chosen, steps = random.evenly(clouds[-1].log_weights.exp(), count), []
+    for cloud in reversed(clouds):
+        steps.append((cloud.classes[chosen], cloud.states[chosen]))
+        chosen = chosen if cloud.parents is None else cloud.parents[chosen]
+    return Paths(*map(torch.stack, zip(*steps[::-1], strict=True)))
+
+
+def backward_samples(
+    dynamics: Dynamics, clouds: Sequence[Cloud], count: int, random: Random
+) -> Paths:
+    """Each row's particle is drawn again given the path after it, so the histories stay apart.
+
+    With an order above one, a particle bears on several later steps, and is weighed by them all.
+    """
+    dim, size, log_M = dynamics.dim, dynamics.size, dynamics.M.clamp(min=1e-300).log()
+    whiten = torch.linalg.inv(dynamics.root)
+    slopes, offsets = whiten @ dynamics.A, (whiten @ dynamics.d[..., None])
+    # The whitened errors of the next few steps are wanted − reach @ state.
+    wanted, reach = dynamics.A.new_zeros(count, 0, 1), dynamics.A.new_zeros(count, 0, size)
+    classes: list[Tensor] = []
+    positions: list[Tensor] = []
+    for cloud in reversed(clouds):
+        errors = wanted - reach @ cloud.states.T
+        log_weights = errors.square_().sum(1).mul_(-0.5).add_(cloud.log_weights)
+        if classes:
+            log_weights += log_M.T[classes[-1]].index_select(1, cloud.classes)
+        chosen = random.one_each(log_weights)
+        own, x = cloud.classes[chosen], cloud.states[chosen, :dim, None]
+        classes.append(own)
+        positions.append(x[..., 0])
+        wanted = torch.cat([whiten[own] @ x - offsets[own], wanted - reach[..., :dim] @ x], 1)[
+            :, :size
+        ]
+        reach = torch.cat([slopes[own], pad(reach[..., dim:], (0, dim))], 1)[:, :size]
+    older = clouds[0].states[chosen].split(dim, 1)[1:]
+    track = torch.stack([*positions, *older]).flip(0)
+    states = track.unfold(0, size // dim, 1).flip(3).mT.flatten(2)
+    return Paths(torch.stack(classes[::-1]), states)

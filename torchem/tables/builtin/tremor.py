@@ -1,0 +1,50 @@
+"""The tremor data of Spyers-Ashby, Bain and Roberts: two features, and patient or control."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+
+from torchem.errors import TorchemError
+from torchem.tables import splitting
+from torchem.tables.files.reading import read_bytes, read_table
+from torchem.tables.schema import Columns, find_one
+from torchem.tables.source import Source
+
+_COLUMNS = Columns(["x1", "x2"], ["label"])
+
+
+def tremor(path: str, seed: int = 0) -> Source:
+    """Read the published MATLAB file, or a CSV with the columns x1, x2, label and split."""
+    x, y, is_test = _from_matlab(path) if Path(path).suffix.lower() == ".mat" else _from_csv(path)
+    if not np.isfinite(x).all() or not np.isin(y, (0, 1)).all() or is_test.all():
+        raise TorchemError(
+            f"{path} is not the tremor data, which has training rows, no gaps, and labels of "
+            "0 or 1. Use dataset=table for other data."
+        )
+    # The published rows are sorted by class, which drifting weights would follow.
+    order = np.random.default_rng(seed).permutation(len(x))
+    return Source("tremor", _COLUMNS, x[order], y[order], is_test[order], is_binary=True)
+
+
+def _from_csv(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    frame = read_table(path)
+    for name in (*_COLUMNS.inputs, *_COLUMNS.targets):
+        find_one(frame, name, "dataset=tremor")
+    is_test = splitting.from_column(frame[find_one(frame, "split", "dataset=tremor")])
+    return _COLUMNS.read_inputs(frame), _COLUMNS.read_targets(frame), is_test
+
+
+def _from_matlab(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    from scipy.io import loadmat  # Slow to import, and needed nowhere else.
+
+    content = io.BytesIO(read_bytes(path))
+    try:
+        arrays = loadmat(content)
+        x = np.vstack([arrays["Xtr"], arrays["Xte"]]).astype(float)
+        y = np.vstack([arrays["ttr"], arrays["tte"]]).astype(float)
+        return x.reshape(len(x), 2), y.reshape(len(x), 1), np.arange(len(x)) >= len(arrays["Xtr"])
+    except Exception as error:  # A damaged file fails in many ways.
+        raise TorchemError(
+            f"{path} is not the tremor MATLAB file, which holds Xtr, ttr, Xte and tte: {error!r}."
+        ) from error

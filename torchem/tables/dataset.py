@@ -1,0 +1,61 @@
+"""What every data source hands to training and reporting."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from jaxtyping import Float
+from torch import Tensor
+
+from torchem.tables.classes import Classes
+
+
+class Rows(NamedTuple):
+    """Rows in float64. NaN in `y` is a missing target; dates are days since 1970."""
+
+    x: Float[Tensor, "rows ..."]
+    y: Float[Tensor, "rows outputs"]
+    times: Float[Tensor, " rows"] | None = None
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Training rows, test rows, and what their columns are called."""
+
+    name: str
+    train: Rows
+    test: Rows | None
+    input_names: list[str]
+    target_names: list[str]
+    #: The rows follow one another in time, so the weights may drift.
+    is_series: bool = False
+    #: The times are dates.
+    dates: bool = False
+    #: The classes whose probabilities the model gives.
+    classes: Classes | None = None
+    #: The target is 0 or 1. Without `classes`, it is fitted by a linear output and cut at 0.5.
+    is_binary: bool = False
+
+    @property
+    def has_error_rate(self) -> bool:
+        return self.is_binary or self.classes is not None
+
+    def batch(self, rows: Rows) -> tuple[Any, ...]:
+        """The rows as the arguments of a model's `fit`."""
+        y = rows.y if self.classes is None else self.classes.for_model(rows.y)
+        return (rows.x, y) if rows.times is None else (rows.x, y, rows.times)
+
+
+@dataclass(frozen=True)
+class SeriesDataset(Dataset):
+    """Each part's rows are sequences joined end to end. `x` may have gaps, or no columns."""
+
+    train_lengths: list[int] = field(default_factory=list)
+    test_lengths: list[int] = field(default_factory=list)
+
+    def lengths(self, rows: Rows) -> list[int]:
+        return self.train_lengths if rows is self.train else self.test_lengths
+
+    def batch(self, rows: Rows) -> tuple[Any, ...]:
+        """The sequences of y, and of the inputs if there are any."""
+        parts = (rows.y, rows.x) if self.input_names else (rows.y,)
+        return tuple(list(part.split(self.lengths(rows))) for part in parts)

@@ -1,0 +1,156 @@
+"""Excel, Parquet, NumPy and MATLAB files, known by their content. None of them can run code."""
+
+import datetime
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchem.errors import TorchemError
+from torchem.tables.files.delimited import Records
+from torchem.tables.files.numerals import TWO_WAYS
+from torchem.tables.names import listed, loosely, nearest
+from torchem.tables.options import check_size
+
+_Read = Callable[[bytes, str | None], Records | pd.DataFrame]
+
+
+def read(raw: bytes, sheet: str | None) -> Records | pd.DataFrame | None:
+    """A frame where the format names its columns, records where it does not, and None for text."""
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise TorchemError("This is an old or encrypted Excel file. Save it as plain .xlsx or CSV.")
+    readers: dict[bytes, tuple[str, _Read]] = {
+        b"PK\x03\x04": ("Excel or NumPy", _archive),
+        b"PAR1\x15": ("Parquet", _parquet),
+        b"\x93NUMPY": ("NumPy", _npy),
+        b"MATLAB 5.0 MAT": ("MATLAB", _matlab),
+        b"MATLAB 7.3 MAT": ("MATLAB (save it with -v7)", _matlab),
+    }
+    for start, (kind, reader) in readers.items():
+        if raw.startswith(start):
+            try:
+                return reader(raw, sheet)
+            except TorchemError:
+                raise
+            except ImportError as error:
+                raise TorchemError(
+                    f"This file needs {error.name}: pip install '.[tables]' in the checkout."
+                ) from error
+            except Exception as error:  # A damaged file fails in many ways.
+                raise TorchemError(f"The file cannot be read as {kind}: {error}") from error
+    return None
+
+
+def _archive(raw: bytes, sheet: str | None) -> Records | pd.DataFrame:
+    members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
+    check_size(size=sum(member.file_size for member in members))
+    if all(member.filename.endswith(".npy") for member in members):
+        return _side_by_side(dict(np.load(io.BytesIO(raw), allow_pickle=False)), sheet)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # About styles and extensions, which hold no values.
+        return _excel(raw, sheet)
+
+
+def _excel(raw: bytes, sheet: str | None) -> Records:
+    from openpyxl import load_workbook
+
+    book = load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    pages = {}
+    for page in book.worksheets:
+        page.reset_dimensions()  # Some programs record a wrong size.
+        if any(cell is not None for row in page.values for cell in row):
+            pages[page.title] = page
+    if len(pages) > 1 and sheet is None:
+        raise TorchemError(f"The file has the sheets {listed(pages)}. Name one in dataset.sheet.")
+    records = {}
+    if pages:
+        page = pages[_chosen(sheet, pages) if sheet else next(iter(pages))]
+        for line, row in enumerate(page.values, 1):
+            if any(cells := [_text(cell) for cell in row]):
+                records[line] = cells
+                check_size(len(records) - 1, len(cells))
+    width = max(map(len, records.values()), default=0)
+    return {line: cells + [""] * (width - len(cells)) for line, cells in records.items()}
+
+
+def _parquet(raw: bytes, sheet: str | None) -> pd.DataFrame:
+    from pyarrow.parquet import ParquetFile
+
+    file = ParquetFile(io.BytesIO(raw))
+    check_size(file.metadata.num_rows, file.metadata.num_columns)
+    frame = file.read(use_threads=False).to_pandas(use_threads=False)
+    has_index = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex)
+    return _as_text(frame.reset_index(drop=not has_index))
+
+
+def _npy(raw: bytes, sheet: str | None) -> pd.DataFrame:
+    array = np.load(io.BytesIO(raw), allow_pickle=False)
+    return _side_by_side({"column": array[:, None] if _is_vector(array) else array}, None, True)
+
+
+def _matlab(raw: bytes, sheet: str | None) -> pd.DataFrame:
+    from scipy.io import loadmat, whosmat
+
+    shapes = {
+        name: shape
+        for name, shape, kind in whosmat(io.BytesIO(raw))
+        if kind in ("double", "single", "logical") or "int" in kind
+    }
+    check_size(size=8 * sum(map(math.prod, shapes.values())))
+    arrays = loadmat(io.BytesIO(raw), variable_names=list(shapes))
+    return _side_by_side({name: arrays[name].squeeze() for name in shapes}, sheet)
+
+
+def _is_vector(array: np.ndarray) -> bool:
+    return array.ndim == 1 and not array.dtype.names
+
+
+def _side_by_side(
+    arrays: dict[str, np.ndarray], sheet: str | None, numbered: bool = False
+) -> pd.DataFrame:
+    """A vector is a column under its own name, and a matrix X gives X1, X2 and so on."""
+    names = [_chosen(name, arrays) for name in sheet.split(",")] if sheet else list(arrays)
+    arrays = {name: arrays[name] for name in names if arrays[name].ndim}
+    if len({len(one) for one in arrays.values()}) != 1 or any(a.ndim > 2 for a in arrays.values()):
+        found = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "none"
+        raise TorchemError(
+            f"A table needs vectors or matrices of one length, but the arrays are: {found}. "
+            "Choose among several with dataset.sheet=A,B."
+        )
+    parts = []
+    for name, array in arrays.items():
+        check_size(len(array), sum(math.prod(one.shape[1:]) for one in arrays.values()))
+        part = pd.DataFrame(array)
+        if not array.dtype.names:
+            several = numbered or part.shape[1] > 1
+            part.columns = [f"{name}{place + 1}" for place in part] if several else [name]
+        parts.append(part)
+    return _as_text(pd.concat(parts, axis=1))
+
+
+def _chosen(name: str, among: dict[str, Any]) -> str:
+    if (found := loosely(name, among)) is None:
+        raise TorchemError(
+            f"dataset.sheet is {name!r}, but the file has {listed(among)}.{nearest(name, among)}"
+        )
+    return found
+
+
+def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    rows = [[_text(cell) for cell in row] for row in frame.itertuples(index=False, name=None)]
+    return pd.DataFrame(rows, range(1, len(rows) + 1), list(map(str, frame)), dtype=object)
+
+
+def _text(cell: Any) -> str:
+    if cell is None or pd.isna(cell) is True:
+        return ""
+    text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+    if isinstance(cell, datetime.datetime):
+        return text.removesuffix(" 00:00:00")
+    # A stored number is in no doubt, and the further zero shows that.
+    return f"{text}0" if not isinstance(cell, str) and TWO_WAYS.fullmatch(text) else text

@@ -1,0 +1,133 @@
+"""Where the table lies among a file's lines: its titles, its header and its rows."""
+
+import re
+import warnings
+from collections import Counter
+
+import pandas as pd
+
+from torchem.errors import TorchemError, TorchemWarning
+from torchem.tables import dates, parsing
+from torchem.tables.files.delimited import Records
+from torchem.tables.files.numerals import is_number
+from torchem.tables.names import tidy
+
+_SAMPLE = 200
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_SETTLE = "Give the line of the column names in dataset.header, or 0 if there is none."
+
+
+def framed(records: Records, header: int | None) -> pd.DataFrame:
+    """Without a header, the columns are column1, column2 and so on."""
+    if header and header not in records:
+        raise TorchemError(f"dataset.header is {header}, but that line is empty.")
+    sample = list(records.items())[:_SAMPLE]
+    body = [cells for _, cells in sample[len(sample) // 2 :]]
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    columns = list(zip(*(cells for cells in body if len(cells) == width)))
+    used = [place for place, cells in enumerate(columns) if any(cells)]
+    valued = [place for place in used if sum(map(_kind, columns[place])) > 0]
+    first = _header_line(sample, used, valued) if header is None else header
+    rows = {line: cells for line, cells in records.items() if line > first}
+    if first and len(valued) > 1:
+        _drop_units(rows, valued, words=1 if header else 2)
+    _drop_remarks(rows, len(used), has_header=first > 0)
+    if not rows:
+        raise TorchemError("The file has no rows of data under a line of column names.")
+    names = [tidy(name) for name in records[first]] if first else [""] * width
+    for line, cells in rows.items():
+        if (
+            any(cells[len(names) :])
+            or any(names[len(cells) :])
+            or (not first and len(cells) < width)
+        ):
+            raise TorchemError(
+                f"Line {line} has {len(cells)} cells, but the table has {len(names)} columns. "
+                "Correct the line, or give the line of the column names in dataset.header."
+            )
+        cells[len(names) :] = []
+        cells += [""] * (len(names) - len(cells))
+    frame = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
+    filled = [place for place in frame if names[place] or (frame[place] != "").any()]
+    if not first:
+        return frame[filled].set_axis([f"column{n + 1}" for n in range(len(filled))], axis=1)
+    if not names[filled[0]] and not parsing.has_dates(frame[filled[0]]):
+        filled = filled[1:]  # A saved index.
+    return frame[filled].set_axis([names[at] or f"column{at + 1}" for at in filled], axis=1)
+
+
+def _kind(cell: str) -> int:
+    """1 for a number or a time, -1 for a word, and 0 for a missing value."""
+    if cell.lower() in parsing.MISSING:
+        return 0
+    is_value = is_number(cell.strip("%$€£ ")) or cell.lower() in ("true", "false", "inf", "-inf")
+    return 1 if is_value or dates.LOOK.match(cell) else -1
+
+
+def _header_line(sample: list[tuple[int, list[str]]], used: list[int], valued: list[int]) -> int:
+    """The line, above the first row of values, that has words over the columns of values."""
+    found: list[int] = []
+    doubtful = []
+    for line, cells in sample:
+        filled = [place for place in used if place < len(cells) and cells[place]]
+        if 2 * len(filled) <= len(used) and (not filled or filled != used[1:]):
+            continue
+        if cells[0].startswith("sep="):
+            continue
+        named = [cell for cell in cells if cell]
+        if not valued or (
+            not found and len(named) > 1 and named == list(map(str, range(len(named))))
+        ):
+            return line
+        kinds = [_kind(cells[place]) for place in valued if place in filled]
+        if sum(kinds) < 0:
+            # What stands above a blank line is a title.
+            found = [*found, line] if line - 1 in found else [line]
+        elif -1 in kinds:
+            doubtful.append(line)
+        elif 1 in kinds and (found or len(cells) > used[-1]):
+            later = dict(sample).get(line + 1), dict(sample).get(line + 2)
+            # A line such as "Exported,2024-01-31" may still have the header under it.
+            if found or not any(_is_all_words(cells, used) for cells in later):
+                break
+    widths = {line: sum(map(bool, cells)) for line, cells in sample if line in found}
+    found = [line for line in found if widths[line] >= min(len(used), max(widths.values()))]
+    if len(found) > 1:
+        raise TorchemError(f"Lines {found[0]} and {found[1]} both look like names. {_SETTLE}")
+    if doubtful and not found:
+        raise TorchemError(f"Line {doubtful[0]} could be names or values. {_SETTLE}")
+    return found[0] if found else 0
+
+
+def _is_all_words(cells: list[str] | None, places: list[int]) -> bool:
+    return cells is not None and all(at < len(cells) and _kind(cells[at]) < 0 for at in places)
+
+
+def _drop_units(rows: Records, valued: list[int], words: int) -> None:
+    for line, cells in list(rows.items())[:1]:
+        kinds = [_kind(cells[place]) for place in valued if place < len(cells)]
+        if 1 not in kinds and kinds.count(-1) >= words:
+            _drop(rows, line, "units")
+
+
+def _drop_remarks(rows: Records, columns: int, has_header: bool) -> None:
+    def is_remark(cells: list[str]) -> bool:
+        return columns > 1 and _kind(cells[0]) < 0 and not any(cells[1:])
+
+    while rows and not has_header and is_remark(rows[line := next(iter(rows))]):
+        del rows[line]
+    for line in [line for line, cells in rows.items() if cells[0].startswith("# ")]:
+        del rows[line]
+    while rows:
+        line, cells = next(reversed(rows.items()))
+        if is_remark(cells) and len(cells) < columns:
+            _drop(rows, line, "a footnote")
+        elif _SUMMARY.fullmatch(cells[0]) and sum(row[0] == cells[0] for row in rows.values()) == 1:
+            _drop(rows, line, "a summary")
+        else:
+            break
+
+
+def _drop(rows: Records, line: int, what: str) -> None:
+    start = " ".join(rows.pop(line))[:40]
+    warnings.warn(f"Line {line} is left out as {what}: {start!r}.", TorchemWarning, stacklevel=2)

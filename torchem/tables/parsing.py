@@ -1,0 +1,154 @@
+"""Text cells become numbers and times. A cell that could mean two things is an error."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from torchem.core.labels import Label
+from torchem.errors import TorchemWarning
+from torchem.tables import dates
+from torchem.tables.names import listed
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nil", "missing", "\\n"}
+    | {"?", ".", "..", "-", "--", "---", "–", "—"}
+    | {"#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+_LIKELY_MARKERS = (-99, -99.9, -99.99, -200, -999, -999.9, -999.25, -9999, -99999, -999999, -32768)
+_LIKELY_MARKERS_ABOVE = (999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
+_TRUTH = {"true": "1", "false": "0"}
+_DECORATED_NUMBER = re.compile(r"[-+(<>'$€£¥\s]*\d[\d,.'’\s]*(e[-+]?\d+)?\s*[%$€£¥)-]?", re.I)
+
+
+def numbers(column: pd.Series, missing: Sequence[str] = ()) -> np.ndarray:
+    """The column's values, with NaN for those that are missing or infinite."""
+    values, unread = _parse(column, missing)
+    dates.refuse(
+        column,
+        unread,
+        "a number. Write plain numbers such as -1234.5, or, if this marks a missing value, "
+        "train with it in dataset.missing",
+    )
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def is_mostly_missing(column: pd.Series, missing: Sequence[str]) -> bool:
+    values, unread = _parse(column, missing)
+    return bool((unread | np.isfinite(values)).mean() < 0.5)
+
+
+def is_text(column: pd.Series, missing: Sequence[str]) -> bool:
+    """Whether the column holds words or dates, as opposed to numbers however badly written."""
+    values, unread = _parse(column, missing)
+    if not unread.any() or np.isfinite(values).any():
+        return False
+    return has_dates(column) or not column[unread].str.fullmatch(_DECORATED_NUMBER).all()
+
+
+def is_truths(column: pd.Series, missing: Sequence[str]) -> bool:
+    cells = labelled(column, missing)
+    return len(cells) > 0 and all(cell.lower() in _TRUTH for cell in cells)
+
+
+def labelled(column: pd.Series, missing: Sequence[str]) -> pd.Series:
+    """The cells that hold a class label."""
+    values, unread = _parse(column, missing)
+    present = unread | np.isfinite(values)
+    # Among words, "none" is the name of a class.
+    if unread.any() and "none" not in map(str.lower, missing):
+        present |= (column.str.lower() == "none").to_numpy(bool)
+    if (column == "+").any() and "-" not in missing:
+        present |= (column == "-").to_numpy(bool)
+    return column[present]
+
+
+def typed_labels(cells: Sequence[str]) -> list[Label]:
+    """Truth values or numbers if all the cells are, and else text."""
+    values = [_number(cell.lower()) for cell in cells]
+    if all(cell.lower() in _TRUTH for cell in cells):
+        return [value == 1 for value in values]
+    # Long codes would lose digits as floats.
+    if all(abs(value) < 2**53 for value in values):
+        return [int(value) if value.is_integer() else value for value in values]
+    return list(cells)
+
+
+def has_dates(column: pd.Series) -> bool:
+    sample = column[column != ""].head(50)
+    return len(sample) > 0 and sample.map(dates.LOOK.match).notna().mean() > 0.5
+
+
+def times(
+    column: pd.Series, missing: Sequence[str] = (), dayfirst: bool | None = None
+) -> tuple[np.ndarray, bool]:
+    """The column as times, and whether they were dates, which become days since 1970."""
+    values, unread = _parse(column, missing)
+    present = unread | np.isfinite(values)
+    compact = present.any() and column[present].str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d").all()
+    if not compact and unread.sum() <= np.isfinite(values).sum():
+        return numbers(column, missing), False
+    return dates.days(column.where(present, ""), dayfirst), True
+
+
+def time_order(times: np.ndarray) -> np.ndarray:
+    """The places of the known times, earliest first. A file that runs backwards is turned over."""
+    places = np.flatnonzero(np.isfinite(times))
+    steps = np.diff(times[places])
+    if (steps <= 0).all() and steps.any():
+        return places[::-1].copy()
+    return places[np.argsort(times[places], kind="stable")]
+
+
+def warn_of_markers(columns: dict[str, np.ndarray], lines: pd.Index) -> None:
+    """Of a round extreme value that stands apart from the rest of its column."""
+    for marker in (*_LIKELY_MARKERS, *_LIKELY_MARKERS_ABOVE):
+        if names := [name for name, values in columns.items() if _stands_apart(marker, values)]:
+            warnings.warn(
+                f"{marker} looks like a marker of missing values in {listed(names)}, first on line "
+                f"{lines[(columns[names[0]] == marker).argmax()]}, but is read as a number. If it "
+                f"is one, add dataset.missing={marker}.",
+                TorchemWarning,
+                stacklevel=2,
+            )
+
+
+def _stands_apart(marker: float, values: np.ndarray) -> bool:
+    if not (values == marker).any():
+        return False
+    rest = values[np.isfinite(values) & (values != marker)]
+    if marker < 0 and (rest >= 0).all():
+        return True
+    if not len(rest):
+        return False
+    gap = rest.min() - marker if marker < 0 else marker - rest.max()
+    return bool(gap > np.subtract(*np.percentile(rest, [75, 25])))
+
+
+def _parse(column: pd.Series, missing: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and a mask of the cells that are neither numbers nor marked as missing."""
+    cells = [cell.lower() for cell in column.tolist()]
+    markers = {*MISSING, *(marker.lower() for marker in missing)}
+    values = _numbers(cells)
+    absent = np.array([cell in markers for cell in cells], dtype=bool)
+    # The marker -200 also stands for -200.0.
+    absent |= np.isin(values, [_number(marker.lower().replace(",", ".")) for marker in missing])
+    return np.where(absent, np.nan, values), np.isnan(values) & ~absent
+
+
+def _numbers(cells: list[str]) -> np.ndarray:
+    if "_" not in "".join(cells):
+        with suppress(ValueError):
+            return np.array([cell or "nan" for cell in cells], dtype=float)
+    return np.array([_number(cell) for cell in cells], dtype=float)
+
+
+def _number(cell: str) -> float:
+    try:
+        # Python alone reads 1_000 as a number.
+        return np.nan if "_" in cell else float(_TRUTH.get(cell, cell).replace("−", "-"))
+    except ValueError:
+        return np.nan

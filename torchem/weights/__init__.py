@@ -1,0 +1,1 @@
+"""A network's weights as the state: `StateSpaceModel` and `Committee`."""

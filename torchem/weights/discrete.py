@@ -1,0 +1,88 @@
+"""Likelihoods for classes and counts. The network's outputs are logits or log-rates."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchem.core.laws import Chances, Counts, Law
+from torchem.numerics.gaussian import identity_like
+from torchem.numerics.scaling import Scaling
+from torchem.weights.likelihoods import Doubt, Likelihood, Quadratic, Rows
+
+# Flatter than this, a row that is badly wrong would have an overwhelming residual.
+_LEAST_CURVATURE = 1e-6
+_NEWTON_STEPS, _LONGEST_STEP = 25, 2.0
+
+
+class Discrete(Likelihood):
+    has_noise = False
+
+    def variance(self, mean: Rows) -> Rows:
+        return mean * (1 - mean)
+
+    def quadratic(self, f: Rows, y: Rows, R: Tensor) -> Quadratic:
+        mean = self.mean(f)
+        root = self.variance(mean).clamp(min=_LEAST_CURVATURE).sqrt()
+        return Quadratic(root * ~y.isnan(), ((y - mean) / root).nan_to_num())
+
+    def online(self, f: Rows, V: Doubt, y: Rows, R: Tensor) -> Quadratic:
+        """Linearised at the most probable output: one step from a poor guess can land far off."""
+        shift = torch.zeros_like(f[0])
+        for _ in range(_NEWTON_STEPS):
+            quadratic = self.quadratic(f + shift, y, R)
+            L = quadratic.matrices()[0]
+            residual, LV = quadratic.residual[0] + L @ shift, L @ V[0]
+            step = torch.linalg.solve(torch.addmm(identity_like(L), LV, L.T), residual) @ LV - shift
+            length = float(step.abs().max())
+            if length < 0.3:
+                break
+            shift = shift + step * min(1.0, _LONGEST_STEP / length)
+        return quadratic._replace(residual=residual[None])
+
+
+class Bernoulli(Discrete):
+    def mean(self, f: Rows) -> Rows:
+        return f.sigmoid()
+
+    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
+        return float(logsigmoid(f * (2 * y - 1))[~y.isnan()].sum())
+
+    def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
+        return Chances(f, V, self.mean)
+
+
+class Categorical(Discrete):
+    """y is one-hot."""
+
+    def mean(self, f: Rows) -> Rows:
+        return f.softmax(-1)
+
+    def quadratic(self, f: Rows, y: Rows, R: Tensor) -> Quadratic:
+        p = self.mean(f)
+        root = p.clamp(min=_LEAST_CURVATURE).sqrt()
+        # L = diag(√p)(I − 1p') gives L'L = diag(p) − pp'.
+        L = (root * ~y.isnan())[..., None] * (identity_like(p) - p[:, None])
+        return Quadratic(L, ((y - p) / root).nan_to_num())
+
+    def contrast(self, jacobians: Tensor) -> Tensor:
+        return jacobians - jacobians.mean(-2, keepdim=True)
+
+    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
+        return float((f.log_softmax(-1) * y)[~y.isnan()].sum())
+
+    def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
+        return Chances(f, V, self.mean)
+
+
+class Poisson(Discrete):
+    def mean(self, f: Rows) -> Rows:
+        return f.clamp(max=60).exp()
+
+    def variance(self, mean: Rows) -> Rows:
+        return mean
+
+    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
+        return float((y * f - f.exp() - (y + 1).lgamma())[~y.isnan()].sum())
+
+    def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
+        return Counts(f, V.diagonal(dim1=1, dim2=2))

@@ -1,0 +1,1 @@
+"""Smoothing the weights: the passes, and the steps that relinearise between them."""

@@ -1,0 +1,85 @@
+"""One damped Gauss-Newton step on the whole path, taken only if the log-posterior rises."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchem.numerics.gaussian import Belief
+from torchem.weights.e_step.problem import Expectations, Parameters, Problem
+from torchem.weights.e_step.smoothing import Path, Smoothed, first_weights
+from torchem.weights.likelihoods import Rows
+
+ATTEMPTS = 10
+# The factors on the damping after a step is taken and after one is refused.
+EASE, STIFFEN = 10, 4
+_CHUNK_ROWS = 4096
+
+
+class Point(NamedTuple):
+    path: Path
+    outputs: Rows
+    #: log p(y | path) less half the path's squared length under the prior.
+    objective: float
+
+
+def evaluate(
+    problem: Problem, parameters: Parameters, path: Path, outputs: Rows | None = None
+) -> Point:
+    outputs = problem.outputs(path) if outputs is None else outputs
+    objective = problem.likelihood.log_prob(outputs, problem.y, parameters.R)
+    objective -= _prior_length(problem.steps, parameters, path) / 2
+    return Point(path, outputs, objective if math.isfinite(objective) else -math.inf)
+
+
+def _prior_length(steps: Tensor, parameters: Parameters, path: Path) -> float:
+    _, Q, A, mu, Pi = parameters
+    total = ((first_weights(path) - mu).square() / Pi).sum()
+    if path.ndim == 2:
+        per_time, per_weight = torch.where(steps > 0, 1 / steps, 0), torch.where(Q > 0, 1 / Q, 0)
+        pieces = (part.split(_CHUNK_ROWS) for part in (path[:-1], path[1:], per_time))
+        for before, after, share in zip(*pieces, strict=True):
+            moves = after - (before if A is None else before @ A.T)
+            total += share @ moves.square_() @ per_weight
+    return float(total)
+
+
+def first_damping(problem: Problem, expectations: Expectations, current: Point) -> float:
+    """Zero if the full step lands just where the linearisation said: a linear network."""
+    smoothed, parameters = expectations.smoothed, expectations.parameters
+    squares = float(expectations.quadratic.residual.square().sum())
+    promised = problem.likelihood.log_prob(current.outputs, problem.y, parameters.R)
+    promised += (squares - smoothed.misfit) / 2
+    if abs(evaluate(problem, parameters, smoothed.path).objective - promised) < 1e-7 * (
+        1 + squares
+    ):
+        return 0.0
+    return max(0.3 * float(smoothed.sensitivity.mean()), 1e-6)
+
+
+def step(
+    problem: Problem, parameters: Parameters, smoothed: Smoothed, current: Point, damping: float
+) -> tuple[Point, float]:
+    """The next point and the damping to try next. Damping is a precision on θ_0's move."""
+    if damping == 0:
+        candidate = evaluate(problem, parameters, smoothed.path)
+        if candidate.objective >= current.objective - 1e-9 * (1 + abs(current.objective)):
+            return candidate, 0.0
+        damping = 1.0
+    origin = first_weights(current.path)
+    for attempt in range(ATTEMPTS):
+        spread = torch.full_like(origin, 1 / damping)
+        path = smoothed.damped_path(Belief(origin, spread))
+        candidate = evaluate(problem, parameters, path)
+        if candidate.objective > current.objective:
+            return candidate, max(damping / EASE, 1e-6)
+        if path.ndim == 2:
+            # Damping holds back θ_0 only, so the later steps may need shortening too.
+            for _ in range(attempt + 1):
+                candidate = evaluate(problem, parameters, path.lerp_(current.path, 0.5))
+                if candidate.objective > current.objective:
+                    return candidate, 2 * damping
+        del path, candidate  # Two long paths at once may not fit.
+        damping *= STIFFEN
+    return current, damping / STIFFEN**ATTEMPTS

@@ -1,0 +1,173 @@
+"""The data and the unknowns of one fit, in standard units, and the smoother passes over them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchem.numerics.gaussian import Belief, Covariance
+from torchem.numerics.jacobians.flat import FlatNetwork, at_rows
+from torchem.weights.e_step.blocked import BlockedPass
+from torchem.weights.e_step.blocked_filter import run_filter
+from torchem.weights.e_step.dense import DensePass
+from torchem.weights.e_step.low_rank import DualPass
+from torchem.weights.e_step.smoothing import (
+    Drift,
+    Observations,
+    Path,
+    Smoothed,
+    Tracked,
+    log_likelihood,
+    row_weights,
+)
+from torchem.weights.e_step.static import StaticPass
+from torchem.weights.e_step.uncertainty import ENTRY_FORMS
+from torchem.weights.likelihoods import Likelihood, Quadratic, Rows
+
+# Below this share of the targets' variance, P − K S K' is lost in rounding.
+SMALLEST_NOISE = 1e-10
+# Jacobians up to this size are made once for each linearisation.
+_KEPT_NUMBERS = 2**23
+
+
+class Parameters(NamedTuple):
+    """What the M-step learns. Q is per typical time step, and no A means the identity."""
+
+    R: Float[Tensor, "outputs outputs"]
+    Q: Covariance
+    A: Float[Tensor, "weights weights"] | None
+    mu: Float[Tensor, " weights"]
+    Pi: Covariance
+
+    @property
+    def prior(self) -> Belief:
+        return Belief(self.mu, self.Pi)
+
+    @property
+    def is_static(self) -> bool:
+        return self.A is None and not self.Q.any()
+
+
+class Expectations(NamedTuple):
+    """The E-step's result, in standard units."""
+
+    parameters: Parameters
+    observations: Observations
+    quadratic: Quadratic
+    smoothed: Smoothed
+    #: The new estimate of the weights, and the network's output along it.
+    path: Path
+    outputs: Rows
+    log_likelihood: float
+
+    @property
+    def tracked(self) -> Tracked:
+        assert not isinstance(self.smoothed, StaticPass), "the static pass knows no order"
+        return cast(Tracked, self.smoothed)
+
+
+@dataclass(frozen=True)
+class Problem:
+    network: FlatNetwork
+    likelihood: Likelihood
+    x: Tensor
+    y: Rows
+    steps: Float[Tensor, " rows"]
+    #: The form of the weights' covariance.
+    form: str = "full"
+
+    @cached_property
+    def observed(self) -> Tensor:
+        return ~self.y.isnan()
+
+    @cached_property
+    def counts(self) -> Float[Tensor, " outputs"]:
+        return self.observed.sum(0).double()
+
+    @cached_property
+    def variances(self) -> Float[Tensor, " outputs"]:
+        """Of each target; one where there is nothing to measure."""
+        variances = (self.y - self.y.nanmean(0)).square().nanmean(0)
+        return torch.where(variances > 1e-24, variances, 1)
+
+    @cached_property
+    def tensor_groups(self) -> Tensor:
+        """For each weight, the index of the tensor it belongs to."""
+        sizes = torch.tensor(self.network.group_sizes, device=self.y.device)
+        return torch.repeat_interleave(sizes)
+
+    @cached_property
+    def input_columns(self) -> Tensor | None:
+        return self.network.input_columns(self.x)
+
+    @cached_property
+    def input_groups(self) -> Tensor:
+        """As `tensor_groups`, but the weights that leave each input form a group of their own."""
+        groups, columns = self.tensor_groups, self.input_columns
+        # One weight alone cannot tell its variance: it would be switched off on a whim.
+        if columns is None or int((columns == 0).sum()) < 3:
+            return groups
+        return torch.where(columns < 0, groups, columns + groups[-1] + 1).unique(
+            return_inverse=True
+        )[1]
+
+    def pooled(self, values: Tensor, structure: str) -> Tensor:
+        """Each entry replaced by the sum over the entries that share its variance."""
+        if structure == "diagonal":
+            return values
+        if structure == "scalar":
+            return values.sum().expand_as(values)
+        groups = self.input_groups if structure == "input" else self.tensor_groups
+        return torch.zeros_like(values).index_add_(0, groups, values)[groups]
+
+    def subset(self, rows: Tensor, form: str) -> "Problem":
+        """Some of the rows, still at their own times."""
+        clock = self.steps.cumsum(0)[rows]
+        steps = clock.diff(prepend=clock.new_zeros(1))
+        return replace(self, x=self.x[rows], y=self.y[rows], steps=steps, form=form)
+
+    def outputs(self, path: Path) -> Rows:
+        return self.network(row_weights(path), self.x)
+
+    def errors(self, outputs: Rows) -> Rows:
+        return torch.where(self.observed, self.y - self.likelihood.mean(outputs), 0)
+
+    def drift(self, parameters: Parameters) -> Drift:
+        return Drift(parameters.Q, self.steps, parameters.A)
+
+    def linearise(self, path: Path, quadratic: Quadratic) -> Observations:
+        weights = row_weights(path)
+
+        def read(rows: slice) -> tuple[Tensor, Tensor]:
+            around = at_rows(weights, rows)
+            G = quadratic.whiten(self.network.jacobian(around, self.x[rows]).contiguous(), rows)
+            linear = G @ around if around.ndim == 1 else (G @ around[..., None])[..., 0]
+            return G, quadratic.residual[rows] + linear
+
+        if self.y.numel() * self.network.size <= _KEPT_NUMBERS:
+            return Observations.of(*read(slice(0, len(self.y))))
+        return Observations(read, *self.y.shape)
+
+    def smooth(self, observations: Observations, parameters: Parameters) -> Smoothed:
+        """The cheapest pass for these parameters."""
+        if parameters.is_static and parameters.Pi.ndim == 1 and self.form == "full":
+            return StaticPass(observations, parameters.prior)
+        return self.smooth_in_order(observations, parameters)
+
+    def smooth_in_order(self, observations: Observations, parameters: Parameters) -> Tracked:
+        inputs = observations, parameters.prior, self.drift(parameters)
+        if self.form == "lowrank":
+            return DualPass(*inputs)
+        if parameters.A is None:
+            return BlockedPass(*inputs, ENTRY_FORMS[self.form])
+        return DensePass(*inputs)
+
+    def log_likelihood(self, observations: Observations, parameters: Parameters) -> float:
+        """`smoothing.log_likelihood` of a random walk, from as little work as will give it."""
+        if self.form == "lowrank" or parameters.is_static:
+            return log_likelihood(self.smooth(observations, parameters))
+        P = ENTRY_FORMS[self.form].of(parameters.Pi)
+        return run_filter(observations, parameters.mu, P, self.drift(parameters))

@@ -1,0 +1,89 @@
+"""The pass for Q = 0: one Gram matrix and one Cholesky factor."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchem.numerics.gaussian import Belief, add_symmetric_product_, identity_like
+from torchem.numerics.jacobians.flat import CHUNK_NUMBERS
+from torchem.weights.e_step.smoothing import Observations, Path
+from torchem.weights.e_step.uncertainty import Full
+
+
+class StaticPass:
+    """Bayesian linear regression under a diagonal prior. See `Smoothed` for the results."""
+
+    def __init__(self, observations: Observations, prior: Belief) -> None:
+        self._observations, self._prior = observations, prior
+        size = len(prior.mean)
+        self._chunk_rows = max(256, CHUNK_NUMBERS // (size * observations.outputs))
+        self._only_chunk: tuple[Tensor, Tensor] | None = None
+        if observations.rows <= self._chunk_rows:
+            self._only_chunk = observations.read(slice(0, observations.rows))
+
+        precision, self._pull = prior.mean.new_zeros(size, size), prior.mean.new_zeros(size)
+        squares = prior.mean.new_zeros(())
+        for G, targets in self._chunks():
+            G = G.flatten(0, 1)
+            z = torch.addmv(targets.flatten(), G, prior.mean, alpha=-1)
+            add_symmetric_product_(precision, G, G)
+            self._pull.addmv_(G.T, z)
+            squares += z @ z
+        self.sensitivity = precision.diagonal().clone()
+        precision.diagonal().add_(1 / prior.covariance)
+        self._precision, self._factor = precision, torch.linalg.cholesky(precision)
+
+        shift = _solve(self._factor, self._pull)
+        self.path = prior.mean + shift
+        self.misfit = float(squares - self._pull @ shift)
+        self.log_det = float(2 * self._factor.diagonal().log().sum() + prior.covariance.log().sum())
+
+    def _chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for start in range(0, self._observations.rows, self._chunk_rows):
+            rows = slice(start, start + self._chunk_rows)
+            yield self._only_chunk or self._observations.read(rows)
+
+    @cached_property
+    def _root(self) -> Tensor:
+        """U, with P = U U'."""
+        identity = identity_like(self._factor)
+        return torch.linalg.solve_triangular(self._factor.T, identity, upper=True)
+
+    @cached_property
+    def final_covariance(self) -> Full:
+        return Full(self._root @ self._root.T)
+
+    @cached_property
+    def prior_information(self) -> Tensor:
+        Pi = self._prior.covariance
+        pinned = 1 - self._root.square().sum(1) / Pi
+        # Where the data say next to nothing the subtraction is all rounding; the limit is G'G.
+        return torch.where(self.sensitivity * Pi < 1e-9, self.sensitivity, pinned / Pi)
+
+    @cached_property
+    def residual_information(self) -> Tensor:
+        roots = (G @ self._root for G, _ in self._chunks())
+        variances = torch.cat([root @ root.mT for root in roots])
+        return identity_like(variances) - variances
+
+    @cached_property
+    def leverage(self) -> Tensor:
+        total = (self.prior_information @ self._prior.covariance)[None]
+        if self._observations.outputs == 1:
+            return total
+        # The last output's share follows from the total.
+        others = sum((G[:, :-1] @ self._root).square().sum((0, 2)) for G, _ in self._chunks())
+        assert isinstance(others, Tensor)
+        return torch.cat([others, total - others.sum()])
+
+    def damped_path(self, anchor: Belief) -> Path:
+        precision = self._precision.clone()
+        precision.diagonal().add_(1 / anchor.covariance)
+        pull = self._pull + (anchor.mean - self._prior.mean) / anchor.covariance
+        return self._prior.mean + _solve(torch.linalg.cholesky(precision), pull)
+
+
+def _solve(factor: Tensor, vector: Tensor) -> Tensor:
+    return torch.cholesky_solve(vector[:, None], factor)[:, 0]

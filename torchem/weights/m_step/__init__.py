@@ -1,0 +1,1 @@
+"""The updates of R, Q and the prior, by method."""

@@ -1,0 +1,92 @@
+"""Whether drift earns its place: likelihood ratios against Q = 0 at one linearisation.
+
+On stationary data the most likely Q is often a little above zero. Dropping it moves the run to
+the static pass, which is several times cheaper. Drift can also surface later, once the fit is
+close enough to show it, so a static run looks again from time to time.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchem.weights.e_step.problem import Expectations, Problem
+from torchem.weights.e_step.smoothing import log_likelihood
+from torchem.weights.m_step.neighbours import agreement, row_pulls
+
+#: The log-likelihood ratio, in nats, that drift must reach.
+LEAST_EVIDENCE = 3.0
+FEW_DEGREES_OF_FREEDOM = 8.0
+# Iterations between tests, while the variances are held and afterwards.
+EARLY_TEST_EVERY, TEST_EVERY = 3, 10
+#: The `order_score` that starts a drift unasked, and the one below which none is looked for.
+CLEAR_ORDER, SOME_ORDER = 4.0, 2.5
+
+
+def is_due(memory: dict[str, Any]) -> bool:
+    age = memory["age"]
+    # The fit changes ever less, and so does the verdict.
+    every = EARLY_TEST_EVERY if age <= memory["hold"] else max(TEST_EVERY, age // 3)
+    return bool(age >= memory["drift_tested_at"] + every)
+
+
+def _even_shape(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
+    """A Q under which every group of weights moves the output alike."""
+    shape = 1 / problem.pooled(expectations.smoothed.sensitivity, structure)
+    return torch.where(shape.isfinite(), shape, 0)
+
+
+def order_score(problem: Problem, expectations: Expectations, structure: str) -> float:
+    scales = _even_shape(problem, expectations, structure).sqrt()
+    return agreement(row_pulls(expectations.observations, expectations.quadratic.residual, scales))
+
+
+def evidence(problem: Problem, expectations: Expectations) -> float:
+    """The log-likelihood ratio of the current Q against none."""
+    parameters = expectations.parameters
+    still = parameters._replace(Q=torch.zeros_like(parameters.Q))
+    static = problem.log_likelihood(expectations.observations, still)
+    return log_likelihood(expectations.smoothed) - static
+
+
+def is_spent(problem: Problem, expectations: Expectations, new_Q: Tensor) -> bool:
+    """Whether the drift is on its way down and explains too little to keep."""
+    smoothed, Q = expectations.tracked, expectations.parameters.Q
+    # Linearised along a path that moves much, even Q = 0 would follow the drift.
+    if smoothed.drift_information @ Q > FEW_DEGREES_OF_FREEDOM:
+        return False
+    rising = smoothed.sensitivity @ new_Q > 1.1 * (smoothed.sensitivity @ Q)
+    return not rising and evidence(problem, expectations) < LEAST_EVIDENCE
+
+
+def revived(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
+    """The most likely Q for a static fit, or zero without enough evidence."""
+    if order_score(problem, expectations, structure) >= SOME_ORDER:
+        Q, gain = most_likely(problem, expectations, structure)
+        if gain > LEAST_EVIDENCE:
+            return Q
+    return torch.zeros_like(expectations.parameters.Q)
+
+
+def most_likely(
+    problem: Problem, expectations: Expectations, structure: str
+) -> tuple[Tensor, float]:
+    """The best Q of an even shape on a coarse grid, and its log-likelihood ratio against none."""
+    observations, parameters = expectations.observations, expectations.parameters
+    shape = _even_shape(problem, expectations, structure)
+    best, best_gain = torch.zeros_like(shape), 0.0
+    reach = float(expectations.smoothed.sensitivity @ shape) / float(problem.counts.sum())
+    if reach == 0:
+        return best, best_gain
+    # mean(G Q G')/R starts about where a random walk first shows in this many rows.
+    ratio, previous_gain = 100 / (observations.rows * float(problem.steps.sum())), -1.0
+    static = log_likelihood(expectations.smoothed)
+    while ratio < 100:
+        Q = shape * (ratio / reach)
+        gain = problem.log_likelihood(observations, parameters._replace(Q=Q)) - static
+        if gain > best_gain:
+            best, best_gain = Q, gain
+        if not gain > previous_gain:
+            break
+        ratio, previous_gain = 10 * ratio, gain
+    return best, best_gain

@@ -1,0 +1,124 @@
+"""What a fit leaves behind, and the predictions that follow from it."""
+
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchem.numerics.gaussian import dense, product
+from torchem.numerics.jacobians.flat import FlatNetwork
+from torchem.weights.discrete import Discrete
+from torchem.weights.e_step.problem import Expectations, Parameters, Problem
+from torchem.weights.e_step.smoothing import Path, last_weights
+from torchem.weights.e_step.uncertainty import Full, Uncertainty
+from torchem.weights.likelihoods import Doubt, Rows
+from torchem.weights.m_step.method import Method
+from torchem.weights.relevance import input_relevance
+
+KNOTS = 128
+
+
+class Posterior(NamedTuple):
+    parameters: Parameters
+    #: The weights at the last row.
+    mean: Float[Tensor, " weights"]
+    uncertainty: Uncertainty
+    first_time: float
+    last_time: float
+    #: A sketch of the path, from which smoothing can start in the right mode.
+    knot_times: Float[Tensor, " knots"]
+    knots: Float[Tensor, "knots weights"]
+    #: Identifies the training rows, and the log-posterior that the fit reached on them.
+    fingerprint: list[float]
+    objective: float
+    #: For each input, the spread of the weights that leave it; None if no layer shows them.
+    relevance: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls,
+        method: Method,
+        expectations: Expectations,
+        times: Tensor,
+        fingerprint: list[float],
+        final: bool = False,
+    ) -> "Posterior":
+        path, path_times = expectations.path, method.path_times(times)
+        count = 1 if path.ndim == 1 else min(KNOTS, len(path_times))
+        steps = torch.linspace(0, len(path_times) - 1, count, device=times.device).long()
+        knots = path[None] if path.ndim == 1 else path[steps + 1]
+        uncertainty = (method.final_uncertainty if final else method.uncertainty)(expectations)
+        objective = expectations.log_likelihood + expectations.smoothed.log_det / 2
+        return cls(
+            expectations.parameters._replace(R=noise_of(method.problem, expectations)),
+            last_weights(path).clone(),
+            uncertainty,
+            float(times[0]),
+            float(times[-1]),
+            path_times[steps],
+            knots,
+            fingerprint,
+            objective,
+            input_relevance(method, expectations) if final else None,
+        )
+
+    def sketched_path(self, times: Tensor) -> Path:
+        if len(self.knots) == 1:
+            return self.knots[0]
+        times = torch.cat([times[:1], times])
+        after = torch.searchsorted(self.knot_times, times).clamp(1, len(self.knots) - 1)
+        start, stop = self.knot_times[after - 1], self.knot_times[after]
+        share = ((times - start) / (stop - start)).nan_to_num().clamp(0, 1)
+        return self.knots[after - 1].lerp_(self.knots[after], share[:, None])
+
+    def output_moments(self, network: FlatNetwork, x: Tensor, ahead: Tensor) -> tuple[Rows, Doubt]:
+        """The mean and covariance of f(x, θ), each row `ahead` time steps after the last."""
+        _, Q, A, _, _ = self.parameters
+        if A is None:
+            return _moments(network, self.mean, self.uncertainty, Q, x, ahead)
+        means = ahead.new_empty(len(x), network.outputs)
+        covariances = means.diag_embed()
+        mean, P, reached, steps = self.mean, self.uncertainty.values, 0, ahead.round()
+        for target in steps.unique().long().tolist():
+            for _ in range(target - reached):
+                mean, P = A @ mean, A @ P @ A.T + dense(Q)
+            rows, reached = steps == target, target
+            means[rows], covariances[rows] = _moments(
+                network, mean, Full(P), Q, x[rows], 0 * ahead[rows]
+            )
+        return means, covariances
+
+    def state(self) -> dict[str, Any]:
+        parts = {"parameters": self.parameters._asdict(), "uncertainty": self.uncertainty.state()}
+        return self._asdict() | parts
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Posterior":
+        return cls(**state)._replace(
+            parameters=Parameters(**state["parameters"]),
+            uncertainty=Uncertainty.from_state(state["uncertainty"]),
+        )
+
+
+def _moments(
+    network: FlatNetwork, mean: Tensor, P: Uncertainty, Q: Tensor, x: Tensor, ahead: Tensor
+) -> tuple[Tensor, Tensor]:
+    parts = []
+    for rows, steps in zip(*(part.split(network.chunk_rows) for part in (x, ahead)), strict=True):
+        G = network.jacobian(mean, rows)
+        spread = P.times(G.flatten(0, 1)).view_as(G).addcmul(steps[:, None, None], product(G, Q))
+        parts.append(spread @ G.mT)
+    V = torch.cat(parts)
+    V.diagonal(dim1=1, dim2=2).clamp_(min=0)
+    return network(mean, x), V
+
+
+def noise_of(problem: Problem, expectations: Expectations) -> Tensor:
+    """R. Where the likelihood has none, the mean variance of the targets given the outputs."""
+    likelihood = problem.likelihood
+    if not isinstance(likelihood, Discrete):
+        return expectations.parameters.R
+    return (
+        likelihood.variance(likelihood.mean(expectations.outputs)).mean(0).clamp(min=1e-12).diag()
+    )

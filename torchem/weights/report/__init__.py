@@ -1,0 +1,1 @@
+"""The metrics, answers and figures of a network's run."""

@@ -1,0 +1,93 @@
+"""The report's answers that are particular to models of a network's weights."""
+
+from torchem.errors import TorchemError
+from torchem.report.page import Section
+from torchem.report.wording import moment, number, per_target, target_table
+from torchem.tables.dataset import Dataset
+from torchem.weights.committee import Committee, WeightModel
+from torchem.weights.drift_report import DriftReport
+
+_LISTED = 30
+
+
+def overview(model: WeightModel, dataset: Dataset) -> str:
+    """One line on the data and the network."""
+    weights = sum(p.numel() for p in model.network.parameters() if p.requires_grad)
+    network = f"{type(model.network).__name__} with {weights:,} weights"
+    if isinstance(model, Committee):
+        network = f"A committee of {len(model.members)}, each {network}"
+    test_rows = 0 if dataset.test is None else len(dataset.test.y)
+    return (
+        f"{network} and the {model.likelihood} likelihood, trained "
+        f"{'by EM' if model.history else 'row by row'} on {len(dataset.train.y):,} "
+        f"{'rows of a series' if dataset.is_series else 'rows'} and tested on {test_rows:,}."
+    )
+
+
+def noise(model: WeightModel, dataset: Dataset) -> Section | None:
+    """R, beside the spread of the targets. Classes have no noise apart from their probabilities."""
+    if dataset.classes is not None:
+        return None
+    variance, y = model.R.diagonal(), dataset.train.y
+    spread = (y - y.nanmean(0)).square().nanmean(0)
+    answer = f"The noise has a standard deviation of {per_target(dataset, variance.sqrt())}."
+    note = "Noise is whatever this network cannot explain from these inputs, in the target's units."
+    kind = "standard deviation"
+    if model.likelihood == "poisson":
+        variance = y.nanmean(0)
+        answer = f"Poisson noise would be {per_target(dataset, variance.sqrt())} at the mean count."
+        note = "A count's variance is taken to equal its rate, so the noise is not learned."
+    elif model.likelihood == "student_t":
+        kind = "scale"
+        answer = f"Outliers aside, the noise has a scale of {per_target(dataset, variance.sqrt())}."
+    columns = {
+        "Noise R": variance,
+        f"Noise {kind}": variance.sqrt(),
+        "Target's standard deviation": spread.sqrt(),
+    }
+    return Section("How noisy is the data?", answer, [note], target_table(dataset, columns))
+
+
+def drift(dataset: Dataset, report: DriftReport | None) -> Section:
+    question = "Does it drift?"
+    if report is None:
+        return Section(question, "Not examined: the rows were taken as independent, so Q is zero.")
+    rows = "whole series" if dataset.is_series else "training rows"
+    evidence = (
+        f"Over the {rows}, the log-likelihood ratio of the best drift against none (Q = 0) is "
+        f"{report.evidence:,.1f} nats."
+    )
+    if report.peak_time is None:
+        return Section(question, "No: fixed weights explain the rows about as well.", [evidence])
+    if dataset.is_series:
+        advice = "Predictions will age. Run torchem update as new rows arrive."
+    else:
+        advice = (
+            "These rows are not a series, and sorted rows look like drift. "
+            "Shuffle them, or set model.drift=false."
+        )
+    layers = sorted(report.layer_shares.items(), key=lambda item: -item[1])[:_LISTED]
+    answer = f"Yes, fastest near {moment(dataset, report.peak_time)}, most in layer {layers[0][0]}."
+    table = [["Layer", "Share of the change"], *([name, f"{part:.0%}"] for name, part in layers)]
+    return Section(question, answer, [evidence, advice], table, needs_attention=True)
+
+
+def relevance(model: WeightModel, dataset: Dataset) -> Section | None:
+    """None where there is one input, or the network does not show how it weighs them."""
+    names = dataset.input_names
+    try:
+        shares = model.input_relevance.reshape(-1, len(names)).sum(0).tolist()
+    except TorchemError:
+        return None
+    if len(names) < 2:
+        return None
+    ranked = sorted(zip(names, shares, strict=True), key=lambda item: -item[1])
+    note = (
+        "An input's relevance is its share of the spread of the first layer's weights. It is near "
+        "zero for an input that the network ignores, and is split among inputs that say the same."
+    )
+    if len(ranked) > _LISTED:
+        note += f" The first {_LISTED} of {len(ranked):,} are listed."
+    table = [["Input", "Relevance"], *([name, number(share)] for name, share in ranked[:_LISTED])]
+    answer = f"{ranked[0][0]} weighs most, and {ranked[-1][0]} least."
+    return Section("Which inputs matter?", answer, [note], table)

@@ -1,0 +1,75 @@
+"""The filter's one-step errors, and their variance against R (the paper's figure 2, bottom)."""
+
+import numpy as np
+import torch
+
+from torchem.core.prediction import SmoothedFit
+from torchem.report.canvas import (
+    BLUE,
+    GREY,
+    MAX_POINTS,
+    ORANGE,
+    Canvas,
+    Picture,
+    array,
+    break_at_gaps,
+    mark_time_axis,
+    row_times,
+    shown_targets,
+    spread_rows,
+    thinning_note,
+)
+from torchem.report.convergence import use_log_scale_if_wide
+from torchem.tables.dataset import Dataset
+from torchem.weights.committee import WeightModel
+
+_Z_95 = 1.959964
+
+
+def smooth_training_rows(model: WeightModel, dataset: Dataset) -> SmoothedFit:
+    """Independent rows are sampled at random: in a sorted order, their innovations look biased."""
+    x, y, times = dataset.train
+    if model.drift or dataset.is_series:
+        return model.smooth(x, y, times)
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
+    observed = ~y[order].isnan()
+    order = order[(observed & (observed.cumsum(0) <= MAX_POINTS)).any(1)]
+    return model.smooth(x[order], y[order])
+
+
+def draw(model: WeightModel, dataset: Dataset, smoothed: SmoothedFit) -> Picture:
+    """Two panels per target, over the result of `smooth_training_rows`."""
+    names, note = shown_targets(dataset.target_names)
+    if not (model.drift or dataset.is_series):
+        note += " The rows are independent, and are taken in a random order."
+    canvas = Canvas(len(names), 2, panel_height=2.7)
+    for output, name in enumerate(names):
+        rows = (~smoothed.innovations[:, output].isnan()).nonzero()[:, 0]
+        rows = rows[spread_rows(len(rows))]
+        times, errors, variance = break_at_gaps(
+            row_times(dataset.train)[rows.numpy()],
+            array(smoothed.innovations[rows, output]),
+            array(smoothed.innovation_variance[rows, output]),
+        )
+        reach, noise = _Z_95 * np.sqrt(variance), float(model.R[output, output])
+
+        left = canvas.panel(output, 0, f"Innovations: {name}")
+        left.fill_between(times, -reach, reach, color=BLUE, alpha=0.25, lw=0, label="95% band")
+        left.plot(times, errors, ".", color=GREY, markersize=2.5, label="innovation")
+        # The first rows meet an untrained network, and would flatten all the others.
+        if len(rows) and (limit := 3 * float(np.nanmedian(reach))) > 0:
+            left.set_ylim(-limit, limit)
+
+        right = canvas.panel(output, 1, f"Innovation variance against R: {name}")
+        right.plot(times, variance, color=BLUE, linewidth=0.8, label="innovation variance")
+        right.axhline(noise, color=ORANGE, linestyle="--", label="R")
+        use_log_scale_if_wide(right, np.append(variance, noise))
+        for axes in (left, right):
+            mark_time_axis(axes, dataset)
+    canvas.legend()
+    caption = (
+        "An innovation is the error made on a training row before learning from it; the largest "
+        "may lie off the scale. Its variance falls towards R as the weights become known, and "
+        "stays above R where they drift."
+    )
+    return canvas.picture("innovations", caption + note + thinning_note(len(dataset.train.y)))

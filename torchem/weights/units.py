@@ -1,0 +1,116 @@
+"""The way between the user's data and the standard units that the network sees."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchem.core.labels import Labels
+from torchem.core.prediction import Layout
+from torchem.errors import TorchemError
+from torchem.numerics.scaling import Scaling
+from torchem.weights.rows import Rows
+
+
+class Units(NamedTuple):
+    #: None leaves the inputs as they are, integers included.
+    inputs: Scaling | None
+    targets: Scaling
+    input_shape: tuple[int, ...]
+    layout: Layout
+    #: The typical time between rows, which is the unit of time inside.
+    time_step: float
+
+    @classmethod
+    def of(
+        cls, network: nn.Module, rows: Rows, labels: Labels | None, scale_x: bool, scale_y: bool
+    ) -> "Units":
+        x, y, gaps = as_batch(network, rows.x), rows.y, rows.clock().diff()
+        flat_y = y.reshape(len(y), -1)
+        own_dtype = y.is_floating_point() and labels is None
+        dtype = y.dtype if own_dtype else next(network.parameters()).dtype
+        return cls(
+            inputs=_input_scaling(network, x, scale_x),
+            targets=Scaling.of(flat_y) if scale_y else Scaling.none(flat_y),
+            input_shape=tuple(x.shape[1:]),
+            layout=Layout(tuple(y.shape[1:]), dtype, labels),
+            time_step=float(gaps[gaps > 0].median()) if gaps.any() else 1.0,
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.targets.scale.device
+
+    @property
+    def drift_scale(self) -> float:
+        """Makes G Q G' a variance in the targets' units, per unit of the user's time."""
+        return float(self.targets.scale.square().mean()) / self.time_step
+
+    @property
+    def noise_scale(self) -> Tensor:
+        return torch.outer(self.targets.scale, self.targets.scale)
+
+    def x(self, x: Tensor) -> Tensor:
+        x = _shaped(x, self.input_shape, "x").to(self.device)
+        return x.clone() if self.inputs is None else self.inputs.apply(x)
+
+    def y(self, y: Tensor) -> Tensor:
+        return self.targets.apply(_shaped(y, self.layout.shape, "y").reshape(len(y), -1))
+
+    def steps(self, times: Tensor) -> Tensor:
+        """Δt for rows in time order. The first row lies one typical step after θ_0."""
+        steps = times.diff() / self.time_step
+        return torch.cat([steps.new_ones(1), steps]).to(self.device)
+
+    def state(self) -> dict[str, Any]:
+        shape, dtype, labels = self.layout
+        return self._asdict() | {
+            "inputs": self.inputs and tuple(self.inputs),
+            "targets": tuple(self.targets),
+            "layout": (shape, dtype, labels and tuple(labels)),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Units":
+        shape, dtype, labels = state["layout"]
+        return cls(**state)._replace(
+            inputs=state["inputs"] and Scaling(*state["inputs"]),
+            targets=Scaling(*state["targets"]),
+            layout=Layout(shape, dtype, labels and Labels(*labels)),
+        )
+
+
+def as_batch(network: nn.Module, x: Tensor) -> Tensor:
+    """Numbers become float64, and a single column of them gets its axis. Indices do neither."""
+    if _takes_indices(network):
+        return x
+    return (x[:, None] if x.ndim == 1 else x).double()
+
+
+def _takes_indices(network: nn.Module) -> bool:
+    return any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in network.modules())
+
+
+def _input_scaling(network: nn.Module, x: Tensor, standardize: bool) -> Scaling | None:
+    if _takes_indices(network):
+        return None
+    # A frozen first layer was trained on inputs as the user has them.
+    if not standardize or not next(network.parameters()).requires_grad:
+        return Scaling.none(x)
+    # Images are scaled by channel, so that a convolution still sees every position alike.
+    return Scaling.of(x, (0, *range(2, x.ndim)) if x.ndim > 3 else (0,))
+
+
+def same_layout(one: tuple[int, ...], other: tuple[int, ...]) -> bool:
+    return [size for size in one if size != 1] == [size for size in other if size != 1]
+
+
+def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
+    if not same_layout(tuple(values.shape[1:]), shape):
+        raise TorchemError(
+            f"{what} has shape {tuple(values.shape)}, but each training row had shape {shape} "
+            f"({math.prod(shape)} values). The first axis counts the rows, even for one: "
+            f"use {what}[None], or {what}.iloc[[i]] for a data frame."
+        )
+    return values.reshape(len(values), *shape)
