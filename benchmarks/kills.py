@@ -23,7 +23,7 @@ import pandas as pd
 import torch
 
 import torchem
-from torchem.cli import checkpoint
+from torchem.cli import fitting
 from torchem.cli.main import main
 
 TABLE = "dataset=table dataset.path=old.csv dataset.target=y dataset.time=t trainer.tol=0"
@@ -50,7 +50,7 @@ def start(command, prepare=None):
         torch.set_num_threads(1)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         # A checkpoint at every iteration, so that many kills land in a write.
-        checkpoint._LEAST_SECONDS = checkpoint._WORK_PER_WRITE = 0
+        fitting._LEAST_SECONDS = fitting._WORK_PER_WRITE = 0
         sys.stdout, sys.stderr = io.StringIO(), Path("log.txt").open("a", buffering=1)  # noqa: SIM115
         if prepare is not None:
             prepare()

@@ -10,7 +10,7 @@ from timing import Row, Stopwatch, timed
 
 from torchem import SwitchingAR
 from torchem.switching.e_step import noisy
-from torchem.switching.e_step.particles import Random
+from torchem.switching.particles import Random
 from torchem.tables.builtin import juggling as simulator
 
 ACCELERATION = {"order": 2, "A": [2, -1], "structure": {"A": "fixed"}}
@@ -129,7 +129,7 @@ def particle_speed(smoke):
 
     def ours():
         running = noisy.particle_filter(
-            model._plan, model._fitted(), track, Random(0, track.x.device)
+            model._plan, model.state.parameters, track, Random(0, track.x.device)
         )
         for row in noisy.observed(model._plan, track)[2:]:
             running.step(row)

@@ -3,43 +3,41 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchem.core import registry
 from torchem.errors import TorchemError, TorchemWarning
 
 if TYPE_CHECKING:
-    from torchem.core.prediction import Prediction
-    from torchem.core.storage import load
-    from torchem.core.tasks import on_ray
-    from torchem.latent.model import LatentDynamics
-    from torchem.switching.model import SwitchingAR
-    from torchem.training.loop import EMLoop
-    from torchem.weights.committee import Committee
-    from torchem.weights.model import StateSpaceModel
-
-__all__ = [
-    "Committee",
-    "EMLoop",
-    "LatentDynamics",
-    "Prediction",
-    "StateSpaceModel",
-    "SwitchingAR",
-    "TorchemError",
-    "TorchemWarning",
-    "load",
-    "on_ray",
-]
+    from torchem.core.prediction import Prediction as Prediction
+    from torchem.core.tasks import on_ray as on_ray
+    from torchem.family.model import EMModel as EMModel
+    from torchem.family.model import load as load
+    from torchem.latent.model import LatentDynamics as LatentDynamics
+    from torchem.switching.model import SwitchingAR as SwitchingAR
+    from torchem.training.loop import EMLoop as EMLoop
+    from torchem.weights.committee import Committee as Committee
+    from torchem.weights.model import StateSpaceModel as StateSpaceModel
 
 # torch and Lightning take seconds to import. `torchem --help` needs neither, and predicting
 # needs no Lightning.
 _HOMES = {
     "Committee": "weights.committee",
     "EMLoop": "training.loop",
+    "EMModel": "family.model",
     "LatentDynamics": "latent.model",
     "Prediction": "core.prediction",
     "StateSpaceModel": "weights.model",
     "SwitchingAR": "switching.model",
-    "load": "core.storage",
+    "load": "family.model",
     "on_ray": "core.tasks",
 }
+
+__all__ = ["TorchemError", "TorchemWarning", *_HOMES]
+
+for _folder in ("weights", "latent", "switching"):
+    registry.BUILT_IN[_folder] = registry.Family(
+        {name: f"torchem.{home}:{name}" for name, home in _HOMES.items() if _folder in home},
+        f"torchem.{_folder}.command:{_folder.title()}Command",
+    )
 
 
 def __getattr__(name: str) -> Any:

@@ -5,19 +5,22 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import nn
 
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL
 from torchem.core.prediction import Prediction
 from torchem.networks import MLP
-from torchem.weights.committee import WeightModel, weight_model
+from torchem.tables import given
+from torchem.tables.frames import is_frame, is_named
+from torchem.weights.committee import AnyWeights, weight_model
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils import check_random_state
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 except ImportError as error:
     raise ImportError(
         "torchem.sklearn needs scikit-learn 1.6 or later: pip install '.[sklearn]' in the checkout."
@@ -49,18 +52,18 @@ class _Estimator(BaseEstimator):
         self.drift, self.members, self.max_iter, self.tol = drift, members, max_iter, tol
         self.random_state = random_state
 
-    def _new_model(self, outputs: int, usual: str, **settings: Any) -> WeightModel:
+    def _new_model(self, X: Any, outputs: int, usual: str, **settings: Any) -> AnyWeights:
         names = ("method", "covariance", "drift", "members")
         settings |= {name: getattr(self, name) for name in names}
         settings["likelihood"] = usual if self.likelihood == "auto" else self.likelihood
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(check_random_state(self.random_state).randint(2**31))
             if self.network is None:
-                network = MLP(self.n_features_in_, outputs, self.hidden, self.activation).double()
+                network = MLP(given.width(X), outputs, self.hidden, self.activation).double()
                 return weight_model(network, **settings)
             return weight_model(copy.deepcopy(self.network), **settings)
 
-    def _learn(self, model: WeightModel, X: np.ndarray, y: np.ndarray, online: bool) -> Self:
+    def _learn(self, model: AnyWeights, X: Any, y: Any, online: bool) -> Self:
         if online:
             model.update(X, y)
         else:
@@ -70,7 +73,16 @@ class _Estimator(BaseEstimator):
 
     def _prediction(self, X: Any) -> Prediction:
         check_is_fitted(self, "model_")
-        return self.model_.predict(validate_data(self, X, reset=False))
+        return self.model_.predict(self._checked(X, first=False)[0])
+
+    def _checked(self, X: Any, y: Any = "no_validation", first: bool = True, **of_y: Any) -> Any:
+        """A data frame goes to the model as it is, text and dates included."""
+        options = {} if isinstance(y, str) else {"y": y, **of_y}
+        if not is_frame(X) or not (first or self.model_.schema):
+            found = validate_data(self, X, reset=first, **options)
+            return found if options else (found, None)
+        validate_data(self, X, y, reset=first, skip_check_array=True)
+        return X, check_X_y(np.zeros((len(X), 1)), **options)[1] if options else None
 
 
 class EMRegressor(RegressorMixin, _Estimator):
@@ -84,9 +96,9 @@ class EMRegressor(RegressorMixin, _Estimator):
         return self._take(X, y, first=not hasattr(self, "model_"), online=True)
 
     def _take(self, X: Any, y: Any, first: bool, online: bool) -> Self:
-        X, y = validate_data(self, X, y, reset=first, multi_output=True, y_numeric=True)
-        model = self._new_model(np.size(y[0]), "gaussian") if first else self.model_
-        return self._learn(model, X, y.astype(float), online)
+        named, (X, y) = y, self._checked(X, y, first, multi_output=True, y_numeric=True)
+        model = self._new_model(X, np.size(y[0]), "gaussian") if first else self.model_
+        return self._learn(model, X, _named_like(y.astype(float), named), online)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The standard deviation includes the noise."""
@@ -104,26 +116,26 @@ class EMClassifier(ClassifierMixin, _Estimator):
     """A classifier trained by EM. A `network` has one output for two classes, or else one each."""
 
     def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y)
-        return self._learn(self._model_for(y), X, self._indices(y), online=False)
+        X, y = self._checked(X, y)
+        return self._learn(self._model_for(X, y), X, self._indices(y), online=False)
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
         """Learn these rows one at a time. A first call without a `fit` must list all `classes`."""
         first = not hasattr(self, "model_")
         if first and classes is None:
             raise ValueError("classes must be passed on the first call to partial_fit.")
-        X, y = validate_data(self, X, y, reset=first)
-        model = self._model_for(classes) if first else self.model_
+        X, y = self._checked(X, y, first)
+        model = self._model_for(X, classes) if first else self.model_
         return self._learn(model, X, self._indices(y), online=True)
 
-    def _model_for(self, labels: Any) -> WeightModel:
+    def _model_for(self, X: Any, labels: Any) -> AnyWeights:
         check_classification_targets(labels)
         self.classes_ = np.unique(labels)
         if (count := len(self.classes_)) < 2:
             raise ValueError("The labels hold only one class; at least two are needed.")
         binary = count == 2 and self.likelihood != "categorical"
         usual = "bernoulli" if binary else "categorical"
-        return self._new_model(1 if binary else count, usual, classes=range(count))
+        return self._new_model(X, 1 if binary else count, usual, classes=range(count))
 
     def _indices(self, y: np.ndarray) -> np.ndarray:
         if len(unknown := np.setdiff1d(y, self.classes_)):
@@ -136,3 +148,11 @@ class EMClassifier(ClassifierMixin, _Estimator):
     def predict(self, X: Any) -> np.ndarray:
         likeliest = self.predict_proba(X).argmax(1)
         return self.classes_[likeliest]
+
+
+def _named_like(y: np.ndarray, original: Any) -> Any:
+    """So that `model_` knows the targets' columns."""
+    if not is_named(original):
+        return y
+    names = given.names_of(original)
+    return pd.Series(y, name=names[0]) if y.ndim == 1 else pd.DataFrame(y, columns=names)

@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 import torch
 
+import torchem
 from torchem.cli.locks import locked
 from torchem.cli.main import main
-from torchem.cli.saved import Saved
 
 resource = pytest.importorskip("resource", reason="needs POSIX")
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning")
@@ -35,7 +35,7 @@ RESUME = "train resume=run"
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchem.weights.report.sections.write_report", lambda *arguments: None)
+        patch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
         patch.chdir(folder := tmp_path_factory.mktemp("trained"))
         kills.write_tables()
         assert main(TRAIN.split()) == 0
@@ -133,7 +133,7 @@ def test_updates_at_once_lose_no_rows():
         pd.read_csv("new.csv")[k::3].to_csv(f"{k}.csv", index=False)
     rivals = [kills.start(f"update model=run data={k}.csv") for k in range(3)]
     assert [kills.finish(one) for one in rivals] == [0, 0, 0]
-    assert Saved.load(Path("run/model.pt")).added_rows == 300
+    assert torchem.load("run/model.pt").schema.added_rows == 300
 
 
 def test_rows_that_a_later_update_overtook_are_learned_once():
@@ -141,7 +141,7 @@ def test_rows_that_a_later_update_overtook_are_learned_once():
     for part, total in ((rows[40:60], 20), (rows[10:20], 30), (rows[:70], 70), (rows[:70], 70)):
         part.to_csv("part.csv", index=False)
         assert main(["update", "model=run", "data=part.csv"]) == 0
-        assert Saved.load(Path("run/model.pt")).added_rows == total
+        assert torchem.load("run/model.pt").schema.added_rows == total
 
 
 @pytest.mark.parametrize("name", ["model.pt", "last.ckpt"])

@@ -30,7 +30,7 @@ def frame(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("torchem.weights.report.sections.write_report", lambda *arguments: None)
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
 
 
 @pytest.mark.parametrize("path", sorted(CONF.glob("*/*.yaml")), ids=lambda path: path.stem)

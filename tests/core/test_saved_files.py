@@ -3,20 +3,38 @@
 import json
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import torchem
+from torchem.core import storage
+from torchem.training.fit import fit
 
-SAVED = sorted(Path(__file__).parents[1].glob("saved/*/*.pt"))
+FOLDER = Path(__file__).parents[1] / "saved"
+SAVED = sorted([*FOLDER.glob("*/*.pt"), *FOLDER.glob("*/*.ckpt")])
 X = torch.linspace(-1, 1, 6, dtype=torch.float64)
+STEPS = torch.arange(40, dtype=torch.float64)
+#: The training rows of the checkpoints.
+U, Y = (STEPS**2).sin(), (STEPS / 3).sin() + (STEPS**3).sin() / 2
+#: Days 34 and 35 lie between the two updates that table.pt has had.
+NEW = pd.DataFrame({"site": ["b", "a", "a", "b", "a"], "x": X[:5], "y": X[:5].cos()})
+NEW["date"] = pd.Timestamp("2024-01-01") + pd.to_timedelta([34, 35, 40, 41, 45], "D")
 RESULTS = {
     "weights": lambda model: model.update(X, X.sin()),
     "classifier": lambda model: model.predict(X),
     "committee": lambda model: model.predict(X),
     "latent": lambda model: model.smooth(X.sin(), X),
     "switching": lambda model: model.smooth(X.index_fill(0, torch.tensor(3), torch.nan)),
+    "named": lambda model: model.update(NEW[["y", "x"]], NEW[["site"]]),
+    "table": lambda model: model.update(NEW),
+    **dict.fromkeys(["cold", "evidence", "sutton", "jazwinski"], lambda model: model.update(U, Y)),
+    "racing": lambda model: model.predict(X),
+    "refining": lambda model: model.smooth(X.sin(), X),
+    "segmenting": lambda model: model.smooth(X),
 }
+BATCHES = {"racing": (U, Y), "refining": (Y, U), "segmenting": (Y,)}
 
 
 def figures(file):
@@ -24,11 +42,36 @@ def figures(file):
     return [*found.mean.flatten().tolist(), *found.std.flatten().tolist()]
 
 
-@pytest.mark.parametrize("file", SAVED, ids=lambda file: f"{file.parent.name}/{file.stem}")
-def test_a_saved_model_gives_what_it_gave_then(file):
+def named(file):
+    return f"{file.parent.name}/{file.stem}"
+
+
+@pytest.mark.filterwarnings("ignore::torchem.TorchemWarning")
+@pytest.mark.parametrize("file", SAVED, ids=named)
+def test_a_saved_model_gives_what_it_gave_then(file, tmp_path):
     then = json.loads((file.parent / "results.json").read_text())[file.stem]
-    assert figures(file) == pytest.approx(then, abs=1e-6)
+    then = [np.nan if value is None else value for value in then]
+    torchem.load(file).save(tmp_path / f"{file.stem}.pt")
+    for copy in (file, tmp_path / f"{file.stem}.pt"):
+        assert figures(copy) == pytest.approx(then, abs=1e-6, nan_ok=True)
 
 
-def test_every_family_has_a_file():
-    assert {file.stem for file in SAVED} == set(RESULTS)
+@pytest.mark.parametrize("file", [file for file in SAVED if file.suffix == ".ckpt"], ids=named)
+def test_a_checkpoint_carries_on_from_what_it_had_learned(file):
+    model = torchem.load(file)
+    before = list(model.history)
+    fit(model, BATCHES[file.stem], len(before) + 12, 0, progress=False, checkpoint=file)
+    assert model.history[: len(before)] == before and len(model.history) == len(before) + 12
+    first = model.history[len(before)]["log_likelihood"]
+    assert first == pytest.approx(before[-1]["log_likelihood"], abs=3)
+
+
+def test_a_table_of_version_1_keeps_its_schema_and_its_count():
+    model = torchem.load(FOLDER / "v1" / "table.pt")
+    assert model.schema.features == ["site=a", "site=b", "x", "y_lag1"]
+    assert (model.schema.added_rows, model.metadata) == (8, {})
+
+
+def test_every_version_has_a_file_of_each_kind():
+    for version in range(1, storage.VERSION + 1):
+        assert {file.stem for file in SAVED if file.parent.name == f"v{version}"} >= set(RESULTS)

@@ -21,8 +21,8 @@ from torchem import (
 )
 from torchem.latent import m_step, stages
 from torchem.networks import MLP
-from torchem.switching import training as switching_em
-from torchem.training.batches import whole
+from torchem.switching import model as switching_model
+from torchem.training.batches import Whole
 from torchem.training.quiet import quiet_lightning
 from torchem.weights.sizing import Size, choose
 
@@ -61,7 +61,7 @@ def test_three_iterations_and_three_more_equal_six(name, tmp_path):
                 enable_checkpointing=False,
                 enable_progress_bar=False,
             )
-            trainer.fit(EMLoop(model, 0), whole(batch), ckpt_path=resume, weights_only=True)
+            trainer.fit(EMLoop(model, 0), Whole(batch), ckpt_path=resume, weights_only=True)
             trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
         return model
 
@@ -89,7 +89,7 @@ def test_infinity_is_refused_by_row_and_column(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "module"), [("latent", m_step), ("exact switching", switching_em)]
+    ("name", "module"), [("latent", m_step), ("exact switching", switching_model)]
 )
 def test_a_diverging_iteration_is_rolled_back(name, module, monkeypatch):
     model, batch = built(name)

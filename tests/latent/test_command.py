@@ -31,7 +31,7 @@ def frame(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("torchem.latent.report.sections.write_report", lambda *arguments: None)
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
 
 
 def predicted(run, frame):

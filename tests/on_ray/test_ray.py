@@ -1,7 +1,9 @@
 """A real local Ray gives the serial results, and survives the loss of a worker."""
 
+import contextvars
 import os
 import signal
+from contextlib import ExitStack
 
 import pandas as pd
 import pytest
@@ -17,10 +19,12 @@ Y = X.sin() + 3 * (torch.arange(80)[:, None] // 20 % 2) + 0.1 * X.roll(7)
 
 @pytest.fixture(scope="module")
 def cluster():
-    from torchem.core.tasks import connected
-
-    with connected("local"):
+    with ExitStack() as stack:
+        # The connection stays open, while only the tests' own blocks spread their work.
+        context = contextvars.copy_context()
+        context.run(stack.enter_context, torchem.on_ray())
         yield
+        context.run(stack.close)
 
 
 def committee():

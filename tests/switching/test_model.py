@@ -82,7 +82,7 @@ def test_particles_approach_the_exact_statistics(settings, series):
     errors = []
     for particles in (64, 16_384):
         model = known(particles=particles, **settings)
-        model._parameters = model._parameters._replace(R=torch.tensor([0.3]).double())
+        model.state.parameters = model.state.parameters._replace(R=torch.tensor([0.3]).double())
         found = model.smooth(z)
         gaps = found.probs[2:, 1].numpy() - probs, found.mean.numpy() - track
         errors.append([*(np.abs(gap).mean() for gap in gaps), abs(model.log_likelihood(z) - total)])

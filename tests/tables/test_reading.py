@@ -59,7 +59,7 @@ def test_any_way_of_saving_gives_the_same_numbers(
     csv.writer(text, delimiter=separator, lineterminator=ending).writerows(top + rows)
     source = read(text.getvalue().encode(encoding), "y" if header else "column2")
     assert np.hstack([source.x, source.y]).tolist() == values.tolist()
-    assert source.columns.inputs == ["Température" if header else "column1"]
+    assert source.schema.inputs == ["Température" if header else "column1"]
 
 
 @seeded
@@ -182,7 +182,7 @@ def test_one_column_of_phrases_is_one_column():
 
 def test_a_cyrillic_code_page_is_named_or_given():
     content = "температура воздуха,y\n1,2\n3,4\n".encode("cp1251")
-    assert read(content, encoding="cp1251").columns.inputs == ["температура воздуха"]
+    assert read(content, encoding="cp1251").schema.inputs == ["температура воздуха"]
     with pytest.warns(TorchemWarning, match="dataset.encoding"):
         read(content)
 
@@ -231,7 +231,7 @@ def test_commands_reuse_the_reading_of_the_training_run(monkeypatch, capsys):
         assert main(command.split()) == code
         return capsys.readouterr()
 
-    monkeypatch.setattr("torchem.weights.report.sections.write_report", lambda *arguments: None)
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
     rows = "".join(f"{n}/01/2024;{'ab'[n % 2]};{n},5;{n % 2},{n}\n" for n in range(1, 21))
     keys = "dataset.target=y dataset.time=date network.hidden=2 trainer.max_iter=0 output_dir=r"
     run(f"train dataset=table dataset.path=- {keys}", "Date;=site;flow rate;y\n" + rows)

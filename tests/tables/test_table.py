@@ -5,8 +5,8 @@ import torch
 from torchem.errors import TorchemError
 from torchem.tables.builtin.generated import robot_arm, sequential, simple_regression
 from torchem.tables.builtin.tremor import tremor
+from torchem.tables.lags import windows
 from torchem.tables.table import table
-from torchem.tables.windows import windows
 
 
 @pytest.fixture
@@ -133,7 +133,7 @@ def test_independent_rows_name_what_looks_like_a_time(read):
 @pytest.mark.parametrize("target", ["a,b,[c] d", "[a,b, [c] d]", "['a,b','[c] d']"])
 def test_the_header_decides_which_commas_separate(read, target):
     source = read('x,"a,b",[c] d\n1,2,3\n4,5,6\n', target=target)
-    assert source.columns.targets == ["a,b", "[c] d"]
+    assert source.schema.targets == ["a,b", "[c] d"]
 
 
 def test_lags_follow_time_and_bridge_gaps(read):
@@ -150,7 +150,7 @@ def test_lags_follow_time_and_bridge_gaps(read):
 )
 def test_labels_keep_their_type(read, cells, settings, labels):
     source = read("x,y\n" + "".join(f"1,{cell}\n" for cell in cells.split(",")), **settings)
-    assert repr(source.columns.classes.labels) == repr(labels)
+    assert repr(source.schema.classes.classes) == repr(labels)
     assert source.y[:, 0].tolist() == [1, 0, 1]
 
 

@@ -12,10 +12,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torchem
-from torchem import EMLoop, StateSpaceModel, TorchemError, TorchemWarning
-from torchem.core.contract import EMModel
+from torchem import EMLoop, EMModel, StateSpaceModel, TorchemError, TorchemWarning
 from torchem.networks import MLP, RBF
-from torchem.training.batches import whole
+from torchem.training.batches import Whole
 from torchem.training.fit import fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
@@ -33,6 +32,7 @@ class Halving(EMModel):
 
     def begin(self, batches, device=None):
         self.y, self.device = torch.cat([batch[1] for batch in batches]), device
+        self.observed_count = len(self.y)
 
     def e_step(self):
         if len(self.history) == self.interrupt_at:
@@ -54,9 +54,6 @@ class Halving(EMModel):
 
     def load_state_dict(self, state):
         vars(self).update(state)
-
-    def _observed_count(self):
-        return len(self.y)
 
 
 class Stream(IterableDataset):
@@ -92,7 +89,7 @@ def assert_same(one, other):
     assert torch.equal(one.predict(X).std, other.predict(X).std)
 
 
-@pytest.mark.parametrize("data", [loader(), loader(30), whole((X, Y)), DataLoader(Stream(), 7)])
+@pytest.mark.parametrize("data", [loader(), loader(30), Whole((X, Y)), DataLoader(Stream(), 7)])
 def test_an_epoch_is_one_iteration_on_all_rows(data):
     model, run = Halving(), trainer(4, accelerator="cpu")
     run.fit(EMLoop(model), data)
@@ -177,7 +174,7 @@ def test_three_and_three_equal_six(settings, size, validation):
     first.save_checkpoint("after_the_end.ckpt")
     six = real(**settings).fit(X, Y, max_iter=6, tol=0, progress=False)
     for path in "saved/last.ckpt", "after_the_end.ckpt":
-        assert torch.load(path, weights_only=True)["torchem"]["version"] == 1
+        assert torch.load(path, weights_only=True)["torchem"]["version"] == 2
         resumed = real(seed=1, **settings)
         loop = EMLoop(resumed, tol=0)
         trainer(6).fit(loop, loader(size), validation, ckpt_path=path, weights_only=True)

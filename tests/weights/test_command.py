@@ -12,7 +12,6 @@ import pytest
 
 import torchem
 from torchem.cli.main import main
-from torchem.cli.saved import Saved
 
 QUICK = "network.hidden=2 trainer.max_iter=3 trainer.tol=0 trainer.progress=false"
 TABLE = f"train dataset=table dataset.path=all.csv dataset.inputs=a,b {QUICK}"
@@ -25,7 +24,7 @@ EARLY = "dataset.path=early.csv dataset.test_fraction=0 output_dir=early"
 def frame(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path / "nothing")  # Restores sys.path afterwards.
-    monkeypatch.setattr("torchem.weights.report.sections.write_report", lambda *arguments: None)
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
     random = np.random.default_rng(0)
     a, b, noise = random.normal(size=(3, 60))
     frame = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=60), "a": a, "b": b})
@@ -151,7 +150,7 @@ def test_updates_at_once_lose_no_rows(run):
     run(f"{TABLE} dataset.target=y output_dir=r")
     with ThreadPoolExecutor(3) as pool:
         assert not any(pool.map(main, [["update", "model=r", "data=early.csv"]] * 3))
-    assert Saved.load(Path("r/model.pt")).added_rows == 3 * 47
+    assert torchem.load("r/model.pt").schema.added_rows == 3 * 47
 
 
 def test_a_committee_of_classifiers_resumes_as_if_unbroken(run):

@@ -59,7 +59,7 @@ def test_almost_no_noise_keeps_the_covariance_positive():
     x, _ = data(5000)
     y = x.sum(1, keepdim=True) + 1e-7 * torch.randn(5000, 1)
     model = StateSpaceModel(nn.Linear(2, 1)).fit(x, y, max_iter=200, tol=0, progress=False)
-    P = model.state_dict()["posterior"]["uncertainty"]["values"]
+    P = model.state_dict()["state"]["posterior"]["uncertainty"]["values"]
     torch.testing.assert_close(P, P.T, atol=0, rtol=1e-12)
     assert torch.linalg.eigvalsh(P).min() >= 0
     assert len(model.history) == 200
@@ -243,5 +243,5 @@ def test_likely_slips_are_named():
         fitted(x[:3], y[:3], max_iter=1)
     with pytest.warns(TorchemWarning, match="squashed twice"):
         StateSpaceModel(nn.Sequential(nn.Linear(2, 1), nn.Sigmoid()), likelihood="bernoulli")
-    with pytest.raises(TorchemError, match="Column 'site' is not"):
-        fitted(pd.DataFrame({"a": range(10), "site": "north"}), y)
+    with pytest.raises(TorchemError, match=r"Row 4, column 'b': 'n/d' is not a number"):
+        fitted(pd.DataFrame({"a": range(10), "b": [1, 2, 3, 4, "n/d"] * 2}), y)

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from torchem.numerics import kalman
 from torchem.numerics.gaussian import Belief
-from torchem.switching.e_step.forward_backward import forward_backward, stationary
+from torchem.switching.markov import forward_backward, stationary
 from torchem.weights.e_step.blocked import BlockedPass
 from torchem.weights.e_step.dense import DensePass
 from torchem.weights.e_step.low_rank import DualPass

@@ -7,8 +7,6 @@ from typing import Any
 
 from torchem.errors import TorchemError
 
-Config = dict[str, Any]
-
 
 def pairs(arguments: Sequence[str], command: str) -> dict[str, str]:
     """The value is everything after the first `=`. The last of a repeated key wins."""

@@ -1,30 +1,35 @@
 """From the arguments of `torchem train` to one resolved configuration, by way of Hydra."""
 
 import difflib
+import inspect
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
 import torch
 from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchem.cli import run_folder
-from torchem.cli.arguments import Config, as_path, escaped
+from torchem.cli.arguments import as_path, escaped
+from torchem.core import registry
 from torchem.errors import TorchemError
+from torchem.family.model import EMModel
+from torchem.family.modules import Config
 from torchem.tables import options
+from torchem.tables.columns import unquote
 from torchem.tables.files.reading import STANDARD_INPUT
-from torchem.tables.schema import unquote
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, and a checkout beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _GROUPS = ("dataset", "network", "model", "trainer", "experiment")
-_LATENT_KEYS = ("state_dim", "dynamics", "observation", "kernels", "refine")
 #: Values that are taken as typed, and never read by Hydra's grammar.
 TEXT_KEYS = {"output_dir", "model.classes"} | {
     f"dataset.{key}"
@@ -42,7 +47,7 @@ def configure(given: dict[str, str]) -> Config:
                 "own with model.dynamics._target_=MODULE.CLASS."
             )
         config["network"] = {}
-    for group in ("dataset", "network"):
+    for group in ("dataset", "network", "model"):
         for key, value in config[group].items():
             if value == "???":
                 raise TorchemError(f"This {group} needs {group}.{key}=... to be given.")
@@ -100,19 +105,40 @@ def _compose(given: dict[str, str]) -> Config:
 
 def _choice(group: str, name: str) -> str:
     choices = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+    if group == "model" and name not in choices:
+        choices += registry.plugins()
+        if name in choices:
+            ConfigStore.instance().store(name, _plugin_config(name), group)
     if name not in choices:
         raise TorchemError(f"{group} must be one of {', '.join(choices)}; got {name!r}.")
     return f"{group}={name}"
 
 
+def _plugin_config(name: str) -> Config:
+    """A plugin's settings are its constructor's arguments."""
+    kind = registry.model_class(name)
+    if not (isinstance(kind, type) and issubclass(kind, EMModel)):
+        raise TorchemError(f"The family {name!r} must be a subclass of torchem.EMModel.")
+    return {"family": name} | {
+        key: "???" if one.default is one.empty else escaped(one.default)
+        for key, one in inspect.signature(kind).parameters.items()
+        if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
+    }
+
+
 def _override(key: str, value: str, known: list[str]) -> str:
     # A network's constructor, and the model, check these keys for themselves.
-    maps = [f"{name}." for name in ("model.dynamics", "model.observation") if name in known]
-    if key not in known and not key.startswith(("network.", "model.structure.", *maps)):
+    parent = ".".join(key.split(".")[:2])
+    if key not in known and not (
+        key.startswith("network.") or (parent in known and "model." in parent)
+    ):
         if key in (*TEXT_KEYS, "dataset.lags"):
             raise TorchemError(f"This dataset has no {key}. For your own file, add dataset=table.")
-        if key.startswith("model.") and key.split(".")[1] in _LATENT_KEYS and not maps:
-            raise TorchemError(f"This model has no {key}. It is a setting of model=latent.")
+        for other in sorted(CONF.glob("model/*.yaml")):
+            if parent in _keys(OmegaConf.to_container(OmegaConf.load(other)), "model."):
+                raise TorchemError(
+                    f"This model has no {key}. It is a setting of model={other.stem}."
+                )
         close = [name for name in known if name.endswith(f".{key}")]
         close += difflib.get_close_matches(key, [*known, *_GROUPS, "resume"], n=1)
         hint = f"Did you mean {close[0]}?" if close else "Add --cfg job to list the settings."
@@ -134,28 +160,20 @@ def _keys(node: Any, prefix: str = "") -> list[str]:
 
 
 def _checked(config: Config) -> Config:
-    trainer = config["trainer"]
-    seeds = {"seed": config["seed"], "dataset.seed": config["dataset"]["seed"]}
-    for key, seed in seeds.items():
-        _require(type(seed) is int and 0 <= seed < 2**63, key, "a whole number from 0", seed)
-    limit, tol = trainer["max_iter"], trainer["tol"]
-    _require(type(limit) is int and limit >= 0, "trainer.max_iter", "a whole number from 0", limit)
-    _require(type(tol) in (int, float) and 0 <= tol < math.inf, "trainer.tol", "0 or more", tol)
-    flags = {"trainer.progress": trainer["progress"], "overwrite": config["overwrite"]}
-    for key, flag in flags.items():
-        _require(type(flag) is bool, key, "true or false", flag)
-    device = trainer["accelerator"]
-    usable = device == "cpu" or (device == "cuda" and torch.cuda.is_available())
-    _require(usable, "trainer.accelerator", "cpu, or cuda on a machine that has it", device)
-    address = trainer["ray"]
-    _require(
-        address is None or isinstance(address, str), "trainer.ray", "local or an address", address
-    )
-    structure = config["model"]["structure"]
-    _require(isinstance(structure, dict), "model.structure", "like {R:full}", structure)
+    device = config["trainer"]["accelerator"]
+    whole = "a whole number from 0", lambda value: type(value) is int and 0 <= value < 2**63
+    flag = "true or false", lambda value: type(value) is bool
+    rules: dict[str, tuple[str, Callable[[Any], bool]]] = {
+        **dict.fromkeys(("seed", "dataset.seed", "trainer.max_iter"), whole),
+        **dict.fromkeys(("trainer.progress", "overwrite"), flag),
+        "trainer.tol": ("0 or more", lambda tol: type(tol) in (int, float) and 0 <= tol < math.inf),
+        "trainer.ray": ("local or an address", lambda value: isinstance(value, str | None)),
+        "model.structure": ("like {R:full}", lambda value: isinstance(value, dict | None)),
+    }
+    for key, (expected, holds) in rules.items():
+        group, _, name = key.rpartition(".")
+        if not holds(value := config[group].get(name) if group else config[name]):
+            raise TorchemError(f"{key} must be {expected}; got {value!r}.")
+    if device != "cpu" and not (device == "cuda" and torch.cuda.is_available()):
+        raise TorchemError(f"trainer.accelerator must be cpu, or cuda if present; got {device!r}.")
     return config
-
-
-def _require(holds: bool, key: str, expected: str, value: Any) -> None:
-    if not holds:
-        raise TorchemError(f"{key} must be {expected}; got {value!r}.")

@@ -1,67 +1,75 @@
-"""Runs Lightning for `torchem train`, from the folder's checkpoint if it has one."""
+"""Training for `torchem train`: with a dashboard, and a checkpoint fresh enough to resume from."""
 
-import signal
+import io
+import math
+import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from lightning_fabric.plugins.environments import LightningEnvironment
-from pytorch_lightning import Callback, Trainer
+import torch
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from torchem.cli import run_folder
-from torchem.cli.checkpoint import LastCheckpoint, WholeCheckpoints
-from torchem.core import storage
-from torchem.core.contract import EMModel
+from torchem.core import files, storage
+from torchem.core.contract import Trainable
 from torchem.errors import TorchemError
+from torchem.family.command import Command
 from torchem.report.dashboard import Dashboard
-from torchem.tables.dataset import Dataset
-from torchem.training.batches import whole
-from torchem.training.loop import EMLoop
-from torchem.training.progress import IterationBar
-from torchem.training.quiet import quiet_lightning
+from torchem.training.fit import fit
+
+_LEAST_SECONDS = 2.0
+_WORK_PER_WRITE = 20
 
 
-def fit(
-    model: EMModel,
-    dataset: Dataset,
-    settings: dict[str, Any],
-    folder: Path,
-    resuming: bool,
-    on_checkpoint: Callable[[], None],
-) -> None:
-    checkpoint = (folder / run_folder.CHECKPOINT).absolute()
+def fit_in(folder: Path, command: Command, resuming: bool, on_disk: Callable[[], None]) -> None:
+    checkpoint, dataset = (folder / run_folder.CHECKPOINT).absolute(), command.dataset
+    settings = command.config["trainer"]
     if resuming:
         _check_checkpoint(checkpoint, settings["max_iter"])
-    callbacks: list[Callback] = [
-        Dashboard(folder / run_folder.EVENTS, dataset),
-        LastCheckpoint(checkpoint),
-    ]
-    if settings["progress"]:
-        callbacks.append(IterationBar())
-    with quiet_lightning():
-        trainer = Trainer(
-            accelerator=settings["accelerator"],
-            devices=1,
-            # Inside a cluster job Lightning would otherwise join the job's other processes.
-            plugins=[LightningEnvironment(), WholeCheckpoints(on_checkpoint)],
-            max_epochs=settings["max_iter"],
-            callbacks=callbacks,
-            logger=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-        try:
-            trainer.fit(
-                EMLoop(model, tol=settings["tol"]),
-                whole(dataset.batch(dataset.train)),
-                ckpt_path=checkpoint if resuming else None,
-                weights_only=True,
-            )
-        except SystemExit as stop:
-            # Lightning turns Ctrl-C into an exit, and SIGTERM into one that reports success.
-            if trainer.received_sigterm:
-                raise SystemExit(128 + signal.SIGTERM) from None
-            raise stop.__context__ or stop from None
+    fit(
+        command.model,
+        dataset.batch(dataset.train),
+        settings["max_iter"],
+        settings["tol"],
+        settings["progress"],
+        device=torch.device(settings["accelerator"]),
+        callbacks=[Dashboard(folder / run_folder.EVENTS, dataset), LastCheckpoint(checkpoint)],
+        plugins=[WholeCheckpoints(on_disk)],
+        checkpoint=checkpoint if resuming else None,
+    )
+
+
+class LastCheckpoint(Checkpoint):
+    """Writes after the first iteration, after the last, and every few seconds between."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path.absolute()
+        self._due = -math.inf
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        model = cast(Trainable, pl_module.model)
+        last = model.converged or trainer.current_epoch + 1 == trainer.max_epochs
+        start = time.monotonic()
+        if last or start >= self._due:
+            trainer.save_checkpoint(self._path, weights_only=False)
+            end = time.monotonic()
+            self._due = end + max(_LEAST_SECONDS, _WORK_PER_WRITE * (end - start))
+
+
+class WholeCheckpoints(TorchCheckpointIO):
+    """Writes atomically. `on_disk` is called just before a checkpoint replaces the last."""
+
+    def __init__(self, on_disk: Callable[[], None]) -> None:
+        self._on_disk = on_disk
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        with files.writing(Path(path), buffer.getvalue()):
+            self._on_disk()
 
 
 def _check_checkpoint(path: Path, max_iter: int) -> None:

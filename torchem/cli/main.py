@@ -5,10 +5,12 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
+from pkgutil import resolve_name
 
 from torchem.cli import messages
 from torchem.errors import TorchemError
 
+_HOMES = {"train": "train", "predict": "saved", "update": "saved", "papers": "papers"}
 _HELP = """\
 Train a PyTorch network by EM: no learning rate, no validation set, and error bars.
 
@@ -48,6 +50,7 @@ Usage: torchem train [KEY=VALUE ...]
     model.observation=linear|rbf|fixed
   model=switching              regimes in the target columns: model.classes=3, model.order=2,
                                model.noise=gaussian
+  model=NAME                   a family that an installed package adds
   experiment=robot_arm|simple_regression|tremor|sequential|tanh|juggling      the papers' runs
   trainer.max_iter=N           0 starts cold, and learns row by row
   trainer.tol=X  seed=N
@@ -61,7 +64,7 @@ Usage: torchem papers [tremor=FILE] [output_dir=FOLDER]
 
 Runs every paper's experiment, and prints the paper's figure beside ours. Takes several minutes.""",
     "predict": """\
-Usage: torchem predict model=RUN_FOLDER data=FILE.csv
+Usage: torchem predict model=RUN_FOLDER|MODEL.pt data=FILE.csv
 
 Finds the model's input columns by name, and writes CSV to standard output: for each row,
 each target's mean, std, and the lower and upper ends of its 95% interval; for classes, the
@@ -122,27 +125,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(command: str, arguments: list[str]) -> None:
+    if command not in _HOMES:
+        raise TorchemError(
+            f"There is no command {command!r}. Use train, predict, update or papers."
+        )
     if command == "train" and {"--multirun", "-m"} & {*arguments}:
         from torchem.cli.sweep import sweep
 
         sweep([word for word in arguments if word not in ("--multirun", "-m")])
-    elif command == "papers":
-        from torchem.cli.papers import papers
-
-        papers(arguments)
-    elif command == "train":
-        from torchem.cli.train import train
-
-        train(arguments)
-    elif command == "predict":
-        from torchem.cli.predict import predict
-
-        predict(arguments)
-    elif command == "update":
-        from torchem.cli.update import update
-
-        update(arguments)
     else:
-        raise TorchemError(
-            f"There is no command {command!r}. Use train, predict, update or papers."
-        )
+        resolve_name(f"torchem.cli.{_HOMES[command]}:{command}")(arguments)

@@ -4,7 +4,7 @@ import shlex
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -52,7 +52,7 @@ def resume_command(folder: Path, *more: str) -> str:
     return shlex.join(["torchem", "train", f"resume={folder}", *more])
 
 
-def summary(metrics: dict[str, Any], folder: Path) -> str:
+def summary(metrics: Mapping[str, Any], folder: Path) -> str:
     iterations = metrics["iterations"]
     if not iterations:
         lines = ["Learned row by row from a cold start, without EM."]

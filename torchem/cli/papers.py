@@ -1,47 +1,33 @@
 """`torchem papers`: every paper's experiment, with the paper's figure beside ours."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import pandas as pd
 
 from torchem.cli.arguments import as_path, pairs
 from torchem.cli.sweep import new_folder, outcome, run_job
+from torchem.core.plain import Plain
 from torchem.errors import TorchemError
 from torchem.tables.builtin.juggling import FRAME_RATE
-from torchem.tables.schema import unquote
-
-Metrics = dict[str, Any]
+from torchem.tables.columns import unquote
 
 
-class Figure(NamedTuple):
-    name: str
-    #: Empty where the paper gives none.
-    paper: str
-    ours: Callable[[Metrics], float]
+def _ballistic(metrics: Plain) -> dict[str, float]:
+    """Of the class that falls fastest."""
+    own = min(range(len(metrics["d"])), key=lambda index: metrics["d"][index][1])
+    return {"falls": metrics["d"][own][1] * FRAME_RATE**2, "stays": metrics["M"][own][own]}
 
 
-def _ballistic(metrics: Metrics) -> int:
-    return min(range(len(metrics["d"])), key=lambda index: metrics["d"][index][1])
-
-
-_FIGURES = {
-    "simple_regression": [Figure("noise variance R", "0.5", lambda found: found["R"][0])],
-    "robot_arm": [Figure("test error", "0.0081", lambda found: found["test_mse"])],
-    "tremor": [Figure("test error, %", "15.17", lambda found: 100 * found["test_error_rate"])],
-    "sequential": [Figure("one-step RMSE", "", lambda found: found["test_rmse"])],
-    "tanh": [Figure("free-run RMSE", "", lambda found: found["test_rmse"])],
+#: Each figure's name, the paper's value where it gives one, and ours.
+_FIGURES: dict[str, list[tuple[str, str, Callable[[Plain], float]]]] = {
+    "simple_regression": [("noise variance R", "0.5", lambda found: found["R"][0])],
+    "robot_arm": [("test error", "0.0081", lambda found: found["test_mse"])],
+    "tremor": [("test error, %", "15.17", lambda found: 100 * found["test_error_rate"])],
+    "sequential": [("one-step RMSE", "", lambda found: found["test_rmse"])],
+    "tanh": [("free-run RMSE", "", lambda found: found["test_rmse"])],
     "juggling": [
-        Figure(
-            "ballistic acceleration",
-            "about -9.8",
-            lambda found: found["d"][_ballistic(found)][1] * FRAME_RATE**2,
-        ),
-        Figure(
-            "staying ballistic",
-            "0.95",
-            lambda found: found["M"][_ballistic(found)][_ballistic(found)],
-        ),
+        ("ballistic acceleration", "about -9.8", lambda found: _ballistic(found)["falls"]),
+        ("staying ballistic", "0.95", lambda found: _ballistic(found)["stays"]),
     ],
 }
 
@@ -65,18 +51,12 @@ def papers(arguments: list[str]) -> None:
         results[name] = outcome(folder / str(index))
         (folder / str(index)).rename(folder / name)
     rows = [
-        (
-            name,
-            figure.name,
-            figure.paper,
-            results[name].get("error") or f"{figure.ours(results[name]):.4g}",
-        )
+        (name, figure, paper, results[name].get("error") or f"{ours(results[name]):.4g}")
         for name, figures in _FIGURES.items()
-        for figure in figures
+        for figure, paper, ours in figures
     ]
-    print(
-        pd.DataFrame(rows, columns=["experiment", "figure", "paper", "ours"]).to_string(index=False)
-    )
+    table = pd.DataFrame(rows, columns=["experiment", "figure", "paper", "ours"])
+    print(table.to_string(index=False))
     print(f"Run folders: {folder}")
     if failed := [name for name in runs if "error" in results[name]]:
         raise TorchemError(f"These experiments failed: {', '.join(failed)}.")

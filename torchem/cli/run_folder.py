@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import yaml
 from omegaconf import OmegaConf
@@ -15,7 +15,9 @@ from omegaconf.errors import OmegaConfBaseException
 from torchem.cli.arguments import as_path, escaped
 from torchem.cli.locks import locked
 from torchem.core import files
+from torchem.core.plain import Plain
 from torchem.errors import TorchemError
+from torchem.family.modules import Config
 
 CONFIG = "config.yaml"
 MODEL = "model.pt"
@@ -40,7 +42,7 @@ def choose(output_dir: str | None, name: str) -> Path:
 class Claim:
     """A run's hold on its folder. What was there stays until the run calls `settle`."""
 
-    def __init__(self, folder: Path, config: dict[str, Any], resumed: bool) -> None:
+    def __init__(self, folder: Path, config: Config, resumed: bool) -> None:
         self._folder, self._config = folder, config
         self._replaced = [] if resumed else _run_files(folder)
         self._settled = False
@@ -75,7 +77,7 @@ class Claim:
 
 
 @contextmanager
-def claim(folder: Path, config: dict[str, Any], resumed: bool) -> Iterator[Claim]:
+def claim(folder: Path, config: Config, resumed: bool) -> Iterator[Claim]:
     """No other command writes to the folder inside the block."""
     with locked(folder / MODEL, wait=False):
         held = Claim(folder, config, resumed)
@@ -88,17 +90,17 @@ def claim(folder: Path, config: dict[str, Any], resumed: bool) -> Iterator[Claim
             raise
 
 
-def as_yaml(config: dict[str, Any]) -> str:
+def as_yaml(config: Config) -> str:
     return OmegaConf.to_yaml(escaped(config))
 
 
-def write_scores(folder: Path, metrics: dict[str, Any], predictions: str) -> None:
+def write_scores(folder: Path, metrics: Plain, predictions: str) -> None:
     text = json.dumps(metrics, indent=2, allow_nan=False)
     files.write(folder / PREDICTIONS, predictions.encode())
     files.write(folder / METRICS, f"{text}\n".encode())
 
 
-def read_config(folder: Path) -> dict[str, Any]:
+def read_config(folder: Path) -> Config:
     path = folder / CONFIG
     if not path.is_file():
         raise TorchemError(f"{folder} is not a run folder: it has no {CONFIG}.")
@@ -109,7 +111,7 @@ def read_config(folder: Path) -> dict[str, Any]:
     groups = ("dataset", "network", "model", "trainer")
     if not isinstance(config, dict) or not all(isinstance(config.get(key), dict) for key in groups):
         raise TorchemError(f"{path} was not written by torchem train.")
-    return cast(dict[str, Any], config)
+    return cast(Config, config)
 
 
 def _run_files(folder: Path) -> list[Path]:

@@ -1,85 +1,63 @@
-"""A model as the commands save it: with how its table was read, and where its series stands."""
+"""`torchem predict` and `torchem update`: a saved model's own calls, on the rows of a file."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from torchem.cli import run_folder, trust
+from torchem.cli import messages, run_folder, trust
 from torchem.cli.arguments import as_path, pairs
-from torchem.core import storage
+from torchem.cli.locks import locked
 from torchem.errors import TorchemError
 from torchem.family import modules
+from torchem.family.model import load
+from torchem.report import sheets
 from torchem.tables import options
-from torchem.tables.classes import Classes
+from torchem.tables.columns import as_list, unquote
 from torchem.tables.files.reading import read_with
-from torchem.tables.lags import Bookmark
 from torchem.tables.names import nearest
-from torchem.tables.schema import Columns, as_list, unquote
+from torchem.tables.schema import required
 
 _READING_KEYS = [f"dataset.{name}" for name in (*options.NAMES, "missing")]
 
 
-@dataclass
-class Saved:
-    model: Any
-    columns: Columns
-    #: None for independent rows, and for a model of whole sequences.
-    bookmark: Bookmark | None
-    #: The rows that `torchem update` has added since training.
-    added_rows: int = 0
+def predict(arguments: list[str]) -> None:
+    file, given, trusted = _parsed(arguments, "predict")
+    model = _loaded(file, trusted)
+    table = _read(model, given)
+    sys.stdout.write(sheets.of_table(model.schema, table, model.predict(table)))
 
-    def save(self, file: Path) -> None:
-        """One file, so that the model and its bookmark change together or not at all."""
-        self.model.metadata["table"] = {
-            "columns": asdict(self.columns),
-            "bookmark": self.bookmark and asdict(self.bookmark),
-            "added_rows": self.added_rows,
-        }
-        self.model._name_columns(self.columns.features, self.columns.targets)
-        self.model.save(file)
 
-    @classmethod
-    def load(cls, file: Path, trusted: Sequence[str] = ()) -> "Saved":
-        own = None
-        if (file.parent / run_folder.CONFIG).is_file() and file.name == run_folder.MODEL:
-            config = run_folder.read_config(file.parent)
-            trust.check(config, file.parent, trusted)
-            own = modules.own_modules(config)
-        model = storage.load(file, network=own)
-        if "table" not in model.metadata:
+def update(arguments: list[str]) -> None:
+    file, given, trusted = _parsed(arguments, "update")
+    with locked(file, wait=True):
+        model = _loaded(file, trusted)
+        if not hasattr(model, "update"):
             raise TorchemError(
-                f"{file} was not saved by torchem train, so its columns are unknown. "
-                "Use torchem.load in Python."
+                f"A {type(model).__name__} model cannot learn row by row. Add the rows to "
+                "its table and train again, or run torchem predict on them."
             )
-        table = model.metadata["table"]
-        classes, bookmark = table["columns"]["classes"], table["bookmark"]
-        chosen = options.Options(**table["columns"].get("options", {}))
-        parts = {"classes": classes and Classes(**classes), "options": chosen}
-        columns = Columns(**table["columns"] | parts)
-        return cls(model, columns, bookmark and Bookmark.from_plain(bookmark), table["added_rows"])
-
-    def read(self, data: Path, arguments: list[str]) -> tuple[pd.DataFrame, Columns]:
-        """New rows, and how to take them: as in training, but for the options in `arguments`."""
-        given = {
-            key.removeprefix("dataset."): unquote(value)
-            for key, value in pairs(arguments, "predict").items()
-            if key in _READING_KEYS
-        }
-        missing = [*self.columns.missing, *as_list(given.pop("missing", None))]
-        trained = self.columns.options
-        # A file that shows its own decimal mark is believed before the training run.
-        frame, chosen = read_with(
-            data, replace(trained, decimal=None).changed(given), trained.decimal
-        )
-        return self.columns.renamed(frame), replace(self.columns, options=chosen, missing=missing)
+        trained = model.schema
+        table = _read(model, given)
+        try:
+            followed = model.update(table)
+            # Print first: once the rows are learned, these predictions cannot be made again.
+            sys.stdout.write(sheets.of_table(model.schema, table, followed))
+            sys.stdout.flush()
+        except (TorchemError, OSError, KeyboardInterrupt):
+            messages.tell("Nothing was learned: the model is as it was.")
+            raise
+        model.schema = replace(model.schema, options=trained.options, missing=trained.missing)
+        model.save(file)
+    messages.tell(f"Learned {followed.learned.sum():,} of {len(table):,} rows, and saved {file}.")
 
 
-def model_and_data(arguments: list[str], command: str) -> tuple[Path, Path]:
-    """The two files that a command's arguments name."""
-    given = pairs(arguments, command)
+def _parsed(arguments: list[str], command: str) -> tuple[Path, dict[str, str], list[str]]:
+    """The model's file, the other arguments, and the code that the user trusts."""
+    arguments, trusted = trust.split(arguments)
+    given = {key: unquote(value) for key, value in pairs(arguments, command).items()}
     known = ["model", "data", *_READING_KEYS]
     for key in given:
         if key not in known:
@@ -87,8 +65,34 @@ def model_and_data(arguments: list[str], command: str) -> tuple[Path, Path]:
             raise TorchemError(f"{command} has no option {key}; it takes {', '.join(known)}.{hint}")
     if not {"model", "data"} <= set(given):
         raise TorchemError(f"{command} needs exactly one model=RUN_FOLDER and one data=FILE.")
-    path = as_path(unquote(given["model"]))
+    path = as_path(given.pop("model"))
     file = path / run_folder.MODEL if path.is_dir() else path
     if not file.is_file():
         raise TorchemError(f"There is no model at {file}. Name the folder of a finished run.")
-    return file, as_path(unquote(given["data"]))
+    return file, {key.removeprefix("dataset."): value for key, value in given.items()}, trusted
+
+
+def _loaded(file: Path, trusted: list[str]) -> Any:
+    own = None
+    if (file.parent / run_folder.CONFIG).is_file() and file.name == run_folder.MODEL:
+        config = run_folder.read_config(file.parent)
+        trust.check(config, file.parent, trusted)
+        own = modules.own_modules(config)
+    model = load(file, network=own)
+    if model.schema is None:
+        raise TorchemError(
+            f"The model in {file} was fitted on bare arrays, so its columns are unknown. Fit it on "
+            "a data frame, or use torchem.load in Python."
+        )
+    return model
+
+
+def _read(model: Any, given: dict[str, str]) -> pd.DataFrame:
+    """The file, which the model's schema is set to read as in training but for these options."""
+    schema, data = model.schema, as_path(given.pop("data"))
+    missing, trained = [*schema.missing, *as_list(given.pop("missing", None))], schema.options
+    # A file that shows its own decimal mark is believed before the training run.
+    table, chosen = read_with(data, replace(trained, decimal=None).changed(given), trained.decimal)
+    model.schema, table = replace(schema, options=chosen, missing=missing), schema.renamed(table)
+    required(table, [schema.time] if schema.time else [])
+    return table

@@ -4,16 +4,11 @@ import contextlib
 import io
 import itertools
 import json
-import sys
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import hydra
 import pandas as pd
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
@@ -22,7 +17,8 @@ from torchem.cli.arguments import pairs
 from torchem.cli.configuration import TEXT_KEYS, configure
 from torchem.cli.train import train
 from torchem.core import files
-from torchem.core.tasks import connected
+from torchem.core.plain import Plain
+from torchem.core.tasks import on_ray, run_all
 from torchem.errors import TorchemError
 from torchem.report import sheets
 
@@ -42,12 +38,8 @@ def sweep(arguments: list[str]) -> None:
     config, *_ = [configure(run) for run in runs]
     folder = new_folder(config["output_dir"], "sweep", config["overwrite"])
     job = partial(run_job, [*map(as_arguments, runs)], folder.absolute())
-    if launcher == "ray":
-        with connected(address):
-            _launch_on_ray(job, len(runs))
-    else:
-        for index in range(len(runs)):
-            job(index)
+    with on_ray(address) if launcher == "ray" else contextlib.nullcontext():
+        run_all(job, range(len(runs)))
     varied = [key for key, values in options.items() if len(values) > 1]
     rows = [
         {"run": index} | {key: run[key] for key in varied} | _figures(folder / str(index))
@@ -103,7 +95,6 @@ def run_job(runs: Sequence[list[str]], folder: Path, index: int) -> None:
     own = folder / str(index)
     messages.tell(f"Run {index + 1} of {len(runs)}: {' '.join(runs[index])}")
     (own / "error.txt").unlink(missing_ok=True)
-    GlobalHydra.instance().clear()  # A launcher's Hydra would stand in the way of the run's own.
     try:
         with contextlib.redirect_stdout(io.StringIO()):
             # A retry finds the folder that its killed worker began.
@@ -112,23 +103,7 @@ def run_job(runs: Sequence[list[str]], folder: Path, index: int) -> None:
         files.write(own / "error.txt", str(error).encode())
 
 
-def _launch_on_ray(job: Callable[[int], None], count: int) -> None:
-    @hydra.main(version_base="1.3")
-    def task(config: Any) -> None:
-        job(config.index)
-
-    overrides = [f"+index=range({count})", f"{_LAUNCHER}=ray", "hydra.output_subdir=null"]
-    overrides += [f"hydra/{part}_logging=none" for part in ("hydra", "job")]
-    earlier, sys.argv = sys.argv, ["torchem", "--multirun", *overrides]
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            sys.argv.append(f"hydra.sweep.dir='{scratch}'")
-            task()
-    finally:
-        sys.argv = earlier
-
-
-def outcome(folder: Path) -> dict[str, Any]:
+def outcome(folder: Path) -> Plain:
     """A run's metrics, or its `error`."""
     if (failure := folder / "error.txt").exists():
         return {"error": failure.read_text("utf-8")}
@@ -137,6 +112,6 @@ def outcome(folder: Path) -> dict[str, Any]:
     return json.loads((folder / run_folder.METRICS).read_text("utf-8"))
 
 
-def _figures(folder: Path) -> dict[str, Any]:
+def _figures(folder: Path) -> Plain:
     found = outcome(folder)
     return {key: found.get(key) for key in (*_FIGURES, "converged", "error")}

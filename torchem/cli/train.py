@@ -1,36 +1,23 @@
 """`torchem train`: from a configuration to a finished run folder."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from pkgutil import resolve_name
 
-from torchem.cli import families, messages, run_folder, trust
-from torchem.cli.arguments import Config, as_path, pairs
+import torch
+
+from torchem.cli import messages, run_folder, trust
+from torchem.cli.arguments import as_path, pairs
 from torchem.cli.configuration import configure, reconfigure
-from torchem.core import files, storage
+from torchem.core import files, registry, storage
+from torchem.core.plain import on_device
 from torchem.core.tasks import on_ray
 from torchem.errors import TorchemError
-from torchem.family.series import SeriesRun
-from torchem.tables.builtin.generated import (
-    juggling,
-    robot_arm,
-    sequential,
-    simple_regression,
-    tanh,
-)
-from torchem.tables.builtin.tremor import tremor
-from torchem.tables.schema import unquote
-from torchem.tables.source import Source
-from torchem.weights.command import WeightRun
-
-_SOURCES: dict[str, Callable[..., Source]] = {
-    "juggling": juggling,
-    "robot_arm": robot_arm,
-    "sequential": sequential,
-    "simple_regression": simple_regression,
-    "tanh": tanh,
-    "tremor": tremor,
-}
+from torchem.family.command import Command
+from torchem.family.version_1 import with_schema
+from torchem.report import sheets
+from torchem.tables.columns import unquote
 
 
 def train(arguments: list[str]) -> None:
@@ -45,10 +32,9 @@ def train(arguments: list[str]) -> None:
             return
         if resumed is not None:
             trust.check(config, resumed, trusted)
-        family = families.of_config(config)
-        source = _read(config, _SOURCES | {"table": family.table})
-        run = family.run(config, source)
-    for note in source.notes:
+        own = registry.family(str(config["model"].get("family", "weights"))).command
+        command: Command = (resolve_name(own) if own else Command)(config)
+    for note in command.source.notes:
         messages.tell(note)
 
     folder = resumed or run_folder.choose(config["output_dir"], config["dataset"]["name"])
@@ -56,8 +42,8 @@ def train(arguments: list[str]) -> None:
         if resumed is not None and not ("overwrite" in given and config["overwrite"]):
             _protect_model(folder / run_folder.MODEL)
         try:
-            _fit(run, config["trainer"], folder, claim, resumed is not None)
-            metrics = run.write_results(folder)
+            _fit(command, folder, claim, resumed is not None)
+            _write_results(command, folder)
         except KeyboardInterrupt:
             if claim.resumable:
                 changes = [f"{key}={value}" for key, value in given.items() if resumed]
@@ -65,26 +51,32 @@ def train(arguments: list[str]) -> None:
             raise
         except OSError as error:  # TensorBoard writes its own files.
             raise files.write_error(folder, error) from error
-    print(messages.summary(metrics, folder))
+    print(messages.summary(command.evaluation.metrics, folder))
 
 
-def _fit(
-    run: WeightRun | SeriesRun,
-    settings: Config,
-    folder: Path,
-    claim: run_folder.Claim,
-    resumed: bool,
-) -> None:
+def _fit(command: Command, folder: Path, claim: run_folder.Claim, resumed: bool) -> None:
+    settings, dataset = command.config["trainer"], command.dataset
     from_checkpoint = resumed and (folder / run_folder.CHECKPOINT).exists()
-    if settings["max_iter"] == 0 and not from_checkpoint and isinstance(run, WeightRun):
-        run.start_cold()
-    else:
+    if settings["max_iter"] or from_checkpoint:
         # Lightning takes seconds to import, so most mistakes are reported before it is.
-        from torchem.cli.fitting import fit
+        from torchem.cli.fitting import fit_in
 
         with on_ray(settings["ray"]) if settings["ray"] else nullcontext():
-            fit(run.model, run.dataset, settings, folder, from_checkpoint, claim.settle)
+            fit_in(folder, command, from_checkpoint, claim.settle)
+    else:
+        command.followed = command.model.update(*dataset.batch(dataset.train))
     claim.settle()
+
+
+def _write_results(command: Command, folder: Path) -> None:
+    # The reports work on the CPU, wherever the training did.
+    command.model.load_state_dict(on_device(command.model.state_dict(), torch.device("cpu")))
+    source, final = command.source, command.final_model
+    final.schema = source.final_schema
+    final.save(folder / run_folder.MODEL)
+    found = command.evaluation
+    run_folder.write_scores(folder, found.metrics, sheets.of_run(source, found))
+    command.write_report(folder)
 
 
 @contextmanager
@@ -101,23 +93,13 @@ def _blaming_edits(resumed: Path | None) -> Iterator[None]:
         ) from error
 
 
-def _read(config: Config, sources: dict[str, Callable[..., Source]]) -> Source:
-    name, model = config["dataset"]["name"], config["model"]
-    if name not in sources:
-        raise TorchemError(f"dataset.name must be one of {', '.join(sources)}.")
-    arguments = {k: v for k, v in config["dataset"].items() if k not in ("name", "suggested")}
-    if name == "table" and "likelihood" in model:
-        arguments |= {key: model[key] for key in ("likelihood", "classes") if key in model}
-    return sources[name](**arguments)
-
-
 def _protect_model(file: Path) -> None:
     """Resuming replaces the model, which may hold more than the checkpoint does."""
     if not file.exists():
         return
     cure = "To resume all the same, add overwrite=true."
     try:
-        added = storage.unpack(file)["metadata"].get("table", {}).get("added_rows")
+        added = (with_schema(storage.unpack(file))["state"].get("schema") or {}).get("added_rows")
     except TorchemError as error:
         raise TorchemError(f"{error} Resuming would replace it. {cure}") from error
     if added:

@@ -6,8 +6,8 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchem.cli.arguments import Config
 from torchem.errors import TorchemError
+from torchem.family.modules import Config, names_code
 
 _BUILT_IN = r"(torchem\.networks(\.\w+)?|torch\.nn)\.[A-Z]\w*"
 
@@ -22,22 +22,15 @@ def split(arguments: list[str]) -> tuple[list[str], list[str]]:
 def check(config: Config, folder: Path, trusted: Sequence[str]) -> None:
     """Refuse a config that names code which is not built in, the user's own, or `trusted`."""
     parts = [config["network"], *config["model"].values()]
-    targets = [str(part["_target_"]) for part in parts if _names_code(part)]
-    foreign = [
-        target
-        for target in dict.fromkeys(targets)
-        if not (re.fullmatch(_BUILT_IN, target) or _is_own(target, folder))
-    ]
+    targets = [str(part["_target_"]) for part in parts if names_code(part)]
+    foreign = [one for one in dict.fromkeys(targets) if not re.fullmatch(_BUILT_IN, one)]
+    foreign = [one for one in foreign if not _is_own(one, folder)]
     if set(foreign) - set(trusted):
         raise TorchemError(
             f"The run in {folder} needs {' and '.join(foreign)}, and importing runs code. Unasked, "
             "torchem imports only what a file of the working folder defines, outside the run "
             f"folder. If you trust this code, add {shlex.quote('trust=' + ','.join(foreign))}"
         )
-
-
-def _names_code(part: object) -> bool:
-    return isinstance(part, dict) and "_target_" in part
 
 
 def _is_own(target: str, folder: Path) -> bool:
@@ -54,6 +47,4 @@ def _is_own(target: str, folder: Path) -> bool:
         nodes = ast.parse(files[0].read_bytes()).body
     except (SyntaxError, ValueError):
         return False
-    return any(
-        isinstance(one, ast.ClassDef | ast.FunctionDef) and one.name == name for one in nodes
-    )
+    return name in [one.name for one in nodes if isinstance(one, ast.ClassDef | ast.FunctionDef)]

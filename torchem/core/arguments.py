@@ -1,7 +1,7 @@
 """Checks shared by the constructors of networks and models."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -23,6 +23,17 @@ def choice(name: str, value: Any, options: Collection[str], context: str = "") -
     close = difflib.get_close_matches(str(value), options, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise TorchemError(f"{name} must be one of {', '.join(options)}{context}, not {value!r}.{hint}")
+
+
+def structure_of(
+    options: Mapping[str, Sequence[str]], chosen: Mapping[str, str], context: str = ""
+) -> dict[str, str]:
+    """How each parameter is learned: as chosen, or else by the first of its options."""
+    structure = {name: allowed[0] for name, allowed in options.items()}
+    for name, value in chosen.items():
+        name = choice("A key of structure", name, options)
+        structure[name] = choice(f"structure[{name!r}]", value, options[name], context)
+    return structure
 
 
 def flag(name: str, value: Any) -> bool:

@@ -1,29 +1,19 @@
 """Users' arrays, data frames and times as checked tensors."""
 
 import re
-import warnings
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.core.arguments import choice
+from torchem.errors import TorchemError, warn
 
 
 def column_names(values: Any) -> list[str] | None:
-    return [str(name) for name in values.columns] if hasattr(values, "columns") else None
-
-
-def by_name(values: Any, names: list[str] | None, what: str) -> Any:
-    """A data frame's columns in the order of training. Other arrays pass through."""
-    found = column_names(values)
-    if names is None or found is None or found == names:
-        return values
-    absent = [name for name in names if name not in found]
-    if absent:
-        raise TorchemError(f"{what} lacks the columns {absent}; it has {found}.")
-    return values[[values.columns[found.index(name)] for name in names]]
+    return [*map(str, values.columns)] if hasattr(values, "iloc") and values.ndim == 2 else None
 
 
 def as_tensor(values: Any, what: str) -> Tensor:
@@ -56,9 +46,9 @@ def _from_numpy(values: Any, what: str) -> Tensor:
 
 
 def _cause(values: Any, error: Exception) -> str:
-    kinds = values.dtypes.items() if hasattr(values, "columns") else ()
+    kinds = values.dtypes.items() if column_names(values) else ()
     if others := [name for name, kind in kinds if kind.kind not in "fiub"]:
-        return f"Column {others[0]!r} is not: drop it or encode it. Dates go in `times`."
+        return f"Column {others[0]!r} is not: drop it or encode it."
     if "convert string" in str(error):
         return "It holds text. Labels need likelihood='bernoulli' or 'categorical'."
     return f"It is ragged or holds other things: {error}"
@@ -135,6 +125,12 @@ def _days(array: np.ndarray) -> np.ndarray:
     return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else array
 
 
+def given_values(values: Mapping[str, Any], names: Collection[str]) -> dict[str, Tensor]:
+    """The starting values that are not None."""
+    found = ((choice("A parameter", name, names), value) for name, value in values.items())
+    return {name: as_parameter(name, value) for name, value in found if value is not None}
+
+
 def as_parameter(name: str, value: Any) -> Tensor:
     try:
         tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu().clone()
@@ -171,9 +167,7 @@ def check_finite_run(steps: Tensor) -> None:
 
 def warn_if_few(values: int) -> None:
     if values < 8:
-        warnings.warn(
+        warn(
             f"With only {values} observed values the noise cannot be told from the signal, so the "
-            "intervals may be far too narrow.",
-            TorchemWarning,
-            stacklevel=2,
+            "intervals may be far too narrow."
         )

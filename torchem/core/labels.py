@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, listed
 
 Label = str | int | float | bool
 
@@ -37,9 +37,16 @@ class Labels(NamedTuple):
             if len(found) > count:
                 cure = "Use likelihood='categorical', with one output for each class."
             raise TorchemError(
-                f"There are {len(found)} classes, {_some(found)}, but {wanted}. {cure}"
+                f"There are {len(found)} classes, {listed(found)}, but {wanted}. {cure}"
             )
         return cls(found, exclusive)
+
+    @classmethod
+    def seen(cls, y: Any, exclusive: bool, given: Sequence[Label] | None) -> "Labels":
+        """The same before any network has told its size."""
+        cells = _cells(y)
+        found = _distinct(cells)
+        return cls.of(y, max(2, cells[:1].size, len(given or found)), exclusive, given)
 
     def encode(self, y: Any) -> Float[Tensor, "rows ..."]:
         """Ones and zeros, with NaN for a missing label."""
@@ -53,15 +60,27 @@ class Labels(NamedTuple):
             if cell not in places:
                 raise TorchemError(
                     f"y has the label {cell!r} at row {position // columns}, but the model's "
-                    f"classes are {_some(self.classes)}."
+                    f"classes are {listed(self.classes)}."
                 )
-        indices: np.ndarray = np.array([places[cell] for cell in cells.flat], float).reshape(
-            cells.shape
-        )
-        if self.exclusive:
-            indices = indices.reshape(-1, 1)
-            return torch.from_numpy((indices == np.arange(len(self.classes))) + 0 * indices)
-        return torch.from_numpy(indices)
+        indices = np.array([places[cell] for cell in cells.flat], float)
+        indices = indices.reshape((-1, 1) if self.exclusive else cells.shape)
+        return torch.from_numpy(self.columns(indices))
+
+    def columns(self, indices: np.ndarray) -> np.ndarray:
+        """From a column of class numbers."""
+        places = np.arange(len(self.classes))
+        return (indices == places) + 0 * indices if self.exclusive else indices
+
+    def written(self, y: Any) -> np.ndarray:
+        """Each target's most probable label, or None."""
+        y = np.asarray(y)
+        indices = y.argmax(1, keepdims=True) if self.exclusive else (y > 0.5).astype(int)
+        known = ~np.isnan(y[:, : indices.shape[1]])
+        return np.array([*self.classes, None], dtype=object)[np.where(known, indices, -1)]
+
+    def for_model(self, y: Any) -> Any:
+        """A model reads one column per class as it is, but a single column as labels."""
+        return y if self.exclusive or self.classes == [0, 1] else self.written(y)
 
     def _checked_indicators(self, cells: np.ndarray) -> Tensor:
         if cells.shape[1:] == (len(self.classes),) and set(cells.flat) <= {0, 1, None}:
@@ -108,7 +127,3 @@ def _plain(cell: Any) -> Label | None:
 
 def _distinct(cells: np.ndarray) -> list[Label]:
     return sorted(set(cells.flat) - {None}, key=lambda label: (isinstance(label, str), label))
-
-
-def _some(labels: Sequence[Label]) -> str:
-    return ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")

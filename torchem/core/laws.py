@@ -57,9 +57,8 @@ class Student(Law):
         return _scipy("t", "cdf", (values - self.mean) / self._scale, self._degrees)
 
     def quantile(self, probability: float) -> Entries:
-        return self.mean + self._scale * _scipy(
-            "t", "ppf", self.mean.new_tensor(probability), self._degrees
-        )
+        standard = _scipy("t", "ppf", self.mean.new_tensor(probability), self._degrees)
+        return self.mean + self._scale * standard
 
 
 def student_log_density(z: Tensor, degrees: float) -> Tensor:
@@ -110,12 +109,8 @@ class Chances(Law):
 
     def _over_draws(self, summary: Callable[[Tensor, slice], Tensor]) -> Entries:
         normals = _even_normals(self._logits.shape[1]).to(self._logits)
-        return torch.cat(
-            [
-                summary(self._link(self._logits[rows, None] + normals @ self._root[rows]), rows)
-                for rows in self._parts
-            ]
-        )
+        logits = (self._logits[rows, None] + normals @ self._root[rows] for rows in self._parts)
+        return torch.cat([summary(self._link(own), rows) for own, rows in zip(logits, self._parts)])
 
     def log_prob(self, y: Entries) -> Entries:
         return (y * self.mean + (1 - y) * (1 - self.mean)).log()
@@ -177,6 +172,31 @@ class Mixture(Law):
             below = self.cdf(middle) < probability
             low, high = torch.where(below, middle, low), torch.where(below, high, middle)
         return high
+
+
+class Placed(Law):
+    """Laws that each cover some of the rows. The other rows are NaN."""
+
+    def __init__(self, laws: Sequence[Law], places: Sequence[Tensor], rows: int) -> None:
+        self._parts, self._rows = list(zip(laws, places, strict=True)), rows
+        self.mean = self.gathered([law.mean for law in laws])
+        self.variance = self.gathered([law.variance for law in laws])
+
+    def gathered(self, parts: Sequence[Tensor]) -> Tensor:
+        blank = math.nan if parts[0].is_floating_point() else 0
+        whole = parts[0].new_full((self._rows, *parts[0].shape[1:]), blank)
+        for part, (_, places) in zip(parts, self._parts, strict=True):
+            whole[places] = part
+        return whole
+
+    def log_prob(self, y: Entries) -> Entries:
+        return self.gathered([law.log_prob(y[places]) for law, places in self._parts])
+
+    def cdf(self, values: Entries) -> Entries:
+        return self.gathered([law.cdf(values[places]) for law, places in self._parts])
+
+    def quantile(self, probability: float) -> Entries:
+        return self.gathered([law.quantile(probability) for law, _ in self._parts])
 
 
 def _scipy(family: str, function: str, first: Tensor, *shape: Tensor | float) -> Tensor:

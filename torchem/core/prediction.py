@@ -1,5 +1,7 @@
 """What a model returns: a distribution for every entry of every row, in the user's units."""
 
+import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from torchem.core.arrays import as_targets
 from torchem.core.labels import Label, Labels
-from torchem.core.laws import Law
+from torchem.core.laws import Law, Mixture, Normal, Placed
 from torchem.errors import TorchemError
 
 
@@ -31,12 +33,27 @@ class Prediction:
 
     def __init__(self, law: Law, layout: Layout) -> None:
         self._law, self._layout = law, layout
-        self.mean, self.std = layout.shown(law.mean), layout.shown(law.variance.sqrt())
+        #: The expected value of each entry, shaped like the training targets.
+        self.mean = layout.shown(law.mean)
+        #: The standard deviation of a new observation about that.
+        self.std = layout.shown(law.variance.sqrt())
         if not (sound := (self.mean + self.std).isfinite()).all():
             raise TorchemError(
                 f"The prediction for row {int((~sound).nonzero()[0, 0])} is not finite. Its inputs "
                 "lie too far from the training data, or the run ahead is too long."
             )
+
+    @staticmethod
+    def normal(mean: Tensor, std: Tensor) -> "Prediction":
+        """A Gaussian for each entry. The first axis counts the rows."""
+        flat = (part.expand_as(mean).reshape(len(mean), -1).double() for part in (mean, std**2))
+        return Prediction(Normal(*flat), Layout(tuple(mean.shape[1:]), mean.dtype))
+
+    @staticmethod
+    def mixture(parts: Sequence["Prediction"], shares: Tensor) -> "Prediction":
+        """`shares` has one entry for each part, or is shaped (rows, parts)."""
+        weights = shares.to(parts[0]._law.mean).expand(len(parts[0].mean), -1).T
+        return Prediction(Mixture([part._law for part in parts], weights), parts[0]._layout)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={self.mean}, std={self.std})"
@@ -63,6 +80,7 @@ class Prediction:
 
     @property
     def classes(self) -> list[Label]:
+        """The labels, in the order of `probs`."""
         return list(self._labels().classes)
 
     @property
@@ -77,9 +95,9 @@ class Prediction:
     def labels(self) -> np.ndarray:
         """The most probable class of each row."""
         mixed = len({isinstance(label, str) for label in self.classes}) > 1
-        return np.array(self.classes, object if mixed else None)[
-            self.probs.argmax(-1).cpu().numpy()
-        ]
+        top, places = (part.cpu().numpy() for part in self.probs.max(-1))
+        labels = np.array(self.classes, object if mixed else None)[places]
+        return np.where(np.isnan(top), np.array(None), labels) if np.isnan(top).any() else labels
 
     def _labels(self) -> Labels:
         if self._layout.labels is None:
@@ -109,8 +127,8 @@ class SmoothedStates(Prediction):
         self.log_likelihood = total
 
 
-class RegimeForecast(Prediction):
-    """Rows to come from a model that switches between classes."""
+class RegimePrediction(Prediction):
+    """Rows of a model that switches between classes, with the probability of each class."""
 
     def __init__(self, law: Law, layout: Layout, probs: Tensor) -> None:
         super().__init__(law, layout)
@@ -135,3 +153,16 @@ class OnlineFit(Prediction):
         """Each row's error in standard deviations, as a root mean square. Zero with no target."""
         squares = (self._y - self._law.mean).square() / self._law.variance
         return squares.nanmean(1).nan_to_num().sqrt().to(self.mean.dtype)
+
+
+def placed(parts: Sequence[tuple[Prediction, Any]], rows: int) -> Any:
+    """One prediction from several, each with the places of its rows. Other rows are NaN."""
+    each, places = [part for part, _ in parts], [torch.as_tensor(at) for _, at in parts]
+    if torch.equal(places[0], torch.arange(rows, device="cpu")):
+        return each[0]
+    alike = all(type(part) is type(each[0]) for part in each)
+    whole = copy.copy(each[0]) if alike else Prediction(each[0]._law, each[0]._layout)
+    whole._law = Placed([part._law for part in each], places, rows)
+    for name in [name for name, value in vars(whole).items() if isinstance(value, Tensor)]:
+        setattr(whole, name, whole._law.gathered([getattr(part, name) for part in each]))
+    return whole

@@ -12,7 +12,8 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchem.core.arrays import as_targets, by_name, column_names
+from torchem.core.arrays import as_targets
+from torchem.core.prediction import Layout
 from torchem.errors import TorchemError
 
 
@@ -70,40 +71,40 @@ class Format:
     shape: tuple[int, ...]
     dtype: torch.dtype
     inputs: int
-    y_names: list[str] | None
-    u_names: list[str] | None
 
     @classmethod
     def of(cls, y: Any, u: Any = None, name: str = "y") -> "Format":
-        y, u = listed(y)[0], None if u is None else listed(u)[0]
+        y, u = each_of(y)[0], None if u is None else each_of(u)[0]
         first = as_targets(y, what=name)
         dtype = first.dtype if first.is_floating_point() else torch.float64
         inputs = 0 if u is None else as_targets(u, what="u")[0].numel()
-        return cls(name, tuple(first.shape[1:]), dtype, inputs, column_names(y), column_names(u))
+        return cls(name, tuple(first.shape[1:]), dtype, inputs)
 
     @property
     def outputs(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.shape, self.dtype)
+
     def read_y(self, y: Any, what: str | None = None) -> Tensor:
-        return _columns(y, self.y_names, self.outputs, what or self.name)
+        return _columns(y, self.outputs, what or self.name)
 
     def read_u(self, u: Any, rows: int | None, what: str = "u") -> Tensor:
         if (u is None) != (self.inputs == 0):
-            had = (
-                f"{self.inputs} inputs, so it needs" if self.inputs else "no inputs, so it takes no"
-            )
+            had = f"{self.inputs} inputs, so it needs" if u is None else "no inputs, so it takes no"
             raise TorchemError(f"The model was trained with {had} u.")
         if u is None:
             return torch.empty(rows or 0, 0, dtype=torch.float64)
-        inputs = _columns(u, self.u_names, self.inputs, what)
+        inputs = _columns(u, self.inputs, what)
         if rows is not None and len(inputs) != rows:
             raise TorchemError(f"{what} has {len(inputs)} rows, where {rows} are needed.")
         return inputs
 
     def read(self, y: Any, u: Any = None) -> Sequences:
-        ys = listed(y)
-        us = [None] * len(ys) if u is None else listed(u)
+        ys = each_of(y)
+        us = [None] * len(ys) if u is None else each_of(u)
         if len(us) != len(ys):
             raise TorchemError(f"There are {len(ys)} sequences of {self.name}, but {len(us)} of u.")
         suffixes = [f"[{index}]" for index in range(len(ys))] if is_several(y) else [""]
@@ -120,7 +121,7 @@ def is_several(values: Any) -> bool:
     if not isinstance(values, list | tuple) or not values:
         return False
     first = values[0]
-    return getattr(first, "ndim", 0) > 0 or (isinstance(first, list) and np.ndim(first) > 1)
+    return len(getattr(first, "shape", ())) > 0 or (isinstance(first, list) and np.ndim(first) > 1)
 
 
 def from_batches(batches: Sequence[Any]) -> tuple[Any, Any]:
@@ -130,18 +131,17 @@ def from_batches(batches: Sequence[Any]) -> tuple[Any, Any]:
         raise TorchemError("Each batch must be one sequence: y, or (y, u).")
     if len(pairs) == 1:
         return pairs[0][0], pairs[0][1] if len(pairs[0]) == 2 else None
-    y, u = (
-        [one for pair in pairs for part in pair[i : i + 1] for one in listed(part)] for i in (0, 1)
-    )
+    y = [one for pair in pairs for one in each_of(pair[0])]
+    u = [one for pair in pairs if len(pair) == 2 for one in each_of(pair[1])]
     return y, u or None
 
 
-def listed(values: Any) -> list[Any]:
+def each_of(values: Any) -> list[Any]:
     return list(values) if is_several(values) else [values]
 
 
-def _columns(values: Any, names: list[str] | None, count: int, what: str) -> Tensor:
-    tensor = as_targets(by_name(values, names, what), what=what)
+def _columns(values: Any, count: int, what: str) -> Tensor:
+    tensor = as_targets(values, what=what)
     if tensor.ndim > 2:
         raise TorchemError(
             f"{what} has shape {tuple(tensor.shape)}. Give (rows, columns), or a list of such "

@@ -4,11 +4,11 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.errors import TorchemError, TorchemWarning, warn
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,17 +30,6 @@ def on_ray(address: str = "local") -> Iterator[None]:
         address: "local" starts Ray on this machine; anything else names a cluster. A connection
             that is already open is used as it is.
     """
-    with connected(address) as ray:
-        token = _remote.set(ray.remote(max_retries=RETRIES)(_attempt))
-        try:
-            yield
-        finally:
-            _remote.reset(token)
-
-
-@contextmanager
-def connected(address: str) -> Iterator[Any]:
-    """The `ray` module, connected until the block ends."""
     for name, value in _PRIVATE.items() if address == "local" else ():
         os.environ.setdefault(name, value)
     try:
@@ -49,18 +38,16 @@ def connected(address: str) -> Iterator[Any]:
         raise TorchemError(
             "Ray is not installed. Run pip install '.[ray]' in the checkout."
         ) from None
-    if ray.is_initialized():
-        yield ray
-        return
-    options: Any = {"include_dashboard": False} if address == "local" else {}
-    try:
-        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
-    except (ConnectionError, ValueError) as error:
-        raise TorchemError(f"Cannot reach Ray at {address!r}: {error}") from error
-    try:
-        yield ray
-    finally:
-        ray.shutdown()
+    with ExitStack() as undo:
+        if not ray.is_initialized():
+            options: Any = {"include_dashboard": False} if address == "local" else {}
+            try:
+                ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+            except (ConnectionError, ValueError) as error:
+                raise TorchemError(f"Cannot reach Ray at {address!r}: {error}") from error
+            undo.callback(ray.shutdown)
+        undo.callback(_remote.reset, _remote.set(ray.remote(max_retries=RETRIES)(_attempt)))
+        yield
 
 
 def is_spread() -> bool:
@@ -77,7 +64,7 @@ def run_all(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Resul
     shared, results = ray.put(task), []
     for result, error, said in ray.get([remote.remote(shared, item) for item in items]):
         for message in said:
-            warnings.warn(message, TorchemWarning, stacklevel=2)
+            warn(message)
         if error is not None:
             raise error
         results.append(result)

@@ -11,13 +11,16 @@ from torch import nn
 
 from torchem.errors import TorchemError
 
+#: A run's settings as Hydra composed them, or one group of them.
+Config = dict[str, Any]
+
 DEFAULT_WINDOW = 8
 
 _INPUTS = "inputs n_inputs num_inputs in_features input_size input_dim in_dim n_in d_in"
 _OUTPUTS = "outputs n_outputs num_outputs out_features output_size output_dim out_dim n_out d_out"
 
 
-def window_of(config: dict[str, Any], is_series: bool) -> int | None:
+def window_of(config: Config, is_series: bool) -> int | None:
     """How many rows the network reads at once, or None for plain rows."""
     window = config.get("window")
     if window == "auto":
@@ -32,32 +35,32 @@ def window_of(config: dict[str, Any], is_series: bool) -> int | None:
     return window
 
 
-def with_sizes(
-    config: dict[str, Any], inputs: int, outputs: int, key: str = "network"
-) -> dict[str, Any]:
+def with_sizes(config: Config, inputs: int, outputs: int, key: str = "network") -> Config:
     """The config, with the data's sizes wherever the constructor asks and the user has not said."""
     sizes = dict.fromkeys(_INPUTS.split(), inputs) | dict.fromkeys(_OUTPUTS.split(), outputs)
     asked = inspect.signature(_constructor(config["_target_"], key)).parameters
     return config | {name: sizes[name] for name in asked if name in sizes and name not in config}
 
 
-def own_modules(config: dict[str, Any]) -> nn.Module | tuple[nn.Module, ...] | None:
+def names_code(part: object) -> bool:
+    return isinstance(part, dict) and "_target_" in part
+
+
+def own_modules(config: Config) -> nn.Module | tuple[nn.Module, ...] | None:
     """The modules of a run that its model file may not be able to rebuild."""
     if config["network"]:
         ours = str(config["network"].get("_target_")).startswith("torchem.networks.")
         return None if ours else build(config["network"])
-    maps = {f"model.{name}": config["model"].get(name) for name in ("dynamics", "observation")}
-    modules = tuple(build(value, key) for key, value in maps.items() if isinstance(value, dict))
+    maps = {f"model.{key}": value for key, value in config["model"].items()}
+    modules = tuple(build(value, key) for key, value in maps.items() if names_code(value))
     return modules if len(modules) > 1 else next(iter(modules), None)
 
 
-def build(config: dict[str, Any], key: str = "network") -> nn.Module:
+def build(config: Config, key: str = "network") -> nn.Module:
     """`key` is where the user wrote this config."""
     target = config.get("_target_")
     constructor = _constructor(target, key)
-    arguments = {
-        name: value for name, value in config.items() if name not in ("_target_", "window")
-    }
+    arguments = {name: one for name, one in config.items() if name not in ("_target_", "window")}
     if config.get("window") and "window" in inspect.signature(constructor).parameters:
         arguments["window"] = config["window"]
     try:

@@ -1,96 +1,81 @@
-"""What the commands share among the families that model whole sequences."""
+"""`SeriesModel`: what the families that model whole sequences share."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchem.cli import messages, run_folder
-from torchem.cli.arguments import Config
-from torchem.cli.saved import Saved
-from torchem.errors import TorchemError
-from torchem.report import sheets
-from torchem.tables import series
-from torchem.tables.source import Source
-
-if TYPE_CHECKING:
-    from torchem.report.scores import Evaluation
+from torchem.core.prediction import Prediction, placed
+from torchem.core.sequences import each_of, is_several
+from torchem.errors import TorchemError, listed, warn
+from torchem.family.model import EMModel
+from torchem.tables import given, series
+from torchem.tables.frames import as_table, is_frame, is_named, placeholders
+from torchem.tables.schema import Schema
 
 
-class SeriesRun(ABC):
-    """A family says how its model is built, scored and reported."""
-
-    def __init__(self, config: Config, source: Source) -> None:
-        if source.times is None:
-            raise TorchemError(
-                f"This model needs a series, but the rows of dataset={source.name} are "
-                "independent. Use dataset=table, tanh or juggling."
-            )
-        if config["trainer"]["max_iter"] == 0:
-            raise TorchemError("This model has no cold start. Set trainer.max_iter to 1 or more.")
-        self._source, self.dataset = source, source.in_sequences()
-        torch.manual_seed(config["seed"])
-        self.model = self._build(config["model"])
+class SeriesModel(EMModel):
+    def predict(self, x: Any) -> Prediction:
+        """Each row of a data frame: smoothed up to a sequence's last target, and then forecast."""
+        self._fitted()
+        if self.schema is None or not is_frame(x):
+            raise TorchemError("predict takes a data frame, after a fit on named columns.")
+        table = self.schema.renamed(as_table(x))
+        schema = self.schema.for_table(table)
+        if schema.sequence not in table:
+            schema = replace(schema, sequence=None)
+        table = series.with_blank_rows(table, schema)
+        steps = series.in_steps(table, schema)
+        absent = [name for name in schema.targets if name not in table]
+        y = torch.tensor(schema.read_targets(table.assign(**dict.fromkeys(absent, "")))).double()
+        u = torch.tensor(series.read_inputs(table, schema)).double()
+        for note in steps.warnings:
+            warn(note)
+        if absent:
+            warn(f"The table has no {listed(absent)}: taken as not observed.")
+        parts = []
+        for places in np.split(steps.places, np.flatnonzero(np.diff(steps.sequences)) + 1):
+            observed = (~y[places].isnan().all(1)).nonzero()
+            known = int(observed[-1]) + 1 if len(observed) else 0
+            for part in self._completed(y[places], u[places], known):
+                parts.append((part, places[: len(part.mean)]))
+                places = places[len(part.mean) :]
+        return placed(parts, len(table))
 
     @abstractmethod
-    def _build(self, settings: Config) -> Any:
-        """The model. What was left to the data is written into `settings`."""
+    def _completed(self, y: Tensor, u: Tensor, known: int) -> Iterator[Prediction]:
+        """One sequence, in consecutive parts. Its last target is in row `known` − 1."""
 
-    @abstractmethod
-    def _evaluate(self) -> "Evaluation": ...
+    def _numbers(self, y: Any, u: Any = None, schema: Schema | None = None) -> tuple[Any, Any]:
+        """y and u with each data frame's columns found by name and encoded."""
+        if (schema := schema or self.schema) is None:
+            return y, u
+        inputs = schema
 
-    @abstractmethod
-    def _report(self, folder: Path, evaluation: Any) -> None: ...
+        def read_u(one: Any) -> Any:
+            is_input = is_named(one) and not is_frame(one) and [one.name] == inputs.inputs
+            if not (inputs.inputs and (is_input or given.takes(inputs, one))):
+                return one
+            table = inputs.renamed(as_table(one))
+            return inputs.for_table(table).read_inputs(table)
 
-    def _more_columns(self, evaluation: Any) -> pd.DataFrame | None:
-        """For predictions.csv, by the rows' places."""
+        ys = [given.targets_of(schema, one) if is_frame(one) else one for one in each_of(y)]
+        us = [read_u(one) for one in each_of(u)]
+        return ys if is_several(y) else ys[0], us if is_several(u) else us[0]
+
+
+def schema_of(y: Any, u: Any = None) -> Schema | None:
+    """For training data of which some columns have names."""
+    first, us = each_of(y)[0], each_of(u)
+    if not (is_named(first) or is_named(us[0])):
         return None
-
-    def write_results(self, folder: Path) -> dict[str, Any]:
-        """Returns the metrics."""
-        from lightning_fabric.utilities import move_data_to_device
-
-        model, source = self.model, self._source
-        # The reports work on the CPU, wherever the training did.
-        model.load_state_dict(move_data_to_device(model.state_dict(), torch.device("cpu")))
-        Saved(model, source.columns, None).save(folder / run_folder.MODEL)
-        found = self._evaluate()
-        predictions = sheets.run_predictions(source, found.train, found.test, found.surprise)
-        predictions = pd.concat([predictions, self._more_columns(found)], axis=1)
-        run_folder.write_scores(folder, found.metrics, sheets.as_csv(predictions))
-        self._report(folder, found)
-        return found.metrics
-
-
-def series_sheet(
-    saved: Saved,
-    frame: pd.DataFrame,
-    predict: Callable[[Saved, Tensor, Tensor, np.ndarray], list[pd.DataFrame]],
-) -> str:
-    """One line for each row of the file. `predict` takes one sequence's y, inputs and places."""
-    columns = saved.columns
-    if columns.sequence not in frame.columns:
-        columns = replace(columns, sequence=None)
-    frame = series.with_blank_rows(frame, columns)
-    steps = series.in_steps(frame, columns)
-    absent = [name for name in columns.targets if name not in frame.columns]
-    y = torch.tensor(columns.read_targets(frame.assign(**dict.fromkeys(absent, ""))))
-    u = torch.tensor(series.read_inputs(frame, columns))
-    for note in steps.notes:
-        messages.tell(note)
-    if absent:
-        messages.tell(f"The file has no {', '.join(map(repr, absent))}: taken as not observed.")
-    sequences = np.split(steps.places, np.flatnonzero(np.diff(steps.sequences)) + 1)
-    results = pd.concat([part for at in sequences for part in predict(saved, y[at], u[at], at)])
-    labels = frame[columns.identifiers].reset_index(drop=True)
-    if columns.time is not None:
-        # The time of a skipped row may be any text.
-        labels[columns.time] = labels[columns.time].iloc[steps.places]
-    parts = [sheets.guarded_labels(labels, columns), results.reindex(labels.index)]
-    return sheets.as_csv(pd.concat(parts, axis=1))
+    if not all(map(is_named, us)):
+        inputs = [] if u is None else placeholders(len(given.names_of(us[0])))
+        return Schema(inputs, given.names_of(first))
+    table = pd.concat(map(as_table, us), ignore_index=True)
+    return Schema.of(table, [*table], targets=given.names_of(first))

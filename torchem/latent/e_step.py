@@ -15,6 +15,8 @@ from torch import Tensor
 
 from torchem.core.sequences import Sequences, interpolated
 from torchem.latent.maps.base import Map
+from torchem.latent.maps.basis import Basis
+from torchem.latent.maps.guard import Guarded
 from torchem.numerics import kalman
 from torchem.numerics.kalman import Affine, Filtered, Gaussians
 from torchem.numerics.scaling import Scaling
@@ -155,3 +157,12 @@ def smooth(
     total = float(kalman.log_densities(forward.forecasts, logs.rows.y).sum())
     states, lagged = kalman.smooth_states(forward.into, forward.filtered)
     return Expectations(system, logs, forward, states, lagged, total)
+
+
+def guarded(system: System, states: Tensor, u: Tensor) -> System:
+    def guard(function: Map, feeds_back: bool) -> Map:
+        if not isinstance(function, Basis) or function.is_linear:
+            return function
+        return Guarded.of(function, torch.cat([states, u], 1), feeds_back)
+
+    return system._replace(f=guard(system.f, True), g=guard(system.g, False))

@@ -17,9 +17,8 @@ SMALLEST_NOISE = 1e-10
 def _pairs(states: Gaussians, logs: Logs, result: Gaussians, cross: Tensor, rows: Tensor) -> Pairs:
     """The inputs join the argument with no variance. Rows with a guessed input are left out."""
     inputs, rows = logs.u.shape[1], rows & logs.complete
-    argument = Gaussians(
-        torch.cat([states.mean, logs.u], 1), pad(states.covariance, (0, inputs, 0, inputs))
-    )
+    covariance = pad(states.covariance, (0, inputs, 0, inputs))
+    argument = Gaussians(torch.cat([states.mean, logs.u], 1), covariance)
     return Pairs(argument.take(rows), result.take(rows), pad(cross, (0, 0, 0, inputs))[rows])
 
 
@@ -35,9 +34,8 @@ def observation_pairs(g: Map, R: Tensor, states: Gaussians, logs: Logs) -> Pairs
         cross = y.new_zeros(*states.mean.shape, y.shape[1])
         return _pairs(states, logs, Gaussians(y, 0 * y.diag_embed()), cross, observed[:, 0])
     H, offset, _ = linearised(g, R, states.mean, logs.u, logs.doubt)
-    gain = torch.linalg.solve(
-        masked(R.expand(len(y), -1, -1), observed), R * observed[..., None]
-    ).mT
+    among_observed = masked(R.expand(len(y), -1, -1), observed)
+    gain = torch.linalg.solve(among_observed, R * observed[..., None]).mT
     rest = (identity_like(R) - gain) * ~observed[..., None]
     expected = times(H, states.mean) + offset
     mean = torch.where(observed, y, expected + times(gain, (y - expected).nan_to_num()))
@@ -47,10 +45,8 @@ def observation_pairs(g: Map, R: Tensor, states: Gaussians, logs: Logs) -> Pairs
     if g.is_linear:
         # Empty rows within a sequence count, as in the textbook; those that lead into it do not.
         so_far = rows.cumsum(0)
-        rows = (
-            so_far
-            > (so_far - rows.long())[torch.arange(len(y), device=y.device) - logs.rows.positions]
-        )
+        starts = torch.arange(len(y), device=y.device) - logs.rows.positions
+        rows = so_far > (so_far - rows.long())[starts]
     return _pairs(states, logs, result, cross, rows)
 
 

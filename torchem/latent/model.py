@@ -1,29 +1,34 @@
 """`LatentDynamics`: a dynamical system with a hidden state, learned from its inputs and outputs."""
 
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchem.core import storage
 from torchem.core.arguments import count, flag
-from torchem.core.arrays import as_inputs
-from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL
+from torchem.core.arrays import as_inputs, given_values
+from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.laws import Normal
-from torchem.core.prediction import Layout, Prediction, SmoothedStates
-from torchem.core.sequences import is_several
+from torchem.core.plain import Plain
+from torchem.core.prediction import Prediction, SmoothedStates
+from torchem.core.sequences import Format, Sequences, from_batches, is_several
 from torchem.errors import TorchemError
+from torchem.family.series import SeriesModel, schema_of
 from torchem.latent import settings
-from torchem.latent.e_step import smooth
+from torchem.latent.e_step import Expectations, System, run_filter, smooth
 from torchem.latent.maps.basis import Basis
-from torchem.latent.training import MOST_STATES, LatentEM
+from torchem.latent.maps.neural import Neural
+from torchem.latent.state import Fitted, State, from_version_1, system_from
+from torchem.latent.training import Trainer
+from torchem.numerics.jacobians.flat import trainable, write_weights
+from torchem.numerics.kalman import log_densities
 
 Kind = str | nn.Module | Callable[[Tensor], Tensor]
 
 
-class LatentDynamics(LatentEM):
+class LatentDynamics(SeriesModel):
     """x' = f(x, u) + N(0, Q) and y = g(x, u) + N(0, R), with the first x from N(mu, Pi).
 
     Args:
@@ -37,6 +42,8 @@ class LatentDynamics(LatentEM):
         values: Starting values of A, B, b, C, D, d, Q, R, mu and Pi, in the data's units.
     """
 
+    state: State | None
+
     def __init__(
         self,
         state_dim: int = 2,
@@ -49,10 +56,11 @@ class LatentDynamics(LatentEM):
         **values: Any,
     ) -> None:
         super().__init__()
-        self.state_dim = count("state_dim", state_dim, MOST_STATES)
+        self.state_dim = count("state_dim", state_dim, settings.MOST_STATES)
         chosen = zip(settings.PARTS, (dynamics, observation), strict=True)
         kinds = {which: settings.kind_of(which, value) for which, value in chosen}
-        given, self._chosen_structure = settings.given_values(values), dict(structure or {})
+        given = given_values(values, settings.STRUCTURES)
+        self._chosen_structure = dict(structure or {})
         self._plan = settings.Plan(
             self.state_dim,
             kinds,
@@ -64,10 +72,9 @@ class LatentDynamics(LatentEM):
         modules = [kind for kind in kinds.values() if isinstance(kind, nn.Module)]
         #: The user's module, or a container of the two.
         self.network = nn.Sequential(*modules) if len(modules) == 2 else next(iter(modules), None)
-        #: Plain values of the user's own, saved with the model.
-        self.metadata: dict[str, Any] = {}
+        self._trainer: Trainer | None = None
 
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         y: Any,
         u: Any = None,
@@ -76,35 +83,33 @@ class LatentDynamics(LatentEM):
         progress: bool = True,
     ) -> Self:
         """A list of arrays is several sequences. NaN marks a missing output or input."""
-        self._fit((y,) if u is None else (y, u), max_iter, tol, progress)
-        return self
+        return self._fit((y,) if u is None else (y, u), schema_of(y, u), max_iter, tol, progress)
 
     @torch.inference_mode(False)
     def smooth(self, y: Any, u: Any = None) -> Any:
         """The outputs and states given all of y, which fills its gaps. A list gives a list."""
         result = self._fitted()
-        rows, fits = self._format.read(y, u), []
+        rows, fits = self._read(y, u), []
         for span in rows.spans:
             found = smooth(result.for_new_rows, result.logs(rows.take([span])))
             outputs, states = found.forward.seen.of(found.states), found.states
             hidden = states.mean, states.variance.sqrt(), found.log_likelihood
-            fits.append(
-                SmoothedStates(Normal(outputs.mean, outputs.variance), self._layout, *hidden)
-            )
+            law = Normal(outputs.mean, outputs.variance)
+            fits.append(SmoothedStates(law, self._format.layout, *hidden))
         return fits if is_several(y) else fits[0]
 
     @torch.inference_mode(False)
     def simulate(self, u: Any = None, warmup: Any = None, steps: int | None = None) -> Prediction:
         """A free run over every row of u, or for `steps` rows. `warmup` is its first outputs."""
         known, inputs = self._run_of(u, warmup, steps, after_warmup=False)
-        return Prediction(Normal(*self._fitted().free_run(known, inputs)), self._layout)
+        return Prediction(Normal(*self._fitted().free_run(known, inputs)), self._format.layout)
 
     @torch.inference_mode(False)
     def forecast(self, y: Any, steps: int | None = None, u: Any = None) -> Prediction:
         """The rows that follow y. u holds the inputs of y's rows and of those to come."""
         known, inputs = self._run_of(u, y, steps, after_warmup=True)
         mean, variance = self._fitted().free_run(known, inputs)
-        return Prediction(Normal(mean[len(known) :], variance[len(known) :]), self._layout)
+        return Prediction(Normal(mean[len(known) :], variance[len(known) :]), self._format.layout)
 
     @torch.inference_mode(False)
     def sample(
@@ -119,16 +124,15 @@ class LatentDynamics(LatentEM):
         known, inputs = self._run_of(u, warmup, steps, after_warmup=True)
         generator = None if seed is None else torch.Generator().manual_seed(seed)
         number = 1 if draws is None else count("draws", draws)
-        found = torch.stack(
-            [*map(self._layout.shown, self._fitted().draws(known, inputs, number, generator))]
-        )
+        drawn = self._fitted().draws(known, inputs, number, generator)
+        found = torch.stack([*map(self._format.layout.shown, drawn)])
         return found[0] if draws is None else found
 
     def _run_of(
         self, u: Any, warmup: Any, steps: int | None, after_warmup: bool
     ) -> tuple[Tensor, Tensor]:
         """The known outputs, and the inputs of all the rows."""
-        self._fitted()
+        warmup, u = self._numbers(warmup, u)
         known = torch.empty(0, self._format.outputs, dtype=torch.float64)
         known = known if warmup is None else self._format.read_y(warmup, "The known outputs")
         if steps is None and u is None and not self._format.inputs:
@@ -148,13 +152,14 @@ class LatentDynamics(LatentEM):
 
     def g(self, x: Any, u: Any = None) -> Tensor:
         """The learned outputs at these states and inputs."""
-        return self._layout.shown(self._fitted().for_new_rows.g(self._points(x, u)))
+        return self._format.layout.shown(self._fitted().for_new_rows.g(self._points(x, u)))
 
     def _points(self, x: Any, u: Any) -> Tensor:
         states, device = as_inputs(x).double(), self._fitted().bounds.device
         if states[0].numel() != self.state_dim:
             raise TorchemError(f"x has {states[0].numel()} columns; the state, {self.state_dim}.")
-        parts = states.reshape(len(states), -1), self._format.read_u(u, len(states))
+        inputs = self._format.read_u(self._numbers(None, u)[1], len(states))
+        parts = states.reshape(len(states), -1), inputs
         return torch.cat([part.to(device) for part in parts], 1)
 
     @property
@@ -176,25 +181,95 @@ class LatentDynamics(LatentEM):
                 return parts[names.index(name)].to(self._format.dtype, copy=True)
         return getattr(system, name).to(self._format.dtype, copy=True)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        self._fitted()
-        storage.save(self, path)
-
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Plain:
         """The constructor's arguments. "network" stands for a module."""
         plan = self._plan
-        kinds = {
-            which: kind if isinstance(kind, str) else "network"
-            for which, kind in plan.kinds.items()
-        }
+        kinds = {key: one if isinstance(one, str) else "network" for key, one in plan.kinds.items()}
         chosen = {"state_dim": plan.states, "kernels": plan.kernels, "refine": plan.refine}
         return chosen | kinds | plan.given | {"structure": dict(self._chosen_structure)}
 
     @classmethod
-    def _rebuilt(cls, network: Any, settings: dict[str, Any]) -> Self:
+    def _rebuilt(cls, network: Any, settings: Plain) -> Self:
         own = [which for which in ("dynamics", "observation") if settings[which] == "network"]
         return cls(**settings | dict(zip(own, network if len(own) == 2 else [network])))
 
+    def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
+        y, u = self._numbers(*from_batches(batches))
+        layout = Format.of(y, u)
+        rows = layout.read(y, u).in_standard_order()
+        self._trainer = Trainer(self._plan, self.state, rows.to(device or rows.y.device), layout)
+        self.observed_count = int((~rows.y.isnan()).sum())
+        if self._trainer.state is not self.state:
+            self.state, self.history, self.converged = self._trainer.state, [], False
+
+    def e_step(self) -> Expectations | None:
+        return self._running.e_step()
+
+    def m_step(self, expectations: Expectations | None) -> Record:
+        record = self._running.m_step(expectations)
+        self._write_weights()
+        return record or self._rolled_back()
+
+    def end(self) -> None:
+        trainer, self._trainer = self._trainer, None
+        if trainer is not None:
+            trainer.end()
+            self._write_weights()
+
+    def score_batch(self, batch: Any) -> Record:
+        """One step ahead."""
+        if self.state is None or self.state.result is None:
+            return {}
+        logs = self._fitted().logs(self._read(*from_batches([batch])))
+        forecasts = run_filter(self._fitted().for_new_rows, logs, tol=1e-2).forecasts
+        return {
+            "mse": float((logs.rows.y - forecasts.mean).square().nanmean(0).nansum()),
+            "log_likelihood": float(log_densities(forecasts, logs.rows.y).mean()),
+        }
+
+    def load_state_dict(self, state: Plain) -> None:
+        super().load_state_dict(state)
+        self._write_weights()
+
+    _from_version_1 = staticmethod(from_version_1)
+
+    def _readers(self) -> Mapping[type, Callable[[Any], Any]]:
+        return {System: partial(system_from, self._plan)}
+
+    def _write_weights(self) -> None:
+        maps = self.state.result.system[:2] if self.state and self.state.result else ()
+        for function, module in zip(maps, self._plan.kinds.values()):
+            if isinstance(function, Neural) and isinstance(module, nn.Module) and trainable(module):
+                write_weights(module, function.weights)
+
+    def _completed(self, y: Tensor, u: Tensor, known: int) -> Iterator[Prediction]:
+        inputs = u if u.shape[1] else None
+        if not known:
+            yield self.simulate(inputs, steps=len(y))
+            return
+        yield self.smooth(y[:known], None if inputs is None else u[:known])
+        if known < len(y):
+            yield self.forecast(y[:known], len(y) - known, inputs)
+
+    def _label(self) -> str:
+        return f"{self._running.stages.progress.kind} stage"
+
+    def _stalled(self, values: list[float], least_gain: float) -> bool:
+        stages = self._running.stages
+        own = values[len(values) - stages.progress.age :]
+        return stages.finished or (stages.progress.last and super()._stalled(own, least_gain))
+
+    def _read(self, y: Any, u: Any) -> Sequences:
+        return self._format.read(*self._numbers(y, u))
+
+    def _fitted(self) -> Fitted:
+        return super()._fitted().result or self._untrained()
+
     @property
-    def _layout(self) -> Layout:
-        return Layout(self._format.shape, self._format.dtype)
+    def _format(self) -> Format:
+        return super()._fitted().format
+
+    @property
+    def _running(self) -> Trainer:
+        assert self._trainer is not None, "EM steps come between begin() and end()"
+        return self._trainer

@@ -103,11 +103,8 @@ class Refinement:
     def _noise(self, point: _Point) -> Tensor:
         """The errors' variance, times the number of rows over which one error lasts."""
         errors = point.errors.view(len(self._y), -1)
-        memory = (
-            ((errors[1:] * errors[:-1]).sum() / errors.square().sum())
-            .nan_to_num()
-            .clamp(0, MOST_MEMORY)
-        )
+        correlation = (errors[1:] * errors[:-1]).sum() / errors.square().sum()
+        memory = correlation.nan_to_num().clamp(0, MOST_MEMORY)
         return errors.square().sum() / (~self._y.isnan()).sum() * (1 + memory) / (1 - memory)
 
     def improved(self, tuning: Tuning, steps: int) -> tuple[System, Tuning]:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchem.core.arguments import choice
-from torchem.core.arrays import as_parameter, check_covariance
+from torchem.core.arguments import choice, structure_of
+from torchem.core.arrays import check_covariance
 from torchem.errors import TorchemError
 
+MOST_STATES = 32
 _MATRIX, _COVARIANCE = ("full", "diagonal", "fixed"), ("full", "diagonal", "scalar", "fixed")
 _VECTOR = ("full", "fixed")
 #: The first structure of each parameter is its default.
@@ -57,21 +58,10 @@ def kind_of(name: str, value: Any) -> str | nn.Module:
     return _Wrapped(value) if callable(value) else choice(name, value, ("linear", "rbf", "fixed"))
 
 
-def given_values(values: Mapping[str, Any]) -> dict[str, Tensor]:
-    return {
-        choice("A parameter", name, STRUCTURES): as_parameter(name, value)
-        for name, value in values.items()
-        if value is not None
-    }
-
-
 def full_structure(
     chosen: Mapping[str, str], kinds: Mapping[str, Any], given: Mapping[str, Tensor]
 ) -> dict[str, str]:
-    structure = {name: options[0] for name, options in STRUCTURES.items()}
-    for name, value in chosen.items():
-        options = STRUCTURES[name := choice("A key of structure", name, STRUCTURES)]
-        structure[name] = choice(f"structure[{name!r}]", value, options)
+    structure = structure_of(STRUCTURES, chosen)
     for which, names in PARTS.items():
         if kinds[which] == "fixed":
             structure |= dict.fromkeys(names, "fixed")

@@ -43,9 +43,8 @@ def trajectories(
     def normals(size: int) -> Tensor:
         shape = runs, max(1, draws // 2), size
         half = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
-        return (half if draws == 1 else torch.cat([0 * half[:, :1], half, -half], 1)).to(
-            first.mean.device
-        )
+        mirrored = half if draws == 1 else torch.cat([0 * half[:, :1], half, -half], 1)
+        return mirrored.to(first.mean.device)
 
     x = first.mean[:, None] + normals(states) @ square_root(first.covariance).mT
     root, guessed, outputs = square_root(system.Q).T, bool(inputs.doubt.any()), []

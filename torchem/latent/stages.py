@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
 
 from torch import Tensor, nn
 from torch.linalg import LinAlgError
@@ -31,6 +31,16 @@ JUDGE_EVERY, COMPANIONS = 2, 4
 SWEEP_TOL = 0.01
 
 
+class Verdict(NamedTuple):
+    """A system's `Score` on the held-out rows, and where in the run it comes from."""
+
+    loss: float = math.inf
+    excess: float = 1.0
+    kind: str = ""
+    age: int = 0
+    height: float = 0.0
+
+
 @dataclass
 class Progress:
     """All that a run carries from one iteration to the next."""
@@ -43,12 +53,12 @@ class Progress:
     #: Where the last filter linearised.
     means: Tensor | None = None
     anchor: Tensor | None = None
-    tuning: tuple[float, ...] = tuple(refinement.Tuning())
-    #: The best system so far, with its `kind`, `age`, `loss` and `excess`.
+    tuning: refinement.Tuning = field(default_factory=refinement.Tuning)
+    #: The best system so far.
     best: System | None = None
-    verdict: dict[str, Any] = field(default_factory=dict)
+    verdict: Verdict = field(default_factory=Verdict)
     #: The best refined systems, best first, each with its verdict.
-    shortlist: list[tuple[System, dict[str, Any]]] = field(default_factory=list)
+    shortlist: list[tuple[System, Verdict]] = field(default_factory=list)
 
 
 class Stages:
@@ -89,12 +99,9 @@ class Stages:
     def _refined(self, found: Expectations) -> System:
         now = self.progress
         if not self.finished:
-            age, tuning = (
-                now.verdict["age"] if now.last else now.age,
-                refinement.Tuning(*now.tuning),
-            )
-            system, tuning = self._refinement(found, age).improved(tuning, LM_STEPS)
-            found, now.tuning = smooth(system, found.logs, now.means, SWEEP_TOL), tuple(tuning)
+            refining = self._refinement(found, now.verdict.age if now.last else now.age)
+            system, now.tuning = refining.improved(now.tuning, LM_STEPS)
+            found = smooth(system, found.logs, now.means, SWEEP_TOL)
         return m_step.updated(found, self.plan.structure, maps=False)
 
     def _refinement(self, found: Expectations, age: int) -> refinement.Refinement:
@@ -112,25 +119,24 @@ class Stages:
         if now.last and now.kind == REFINED:
             for system, verdict in now.shortlist[1:]:
                 with suppress(LinAlgError):
-                    refining = self._refinement(
-                        smooth(system, self.logs, tol=SWEEP_TOL), LENGTHS[REFINED]
-                    )
-                    tuning = refinement.Tuning(height=verdict["height"])
+                    found = smooth(system, self.logs, tol=SWEEP_TOL)
+                    refining = self._refinement(found, LENGTHS[REFINED])
+                    tuning = refinement.Tuning(height=verdict.height)
                     system, _ = refining.improved(tuning, 2 * LM_STEPS)
-                    if self._validation.score(system, True).loss < now.verdict["loss"] + WORSE:
+                    if self._validation.score(system, True).loss < now.verdict.loss + WORSE:
                         yield system
 
     def _judge(self, system: System, now: Progress) -> None:
         score = self._validation.score(system, now.kind == REFINED)
-        rival = now.verdict.get("loss", math.inf) - CLEARLY * (now.verdict.get("kind") != now.kind)
+        rival = now.verdict.loss - CLEARLY * (now.verdict.kind != now.kind)
         # The user's own module is trained whatever a linear map might do.
-        obliged = now.verdict.get("kind") == LINEAR and self._has_module
-        verdict = score._asdict() | {"kind": now.kind, "age": now.age, "height": now.tuning[1]}
+        obliged = now.verdict.kind == LINEAR and self._has_module
+        verdict = Verdict(*score, now.kind, now.age, now.tuning.height)
         if now.best is None or obliged or score.loss < rival:
             now.best, now.verdict = system, verdict
         if now.kind == REFINED:
             entries = [*now.shortlist, (system, verdict)]
-            now.shortlist = sorted(entries, key=lambda entry: entry[1]["loss"])[: 1 + COMPANIONS]
+            now.shortlist = sorted(entries, key=lambda entry: entry[1].loss)[: 1 + COMPANIONS]
 
     @property
     def _has_module(self) -> bool:
@@ -149,8 +155,8 @@ class Stages:
             now.kind, now.anchor = REFINED, weights
         else:
             assert now.best is not None
-            now.kind, now.system, now.last, now.means = now.verdict["kind"], now.best, True, None
-            now.tuning = tuple(refinement.Tuning(height=now.verdict["height"]))
+            now.kind, now.system, now.last, now.means = now.verdict.kind, now.best, True, None
+            now.tuning = refinement.Tuning(height=now.verdict.height)
         now.age = 0
 
     def give_up(self, sound: System) -> None:
@@ -170,7 +176,7 @@ class Stages:
         if (
             now.last
             and self._validation.score(now.system, now.kind == REFINED).loss
-            < now.verdict["loss"] + WORSE
+            < now.verdict.loss + WORSE
         ):
             systems.insert(0, now.system)
-        return [(system, now.verdict["kind"], now.verdict["excess"]) for system in systems]
+        return [(system, now.verdict.kind, now.verdict.excess) for system in systems]

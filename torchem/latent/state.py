@@ -1,19 +1,21 @@
 """What a fit leaves behind, the predictions that follow from it, and its plain form for files."""
 
-from collections.abc import Callable
-from dataclasses import replace
+import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchem.core.arrays import check_finite_run
-from torchem.core.sequences import Sequences
+from torchem.core.plain import Plain, from_plain
+from torchem.core.sequences import Format, Sequences
+from torchem.family.version_1 import named
 from torchem.latent import simulation
-from torchem.latent.e_step import Expectations, Logs, System, run_filter
+from torchem.latent.e_step import Expectations, Logs, System, guarded, run_filter
 from torchem.latent.maps.base import Map
 from torchem.latent.maps.basis import Basis
-from torchem.latent.maps.guard import Guarded, guarded
+from torchem.latent.maps.guard import Guarded
 from torchem.latent.maps.neural import Function, Neural
 from torchem.latent.settings import PARTS, Plan
 from torchem.latent.stages import REFINED, Progress
@@ -44,15 +46,14 @@ class Fitted(NamedTuple):
     ) -> "Fitted":
         start, states = Gaussians(system.mu, system.Pi), found.states
         if not {"mu", "Pi"} & {*plan.given} and len(found.logs.rows.lengths) < MANY_SEQUENCES:
-            # A new sequence may start anywhere that the old ones went.
+            # A new sequence may start anywhere that the state ones went.
             gaps = states.mean - states.mean.mean(0)
             spread = gaps.T @ gaps / len(gaps) + states.covariance.mean(0)
             start = Gaussians(states.mean.mean(0), spread)
-        bounds = simulation.bounds_of(
-            torch.cat([states.mean, states.mean + system.Q.diagonal().sqrt()])
-        )
-        new = guarded(system, states.mean, found.logs.u)._replace(
-            mu=start.mean, Pi=start.covariance
+        disturbed = states.mean + system.Q.diagonal().sqrt()
+        bounds = simulation.bounds_of(torch.cat([states.mean, disturbed]))
+        new = guarded(
+            system._replace(mu=start.mean, Pi=start.covariance), states.mean, found.logs.u
         )
         return cls(system, found.logs.inputs, bounds, kind, excess, new)
 
@@ -98,72 +99,47 @@ class Fitted(NamedTuple):
         known = len(warmup)
         logs, forward = self._warmed(warmup, u, known + 1)
         first = forward.filtered.predicted.take(torch.full((count,), known))
-        inputs = simulation.Inputs(
-            *(part[known:, None].expand(-1, count, -1) for part in (logs.u, logs.doubt))
-        )
+        later = (part[known:, None].expand(-1, count, -1) for part in (logs.u, logs.doubt))
+        inputs = simulation.Inputs(*later)
         bounds = None if self.system.is_linear else self.bounds
-        clean = simulation.trajectories(self.for_new_rows, first, inputs, 1, bounds, generator)[
-            :, :, 0
-        ]
+        runs = simulation.trajectories(self.for_new_rows, first, inputs, 1, bounds, generator)
+        clean = runs[:, :, 0]
         check_finite_run(clean)
         noise = torch.randn(clean.shape, generator=generator, dtype=torch.float64, device="cpu")
         return (clean + noise.to(clean) @ torch.linalg.cholesky(self.system.R).T).transpose(0, 1)
 
-    def state(self) -> dict[str, Any]:
-        systems = {name: _system_state(getattr(self, name)) for name in ("system", "for_new_rows")}
-        others = [one.state() for one in self.companions]
-        return self._asdict() | systems | {"inputs": tuple(self.inputs), "companions": others}
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any], plan: Plan) -> "Fitted":
-        return cls(**state)._replace(
-            system=_system_from(state["system"], plan),
-            inputs=Scaling(*state["inputs"]),
-            companions=tuple(cls.from_state(one, plan) for one in state["companions"]),
-            for_new_rows=_system_from(state["for_new_rows"], plan),
-        )
+@dataclass
+class State:
+    format: Format
+    #: Identifies the training rows.
+    fingerprint: list[float]
+    #: None until the first iteration is done.
+    result: Fitted | None = None
+    run: Progress | None = None
 
 
-def progress_state(progress: Progress) -> dict[str, Any]:
-    return vars(_with_systems(progress, _system_state))
+def from_version_1(state: Plain) -> Plain:
+    if (layout := state["format"]) is None:
+        return {"state": None, "schema": None}
+    sizes = layout["inputs"], math.prod(layout["shape"])
+    return {
+        "state": state,
+        "schema": named(layout["u_names"], sizes[0], layout["y_names"], sizes[1]),
+    }
 
 
-def progress_from(state: dict[str, Any], plan: Plan) -> Progress:
-    return _with_systems(Progress(**state), lambda system: _system_from(system, plan))
-
-
-def _with_systems(progress: Progress, change: Callable[[Any], Any]) -> Progress:
-    return replace(
-        progress,
-        system=change(progress.system),
-        best=progress.best and change(progress.best),
-        shortlist=[(change(system), verdict) for system, verdict in progress.shortlist],
-    )
-
-
-def _system_state(system: System) -> dict[str, Any]:
-    return system._asdict() | {"f": _map_state(system.f), "g": _map_state(system.g)}
-
-
-def _map_state(function: Map) -> dict[str, Any]:
-    if isinstance(function, Neural):
-        scalings = {"arguments": tuple(function.arguments), "results": tuple(function.results)}
-        return {"weights": function.weights, **scalings}
-    return dict(vars(function))
-
-
-def _system_from(state: dict[str, Any], plan: Plan) -> System:
+def system_from(plan: Plan, state: Plain) -> System:
+    """A file holds no module, so that comes from the settings."""
     f, g = (_map_from(state[key], plan, which) for key, which in zip("fg", PARTS, strict=True))
     return System(**state)._replace(f=f, g=g)
 
 
-def _map_from(state: dict[str, Any], plan: Plan, which: str) -> Map:
+def _map_from(state: Plain, plan: Plan, which: str) -> Map:
     if "centres" in state:
         return (Guarded if "line" in state else Basis)(**state)
-    module, arguments, results = (
-        plan.kinds[which],
-        *(Scaling(*state[key]) for key in ("arguments", "results")),
-    )
+    module = plan.kinds[which]
+    arguments, results = (from_plain(Scaling, state[key]) for key in ("arguments", "results"))
     assert isinstance(module, nn.Module)
     function = Function(module, 0 * arguments.offset.expand(3, -1), len(results.scale), which)
     return Neural(state["weights"], function, arguments, results)

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchem.latent import simulation
-from torchem.latent.e_step import Logs, System, run_filter
-from torchem.latent.maps.guard import guarded
+from torchem.latent.e_step import Logs, System, guarded, run_filter
 from torchem.numerics.scaling import Scaling
 
 HELD_OUT, FEWEST_ROWS, WARMUP = 4, 60, 5

@@ -1,5 +1,6 @@
 """A network's architecture as plain data, so that a file can rebuild it without running code."""
 
+import inspect
 from collections import OrderedDict
 from typing import Any
 
@@ -13,48 +14,22 @@ from torchem.networks.recurrent import Recurrent
 
 Description = dict[str, Any]
 
-_CONVOLUTION = "in_channels out_channels kernel_size stride padding dilation groups bias"
-_BATCH_NORM = "num_features eps momentum affine track_running_stats"
-_POOL = "kernel_size stride padding ceil_mode"
-
-# Every class a file may name, with the constructor's arguments, each also an attribute.
-_ARGUMENTS: dict[type[nn.Module], str] = {
-    MLP: "inputs outputs hidden activation",
-    RBF: "inputs outputs centres",
-    Recurrent: "inputs outputs hidden cell",
-    nn.Linear: "in_features out_features bias",
-    nn.Conv1d: f"{_CONVOLUTION} padding_mode",
-    nn.Conv2d: f"{_CONVOLUTION} padding_mode",
-    nn.Embedding: "num_embeddings embedding_dim padding_idx max_norm norm_type",
-    nn.BatchNorm1d: _BATCH_NORM,
-    nn.BatchNorm2d: _BATCH_NORM,
-    nn.LayerNorm: "normalized_shape eps elementwise_affine bias",
-    nn.MaxPool1d: f"{_POOL} dilation",
-    nn.MaxPool2d: f"{_POOL} dilation",
-    nn.AvgPool1d: f"{_POOL} count_include_pad",
-    nn.AvgPool2d: f"{_POOL} count_include_pad divisor_override",
-    nn.AdaptiveAvgPool1d: "output_size",
-    nn.AdaptiveAvgPool2d: "output_size",
-    nn.Flatten: "start_dim end_dim",
-    nn.Unflatten: "dim unflattened_size",
-    nn.Dropout: "p inplace",
-    nn.Identity: "",
-    nn.Tanh: "",
-    nn.Sigmoid: "",
-    nn.Softsign: "",
-    nn.ReLU: "inplace",
-    nn.SELU: "inplace",
-    nn.SiLU: "inplace",
-    nn.Mish: "inplace",
-    nn.ELU: "alpha inplace",
-    nn.LeakyReLU: "negative_slope inplace",
-    nn.PReLU: "num_parameters",
-    nn.GELU: "approximate",
-    nn.Softplus: "beta threshold",
-    nn.Softmax: "dim",
-    nn.LogSoftmax: "dim",
+_LAYERS = """Linear Conv1d Conv2d Embedding BatchNorm1d BatchNorm2d LayerNorm MaxPool1d MaxPool2d
+    AvgPool1d AvgPool2d AdaptiveAvgPool1d AdaptiveAvgPool2d Flatten Unflatten Dropout Identity Tanh
+    Sigmoid Softsign ReLU SELU SiLU Mish ELU LeakyReLU PReLU GELU Softplus Softmax LogSoftmax"""
+#: Every class that a file may name.
+_BY_NAME = {
+    kind.__name__: kind
+    for kind in (MLP, RBF, Recurrent, *map(vars(nn).get, _LAYERS.split()))
+    if kind
 }
-_BY_NAME = {kind.__name__: kind for kind in _ARGUMENTS}
+# These say where the first weights come from, and the saved ones replace them.
+_NOT_ARCHITECTURE = {"args", "kwargs", "device", "dtype", "init", "_weight", "_freeze"}
+
+
+def _arguments(kind: type) -> list[str]:
+    """Of the constructor. Each is also an attribute."""
+    return [name for name in inspect.signature(kind).parameters if name not in _NOT_ARCHITECTURE]
 
 
 def describe(module: nn.Module) -> Description | None:
@@ -75,7 +50,7 @@ def rebuild(description: Description) -> nn.Module:
             layers = description["layers"].items()
             return nn.Sequential(OrderedDict((name, rebuild(layer)) for name, layer in layers))
         kind = _BY_NAME[description["type"]]
-        arguments = {name: description["arguments"][name] for name in _ARGUMENTS[kind].split()}
+        arguments = {k: v for k, v in description["arguments"].items() if k in _arguments(kind)}
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             return kind(**arguments)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
@@ -87,11 +62,11 @@ def _describe(module: nn.Module | None) -> Description:
         # named_children() would skip a layer that is used twice.
         layers = {name: _describe(layer) for name, layer in module._modules.items()}
         return {"type": "Sequential", "layers": layers}
-    if module is None or type(module) not in _ARGUMENTS:
+    if module is None or type(module) not in _BY_NAME.values():
         raise TorchemError(f"{type(module).__name__} is not a class that a file can rebuild.")
     arguments = {
         name: module.bias is not None if name == "bias" else _plain(getattr(module, name))
-        for name in _ARGUMENTS[type(module)].split()
+        for name in _arguments(type(module))
     }
     return {"type": type(module).__name__, "arguments": arguments}
 
@@ -108,9 +83,8 @@ def _plain(value: Any) -> Any:
 
 def _outline(module: nn.Module) -> list[Any]:
     """Every layer and the shape of every weight. Tied weights appear once, so they differ."""
-    layers = [
-        (name, _describe(part)) for name, part in module.named_modules(remove_duplicate=False)
-    ]
+    parts = module.named_modules(remove_duplicate=False)
+    layers = [(name, _describe(part)) for name, part in parts]
     tensors = [*module.named_parameters(), *module.named_buffers()]
     return layers + [(name, tensor.shape) for name, tensor in tensors]
 

@@ -1,14 +1,13 @@
 """A network's whole state as tensors and plain values, and the way back."""
 
-from typing import Any
-
 from torch import Tensor, nn
 
+from torchem.core.plain import Plain
 from torchem.errors import TorchemError
 from torchem.networks.blueprint import describe, rebuild
 
 
-def take(network: nn.Module) -> dict[str, Any]:
+def take(network: nn.Module) -> Plain:
     return {
         "class": type(network).__name__,
         "blueprint": describe(network),
@@ -19,7 +18,7 @@ def take(network: nn.Module) -> dict[str, Any]:
     }
 
 
-def restore(snapshot: dict[str, Any], network: nn.Module | None = None) -> nn.Module:
+def restore(snapshot: Plain, network: nn.Module | None = None) -> nn.Module:
     """Fill `network`, or a rebuilt one. A network that does not match is left untouched."""
     if network is None:
         network = _rebuilt(snapshot)
@@ -38,7 +37,7 @@ def restore(snapshot: dict[str, Any], network: nn.Module | None = None) -> nn.Mo
     return network
 
 
-def _rebuilt(snapshot: dict[str, Any]) -> nn.Module:
+def _rebuilt(snapshot: Plain) -> nn.Module:
     if snapshot["blueprint"] is None:
         raise TorchemError(
             f"The file holds the weights of a {snapshot['class']}, but not the code to rebuild it. "
@@ -52,14 +51,11 @@ def _rebuilt(snapshot: dict[str, Any]) -> nn.Module:
 
 def _standard_layers(network: nn.Module) -> list[str]:
     """Tells apart networks whose weights look alike, such as one with tanh and one with ReLU."""
-    return [
-        type(part).__name__
-        for part in network.modules()
-        if type(part).__module__.startswith("torch.nn.") and not list(part.children())
-    ]
+    leaves = (type(part) for part in network.modules() if not list(part.children()))
+    return [kind.__name__ for kind in leaves if kind.__module__.startswith("torch.nn.")]
 
 
-def _difference(snapshot: dict[str, Any], network: nn.Module) -> str | None:
+def _difference(snapshot: Plain, network: nn.Module) -> str | None:
     saved, present = snapshot["state"], network.state_dict(keep_vars=True)
     if lacking := [name for name in saved if name not in present]:
         return f"it lacks {lacking}"
@@ -75,12 +71,12 @@ def _difference(snapshot: dict[str, Any], network: nn.Module) -> str | None:
     if layers != snapshot["layers"]:
         return f"its layers are {layers}, not {snapshot['layers']}"
     ours, theirs = describe(network), snapshot["blueprint"]
-    if ours and theirs and ours["type"] == theirs["type"] and ours != theirs:
+    if ours and theirs and ours["type"] == theirs["type"] and ours != describe(rebuild(theirs)):
         return f"it is {ours}, not {theirs}"
     return None
 
 
-def _adopt_dtypes(network: nn.Module, state: dict[str, Any]) -> None:
+def _adopt_dtypes(network: nn.Module, state: Plain) -> None:
     dtypes = {name: value.dtype for name, value in state.items() if isinstance(value, Tensor)}
     floating = {dtype for dtype in dtypes.values() if dtype.is_floating_point}
     if len(floating) == 1:

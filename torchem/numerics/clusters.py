@@ -25,9 +25,8 @@ def k_means(rows: Tensor, clusters: int, seed: int = 0) -> Tensor:
         gaps = gaps.minimum(distances(points, chosen)[:, 0])
     for _ in range(_KMEANS_STEPS):
         nearest = distances(points, centres).argmin(1)
-        moved = centres.scatter_reduce(
-            0, nearest[:, None].expand_as(points), points, "mean", include_self=False
-        )
+        places = nearest[:, None].expand_as(points)
+        moved = centres.scatter_reduce(0, places, points, "mean", include_self=False)
         if torch.equal(moved, centres):
             break
         centres = moved

@@ -31,10 +31,6 @@ def product(rows: Float[Tensor, "*rows size"], covariance: Covariance) -> Tensor
     return rows * covariance if covariance.ndim == 1 else rows @ covariance
 
 
-def add_(matrix: Float[Tensor, "size size"], covariance: Covariance, factor: float) -> None:
-    (matrix.diagonal() if covariance.ndim == 1 else matrix).add_(covariance, alpha=factor)
-
-
 def add_symmetric_product_(matrix: Tensor, left: Tensor, right: Tensor, factor: float = 1) -> None:
     """Add factor·left' right, which is symmetric, so a large one needs only its lower half."""
     size = len(matrix)

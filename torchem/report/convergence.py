@@ -7,28 +7,36 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from torchem.core.contract import Record
-from torchem.report.canvas import (
-    BLUE,
-    GREEN,
-    MAX_OUTPUTS,
-    ORANGE,
-    PINK,
-    Array,
-    Canvas,
-    Picture,
-    shown_targets,
-)
+from torchem.core.contract import Record, Trainable
+from torchem.report.axes import shown_targets
+from torchem.report.canvas import BLUE, GREEN, ORANGE, PINK, Array, Canvas, Picture
 from torchem.report.charts import arrange
+from torchem.report.page import Section
+from torchem.report.sampling import MAX_OUTPUTS
+from torchem.tables.dataset import Dataset
 
 _PANELS = 6
 _COLUMNS = 3
 
 
-def draw(history: Sequence[Record], target_names: Sequence[str]) -> Picture | None:
-    """The dashboard's first charts."""
+def section(model: Trainable, dataset: Dataset) -> Section:
+    """Whether the run stopped by itself."""
+    question, history = "Did training converge?", model.history
     if not history:
-        return None
+        return Section(question, "It ran no EM: the model started cold and learned row by row.")
+    values = [record["log_likelihood"] for record in history]
+    count = f"{len(values)} iteration{'' if len(values) == 1 else 's'}"
+    course = f"The log-likelihood began at {values[0]:,.1f} and was {max(values):,.1f} at its best."
+    picture = draw(history, dataset.target_names)
+    if model.converged:
+        reason = "It stopped once further iterations no longer improved on the best one."
+        return Section(question, f"Yes, after {count}.", [course, reason], pictures=[picture])
+    advice = "It was stopped before the log-likelihood had settled. Resume it with more iterations."
+    return Section(question, f"Not within {count}.", [course, advice], (), [picture], True)
+
+
+def draw(history: Sequence[Record], target_names: Sequence[str]) -> Picture:
+    """The dashboard's first charts."""
     charts = arrange(history[-1], target_names)[:_PANELS]
     names, note = shown_targets(target_names)
     iterations = np.arange(1, len(history) + 1)

@@ -2,12 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch.utils.tensorboard import SummaryWriter
 
-from torchem.core.contract import EMModel, Record
+from torchem.core.contract import Record, Trainable
 from torchem.report.charts import arrange
 from torchem.tables.dataset import Dataset
 
@@ -28,7 +28,7 @@ class Dashboard(Callback):
         self._writer: SummaryWriter | None = None
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        model = cast(EMModel, pl_module.model)
+        model = cast(Trainable, pl_module.model)
         if not model.history:
             return
         record, step = dict(model.history[-1]), len(model.history)
@@ -41,13 +41,12 @@ class Dashboard(Callback):
         # The checkpoint comes next, and a resumed run must not find a hole before it.
         writer.flush()
 
-    def on_exception(
-        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
-    ) -> None:
-        self._close()
+    def teardown(self, *_: Any, **__: Any) -> None:
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
 
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._close()
+    on_exception = teardown
 
     def _open(self, record: Record, earlier: list[Record]) -> SummaryWriter:
         has_events = any(self._log_dir.glob("*tfevents*"))
@@ -62,11 +61,6 @@ class Dashboard(Callback):
         }
         self._writer.add_custom_scalars({"Convergence": charts})
         return self._writer
-
-    def _close(self) -> None:
-        if self._writer is not None:
-            self._writer.close()
-            self._writer = None
 
 
 def _write(writer: SummaryWriter, record: Record, step: int) -> None:

@@ -1,37 +1,18 @@
 """The report's answers for any model family. docs/runs.md gives the rule behind each."""
 
-from collections.abc import Sequence
 from statistics import NormalDist
 
-from torchem.core.contract import Record
-from torchem.core.prediction import OnlineFit
+from torchem.core.prediction import OnlineFit, SmoothedFit
+from torchem.core.rows import Rows
 from torchem.report.page import Section
-from torchem.report.scores import LEVEL, Entries, Evaluation, coverage, error_rate, mse
+from torchem.report.scores import LEVEL, Entries, Evaluation, PerOutput, coverage, error_rate, mse
 from torchem.report.wording import moment, number, per_target, target_table
-from torchem.tables.dataset import Dataset, Rows
+from torchem.tables.dataset import Dataset
 
 _LEAST_TEST_VALUES = 20
 _COVERAGE_SLACK = 0.03
 _NOTABLE_SURPRISE, _LISTED_ROWS = 3, 5
-_RIVALS = {"frozen": "the frozen model", "last_value": "the last value"}
-
-
-def convergence(history: Sequence[Record], converged: bool) -> Section:
-    """Whether the run stopped by itself."""
-    question = "Did training converge?"
-    if not history:
-        return Section(question, "It ran no EM: the model started cold and learned row by row.")
-    values = [record["log_likelihood"] for record in history]
-    count = f"{len(values)} iteration{'' if len(values) == 1 else 's'}"
-    course = [
-        f"The log-likelihood began at {value:,.1f} and was {max(values):,.1f} at its best."
-        for value in values[:1]
-    ]
-    if converged:
-        reason = "It stopped once further iterations no longer improved on the best one."
-        return Section(question, f"Yes, after {count}.", [*course, reason])
-    advice = "It was stopped before the log-likelihood had settled. Resume it with more iterations."
-    return Section(question, f"Not within {count}.", [*course, advice], needs_attention=True)
+_RIVALS = {"frozen": "the frozen model", "last_value": "the last value", "linear": "a linear model"}
 
 
 def accuracy(dataset: Dataset, evaluation: Evaluation) -> Section:
@@ -65,7 +46,7 @@ def accuracy(dataset: Dataset, evaluation: Evaluation) -> Section:
     notes = []
     if isinstance(evaluation.train, OnlineFit):
         notes.append("Each training row is scored before it is learned, from the very first.")
-    elif dataset.is_series:
+    elif isinstance(evaluation.train, SmoothedFit):
         notes.append("Training rows are scored along the smoothed path of the weights.")
     if isinstance(evaluation.test, OnlineFit):
         notes.append(
@@ -85,6 +66,14 @@ def _error_table(dataset: Dataset, guesses: dict[str, tuple[Entries, Rows]]) -> 
     return [["", *guesses], ["Error rate", *(f"{rate:.1%}" for rate in rates)]]
 
 
+def noise(dataset: Dataset, answer: str, note: str, columns: dict[str, PerOutput]) -> Section:
+    """With the noise beside each target's own spread."""
+    y = dataset.train.y
+    spread = {"Target's standard deviation": (y - y.nanmean(0)).square().nanmean(0).sqrt()}
+    table = target_table(dataset, columns | spread)
+    return Section("How noisy is the data?", answer, [note], table)
+
+
 def surprises(dataset: Dataset, evaluation: Evaluation) -> Section | None:
     """The test rows that lay furthest from their predictions."""
     test, surprise = dataset.test, evaluation.surprise
@@ -95,9 +84,7 @@ def surprises(dataset: Dataset, evaluation: Evaluation) -> Section | None:
     for row in (
         surprise.nan_to_num(-1).argsort(descending=True)[: min(known, _LISTED_ROWS)].tolist()
     ):
-        name = (
-            f"test row {row + 1}" if test.times is None else moment(dataset, float(test.times[row]))
-        )
+        name = f"test row {row + 1}" if test.times is None else moment(dataset, test.times[row])
         table.append([name, number(float(surprise[row]))])
     return Section(
         "Which rows were surprising?",
@@ -132,9 +119,5 @@ def intervals(dataset: Dataset, evaluation: Evaluation) -> Section | None:
         notes.append("Errors in a series come in runs, so one test stretch is only a rough check.")
     if dataset.is_binary:
         notes.append("The output is linear: neither it nor its interval is a class probability.")
-    return Section(
-        question,
-        f"{verdict}: the share of test values inside the 95% interval is {held}.",
-        notes,
-        needs_attention=narrow,
-    )
+    answer = f"{verdict}: the share of test values inside the 95% interval is {held}."
+    return Section(question, answer, notes, needs_attention=narrow)

@@ -1,32 +1,18 @@
 """Predictions with their 95% bands, against the data (the paper's figure 2, top)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from torchem.core.prediction import OnlineFit, Prediction
-from torchem.report.canvas import (
-    BLUE,
-    GREY,
-    ORANGE,
-    Array,
-    Canvas,
-    Picture,
-    array,
-    break_at_gaps,
-    label,
-    mark_time_axis,
-    plain_inputs,
-    row_times,
-    shown_targets,
-    spread_rows,
-    thinning_note,
-)
+from torchem.core.prediction import Prediction, SmoothedFit
+from torchem.core.rows import Rows
+from torchem.report.axes import break_at_gaps, label, mark_time_axis, row_times, shown_targets
+from torchem.report.canvas import BLUE, GREY, ORANGE, Array, Canvas, Picture
+from torchem.report.sampling import array, spread_rows, thinning_note
 from torchem.report.scores import LEVEL, Evaluation
-from torchem.tables.dataset import Dataset, Rows
-from torchem.weights.committee import WeightModel
+from torchem.tables.dataset import Dataset
 
 _CLOSE_UP_ROWS = 72
 
@@ -47,7 +33,7 @@ class _Band(NamedTuple):
         return self.take(spread_rows(len(self.y)).numpy())
 
 
-def draw(model: WeightModel, dataset: Dataset, evaluation: Evaluation) -> Picture | None:
+def draw(model: Any, dataset: Dataset, evaluation: Evaluation) -> Picture | None:
     """Over time for a series, over the input if there is one, and else in order of prediction."""
     if dataset.has_error_rate and not dataset.is_series:
         return None
@@ -57,8 +43,8 @@ def draw(model: WeightModel, dataset: Dataset, evaluation: Evaluation) -> Pictur
         parts.append((dataset.test, evaluation.test))
 
     if dataset.is_series:
-        canvas, caption = _over_time(model, dataset, names, parts)
-    elif plain_inputs(dataset) == 1:
+        canvas, caption = _over_time(dataset, names, parts)
+    elif dataset.plain_inputs == 1:
         canvas, caption = _over_input(model, dataset, names)
     else:
         canvas, caption = _in_order(names, *parts[-1], "test" if len(parts) > 1 else "training")
@@ -67,10 +53,10 @@ def draw(model: WeightModel, dataset: Dataset, evaluation: Evaluation) -> Pictur
 
 
 def _over_time(
-    model: WeightModel, dataset: Dataset, names: list[str], parts: list[tuple[Rows, Prediction]]
+    dataset: Dataset, names: list[str], parts: list[tuple[Rows, Prediction]]
 ) -> tuple[Canvas, str]:
     canvas, count = Canvas(2 * len(names), 1, panel_height=2.7), len(dataset.train.y)
-    learning = "training prediction" if isinstance(parts[0][1], OnlineFit) else "smoothed fit"
+    learning = "smoothed fit" if isinstance(parts[0][1], SmoothedFit) else "training prediction"
     styles = [
         (1, slice(-_CLOSE_UP_ROWS, None), BLUE, learning),
         (count + 1, slice(_CLOSE_UP_ROWS), ORANGE, "test prediction"),
@@ -91,7 +77,7 @@ def _over_time(
     return canvas, caption + thinning_note(count)
 
 
-def _over_input(model: WeightModel, dataset: Dataset, names: list[str]) -> tuple[Canvas, str]:
+def _over_input(model: Any, dataset: Dataset, names: list[str]) -> tuple[Canvas, str]:
     parts = {"training rows": (dataset.train, GREY), "test rows": (dataset.test, ORANGE)}
     x = torch.cat([rows.x for rows, _ in parts.values() if rows is not None])
     grid = torch.linspace(float(x.min()), float(x.max()), 200, dtype=x.dtype)
@@ -100,9 +86,7 @@ def _over_input(model: WeightModel, dataset: Dataset, names: list[str]) -> tuple
     for output, name in enumerate(names):
         axes = canvas.panel(output, 0, "", label(dataset.input_names[0]), name)
         band = _band(array(grid), prediction.mean, prediction, output)
-        axes.fill_between(
-            band.place, band.lower, band.upper, color=BLUE, alpha=0.25, lw=0, label="95% band"
-        )
+        axes.fill_between(band.place, *band[3:], color=BLUE, alpha=0.25, lw=0, label="95% band")
         axes.plot(band.place, band.mean, color=BLUE, label="prediction", zorder=3)
         for what, (rows, colour) in parts.items():
             if rows is not None:
@@ -140,21 +124,12 @@ def _plot(axes: Axes, band: _Band, colour: str, what: str) -> None:
     crowded = len(band.y) > 1000
     axes.plot(band.place, band.y, ".", color=GREY, ms=1.5 if crowded else 3.5, label="observed")
     axes.plot(band.place, band.mean, color=colour, lw=0.4 if crowded else 1.2, label=what)
-    axes.fill_between(
-        band.place,
-        band.lower,
-        band.upper,
-        color=colour,
-        alpha=0.25,
-        lw=0,
-        label=f"{what}: 95% band",
-    )
+    ends, called = (band.lower, band.upper), f"{what}: 95% band"
+    axes.fill_between(band.place, *ends, color=colour, alpha=0.25, lw=0, label=called)
 
 
 def _plot_bars(axes: Axes, band: _Band, colour: str, what: str) -> None:
     """For rows that share times, through which a line would zigzag."""
     axes.plot(band.place, band.y, ".", color=GREY, ms=3, label="observed", zorder=3)
     axes.plot(band.place, band.mean, "_", color=colour, label=what)
-    axes.vlines(
-        band.place, band.lower, band.upper, colour, alpha=0.3, lw=3, label=f"{what}: 95% band"
-    )
+    axes.vlines(band.place, *band[3:], colour, alpha=0.3, lw=3, label=f"{what}: 95% band")

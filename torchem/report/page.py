@@ -1,11 +1,15 @@
 """One self-contained HTML page, built from sections. Every text given to it is escaped."""
 
-import base64
+from base64 import b64encode
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from jinja2 import Environment, StrictUndefined
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import FileWriter
 
+from torchem.core import files
 from torchem.report.canvas import Picture
 
 
@@ -19,6 +23,9 @@ class Section:
     table: Sequence[Sequence[str]] = ()
     pictures: Sequence[Picture] = ()
     needs_attention: bool = False
+
+    def showing(self, *pictures: Picture | None) -> "Section":
+        return replace(self, pictures=[picture for picture in pictures if picture is not None])
 
 
 _TEMPLATE = """\
@@ -90,9 +97,27 @@ img { max-width: 100%; }
 def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
     """The page: every short answer at the top, then each section in full."""
     environment = Environment(autoescape=True, trim_blocks=True, undefined=StrictUndefined)
-    return environment.from_string(_TEMPLATE).render(
-        title=title,
-        subtitle=subtitle,
-        sections=sections,
-        base64=lambda png: base64.b64encode(png).decode("ascii"),
-    )
+    page = environment.from_string(_TEMPLATE, {"base64": lambda png: b64encode(png).decode()})
+    return page.render(title=title, subtitle=subtitle, sections=sections)
+
+
+def publish(
+    folder: Path, title: str, subtitle: str, found: Sequence[Section | None], step: int
+) -> None:
+    """Write the page, its figures, and their copies for TensorBoard."""
+    sections = [section for section in found if section is not None]
+    pictures = [picture for section in sections for picture in section.pictures]
+    for picture in pictures:
+        files.write(folder / "figures" / f"{picture.name}.png", picture.png)
+    files.write(folder / "report.html", render(title, subtitle, sections).encode(errors="replace"))
+
+    events = FileWriter(str(folder.absolute() / "tensorboard"))
+    try:
+        for picture in pictures:
+            image = Summary.Image(
+                width=picture.width, height=picture.height, encoded_image_string=picture.png
+            )
+            value = Summary.Value(tag=f"figures/{picture.name}", image=image)
+            events.add_summary(Summary(value=[value]), step)
+    finally:
+        events.close()

@@ -1,16 +1,21 @@
 """Predictions against targets, for any model family. docs/runs.md defines each figure."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
+from torchem.core.contract import Trainable
+from torchem.core.labels import Labels
+from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction
-from torchem.tables.classes import Classes
-from torchem.tables.dataset import Dataset, Rows
+from torchem.core.rows import Rows
+from torchem.tables.dataset import Dataset
 from torchem.tables.lags import lagged
 
 LEVEL = 0.95
@@ -24,13 +29,34 @@ PerOutput = Float[Tensor, " outputs"]
 class Evaluation:
     """A fitted model's scores, and the predictions they were computed from."""
 
-    metrics: dict[str, Any]
+    metrics: Plain
     train: Prediction
     test: Prediction | None
     #: Of each test row; NaN where it has no target.
     surprise: Float[Tensor, " rows"] | None
     #: Other guesses at the test rows, by the ending of their keys in `metrics`.
     rivals: dict[str, Entries]
+    #: The dataset without the targets that were given to the model, and so not scored.
+    scored: Dataset
+    #: For a model of sequences, its `smooth` of each, the training ones first.
+    smoothed: Sequence[Any] = field(default=(), kw_only=True)
+
+    @classmethod
+    def of(
+        cls,
+        model: Trainable,
+        dataset: Dataset,
+        train: Prediction,
+        test: Prediction | None,
+        rivals: dict[str, Entries] | None = None,
+        **own: Any,
+    ) -> "Evaluation":
+        """`own` are the family's further metrics."""
+        metrics = totals(dataset, train, test, rivals or {}) | own
+        metrics |= {"iterations": len(model.history), "converged": bool(model.converged)}
+        found = None if test is None or dataset.test is None else surprise(test, dataset.test.y)
+        metrics = tree_map_only(float, _finite, metrics)
+        return cls(metrics, train, test, found, rivals or {}, dataset)
 
 
 def observed_mean(values: Tensor, y: Entries) -> PerOutput:
@@ -47,7 +73,7 @@ def coverage(prediction: Prediction, y: Entries) -> PerOutput:
     return observed_mean((lower <= y) & (y <= upper), y)
 
 
-def error_rate(guess: Entries, y: Entries, classes: Classes | None) -> float:
+def error_rate(guess: Entries, y: Entries, classes: Labels | None) -> float:
     if classes is not None and classes.exclusive:
         wrong = (guess.argmax(1) != y.argmax(1))[:, None].expand_as(y)
     else:
@@ -73,8 +99,7 @@ def last_value(train: Rows, test: Rows) -> Entries:
 
 def totals(
     dataset: Dataset, train: Prediction, test: Prediction | None, rivals: dict[str, Entries]
-) -> dict[str, float | None]:
-    """A figure that does not exist is None, so the result is strict JSON."""
+) -> Plain:
     names = ["mse", "rmse", "log_likelihood", "coverage_95"]
     names += ["error_rate"] * dataset.has_error_rate + ["log_loss"] * (dataset.classes is not None)
     found = {f"train_{key}": value for key, value in _errors(dataset, train.mean, dataset.train.y)}
@@ -95,7 +120,7 @@ def totals(
             found["test_coverage_95"] = _summed(coverage(test, y) * counts / counts.sum(), y)
         else:
             found["test_log_loss"] = -found["test_log_likelihood"]
-    return {key: finite(value) for key, value in found.items()}
+    return found
 
 
 def _errors(dataset: Dataset, guess: Entries, y: Entries) -> list[tuple[str, float]]:
@@ -109,5 +134,6 @@ def _summed(values: PerOutput, y: Entries) -> float:
     return float(values[seen].sum()) if seen.any() else math.nan
 
 
-def finite(value: float) -> float | None:
+def _finite(value: float) -> float | None:
+    """A figure that does not exist is None, so the metrics are strict JSON."""
     return value if math.isfinite(value) else None

@@ -5,59 +5,69 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
-from torchem.core.prediction import Prediction
-from torchem.tables.schema import Columns
+from torchem.core.prediction import OnlineFit, Prediction, RegimePrediction
+from torchem.report.scores import Evaluation
+from torchem.tables.schema import Schema
 from torchem.tables.source import Source
 
 _FORMULA_STARTS = tuple("=+-@\t\r＝＋－＠")
 
 
-def headings(columns: Columns) -> list[str]:
-    parts = ["mean", "std", "lower", "upper"]
-    if columns.classes is not None:
-        parts = ["label", *(f"prob_{label}" for label in columns.classes.labels)]
-    return [f"{name}_{part}" for name in columns.targets for part in parts]
+def of_table(schema: Schema, table: pd.DataFrame, prediction: Prediction) -> str:
+    """One line for each row of a file, in its order; empty for a row that was not usable."""
+    found = _statistics(prediction, schema)
+    if isinstance(prediction, OnlineFit):
+        found["surprise"] = prediction.surprise.where(prediction.learned, torch.nan).cpu().numpy()
+    labels = table[[name for name in schema.identifiers if name in table]].reset_index(drop=True)
+    # Only the time of a usable row is known to be a number or a date.
+    safe = _guarded_labels(labels, schema)
+    unusable = found.iloc[: len(labels), 0].isna().to_numpy()
+    safe.loc[unusable] = guarded(labels.loc[unusable])
+    return as_csv(pd.concat([safe, found], axis=1))
 
 
-def statistics(prediction: Prediction, columns: Columns, rows: np.ndarray) -> pd.DataFrame:
-    """Each target's mean, std and 95% interval, or its label and probabilities, by `rows`."""
-    if columns.classes is None:
+def of_run(source: Source, found: Evaluation) -> str:
+    """Every row of a run: where it came from, what was observed and what was predicted."""
+    schema, tested = source.schema, np.flatnonzero(source.is_test)
+    both = [(found.train, np.flatnonzero(~source.is_test)), (found.test, tested)]
+    y = source.y if schema.classes is None else guarded(schema.classes.written(source.y))
+    parts = [
+        None if source.labels is None else _guarded_labels(source.labels, schema),
+        pd.DataFrame({"split": np.where(source.is_test, "test", "train")}),
+        pd.DataFrame(source.x, columns=schema.features) if schema.features else None,
+        pd.DataFrame(y, columns=schema.targets),
+        pd.concat([_statistics(one, schema).set_axis(at) for one, at in both if one]).sort_index(),
+        pd.DataFrame({"surprise": np.nan if found.surprise is None else found.surprise}, tested),
+    ]
+    return as_csv(pd.concat(parts, axis=1))
+
+
+def _statistics(prediction: Prediction, schema: Schema) -> pd.DataFrame:
+    """Each target's mean, std and 95% interval, or its label and probabilities."""
+    shape = (len(prediction.mean), len(schema.targets), -1)
+    names = ["mean", "std", "lower", "upper"]
+    if schema.classes is None:
         parts = (prediction.mean, prediction.std, *prediction.interval(0.95))
         values = torch.stack(parts, dim=-1).cpu().numpy()
     else:
-        shape = (len(rows), len(columns.targets), -1)
+        names = ["label", *(f"prob_{label}" for label in schema.classes.classes)]
         labels = guarded(prediction.labels).reshape(shape)
         values = np.concatenate([labels, prediction.probs.cpu().numpy().reshape(shape)], axis=-1)
-    return pd.DataFrame(values.reshape(len(rows), -1), rows, headings(columns))
+    headings = [f"{target}_{name}" for target in schema.targets for name in names]
+    found = pd.DataFrame(values.reshape(len(values), -1), columns=headings)
+    if not isinstance(prediction, RegimePrediction):
+        return found
+    probs = pd.DataFrame(prediction.probs.cpu().numpy())
+    regimes = probs.dropna().idxmax(axis=1).astype("Int64").rename("class")
+    return pd.concat([found, regimes, probs.add_prefix("class_prob_")], axis=1)
 
 
-def run_predictions(
-    source: Source, train: Prediction, test: Prediction | None, surprise: Tensor | None
-) -> pd.DataFrame:
-    """Every row of a run: where it came from, what was observed and what was predicted."""
-    columns, tested = source.columns, np.flatnonzero(source.is_test)
-    predicted = [statistics(train, columns, np.flatnonzero(~source.is_test))]
-    if test is not None:
-        predicted.append(statistics(test, columns, tested))
-    y = source.y if columns.classes is None else guarded(columns.classes.written(source.y))
-    parts = [
-        None if source.labels is None else guarded_labels(source.labels, columns),
-        pd.DataFrame({"split": np.where(source.is_test, "test", "train")}),
-        pd.DataFrame(source.x, columns=columns.features) if columns.features else None,
-        pd.DataFrame(y, columns=columns.targets),
-        pd.concat(predicted).sort_index(),
-        pd.DataFrame({"surprise": np.nan if surprise is None else surprise.numpy()}, tested),
-    ]
-    return pd.concat(parts, axis=1)
-
-
-def guarded_labels(labels: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+def _guarded_labels(labels: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     """The names of sequences are the user's own text."""
     labels = labels.copy()
-    if columns.sequence is not None:
-        labels[columns.sequence] = guarded(labels[columns.sequence])
+    if schema.sequence in labels:
+        labels[schema.sequence] = guarded(labels[schema.sequence])
     return labels
 
 

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchem.numerics.gaussian import constrained, identity_like, symmetric
 from torchem.numerics.least_squares import best_step, numbered
-from torchem.switching.e_step.forward_backward import stationary
+from torchem.switching.markov import stationary
 from torchem.switching.settings import Plan
 from torchem.switching.track import Moments, Parameters, Track
 

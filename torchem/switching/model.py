@@ -1,37 +1,41 @@
 """`SwitchingAR`: a track whose dynamics switch between a few classes."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from statistics import fmean
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchem.core import storage
 from torchem.core.arguments import choice, count, seed_of
-from torchem.core.arrays import as_parameter
-from torchem.core.contract import DEFAULT_MAX_ITER
-from torchem.core.laws import Sampled
-from torchem.core.prediction import Layout, RegimeForecast
-from torchem.core.sequences import Sequences, is_several
+from torchem.core.arrays import given_values
+from torchem.core.contract import DEFAULT_MAX_ITER, Record
+from torchem.core.labels import Label
+from torchem.core.laws import Normal, Sampled
+from torchem.core.plain import Plain
+from torchem.core.prediction import Layout, Prediction, RegimePrediction
+from torchem.core.sequences import each_of, from_batches, is_several
 from torchem.errors import TorchemError
+from torchem.family.series import SeriesModel, schema_of
 from torchem.switching import settings
-from torchem.switching.e_step import exact, noisy
-from torchem.switching.e_step.forward_backward import stationary
-from torchem.switching.e_step.particles import Density
-from torchem.switching.track import Track
+from torchem.switching.e_step import is_exact
+from torchem.switching.inference import Inference
+from torchem.switching.m_step import updated
+from torchem.switching.particles import Density
+from torchem.switching.start import start
+from torchem.switching.state import Run, State, from_version_1
+from torchem.switching.track import Expectations, Track
 from torchem.switching.tracker import Regimes, Tracker
-from torchem.switching.training import SwitchingEM
+from torchem.switching.training import training_track
 
 MOST_CLASSES, MOST_ORDER, MOST_PARTICLES = 50, 50, 1_000_000
-# EM averages over all rows, and needs fewer paths than one row's probabilities do.
-SMOOTHING_EFFORT = 4
-FORECAST_DRAWS, FORECAST_MEMORY = 2000, 300
+FORECAST_DRAWS = 2000
 
 
-class SwitchingAR(SwitchingEM):
+class SwitchingAR(SeriesModel):
     """x_t = Σ_k A[y, k] x_{t-1-k} + d[y] + N(0, Q[y]), where the class y moves by the matrix M.
 
     Args:
@@ -46,6 +50,8 @@ class SwitchingAR(SwitchingEM):
         structure: How each parameter is learned, such as `{"A": "fixed", "Q": "diagonal"}`.
         values: Starting values of A, d, Q, M and R, in the data's units.
     """
+
+    state: State | None
 
     def __init__(
         self,
@@ -67,11 +73,7 @@ class SwitchingAR(SwitchingEM):
         orders = list(order) if isinstance(order, Sequence) else [order] * self.classes
         if len(orders) != self.classes:
             raise TorchemError(f"order lists {len(orders)} numbers for {self.classes} classes.")
-        given = {
-            choice("A parameter", name, settings.STRUCTURES): as_parameter(name, value)
-            for name, value in values.items()
-            if value is not None
-        }
+        given = given_values(values, settings.STRUCTURES)
         inference = choice("inference", inference, settings.INFERENCES)
         noise, self._chosen_structure = settings.noise_of(noise, inference), dict(structure or {})
         if "R" in given and noise != "gaussian":
@@ -90,8 +92,7 @@ class SwitchingAR(SwitchingEM):
             [choice("Each of shared", name, ("A", "d", "Q")) for name in shared],
             given,
         )
-        #: Plain values of the user's own, saved with the model.
-        self.metadata: dict[str, Any] = {}
+        self._track: Track | None = None
 
     def fit(
         self,
@@ -102,46 +103,47 @@ class SwitchingAR(SwitchingEM):
         progress: bool = True,
     ) -> Self:
         """A list of arrays is several sequences. NaN marks a missing entry or label."""
-        self._fit((z,) if labels is None else (z, labels), max_iter, tol, progress)
-        return self
+        batch = (z,) if labels is None else (z, labels)
+        return self._fit(batch, schema_of(z), max_iter, tol, progress)
 
     def segment(self, z: Any) -> Any:
         """The most probable class of each row. A list gives a list."""
-        return self._each(z, lambda track: self._smooth(track).probs.argmax(1))
+        return self._each(z, lambda track: self._inference.smooth(track).probs.argmax(1))
 
     def smooth(self, z: Any) -> Any:
         """Each row's `probs`, and its position's `mean` and `std`, given the whole sequence."""
-        return self._each(z, lambda track: self._shown(self._smooth(track)))
+        return self._each(z, lambda track: self._shown(self._inference.smooth(track)))
 
     def filter(self, z: Any) -> Any:
         """The same given only the rows so far."""
-        return self._each(z, lambda track: self._shown(self._filter(track)))
+        return self._each(z, lambda track: self._shown(self._inference.filter(track)))
 
     def log_likelihood(self, z: Any) -> float:
         """Of the rows after each sequence's first `order`. With particles it is an estimate."""
         track = self._new_track(z)
-        return self._expect(track, 0).log_likelihood if track.modelled.any() else 0.0
+        return self._inference.expect(track, 0).log_likelihood if track.modelled.any() else 0.0
 
     def tracker(self) -> Tracker:
         """An online filter: call its `step` with each row as it arrives."""
-        return self._tracker(self._plan.seed)
+        return self._inference.tracker(self._plan.seed)
 
-    def forecast(self, z: Any, steps: int) -> RegimeForecast:
+    def forecast(self, z: Any, steps: int) -> RegimePrediction:
         """The rows that follow z, with each one's class probabilities."""
-        tracker = self._after(z, self._plan.seed)
+        tracker = self._inference.after(self._new_track(z), self._plan.seed)
         classes, draws = tracker._run_on(count("steps", steps, 10_000), FORECAST_DRAWS)
         probs = one_hot(classes, self.classes).double().mean(1)
-        return RegimeForecast(Sampled(draws), self._layout, probs)
+        return RegimePrediction(Sampled(draws), self._layout, probs)
 
     def sample(
         self, steps: int, warmup: Any = None, seed: int | None = None
     ) -> tuple[Tensor, Tensor]:
         """Random rows and their classes, following `warmup` or else the training data's mean."""
-        self._fitted()
         if warmup is None:
-            copies = self._format.outputs // len(self._scaling.offset)
-            warmup = self._scaling.offset.repeat(self._plan.order, copies)
-        classes, draws = self._after(warmup, seed)._run_on(count("steps", steps), 1)
+            centre = self._fitted().scaling.offset
+            copies = self._fitted().format.outputs // len(centre)
+            warmup = centre.repeat(self._plan.order, copies)
+        tracker = self._inference.after(self._new_track(warmup), seed)
+        classes, draws = tracker._run_on(count("steps", steps), 1)
         return self._layout.shown(draws[:, 0]), classes[:, 0]
 
     def _each(self, z: Any, result: Callable[[Track], Any]) -> Any:
@@ -149,103 +151,27 @@ class SwitchingAR(SwitchingEM):
         found = [result(replace(track, rows=track.rows.take([span]))) for span in track.rows.spans]
         return found if is_several(z) else found[0]
 
-    def _smooth(self, track: Track) -> Regimes:
-        if not track.modelled.any():
-            return self._filter(track)
-        found, parameters = self._expect(track, 0, SMOOTHING_EFFORT), self._fitted()
-        x, spread = found.positions or (track.x, 0 * track.x)
-        if x.isnan().any():
-            draws, _ = noisy.given_classes(parameters, track, found.probs.argmax(1, keepdim=True))
-            bridged = noisy.summary(draws, track, self.classes, 0.0).positions
-            assert bridged is not None
-            x, spread = (torch.where(x.isnan(), *pair) for pair in zip(bridged, (x, spread)))
-        probs = torch.cat([found.probs[:1].expand(track.order, -1), found.probs])
-        return Regimes(probs, x + track.scaling.offset, spread.sqrt())
-
-    def _filter(self, track: Track) -> Regimes:
-        parameters = self._fitted()
-        if self._is_whole(track):
-            first = stationary(parameters.M).expand(track.order, -1)
-            probs = torch.cat([first, exact.classes_of(parameters, track).filtered])
-            return Regimes(probs, track.rows.y, 0 * track.x)
-        tracker = self.tracker()
-        return Regimes(*map(torch.stack, zip(*map(tracker._step, track.rows.y.split(1)))))
-
-    def _one_step(self, z: Any) -> tuple[Tensor, Tensor]:
-        """Each row's mean and variance given those before it. Overall ones for the first."""
-        track, parameters = self._new_track(z), self._fitted()
-        centre, order = track.scaling.offset, track.order
-        mean, variance = (part.repeat(len(track.x), 1) for part in (centre, track.scaling.scale**2))
-        if self._is_whole(track):
-            dynamics, probs = (
-                parameters.about(centre),
-                self._filter(track).probs[order - 1 : -1] @ parameters.M,
-            )
-            each = dynamics.A @ track.stacked[:, track.dim : -1].T + dynamics.d[..., None]
-            centred = torch.einsum("tc,cdt->td", probs, each)
-            spreads = (each - centred.T).square() + dynamics.Q.diagonal(dim1=1, dim2=2)[..., None]
-            mean[order:], variance[order:] = (
-                centred + centre,
-                torch.einsum("tc,cdt->td", probs, spreads),
-            )
-            return mean, variance
-        tracker = self.tracker()
-        for t, row in enumerate(track.rows.y.split(1)):
-            if t >= order:
-                variance[t], mean[t] = torch.var_mean(
-                    tracker._run_on(1, self._plan.particles + 1)[1][0], 0
-                )
-            tracker._step(row)
-        return mean, variance
-
-    def _is_whole(self, track: Track) -> bool:
-        return self._plan.noise is None and bool(track.modelled.any() and track.usable.all())
-
-    def _tracker(self, seed: int | None) -> Tracker:
-        parameters = self._fitted()
-        z = parameters.R.new_empty(0, self._format.outputs)
-        empty = Track(
-            Sequences(z, z[:, :0], [0]), len(parameters.R), self._plan.order, self._scaling
-        )
-        return Tracker(self._plan, parameters, self._format, empty, seed)
-
-    def _after(self, z: Any, seed: int | None) -> Tracker:
-        rows, tracker = self._new_track(z).rows, self._tracker(seed)
-        if len(rows.lengths) > 1 or len(rows.y) < self._plan.order:
-            raise TorchemError(
-                f"Give a single sequence, no shorter than the order of {self._plan.order}."
-            )
-        for row in rows.y[-FORECAST_MEMORY:].split(1):
-            tracker._step(row)
-        return tracker
-
     @property
     def _layout(self) -> Layout:
         dim = self._plan.dim
-        return Layout((dim,) if dim else self._format.shape, self._format.dtype)
+        return Layout((dim,) if dim else self._fitted().format.shape, self._fitted().format.dtype)
 
     def _shown(self, found: Regimes) -> Regimes:
         layout = self._layout
-        return Regimes(
-            found.probs.to(layout.dtype), layout.shown(found.mean), layout.shown(found.std)
-        )
+        return Regimes(found.probs.to(layout.dtype), *map(layout.shown, found[1:]))
 
     def __getattr__(self, name: str) -> Tensor:
         """The parameters by name. A is (classes, order, dim, dim), and R is a matrix."""
         if name not in settings.STRUCTURES:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        value = getattr(self._fitted(), name)
+        value = getattr(self._fitted().parameters, name)
         if name == "A":
             value = value.unflatten(2, (self._plan.order, -1)).transpose(1, 2)
         if name == "R":
             value = value.diag() * (self._plan.noise == "gaussian")
-        return value.to(self._format.dtype, copy=True)
+        return value.to(self._fitted().format.dtype, copy=True)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        self._fitted()
-        storage.save(self, path)
-
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Plain:
         """The constructor's arguments. "function" stands for the user's noise density."""
         plan = self._plan
         names = ("inference", "particles", "restarts", "seed", "dim", "shared")
@@ -258,7 +184,7 @@ class SwitchingAR(SwitchingEM):
         return chosen | {name: getattr(plan, name) for name in names} | plan.given
 
     @classmethod
-    def _rebuilt(cls, network: Any, settings: dict[str, Any]) -> Self:
+    def _rebuilt(cls, network: Any, settings: Plain) -> Self:
         if settings["noise"] != "function":
             return cls(**settings)
         if not callable(network):
@@ -267,3 +193,95 @@ class SwitchingAR(SwitchingEM):
                 "torchem.load(path, network=noise)."
             )
         return cls(**settings | {"noise": network})
+
+    @property
+    def class_names(self) -> list[Label] | None:
+        """The labels that the classes stand for, if the fit had any."""
+        return self.state.class_names if self.state else None
+
+    def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
+        z, labels = from_batches(batches)
+        track, layout, names = training_track(self._plan, self._flattened(z), labels, device)
+        if self.state is None or self.state.run is None:
+            first, floor = start(self._plan, track, is_exact(self._plan, track))
+            run = Run(floor, track.rows.fingerprint(), first)
+            self.state = State(first, layout, track.scaling, names, run)
+            self.history, self.converged = [], False
+        else:
+            track.rows.check_same(self.state.run.fingerprint)
+        self._track, self.observed_count = track, track.observed_count
+
+    def e_step(self) -> Expectations | None:
+        """None if the iteration diverged."""
+        assert self._track is not None, "EM steps come between begin() and end()"
+        try:
+            found = self._inference.expect(self._track, len(self.history))
+        except torch.linalg.LinAlgError:
+            return None
+        sound = math.isfinite(found.log_likelihood) and found.moments.products.isfinite().all()
+        return found if sound else None
+
+    def m_step(self, expectations: Expectations | None) -> Record:
+        state, plan = self._fitted(), self._plan
+        assert self._track is not None
+        if expectations is None:
+            state.parameters = state.run.sound
+            return self._rolled_back()
+        old = state.run.sound = state.parameters
+        state.parameters = updated(plan, old, expectations.moments, self._track, state.run.floor)
+        shares = expectations.probs.mean(0)
+        trace = float(shares @ old.Q.diagonal(dim1=1, dim2=2).sum(1))
+        record = {"log_likelihood": expectations.log_likelihood, "trace_Q": trace}
+        charts = {"share": shares} | ({"R": old.R} if plan.noise == "gaussian" else {})
+        for name, values in charts.items():
+            record |= {f"{name}_{index}": value for index, value in enumerate(values.tolist())}
+        return record
+
+    def end(self) -> None:
+        if (state := self.state) is not None and state.run is not None:
+            if not all(part.isfinite().all() for part in state.parameters):
+                state.parameters = state.run.sound
+            state.run = self._track = None
+
+    def score_batch(self, batch: Any) -> Record:
+        z = from_batches([batch])[0]
+        rows = int(self._new_track(z).modelled.sum())
+        return {"log_likelihood": self.log_likelihood(z) / rows} if rows else {}
+
+    _from_version_1 = staticmethod(from_version_1)
+
+    def _stalled(self, values: list[float], least_gain: float) -> bool:
+        assert self._track is not None
+        if is_exact(self._plan, self._track):
+            return super()._stalled(values, least_gain)
+        # A particle estimate is noisy, and one lucky value would stand as the best for too long.
+        earlier, recent = values[-2 * self._patience : -self._patience], values[-self._patience :]
+        return len(earlier) == len(recent) and fmean(recent) - fmean(earlier) < least_gain
+
+    def _completed(self, y: Tensor, u: Tensor, known: int) -> Iterator[Prediction]:
+        if not known:
+            raise TorchemError("A sequence has no observed value, so there is nothing to segment.")
+        known = min(len(y), max(known, self._plan.order))
+        probs, mean, std = self._inference.smooth(self._new_track(y[:known]))
+        yield RegimePrediction(Normal(mean, std.square()), self._layout, probs)
+        if known < len(y):
+            yield self.forecast(y[:known], len(y) - known)
+
+    def _flattened(self, z: Any) -> Any:
+        """Rows of several candidates, shaped (rows, candidates, dim), as plain columns."""
+        z = self._numbers(z)[0]
+        if not callable(self._plan.noise):
+            return z
+        flat = [
+            one.reshape(len(one), -1) if getattr(one, "ndim", 0) == 3 else one for one in each_of(z)
+        ]
+        return flat if len(flat) > 1 or isinstance(z, list) else flat[0]
+
+    def _new_track(self, z: Any) -> Track:
+        state = self._fitted()
+        rows = state.format.read(self._flattened(z)).to(state.scaling.scale.device)
+        return Track.of(rows, len(state.scaling.scale), self._plan.order, state.scaling)
+
+    @property
+    def _inference(self) -> Inference:
+        return Inference(self._plan, self._fitted())

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchem.core.arguments import choice
+from torchem.core.arguments import choice, structure_of
 from torchem.core.arrays import check_covariance
 from torchem.errors import TorchemError
-from torchem.switching.e_step.particles import Density
+from torchem.switching.particles import Density
 
 #: The first structure of each parameter is its default.
 STRUCTURES = {
@@ -82,10 +82,8 @@ def _sized(name: str, value: Tensor, classes: int, order: int, dim: int) -> Tens
 
 
 def full_structure(chosen: Mapping[str, str], given: Collection[str]) -> dict[str, str]:
-    structure = {name: options[0] for name, options in STRUCTURES.items()}
-    for name, value in chosen.items():
-        options = STRUCTURES[name := choice("A key of structure", name, STRUCTURES)]
-        structure[name] = choice(f"structure[{name!r}]", value, options)
+    structure = structure_of(STRUCTURES, chosen)
+    for name in structure:
         if structure[name] == "fixed" and name not in (*given, "d"):
             raise TorchemError(f"{name} is to stay fixed, so give its value as {name}=.")
     return structure

@@ -13,10 +13,10 @@ from torchem.numerics.clusters import distances, k_means
 from torchem.numerics.gaussian import constrained
 from torchem.numerics.scaling import Scaling
 from torchem.switching.e_step import exact, noisy
-from torchem.switching.e_step.particles import Random
 from torchem.switching.m_step import SMALLEST_NOISE, rows_needed, updated
+from torchem.switching.particles import Random
 from torchem.switching.settings import Plan
-from torchem.switching.track import Moments, Parameters, Track
+from torchem.switching.track import Parameters, Track, total
 
 TRIAL_STEPS, DENOISING_STEPS, STAYING = 30, 25, 0.9
 #: The least variance of a class's step, as a share of that with one class.
@@ -87,19 +87,12 @@ def _one_class(
             found = [noisy.expect(single, parameters, one, 0) for one in bare.sequences()]
             moments = total([one.moments for one in found])
             parameters = updated(single, parameters, moments, track, 1e-3 * least)
-        long = (
-            torch.tensor(track.rows.lengths)
-            .gt(plan.order)
-            .repeat_interleave(torch.tensor(track.rows.lengths))
-        )
+        lengths = torch.tensor(track.rows.lengths)
+        long = lengths.gt(plan.order).repeat_interleave(lengths)
         x[long] = torch.cat([one.positions[0] for one in found if one.positions])
         clean = track.with_positions(x)
     Q = constrained(parameters.Q, plan.structure["Q"], 1e-3 * least)
     return parameters._replace(Q=Q), clean
-
-
-def total(moments: list[Moments]) -> Moments:
-    return Moments(*(torch.stack(parts).sum(0) for parts in zip(*moments, strict=True)))
 
 
 def _trial(
@@ -128,19 +121,15 @@ def _split(plan: Plan, track: Track, even: Parameters, index: int) -> Tensor:
     """By turns: clusters of the steps' errors, of their sizes, of the motion, and random runs."""
     dim, classes, stacked = track.dim, len(plan.orders), track.stacked.nan_to_num()
     seed, dynamics = plan.seed * 1000 + index, even.about(track.scaling.offset)
-    errors = (
-        stacked[:, :dim] - stacked[:, dim:-1] @ dynamics.A[0].T - dynamics.d[0]
-    ) * track.usable[:, None]
+    expected = stacked[:, dim:-1] @ dynamics.A[0].T
+    errors = (stacked[:, :dim] - expected - dynamics.d[0]) * track.usable[:, None]
     if index % 4 == 3:
         length = max(1, min(5 * 2 ** (index // 4 % 3), len(errors) // (2 * classes)))
         runs = Random(seed, errors.device).uniform(len(errors) // length + 1) * classes
         return runs.long().repeat_interleave(length)[: len(errors)]
     sizes = Scaling.of(errors).apply(errors).square().mean(1, keepdim=True).add(1e-6).log()
-    views = (
-        errors,
-        sizes,
-        torch.cat([stacked[:, :dim] - stacked[:, dim : 2 * dim], stacked[:, :dim]], 1),
-    )
+    motion = torch.cat([stacked[:, :dim] - stacked[:, dim : 2 * dim], stacked[:, :dim]], 1)
+    views = errors, sizes, motion
     width = (1, 5, 11)[(index // 4 + index % 4) % 3]
     signs = avg_pool1d(views[index % 4].T, width, 1, width // 2, count_include_pad=False).T
     signs = Scaling.of(signs).apply(signs)

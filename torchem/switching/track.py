@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchem.core.sequences import Sequences, interpolated
 from torchem.numerics.scaling import Scaling
-from torchem.switching.e_step.particles import Dynamics
+from torchem.switching.particles import Dynamics
 
 # The log-probability of a class that a row's label rules out.
 _RULED_OUT = -1e9
@@ -127,3 +127,7 @@ class Expectations(NamedTuple):
     probs: Float[Tensor, "modelled classes"]
     #: The centred positions' means and variances, for every row of `Track.sequences`.
     positions: tuple[Tensor, Tensor] | None = None
+
+
+def total(moments: list[Moments]) -> Moments:
+    return Moments(*(torch.stack(parts).sum(0) for parts in zip(*moments, strict=True)))

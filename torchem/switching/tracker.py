@@ -9,9 +9,9 @@ from torch import Tensor
 from torchem.core.arrays import as_targets, check_finite_run
 from torchem.core.sequences import Format, Sequences
 from torchem.switching.e_step import noisy
-from torchem.switching.e_step.forward_backward import stationary
-from torchem.switching.e_step.marginal_particles import MarginalFilter
-from torchem.switching.e_step.particles import Condensation, Random
+from torchem.switching.marginal_particles import MarginalFilter
+from torchem.switching.markov import stationary
+from torchem.switching.particles import Condensation, Random
 from torchem.switching.settings import Plan
 from torchem.switching.track import Parameters, Track
 

@@ -1,20 +1,10 @@
 """What every data source hands to training and reporting."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-from jaxtyping import Float
-from torch import Tensor
-
-from torchem.tables.classes import Classes
-
-
-class Rows(NamedTuple):
-    """Rows in float64. NaN in `y` is a missing target; dates are days since 1970."""
-
-    x: Float[Tensor, "rows ..."]
-    y: Float[Tensor, "rows outputs"]
-    times: Float[Tensor, " rows"] | None = None
+from torchem.core.labels import Labels
+from torchem.core.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -31,18 +21,27 @@ class Dataset:
     #: The times are dates.
     dates: bool = False
     #: The classes whose probabilities the model gives.
-    classes: Classes | None = None
+    classes: Labels | None = None
     #: The target is 0 or 1. Without `classes`, it is fitted by a linear output and cut at 0.5.
     is_binary: bool = False
+    #: False for a model that takes only x and y.
+    gives_times: bool = True
 
     @property
     def has_error_rate(self) -> bool:
         return self.is_binary or self.classes is not None
 
+    @property
+    def plain_inputs(self) -> int | None:
+        """How many inputs a row has, or None for windows and other shapes that have no axes."""
+        x = self.train.x
+        return x.shape[1] if x.ndim == 2 and x.shape[1] == len(self.input_names) else None
+
     def batch(self, rows: Rows) -> tuple[Any, ...]:
         """The rows as the arguments of a model's `fit`."""
         y = rows.y if self.classes is None else self.classes.for_model(rows.y)
-        return (rows.x, y) if rows.times is None else (rows.x, y, rows.times)
+        timed = rows.times is not None and self.gives_times
+        return (rows.x, y, rows.times) if timed else (rows.x, y)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """Dates as people write them. One that could be either of two days is an error."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.errors import TorchemError, warn
+from torchem.tables.frames import text, where
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
@@ -58,7 +58,7 @@ def day_comes_first(column: pd.Series, stated: bool | None) -> bool | None:
     for line, match in found.items():
         if int(match[1]) != int(match[2]):
             raise TorchemError(
-                f"Line {line}, column {column.name!r}: {match[0]!r} could have the day or the "
+                f"{where(column.loc[[line]])}: {match[0]!r} could have the day or the "
                 "month first. Add dataset.dayfirst=true or dataset.dayfirst=false."
             )
     return None
@@ -88,10 +88,8 @@ def with_clock_joined(frame: pd.DataFrame) -> pd.DataFrame:
 def refuse(column: pd.Series, bad: np.ndarray, expected: str) -> None:
     if bad.any():
         first = int(bad.argmax())
-        raise TorchemError(
-            f"Line {column.index[first]}, column {column.name!r}: "
-            f"{column.iloc[first][:60]!r} is not {expected}."
-        )
+        cell = text(column.iloc[first])[:60]
+        raise TorchemError(f"{where(column, first)}: {cell!r} is not {expected}.")
 
 
 def _mostly(column: pd.Series, pattern: str) -> bool:
@@ -110,7 +108,7 @@ def _year_first(cell: str, dayfirst: bool | None) -> str:
         year = match[3]
         if len(year) == 2:
             message = "Two-digit years are taken to come last, and to lie in 1969 to 2068."
-            warnings.warn(message, TorchemWarning, stacklevel=1)
+            warn(message)
             year = ("19" if year >= "69" else "20") + year
         cell = f"{year}-{month:0>2}-{day:0>2}{cell[match.end() :]}"
     cell = re.sub(r"^(\d{4})[/.](\d\d?)[/.]", r"\1-\2-", cell)

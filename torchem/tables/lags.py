@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchem.tables.windows import windows
+#: Every update adds a gap, and the model file must not grow for ever.
+_MOST_GAPS = 1000
 
 
 class Readings(NamedTuple):
@@ -28,6 +29,13 @@ def lagged(y: np.ndarray, lags: int, before: Any = ()) -> np.ndarray:
     known = _filled(y, lags, before)
     places = np.arange(len(known) - len(y), len(known))[:, None] - np.arange(1, lags + 1)
     return known[places].reshape(len(y), lags * y.shape[1])
+
+
+def windows(x: Tensor, length: int, before: Tensor | None = None) -> Tensor:
+    """Each row with those before it, oldest first. The earliest row stands in for any older."""
+    known = x if before is None else torch.cat([before, x])
+    last = torch.arange(len(known) - len(x), len(known))
+    return known[(last[:, None] + torch.arange(1 - length, 1)).clamp(min=0)]
 
 
 def _filled(y: np.ndarray, lags: int, before: Any) -> np.ndarray:
@@ -49,7 +57,7 @@ class Past:
     def inputs_for(self, rows: Readings) -> tuple[Tensor, np.ndarray]:
         """The network's inputs for the usable rows that follow, and a mask of those rows."""
         x, usable = self._with_lags(rows)
-        inputs = torch.tensor(x[usable])
+        inputs = torch.from_numpy(x[usable].astype(np.int64 if x.dtype.kind in "iu" else float))
         if self.window is not None:
             before = inputs.new_tensor(self.inputs).reshape(-1, x.shape[1])
             inputs = windows(inputs, self.window, before)
@@ -65,7 +73,7 @@ class Past:
         return replace(self, time=float(rows.times[-1]), targets=targets.tolist(), inputs=inputs)
 
     def _with_lags(self, rows: Readings) -> tuple[np.ndarray, np.ndarray]:
-        x = np.hstack([rows.x, lagged(rows.y, self.lags, self.targets)])
+        x = np.hstack([rows.x, lagged(rows.y, self.lags, self.targets)]) if self.lags else rows.x
         return x, np.isfinite(x).all(1)
 
 
@@ -78,10 +86,8 @@ class Bookmark:
     latest: Past
     #: The inputs and targets of the rows at the time of `learned`.
     last_rows: list[list[float]] = field(default_factory=list)
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Bookmark":
-        return cls(Past(**plain["learned"]), Past(**plain["latest"]), plain["last_rows"])
+    #: The stretches between updates, where rows may still arrive late.
+    gaps: list[tuple[float, float]] = field(default_factory=list)
 
     def are_old(self, rows: Readings) -> np.ndarray:
         """A mask of the rows that come before the last one learned, or were learned with it."""
@@ -108,4 +114,17 @@ class Bookmark:
         last = head.take(head.times == head.times[-1])
         earlier = self.last_rows if head.times[-1] == self.learned.time else []
         last_rows = earlier + np.hstack([last.x, last.y]).tolist()
-        return Bookmark(past.after(head), past.after(rows), last_rows)
+        return Bookmark(past.after(head), past.after(rows), last_rows, self.gaps)
+
+    def are_late(self, times: np.ndarray) -> np.ndarray:
+        """A mask of the times that lie in a gap."""
+        starts, ends = np.reshape(self.gaps, (-1, 2, 1)).swapaxes(0, 1)
+        return ((starts < times) & (times < ends)).any(0)
+
+    def gaps_after(self, learned: np.ndarray) -> list[tuple[float, float]]:
+        """What is left of each gap before and after the times that an update has learned in it."""
+        left: list[tuple[float, float]] = []
+        for start, end in [*self.gaps, (self.learned.time, math.inf)]:
+            inside = learned[(start < learned) & (learned < end)].tolist()
+            left += [(start, min(inside)), (max(inside), end)] if inside else [(start, end)]
+        return [gap for gap in left if math.isfinite(gap[1] - gap[0])][-_MOST_GAPS:]

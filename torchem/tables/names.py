@@ -30,9 +30,3 @@ def nearest(name: str, among: Iterable[str]) -> str:
     close = difflib.get_close_matches(folded(name), set(map(folded, names)), n=3)
     found = [repr(one) for key in close for one in names if folded(one) == key]
     return f" Did you mean {' or '.join(found)}?" if found else ""
-
-
-def listed(among: Iterable[str]) -> str:
-    names = list(among)
-    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
-    return ", ".join(map(repr, names[:20])) + more

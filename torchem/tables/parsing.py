@@ -1,7 +1,6 @@
 """Text cells become numbers and times. A cell that could mean two things is an error."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -9,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from torchem.core.labels import Label
-from torchem.errors import TorchemWarning
+from torchem.errors import listed, warn
 from torchem.tables import dates
-from torchem.tables.names import listed
+from torchem.tables.frames import as_text, text
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nil", "missing", "\\n"}
@@ -20,6 +19,7 @@ MISSING = frozenset(
 )
 _LIKELY_MARKERS = (-99, -99.9, -99.99, -200, -999, -999.9, -999.25, -9999, -99999, -999999, -32768)
 _LIKELY_MARKERS_ABOVE = (999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
+_COMPACT = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _TRUTH = {"true": "1", "false": "0"}
 _DECORATED_NUMBER = re.compile(r"[-+(<>'$€£¥\s]*\d[\d,.'’\s]*(e[-+]?\d+)?\s*[%$€£¥)-]?", re.I)
 
@@ -57,7 +57,7 @@ def is_truths(column: pd.Series, missing: Sequence[str]) -> bool:
 def labelled(column: pd.Series, missing: Sequence[str]) -> pd.Series:
     """The cells that hold a class label."""
     values, unread = _parse(column, missing)
-    present = unread | np.isfinite(values)
+    column, present = as_text(column), unread | np.isfinite(values)
     # Among words, "none" is the name of a class.
     if unread.any() and "none" not in map(str.lower, missing):
         present |= (column.str.lower() == "none").to_numpy(bool)
@@ -78,20 +78,23 @@ def typed_labels(cells: Sequence[str]) -> list[Label]:
 
 
 def has_dates(column: pd.Series) -> bool:
-    sample = column[column != ""].head(50)
+    sample = as_text(column[column.notna() & (column != "")].head(50))
     return len(sample) > 0 and sample.map(dates.LOOK.match).notna().mean() > 0.5
 
 
 def times(
-    column: pd.Series, missing: Sequence[str] = (), dayfirst: bool | None = None
+    column: pd.Series, missing: Sequence[str], dayfirst: bool | None, may_be_compact: bool = True
 ) -> tuple[np.ndarray, bool]:
     """The column as times, and whether they were dates, which become days since 1970."""
+    if column.dtype.kind == "M":
+        return (column.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D"), True
     values, unread = _parse(column, missing)
     present = unread | np.isfinite(values)
-    compact = present.any() and column[present].str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d").all()
+    compact = may_be_compact and present.any()
+    compact = compact and all(_COMPACT.fullmatch(text(cell)) for cell in column[present])
     if not compact and unread.sum() <= np.isfinite(values).sum():
         return numbers(column, missing), False
-    return dates.days(column.where(present, ""), dayfirst), True
+    return dates.days(as_text(column).where(present, ""), dayfirst), True
 
 
 def time_order(times: np.ndarray) -> np.ndarray:
@@ -107,12 +110,10 @@ def warn_of_markers(columns: dict[str, np.ndarray], lines: pd.Index) -> None:
     """Of a round extreme value that stands apart from the rest of its column."""
     for marker in (*_LIKELY_MARKERS, *_LIKELY_MARKERS_ABOVE):
         if names := [name for name, values in columns.items() if _stands_apart(marker, values)]:
-            warnings.warn(
-                f"{marker} looks like a marker of missing values in {listed(names)}, first on line "
-                f"{lines[(columns[names[0]] == marker).argmax()]}, but is read as a number. If it "
-                f"is one, add dataset.missing={marker}.",
-                TorchemWarning,
-                stacklevel=2,
+            warn(
+                f"{marker} looks like a marker of missing values in {listed(names)}, first on "
+                f"{lines.name} {lines[(columns[names[0]] == marker).argmax()]}, but is read as a "
+                f"number. If it is one, add dataset.missing={marker}."
             )
 
 
@@ -130,10 +131,13 @@ def _stands_apart(marker: float, values: np.ndarray) -> bool:
 
 def _parse(column: pd.Series, missing: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """The values, and a mask of the cells that are neither numbers nor marked as missing."""
-    cells = [cell.lower() for cell in column.tolist()]
-    markers = {*MISSING, *(marker.lower() for marker in missing)}
-    values = _numbers(cells)
-    absent = np.array([cell in markers for cell in cells], dtype=bool)
+    if column.dtype.kind in "fiub":
+        values = column.to_numpy(float)
+        absent = np.isnan(values)
+    else:
+        cells = [cell.lower() for cell in as_text(column).tolist()]
+        markers = {*MISSING, *(marker.lower() for marker in missing)}
+        values, absent = _numbers(cells), np.array([cell in markers for cell in cells], dtype=bool)
     # The marker -200 also stands for -200.0.
     absent |= np.isin(values, [_number(marker.lower().replace(",", ".")) for marker in missing])
     return np.where(absent, np.nan, values), np.isnan(values) & ~absent

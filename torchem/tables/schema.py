@@ -1,40 +1,58 @@
-"""Which columns are inputs, targets and time."""
+"""`Schema`: how a table's columns become a model's inputs, targets and times."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError
-from torchem.tables import categories, parsing
-from torchem.tables.classes import Classes
-from torchem.tables.names import listed, loosely, nearest
+from torchem.core.labels import Labels
+from torchem.errors import TorchemError, listed
+from torchem.tables import categories, classes, parsing
+from torchem.tables.frames import LINE
+from torchem.tables.lags import Bookmark, Past, Readings
+from torchem.tables.names import loosely, nearest
 from torchem.tables.options import AUTOMATIC, Options
-
-_TIME_NAME = re.compile(
-    r"(^|[\W_])(date|datetime|time|timestamp|year|month|week|day|hour|step|instant)s?($|[\W_])",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
-class Columns:
-    """How a table was read. It is saved with the model, so that new rows are read alike."""
+class Schema:
+    """Kept in the model and its file, so that new rows are read as the training rows were."""
 
     inputs: list[str]
     targets: list[str]
     time: str | None = None
-    dates: bool = False
+    #: Whether the times are dates. None until a table has shown it.
+    dates: bool | None = None
     missing: list[str] = field(default_factory=list)
     lags: int = 0
-    classes: Classes | None = None
+    classes: Labels | None = None
     sequence: str | None = None
     #: The words of each input that holds text.
     categories: dict[str, list[str]] = field(default_factory=dict)
+    #: The inputs that hold dates, which count in days.
+    dated_inputs: list[str] = field(default_factory=list)
     options: Options = AUTOMATIC
+    #: Where a series stands. None for independent rows, and for a model of whole sequences.
+    bookmark: Bookmark | None = None
+    #: The rows of tables that `update` has added since training.
+    added_rows: int = 0
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, inputs: list[str], **roles: Any) -> "Schema":
+        """With the kind of each input as this table shows it."""
+        missing = roles.get("missing", [])
+        worded = [name for name in inputs if parsing.is_text(table[name], missing)]
+        dated = [name for name in worded if parsing.has_dates(table[name])]
+        words = {name: categories.of(table[name], missing) for name in worded if name not in dated}
+        return cls(inputs, categories=words, dated_inputs=dated, **roles)
+
+    def as_series(self, window: int | None = None) -> "Schema":
+        """Standing before the first row."""
+        return replace(self, bookmark=Bookmark(Past(self.lags, window), Past(self.lags, window)))
+
+    def after(self, rows: Readings) -> "Schema":
+        return replace(self, bookmark=self.bookmark and self.bookmark.after(rows))
 
     @property
     def encoded(self) -> list[tuple[str, str]]:
@@ -55,7 +73,7 @@ class Columns:
         """What each of the network's outputs is called."""
         if self.classes is None or not self.classes.exclusive:
             return self.targets
-        return [f"{self.targets[0]}={label}" for label in self.classes.labels]
+        return [f"{self.targets[0]}={label}" for label in self.classes.classes]
 
     @property
     def features(self) -> list[str]:
@@ -64,120 +82,63 @@ class Columns:
         past = [f"{name}_lag{lag}" for lag in lags for name in self.outputs]
         return [called for _, called in self.encoded] + past
 
-    def read_inputs(self, frame: pd.DataFrame) -> np.ndarray:
-        """With no inputs and no lags, the network sees a constant and its drift does the work."""
-        if not self.inputs:
-            return np.zeros((len(frame), 0 if self.lags else 1))
-        return self._read(frame, self.inputs)
+    def for_table(self, table: pd.DataFrame) -> "Schema":
+        """A table may hold the encoded columns, as predictions.csv does, and not the raw ones."""
+        if self.features == self.inputs or not {*self.features} <= {*table}:
+            return self
+        return replace(self, inputs=self.features, categories={}, lags=0, bookmark=None)
 
-    def read_targets(self, frame: pd.DataFrame) -> np.ndarray:
-        return self._read(frame, self.targets)
-
-    def read_times(self, frame: pd.DataFrame) -> tuple[np.ndarray, bool]:
-        """The times, and whether they were dates."""
-        column = frame[find_one(frame, self.time, "The model")]
-        return parsing.times(column, self.missing, self.options.dayfirst)
-
-    def renamed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The frame with its columns spelt as in training."""
+    def renamed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with its columns spelt as in training."""
         names = [*self.inputs, *self.targets, *self.identifiers]
-        free = [name for name in frame.columns if name not in names]
-        absent = [name for name in names if name not in frame.columns]
+        free = [name for name in table.columns if name not in names]
+        absent = [name for name in names if name not in table.columns]
         found = {one: loosely(one, absent) for one in free}
         spelt = {one: name for one, name in found.items() if name and loosely(name, free) == one}
-        return frame.rename(columns=spelt)
+        return table.rename(columns=spelt) if spelt else table
 
-    def _read(self, frame: pd.DataFrame, names: list[str]) -> np.ndarray:
-        parts, numeric = [], {}
-        for name in names:
-            # A name that the model also knows is another column, however alike they look.
-            others = {*self.inputs, *self.targets, *self.identifiers} - {name}
-            own = frame if name in frame else frame.drop(columns=list(others), errors="ignore")
-            column = frame[find_one(own, name, "The model", shown=frame)]
+    def read_inputs(self, table: pd.DataFrame) -> np.ndarray:
+        """With no inputs and no lags, the network sees a constant and its drift does the work."""
+        if not self.inputs:
+            return np.zeros((len(table), 0 if self.lags else 1))
+        return self._read(table, self.inputs)
+
+    def read_targets(self, table: pd.DataFrame) -> np.ndarray:
+        if self.classes is None:
+            return self._read(table, self.targets)
+        found = required(table, self.targets)
+        return np.hstack([classes.read(column, self.classes, self.missing) for column in found])
+
+    def read_times(self, table: pd.DataFrame) -> tuple[np.ndarray, bool]:
+        """The times, and whether they were dates."""
+        (column,), dayfirst = required(table, [str(self.time)]), self.options.dayfirst
+        times, dates = parsing.times(column, self.missing, dayfirst, self.dates is not False)
+        if self.dates not in (None, dates) and np.isfinite(times).any():
+            kind = "dates" if self.dates else "numbers"
+            raise TorchemError(f"Column {self.time!r} must hold {kind}, as it did in training.")
+        return times, dates
+
+    def _read(self, table: pd.DataFrame, names: list[str]) -> np.ndarray:
+        parts, numeric, found = [], dict[str, np.ndarray](), required(table, names)
+        for name, column in zip(names, found):
             if name in self.categories:
                 parts.append(categories.read(column, self.categories[name], self.missing))
-            elif name in self.targets and self.classes is not None:
-                parts.append(self.classes.read(column, self.missing))
+            elif name in self.dated_inputs:
+                parts.append(parsing.times(column, self.missing, self.options.dayfirst)[0])
             else:
-                numeric[name] = parsing.numbers(column, self.missing)
-                parts.append(numeric[name])
-        parsing.warn_of_markers(numeric, frame.index)
-        return np.column_stack(parts)
+                parts.append(numeric.setdefault(name, parsing.numbers(column, self.missing)))
+        parsing.warn_of_markers(numeric, table.index)
+        values, (kind, *others) = np.column_stack(parts), {column.dtype for column in found}
+        # An embedding needs its indices whole, and results take the precision of the targets.
+        keeps = kind.kind == "f" or (kind.kind in "iu" and np.isfinite(values).all())
+        plain = not others and len(numeric) == len(names)
+        return values.astype(kind) if keeps and plain else values
 
 
-def as_list(value: Any) -> list[str]:
-    """A list, or text such as `a`, `a,b` or `[a, 'b']`, as a list of texts."""
-    if value is None or isinstance(value, (list, tuple)):
-        return [str(item) for item in value or ()]
-    return [unquote(piece.strip()) for piece in _pieces(str(value))]
-
-
-def unquote(text: str) -> str:
-    quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
-    return text[1:-1] if quoted and text[0] not in text[1:-1] else text
-
-
-def find_one(frame: pd.DataFrame, name: Any, asker: str, shown: pd.DataFrame | None = None) -> str:
-    if (found := _match(frame, str(name))) is not None:
-        return found
-    raise TorchemError(
-        f"{asker} needs a column {str(name)!r}, but the file has "
-        f"{listed(frame if shown is None else shown)}.{nearest(str(name), frame)}"
-    )
-
-
-def find(frame: pd.DataFrame, wanted: Any, asker: str) -> list[str]:
-    """The columns that a name or a list means. The header says which commas belong to a name."""
-    if isinstance(wanted, (list, tuple)):
-        names = [find_one(frame, name, asker) for name in wanted]
-    elif (whole := _match(frame, str(wanted))) is not None:
-        names = [whole]
-    else:
-        names, pieces = [], _pieces(str(wanted))
-        while pieces:
-            lengths = range(len(pieces), 0, -1)
-            length = next((n for n in lengths if _match(frame, ",".join(pieces[:n]))), 1)
-            names.append(find_one(frame, ",".join(pieces[:length]).strip(), asker))
-            pieces = pieces[length:]
-    if len(set(names)) < len(names):
-        raise TorchemError(f"{asker} names a column twice: {names}.")
-    return names
-
-
-def default_inputs(
-    frame: pd.DataFrame, taken: Sequence[str | None], missing: Sequence[str]
-) -> tuple[list[str], list[str]]:
-    """The columns that have no other role, and those left out as free text or too sparse."""
-    free = [name for name in frame.columns if name not in taken]
-    unusable = [
-        name
-        for name in free
-        if (
-            not categories.suits(frame[name], missing)
-            if parsing.is_text(frame[name], missing)
-            # Such a column would cost more than half of the rows.
-            else parsing.is_mostly_missing(frame[name], missing)
-        )
-    ]
-    return [name for name in free if name not in unusable], unusable
-
-
-def time_like(frame: pd.DataFrame, targets: Sequence[str]) -> list[str]:
-    return [
-        name
-        for name in frame.columns
-        if name not in targets
-        and (name == "t" or _TIME_NAME.search(name) or parsing.has_dates(frame[name]))
-    ]
-
-
-def _pieces(text: str) -> list[str]:
-    text = text.strip()
-    inner = text[1:-1] if text.startswith("[") and text.endswith("]") else text
-    return inner.split(",") if inner.strip() else []
-
-
-def _match(frame: pd.DataFrame, name: str) -> str | None:
-    # Those who do know Hydra's grammar will quote or escape a name.
-    spellings = (name, unquote(name.strip()), re.sub(r"\\(.)", r"\1", name))
-    return next(filter(None, (loosely(one, frame.columns) for one in spellings)), None)
+def required(table: pd.DataFrame, names: list[str]) -> list[pd.Series]:
+    if absent := [name for name in names if name not in table]:
+        lack = f"The frame lacks the columns {absent}; it has"
+        if table.index.name == LINE:
+            lack = f"The model needs a column {absent[0]!r}, but the file has"
+        raise TorchemError(f"{lack} {listed(table)}.{nearest(absent[0], table)}")
+    return [table[name] for name in names]

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, listed
 from torchem.tables import parsing, splitting, table
-from torchem.tables.files.reading import name_of, read_with
-from torchem.tables.names import listed
-from torchem.tables.options import AUTOMATIC
-from torchem.tables.schema import Columns, as_list, find_one, time_like
+from torchem.tables.columns import time_like
+from torchem.tables.files.reading import name_of
+from torchem.tables.frames import LINE, as_text
+from torchem.tables.schema import Schema
 from torchem.tables.source import Source
 
 #: Wide enough for calendar months to count as even steps.
@@ -28,99 +28,86 @@ class Steps(NamedTuple):
     times: np.ndarray
     dates: bool
     notes: list[str]
+    #: What may make the results wrong.
+    warnings: list[str]
 
 
-def series_table(
-    path: str,
-    target: Any,
-    inputs: Any = None,
-    time: str | None = None,
-    sequence: str | None = None,
-    missing: Any = None,
-    split: str | None = "auto",
-    test_fraction: float = 0.2,
-    seed: int = 0,
-    lags: int = 0,
-    **reading: Any,
-) -> Source:
+def series_table(path: str, target: Any, **keys: Any) -> Source:
     """The arguments are the keys of `dataset=table`. Nothing here is random."""
-    if lags:
+    asked = table.Request(path, target, **keys)
+    if asked.lags:
         raise TorchemError("This model keeps its own memory of the past. Leave dataset.lags at 0.")
-    frame, options = read_with(path, AUTOMATIC.changed(reading))
-    split = table.split_column(frame, split)
-    sequence = sequence and find_one(frame, sequence, "dataset.sequence")
-    columns, notes = table.choose(
-        frame, target, inputs, time or "row", as_list(missing), [split, sequence], options
-    )
-    if sequence in (*columns.targets, *columns.inputs):
+    frame, split, schema, notes = replace(asked, time=asked.time or "row").read()
+    time, sequence = asked.time, schema.sequence
+    if sequence in (*schema.targets, *schema.inputs):
         raise TorchemError(f"{sequence!r} cannot both name the sequences and be a target or input.")
-    notes.insert(0, f"Inputs: {listed(columns.features) or 'none'}.")
+    notes.insert(0, f"Inputs: {listed(schema.features) or 'none'}.")
     if time is None:
         notes.append("No dataset.time is given, so the rows are a series in the file's order.")
-        if clocks := [name for name in time_like(frame, columns.targets) if name != sequence]:
+        if clocks := [name for name in time_like(frame, schema.targets) if name != sequence]:
             notes[-1] += f" These look like times: {listed(clocks)}."
-    columns = replace(columns, sequence=sequence)
-    frame = frame if split else with_blank_rows(frame, columns)
-    steps = in_steps(frame, columns)
+    frame = frame if split else with_blank_rows(frame, schema)
+    steps = in_steps(frame, schema)
     frame = frame.iloc[steps.places]
-    x, y = read_inputs(frame, columns), columns.read_targets(frame)
+    x, y = read_inputs(frame, schema), schema.read_targets(frame)
 
     if split is None:
-        is_test = splitting.at_end(np.arange(len(y)), ~np.isnan(y).all(1), test_fraction)
+        is_test = splitting.at_end(np.arange(len(y)), ~np.isnan(y).all(1), asked.test_fraction)
     else:
         is_test = splitting.from_column(frame[split])
-    table.check_training_targets(columns, y[~is_test])
+    table.check_training_targets(schema, y[~is_test])
     for what, values in (("input", x), ("target", y)):
         if gaps := int(np.isnan(values).sum()):
             notes.append(f"Missing {what} values: {gaps:,}. Their rows are kept.")
-    labels = frame[columns.identifiers].reset_index(drop=True)
-    labels.insert(0, "line", frame.index, allow_duplicates=True)
-    return Source(
-        name_of(path),
-        replace(columns, dates=steps.dates),
-        *(x, y, is_test, steps.times),
-        labels=labels,
-        notes=notes + steps.notes,
-        sequences=steps.sequences,
-    )
+    labels = frame[schema.identifiers].reset_index(allow_duplicates=True)
+    schema, notes = replace(schema, dates=steps.dates), notes + steps.notes + steps.warnings
+    rows = x, y, is_test, steps.times
+    return Source(name_of(path), schema, *rows, labels, notes, sequences=steps.sequences)
 
 
-def read_inputs(frame: pd.DataFrame, columns: Columns) -> np.ndarray:
-    return columns.read_inputs(frame)[:, : len(columns.encoded)]
+def read_inputs(frame: pd.DataFrame, schema: Schema) -> np.ndarray:
+    return schema.read_inputs(frame)[:, : len(schema.encoded)]
 
 
-def with_blank_rows(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+def with_blank_rows(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     """Where only its line places a row, a blank one is a step at which nothing was recorded."""
-    if columns.identifiers or any(frame[name].str.contains("\n").any() for name in frame):
+    if (
+        schema.identifiers
+        or frame.index.name != LINE
+        or any(frame[name].str.contains("\n").any() for name in frame)
+    ):
         return frame
-    return frame.reindex(range(frame.index[0], frame.index[-1] + 1), fill_value="")
+    lines = pd.RangeIndex(frame.index[0], frame.index[-1] + 1, name=LINE)
+    return frame.reindex(lines, fill_value="")
 
 
-def in_steps(frame: pd.DataFrame, columns: Columns) -> Steps:
+def in_steps(frame: pd.DataFrame, schema: Schema) -> Steps:
     """Leaves out the rows that have no time or no sequence."""
     times, dates = np.arange(len(frame), dtype=float), False
-    sequences, notes = np.zeros(len(frame), dtype=int), []
-    if columns.time is not None:
-        times, dates = columns.read_times(frame)
-    if columns.sequence is not None:
-        sequences = pd.factorize(frame[columns.sequence].where(frame[columns.sequence] != ""))[0]
+    sequences, notes, warnings = np.zeros(len(frame), dtype=int), [], []
+    if schema.time is not None:
+        times, dates = schema.read_times(frame)
+    if schema.sequence is not None:
+        names = as_text(frame[schema.sequence])
+        sequences = pd.factorize(names.where(names != ""))[0]
     places = np.flatnonzero(np.isfinite(times) & (sequences >= 0))
     if skipped := len(frame) - len(places):
-        lacking = " or ".join(map(repr, columns.identifiers))
-        notes.append(f"Skipped {skipped:,} of {len(frame):,} rows that have no {lacking}.")
+        lacking = " or ".join(map(repr, schema.identifiers))
+        warnings.append(f"Skipped {skipped:,} of {len(frame):,} rows that have no {lacking}.")
         if not len(places):
-            raise TorchemError(notes[0])
+            raise TorchemError(warnings[0])
     places = places[parsing.time_order(times[places])]
     places = places[np.argsort(sequences[places], kind="stable")]
     times, sequences = times[places], sequences[places]
     within = np.diff(sequences) == 0
-    if columns.sequence is not None:
-        notes.append(f"Sequences, by {columns.sequence!r}: {(~within).sum() + 1:,}.")
+    if schema.sequence is not None:
+        notes.append(f"Sequences, by {schema.sequence!r}: {(~within).sum() + 1:,}.")
     if (np.diff(places)[within] < 0).any():
-        notes.append(f"The rows were sorted by {columns.time!r}.")
-    if columns.time is not None and within.any():
-        notes += _unevenness(np.diff(times)[within], frame.index[places[1:][within]], columns.time)
-    return Steps(places, sequences, times, dates, notes)
+        notes.append(f"The rows were sorted by {schema.time!r}.")
+    if schema.time is not None and within.any():
+        lines = frame.index[places[1:][within]]
+        warnings += _unevenness(np.diff(times)[within], lines, schema.time)
+    return Steps(places, sequences, times, dates, notes, warnings)
 
 
 def _unevenness(steps: np.ndarray, lines: pd.Index, name: str) -> list[str]:
@@ -132,6 +119,7 @@ def _unevenness(steps: np.ndarray, lines: pd.Index, name: str) -> list[str]:
     if (steps == 0).any():
         cure = "Times repeat: if the file holds several sequences, set dataset.sequence."
     return [
-        f"{name!r} is not evenly spaced at {odd.sum():,} of {len(steps):,} steps, first on line "
-        f"{lines[odd.argmax()]}, but the model takes every row as one step. {cure}"
+        f"{name!r} is not evenly spaced at {odd.sum():,} of {len(steps):,} steps, first on "
+        f"{lines.name} {lines[odd.argmax()]}, but the model takes every row as one step. "
+        f"{cure}"
     ]

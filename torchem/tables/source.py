@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchem.tables.dataset import Dataset, Rows, SeriesDataset
-from torchem.tables.lags import Bookmark, Past, Readings
-from torchem.tables.schema import Columns
-from torchem.tables.windows import windows
+from torchem.core.rows import Rows
+from torchem.tables.dataset import Dataset, SeriesDataset
+from torchem.tables.lags import Readings, windows
+from torchem.tables.schema import Schema
 
 
 @dataclass(frozen=True)
@@ -17,12 +17,11 @@ class Source:
     """All usable rows, in the order in which they are fitted."""
 
     name: str
-    columns: Columns
+    schema: Schema
     x: np.ndarray
     y: np.ndarray
     is_test: np.ndarray
     times: np.ndarray | None = None
-    is_binary: bool = False
     #: What identifies each row to the user: its line in the file, and its time as written.
     labels: pd.DataFrame | None = None
     #: What the user should be told about how the data was read.
@@ -31,34 +30,26 @@ class Source:
     readings: Readings | None = None
     #: The number of each row's sequence; None for a single one.
     sequences: np.ndarray | None = None
+    is_binary: bool = False
 
-    def bookmark(self, window: int | None) -> Bookmark | None:
-        """Where a series stands after all its rows."""
+    @property
+    def final_schema(self) -> Schema:
+        """With the bookmark after all the rows."""
         if self.times is None:
-            return None
-        start = Past(self.columns.lags, window)
-        return Bookmark(start, start).after(self.readings or Readings(self.x, self.y, self.times))
+            return self.schema
+        return self.schema.after(self.readings or Readings(self.x, self.y, self.times))
 
     def dataset(self, window: int | None = None) -> Dataset:
         x, y = torch.tensor(self.x), torch.tensor(self.y)
         x = x if window is None else windows(x, window)
-        times = None if self.times is None else torch.tensor(self.times)
-        test = torch.tensor(self.is_test)
-
-        def part(chosen: torch.Tensor) -> Rows:
-            return Rows(x[chosen], y[chosen], None if times is None else times[chosen])
-
-        return Dataset(
-            name=self.name,
-            train=part(~test),
-            test=part(test) if test.any() else None,
-            input_names=self.columns.features or ["constant"],
-            target_names=self.columns.outputs,
-            is_series=times is not None,
-            dates=bool(self.columns.dates),
-            classes=self.columns.classes,
-            is_binary=self.is_binary,
+        rows = Rows(x, y, None if self.times is None else torch.tensor(self.times))
+        schema, test = self.schema, torch.tensor(self.is_test)
+        train, held = rows.take(~test), rows.take(test) if test.any() else None
+        names = schema.features or ["constant"], schema.outputs
+        found = Dataset(
+            self.name, train, held, *names, classes=schema.classes, is_binary=self.is_binary
         )
+        return replace(found, is_series=self.times is not None, dates=bool(schema.dates))
 
     def in_sequences(self) -> SeriesDataset:
         """A sequence also ends where the rows pass between training and test."""
@@ -68,7 +59,7 @@ class Source:
         # The times of several sequences overlap, so figures count their rows instead.
         plain = (replace(self, times=None) if numbers.any() else self).dataset()
         changes = {
-            "input_names": [called for _, called in self.columns.encoded],
+            "input_names": [called for _, called in self.schema.encoded],
             "is_series": True,
             "dates": plain.dates and plain.is_series,
             "train_lengths": lengths[~tested].tolist(),

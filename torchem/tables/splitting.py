@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchem.errors import TorchemError
+from torchem.tables.frames import where
 
 
 def from_column(column: pd.Series) -> np.ndarray:
@@ -11,7 +12,7 @@ def from_column(column: pd.Series) -> np.ndarray:
     unknown = column[~labels.isin(["train", "test"])]
     if len(unknown):
         raise TorchemError(
-            f"Line {unknown.index[0]}, column {column.name!r}: {unknown.iloc[0]!r} is neither "
+            f"{where(unknown)}: {unknown.iloc[0]!r} is neither "
             "train nor test. Correct it, or pass dataset.split=null to split without this column."
         )
     return (labels == "test").to_numpy(bool)

@@ -1,102 +1,138 @@
 """The user's own table: read it, choose its columns, order its rows and split them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError
-from torchem.tables import categories, dates, parsing, splitting
-from torchem.tables.classes import classes_of
+from torchem.errors import TorchemError, listed
+from torchem.tables import dates, parsing, splitting
+from torchem.tables.classes import of as classes_of
+from torchem.tables.columns import as_list, default_inputs, find, find_one, time_like
 from torchem.tables.files.reading import name_of, read_with
-from torchem.tables.lags import Readings, lagged
-from torchem.tables.names import listed
-from torchem.tables.options import AUTOMATIC, Options
-from torchem.tables.schema import Columns, as_list, default_inputs, find, find_one, time_like
+from torchem.tables.options import AUTOMATIC, NAMES
+from torchem.tables.rows import TableRows
+from torchem.tables.schema import Schema
 from torchem.tables.source import Source
 
 
+@dataclass(frozen=True)
+class Request:
+    """The keys of `dataset=table`, which docs/data.md describes."""
+
+    path: str
+    target: Any
+    inputs: Any = None
+    time: str | None = None
+    sequence: str | None = None
+    lags: int = 0
+    missing: Any = None
+    split: str | None = "auto"
+    test_fraction: float = 0.2
+    seed: int = 0
+    header: Any = None
+    sheet: Any = None
+    encoding: Any = None
+    decimal: Any = None
+    dayfirst: Any = None
+
+    def read(self) -> tuple[pd.DataFrame, str | None, Schema, list[str]]:
+        """The table, its split column, the roles of the others, and what to say of them."""
+        chosen = AUTOMATIC.changed({name: getattr(self, name) for name in NAMES})
+        (frame, options), missing = read_with(self.path, chosen), as_list(self.missing)
+        if self.split == "auto":
+            split = next((name for name in frame if name.lower() == "split"), None)
+        else:
+            split = self.split and find_one(frame, self.split, "dataset.split")
+        sequence = self.sequence and find_one(frame, self.sequence, "dataset.sequence")
+        targets, notes = find(frame, self.target, "dataset.target"), []
+        if not targets:
+            raise TorchemError("dataset.target is empty. Name the column to predict.")
+        clock = None if self.time in (None, "row") else _time_column(frame, self.time)
+        same = [name for name in frame if clock and frame[name].equals(frame[clock])]
+        taken = [*targets, clock, split, sequence]
+        if clock is not None:
+            dayfirst = dates.day_comes_first(frame[clock], options.dayfirst)
+            options = replace(options, dayfirst=dayfirst)
+        if len(same) > 1 and parsing.has_dates(frame[clock]):
+            notes.append(f"The time is read from {listed(same)} together.")
+            taken += same
+        if self.inputs is None:
+            names, unusable = default_inputs(frame, taken, missing)
+            if unusable:
+                notes.append(
+                    f"Left out, as free text, dates or mostly missing: {listed(unusable)}."
+                )
+        else:
+            names = find(frame, self.inputs, "dataset.inputs")
+        if both := [name for name in targets if name in (*names, clock)]:
+            raise TorchemError(f"{listed(both)} cannot be both a target and an input or the time.")
+        if not names and self.time is None:
+            raise TorchemError(
+                "No column is left as an input. Name some in dataset.inputs, or set "
+                "dataset.time to follow the target's level through time."
+            )
+        roles = {"targets": targets, "time": clock, "sequence": sequence, "missing": missing}
+        return frame, split, Schema.of(frame, names, options=options, **roles), notes
+
+
 def table(
-    path: str,
-    target: Any,
-    inputs: Any = None,
-    time: str | None = None,
-    missing: Any = None,
-    split: str | None = "auto",
-    test_fraction: float = 0.2,
-    seed: int = 0,
-    lags: int = 0,
-    likelihood: str = "auto",
-    classes: Any = None,
-    sequence: str | None = None,
-    **reading: Any,
+    path: str, target: Any, likelihood: str = "auto", classes: Any = None, **keys: Any
 ) -> Source:
-    """The arguments are the keys of `dataset=table` (see docs/data.md), and two of the model's."""
-    if sequence is not None:
+    """The arguments are the keys of `dataset=table`, and two of the model's."""
+    asked = Request(path, target, **keys)
+    time, lags = asked.time, asked.lags
+    if asked.sequence is not None:
         raise TorchemError(
             "This model takes one series. dataset.sequence is for model=latent or switching."
         )
     _check_lags(lags, time)
-    frame, options = read_with(path, AUTOMATIC.changed(reading))
-    split = split_column(frame, split)
-    columns, notes = choose(frame, target, inputs, time, as_list(missing), [split], options)
-    found = classes_of(frame[columns.targets], likelihood, as_list(classes), columns.missing)
+    frame, split, schema, notes = asked.read()
+    found = classes_of(frame[schema.targets], likelihood, as_list(classes), schema.missing)
     if found is not None:
-        notes.append(f"Classes: {found}.")
+        notes.append(f"Classes: {listed(found.classes)}.")
     if lags > len(frame) - 2 and lags:
         raise TorchemError(f"dataset.lags={lags} is too many for {len(frame):,} rows.")
-    columns = replace(columns, lags=lags, classes=found)
-    notes.insert(
-        0, f"Inputs: {listed(columns.features) or 'none, so a level is followed in time'}."
-    )
-    x, y = columns.read_inputs(frame), columns.read_targets(frame)
-    labels = pd.DataFrame({"line": frame.index})
-
-    times = None if time is None else np.arange(len(frame), dtype=float)
-    if columns.time is not None:
-        times, dated = columns.read_times(frame)
-        columns = replace(columns, dates=dated)
-        labels.insert(1, columns.time, frame[columns.time].to_numpy(), allow_duplicates=True)
-
-    kept = _usable_rows(columns, x, times, notes)
-    if times is None:
-        notes.append(_independence_note(frame, columns))
-        readings, x = None, x[kept]
-    else:
-        readings, kept, x = _as_series(columns, Readings(x, y, times), kept, notes)
-        times = times[kept]
-        notes += _clock_notes(columns, x)
-    y = y[kept]
-
+    schema = replace(schema, lags=lags, classes=found)
+    notes.insert(0, f"Inputs: {listed(schema.features) or 'none, so a level is followed in time'}.")
+    if schema.time is not None:
+        schema = replace(schema, dates=schema.read_times(frame)[1])
+    schema = schema if time is None else schema.as_series()
+    rows = TableRows.read(schema, frame, schema.read_targets(frame))
+    notes += rows.skipped()
+    kept, found_rows = rows.alone()
+    x, y = found_rows.x.numpy(), found_rows.y.numpy()
+    times = None if found_rows.times is None else found_rows.times.numpy()
+    notes += [_independence_note(frame, schema)] if times is None else _series_notes(rows, kept, x)
     if split is not None:
         is_test = splitting.from_column(frame[split].iloc[kept])
     elif times is None:
-        is_test = splitting.at_random(len(kept), test_fraction, seed)
+        is_test = splitting.at_random(len(kept), asked.test_fraction, asked.seed)
     else:
-        is_test = splitting.at_end(times, ~np.isnan(y).all(1), test_fraction)
-    check_training_targets(columns, y[~is_test])
+        is_test = splitting.at_end(times, ~np.isnan(y).all(1), asked.test_fraction)
+    check_training_targets(schema, y[~is_test])
     if times is not None and is_test.any() and times[is_test].min() < times[~is_test].max():
         notes.append(
             f"Column {split!r} puts test rows before the end of training. They are predicted from "
             "later weights and not learned, so their error is not that of a forecast."
         )
-    if gaps := int(np.isnan(y[:, : len(columns.targets)]).sum()):
+    if gaps := int(np.isnan(y[:, : len(schema.targets)]).sum()):
         notes.append(f"Missing target values: {gaps:,}. Their rows are kept.")
-    labels = labels.iloc[kept].reset_index(drop=True)
-    name = name_of(path)
-    return Source(
-        name, columns, x, y, is_test, times, labels=labels, notes=notes, readings=readings
-    )
+    labels = frame[schema.identifiers].iloc[kept].reset_index(allow_duplicates=True)
+    return Source(name_of(path), schema, x, y, is_test, times, labels, notes, rows.in_order)
 
 
-def _clock_notes(columns: Columns, x: np.ndarray) -> list[str]:
-    rising = [len(x) >= 20 and (np.diff(column) > 0).all() for column in x.T]
-    return [
+def _series_notes(rows: TableRows, kept: np.ndarray, x: np.ndarray) -> list[str]:
+    schema, (inputs, _, times) = rows.schema, rows.readings
+    notes = [f"The rows were sorted by {schema.time!r}."] * bool((np.diff(kept) < 0).any())
+    if early := int((np.isfinite(inputs).all(1) & np.isfinite(times)).sum()) - len(kept):
+        notes.append(f"Rows at the start that serve only as lags: {early:,}.")
+    return notes + [
         f"The input {name!r} only ever rises, like a row number. The network can use it as a "
         "clock, which hides any drift. Unless you mean that, leave it out with dataset.inputs."
-        for name, clock in zip(columns.features, rising, strict=False)
-        if clock
+        for name, column in zip(schema.features, x.T)
+        if len(x) >= 20 and (np.diff(column) > 0).all()
     ]
 
 
@@ -110,68 +146,6 @@ def _check_lags(lags: Any, time: str | None) -> None:
         )
 
 
-def _as_series(
-    columns: Columns, rows: Readings, kept: np.ndarray, notes: list[str]
-) -> tuple[Readings, np.ndarray, np.ndarray]:
-    """The timed rows in order, the places of the usable ones, and their inputs with the lags."""
-    order = parsing.time_order(rows.times)
-    if (np.diff(order) < 0).any():
-        notes.append(f"The rows were sorted by {columns.time!r}.")
-    # A row whose inputs are unusable still lends its target to the rows after it.
-    rows = rows.take(order)
-    x = np.hstack([rows.x, lagged(rows.y, columns.lags)])
-    usable = np.isfinite(x).all(1)
-    if not usable.any():
-        raise TorchemError(f"No row has {columns.lags} earlier targets. Lower dataset.lags.")
-    if early := len(kept) - int(usable.sum()):
-        notes.append(f"Rows at the start that serve only as lags: {early:,}.")
-    return rows, order[usable], x[usable]
-
-
-def split_column(frame: pd.DataFrame, split: str | None) -> str | None:
-    if split == "auto":
-        return next((name for name in frame.columns if name.lower() == "split"), None)
-    return None if split is None else find_one(frame, split, "dataset.split")
-
-
-def choose(
-    frame: pd.DataFrame,
-    target: Any,
-    inputs: Any,
-    time: str | None,
-    missing: list[str],
-    taken: list[str | None],
-    options: Options,
-) -> tuple[Columns, list[str]]:
-    targets = find(frame, target, "dataset.target")
-    if not targets:
-        raise TorchemError("dataset.target is empty. Name the column to predict.")
-    clock = None if time in (None, "row") else _time_column(frame, time)
-    notes = []
-    if clock is not None:
-        options = replace(options, dayfirst=dates.day_comes_first(frame[clock], options.dayfirst))
-        same = [name for name in frame if frame[name].equals(frame[clock])]
-        if len(same) > 1 and parsing.has_dates(frame[clock]):
-            notes.append(f"The time is read from {listed(same)} together.")
-            taken = [*taken, *same]
-    if inputs is None:
-        names, unusable = default_inputs(frame, [*targets, clock, *taken], missing)
-        if unusable:
-            notes.append(f"Left out, as free text, dates or mostly missing: {listed(unusable)}.")
-    else:
-        names = find(frame, inputs, "dataset.inputs")
-    if both := [name for name in targets if name in (*names, clock)]:
-        raise TorchemError(f"{listed(both)} cannot be both a target and an input or the time.")
-    if not names and time is None:
-        raise TorchemError(
-            "No column is left as an input. Name some in dataset.inputs, or set "
-            "dataset.time to follow the target's level through time."
-        )
-    worded = [name for name in names if parsing.is_text(frame[name], missing)]
-    words = {name: categories.of(frame[name], missing) for name in worded}
-    return Columns(names, targets, clock, missing=missing, categories=words, options=options), notes
-
-
 def _time_column(frame: pd.DataFrame, time: Any) -> str:
     names = find(frame, time, "dataset.time")
     if not names or not all(frame[name].equals(frame[names[0]]) for name in names):
@@ -182,33 +156,14 @@ def _time_column(frame: pd.DataFrame, time: Any) -> str:
     return names[0]
 
 
-def _usable_rows(
-    columns: Columns, x: np.ndarray, times: np.ndarray | None, notes: list[str]
-) -> np.ndarray:
-    gaps = {name: gap for (name, _), gap in zip(columns.encoded, np.isnan(x).T)}
-    if columns.time is not None and times is not None:
-        gaps[columns.time] = np.isnan(times)
-    skipped = np.any([np.zeros(len(x), dtype=bool), *gaps.values()], axis=0)
-    if skipped.any():
-        worst = max(gaps, key=lambda name: gaps[name].sum())
-        note = (
-            f"Skipped {skipped.sum():,} of {len(x):,} rows for a missing or infinite input or "
-            f"time, most often {worst!r} ({gaps[worst].sum():,}). dataset.inputs sets the inputs."
-        )
-        if skipped.all():
-            raise TorchemError(note)
-        notes.append(note)
-    return np.flatnonzero(~skipped)
-
-
-def check_training_targets(columns: Columns, y: np.ndarray) -> None:
-    for name, count in zip(columns.targets, np.isfinite(y).sum(0)):
+def check_training_targets(schema: Schema, y: np.ndarray) -> None:
+    for name, count in zip(schema.targets, np.isfinite(y).sum(0)):
         if count < 2:
             raise TorchemError(f"Training needs at least 2 values of {name!r}, but has {count}.")
 
 
-def _independence_note(frame: pd.DataFrame, columns: Columns) -> str:
+def _independence_note(frame: pd.DataFrame, schema: Schema) -> str:
     note = "No dataset.time is given, so the rows are treated as independent."
-    if candidates := time_like(frame, columns.targets):
+    if candidates := time_like(frame, schema.targets):
         note += f" For a series, set it to a column that looks like a time: {listed(candidates)}."
     return note

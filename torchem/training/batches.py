@@ -1,13 +1,14 @@
 """Data loaders as EM sees them: every iteration uses all the rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 
-class _Whole:
-    # Lightning would take a plain list for a list of loaders.
+class Whole:
+    """A loader of one batch. Unlike a DataLoader it copies nothing and draws no seed."""
+
     def __init__(self, batch: Any) -> None:
         self._batch = batch
 
@@ -16,11 +17,6 @@ class _Whole:
 
     def __len__(self) -> int:
         return 1
-
-
-def whole(batch: Any) -> Iterable[Any]:
-    """A loader of this one batch. Unlike a DataLoader it copies nothing and draws no seed."""
-    return _Whole(batch)
 
 
 def shuffles(loader: Any) -> bool:

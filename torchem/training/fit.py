@@ -1,36 +1,53 @@
-"""What a model's `fit()` runs: `EMLoop` under a trainer that leaves no trace."""
+"""`EMLoop` under a trainer that leaves no trace but what its callbacks write."""
 
 import signal
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning_fabric.plugins.environments import LightningEnvironment
-from pytorch_lightning import Trainer
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import Checkpoint
 
 from torchem.core.arguments import count
-from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, EMModel
-from torchem.training.batches import whole
+from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Trainable
+from torchem.training.batches import Whole
 from torchem.training.loop import EMLoop
 from torchem.training.progress import IterationBar
 from torchem.training.quiet import quiet_lightning
 
 
 def fit(
-    model: EMModel,
+    model: Trainable,
     batch: Any,
     max_iter: int = DEFAULT_MAX_ITER,
     tol: float = DEFAULT_TOL,
     progress: bool = True,
+    device: torch.device | None = None,
+    callbacks: Sequence[Callback] = (),
+    plugins: Sequence[Any] = (),
+    checkpoint: Path | None = None,
 ) -> None:
     """Train on one batch that holds all the data. Ctrl-C leaves the best state so far."""
-    max_iter = count("max_iter", max_iter)
-    loop = EMLoop(model, tol)
-    on_interrupt = signal.getsignal(signal.SIGINT)
+    max_iter, loop = count("max_iter", max_iter), EMLoop(model, tol)
+    device, on_interrupt = device or _device(model), signal.getsignal(signal.SIGINT)
     # Lightning turns gradients on for good; the block puts the caller's mode back.
     with quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
-        trainer = _trainer(_device(model), max_iter, progress)
+        trainer = Trainer(
+            accelerator="cuda" if device.type == "cuda" else "cpu",
+            devices=[device.index or 0] if device.type == "cuda" else 1,
+            max_epochs=max_iter,
+            callbacks=[*callbacks, *[IterationBar()] * bool(progress)],
+            # Inside a cluster job Lightning would otherwise join the job's other processes.
+            plugins=[LightningEnvironment(), *plugins],
+            logger=False,
+            enable_checkpointing=any(isinstance(one, Checkpoint) for one in callbacks),
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
         try:
-            trainer.fit(loop, whole(batch))
+            trainer.fit(loop, Whole(batch), ckpt_path=checkpoint, weights_only=True)
         except SystemExit as stop:
             # Lightning answers Ctrl-C by exiting, which would take a notebook down with it.
             if isinstance(stop.__context__, KeyboardInterrupt):
@@ -44,23 +61,7 @@ def fit(
                 signal.signal(signal.SIGINT, on_interrupt)
 
 
-def _device(model: EMModel) -> torch.device:
+def _device(model: Trainable) -> torch.device:
     network = getattr(model, "network", None)
     weight = None if network is None else next(network.parameters(), None)
     return torch.device("cpu") if weight is None else weight.device
-
-
-def _trainer(device: torch.device, max_iter: int, progress: bool) -> Trainer:
-    on_gpu = device.type == "cuda"
-    return Trainer(
-        accelerator="cuda" if on_gpu else "cpu",
-        devices=[device.index] if on_gpu else 1,
-        max_epochs=max_iter,
-        callbacks=[IterationBar()] if progress else [],
-        # Inside a cluster job Lightning would otherwise join the job's other processes.
-        plugins=[LightningEnvironment()],
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )

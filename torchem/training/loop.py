@@ -1,7 +1,6 @@
 """`EMLoop`: expectation-maximisation as a LightningModule. One epoch is one iteration."""
 
 import math
-import warnings
 from contextlib import suppress
 from itertools import islice
 from numbers import Real
@@ -11,9 +10,9 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from torchem.core import storage
-from torchem.core.contract import DEFAULT_TOL, EMModel, Record
-from torchem.errors import TorchemError, TorchemWarning
-from torchem.training import checkpoints
+from torchem.core.contract import DEFAULT_TOL, Record, Trainable
+from torchem.core.plain import Plain
+from torchem.errors import TorchemError, warn
 from torchem.training.batches import shuffles
 
 
@@ -28,9 +27,9 @@ class EMLoop(LightningModule):
             0 runs every epoch.
     """
 
-    def __init__(self, model: EMModel, tol: float = DEFAULT_TOL) -> None:
+    def __init__(self, model: Trainable, tol: float = DEFAULT_TOL) -> None:
         super().__init__()
-        if not isinstance(model, EMModel):
+        if not isinstance(model, Trainable):
             raise TorchemError(
                 f"EMLoop takes a torchem model, not a {type(model).__name__}. "
                 "Wrap a network first: EMLoop(StateSpaceModel(network))."
@@ -41,7 +40,7 @@ class EMLoop(LightningModule):
         self._batches: list[Any] = []
         self._running = self._resumed = self._nothing_left = False
         # The run as it stood before `model.end()`, so that later checkpoints can resume it too.
-        self._last_state: dict[str, Any] | None = None
+        self._last_state: Plain | None = None
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return []
@@ -112,15 +111,16 @@ class EMLoop(LightningModule):
             self._begin(list(islice(self.trainer.train_dataloader, limit)))
             self._end()
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        contents = storage.pack(self.model) | {"tol": self.tol}
+    def on_save_checkpoint(self, checkpoint: Plain) -> None:
+        contents = self.model._contents() | {"tol": self.tol}
         if self._last_state is not None:
             contents["state"] = self._last_state
         checkpoint[storage.CHECKPOINT_KEY] = contents
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: Plain) -> None:
         contents: Any = checkpoint.get(storage.CHECKPOINT_KEY)
-        checkpoints.restore(self.model, contents, self._working_device())
+        storage.check_format(contents, "The checkpoint")
+        self.model._resume(contents, self._working_device())
         self._resumed, self._last_state = True, None
         self._nothing_left = self.model.converged and self.tol >= contents["tol"]
 
@@ -132,11 +132,9 @@ class EMLoop(LightningModule):
         timed = isinstance(batches[0], tuple | list) and len(batches[0]) == 3
         drifts = getattr(self.model, "drift", False)
         if drifts and not timed and shuffles(self.trainer.train_dataloader):
-            warnings.warn(
+            warn(
                 "The data loader shuffles the rows, but the model reads their order as time. Use "
-                "shuffle=False for a series, or drift=False if the rows are independent.",
-                TorchemWarning,
-                stacklevel=1,
+                "shuffle=False for a series, or drift=False if the rows are independent."
             )
         self.model.begin(batches, self._working_device())
         self._running, self._resumed, self._last_state = True, False, None
@@ -180,9 +178,6 @@ def _checked_tol(tol: Any) -> float:
 class _EndOnException(Callback):
     """Leaves the model in its best state after Ctrl-C. A LightningModule has no such hook."""
 
-    def on_exception(
-        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
-    ) -> None:
-        assert isinstance(pl_module, EMLoop)
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         with suppress(Exception):  # A second failure must not hide the first.
             pl_module._end()

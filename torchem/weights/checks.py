@@ -1,12 +1,10 @@
 """What is checked about the network and the data before any work starts."""
 
-import warnings
-
 import torch
 from torch import Tensor, nn
 
 from torchem.core.arrays import refuse
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.errors import TorchemError, warn
 from torchem.numerics.jacobians.flat import FlatNetwork, trainable
 from torchem.weights.units import same_layout
 
@@ -23,11 +21,9 @@ def check_network(network: nn.Module) -> None:
 
 def warn_if_squashed(network: nn.Module) -> None:
     if isinstance(network, nn.Sequential) and isinstance(network[-1], nn.Sigmoid | nn.Softmax):
-        warnings.warn(
+        warn(
             f"The network ends in {type(network[-1]).__name__}, but its outputs are taken as "
-            "logits, so they would be squashed twice. Remove that layer.",
-            TorchemWarning,
-            stacklevel=3,
+            "logits, so they would be squashed twice. Remove that layer."
         )
 
 
@@ -68,11 +64,9 @@ def warn_if_sorted(x: Tensor, y: Tensor, timed: bool) -> None:
     for what, values in [("target", y), ("input", x)][: 1 if timed else 2]:
         for index, column in enumerate(values.reshape(len(values), -1).T[:256].double()):
             if _is_sorted(column[~column.isnan()]):
-                warnings.warn(
+                warn(
                     f"The rows are sorted by {what} column {index}, which looks like drift. "
-                    "Unless they really are a series in time, pass drift=False or shuffle them.",
-                    TorchemWarning,
-                    stacklevel=2,
+                    "Unless they really are a series in time, pass drift=False or shuffle them."
                 )
                 return
 

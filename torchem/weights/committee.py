@@ -1,25 +1,26 @@
 """`Committee`: several copies of a network, each in its own mode, predicting as a mixture."""
 
 import copy
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import fmean
-from typing import Any, Self
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torchem.core import storage
 from torchem.core.arguments import count
-from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, EMModel, Record
-from torchem.core.laws import Mixture
+from torchem.core.contract import DEFAULT_TOL, Record
+from torchem.core.plain import Plain, to_plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
+from torchem.core.rows import Rows
 from torchem.core.tasks import is_spread, run_all
 from torchem.errors import TorchemWarning
+from torchem.weights.calls import WeightModel
 from torchem.weights.drift_report import DriftReport
 from torchem.weights.model import StateSpaceModel
+from torchem.weights.state import State
 
 #: The chance, per row, that the best member changes. It keeps every member in play.
 SWITCHING = 0.02
@@ -27,100 +28,55 @@ MOST_MEMBERS = 100
 _RESETTABLE = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase, nn.Embedding)
 
 
-class Committee(EMModel):
+def _shared(name: str) -> Any:
+    """An attribute that is the same in all members."""
+
+    def change(committee: "Committee", value: Any) -> None:
+        for member in committee.members:
+            setattr(member, name, value)
+
+    return property(lambda committee: getattr(committee.members[0], name), change)
+
+
+def _mixed(name: str) -> Any:
+    def mean(committee: "Committee") -> Any:
+        pairs = zip(committee.members, committee.shares.tolist(), strict=True)
+        values = [getattr(member, name) * share for member, share in pairs]
+        return sum(values[1:], values[0])
+
+    return property(mean, doc=f"The members' `{name}`, weighted by their shares.")
+
+
+class Committee(WeightModel):
     """Works wherever a `StateSpaceModel` does, and takes its arguments.
 
     The first member trains `network` itself. The others train copies whose trainable weights are
     drawn afresh from torch's random generator. After a fit the members weigh the same; online,
-    those that have lately predicted best weigh more.
+    those that have lately predicted best weigh more. `smooth` gives the first member's weights and
+    innovations, and `drift_report` that of the member with the median evidence.
     """
 
     def __init__(self, network: nn.Module, members: int = 5, **settings: Any) -> None:
-        super().__init__()
         first = StateSpaceModel(network, **settings)
         copies = (_redrawn(network) for _ in range(count("members", members, MOST_MEMBERS) - 1))
         self.members = [first, *(StateSpaceModel(other, **settings) for other in copies)]
+        super().__init__()
         self.network = network
-        self.metadata: dict[str, Any] = {}
         #: Each member's share of the next prediction.
         self.shares = torch.full((members,), 1 / members, dtype=torch.float64)
         self._tol = DEFAULT_TOL
         self._data: tuple[Sequence[Any], torch.device | None] = (), None
 
-    def __getattr__(self, name: str) -> Any:
-        shared = ("method", "likelihood", "covariance", "chosen_covariance", "drift", "adapt")
-        if name in shared:
-            return getattr(self.members[0], name)
-        if name in ("R", "Q", "trace_Q", "input_relevance"):
-            pairs = zip(self.members, self.shares.tolist(), strict=True)
-            values = [getattr(member, name) * share for member, share in pairs]
-            return sum(values[1:], values[0])
-        raise AttributeError(f"'Committee' object has no attribute {name!r}")
+    schema, _settings = _shared("schema"), _shared("_settings")
+    chosen_covariance = _shared("chosen_covariance")
+    R, Q, trace_Q, input_relevance = map(_mixed, ("R", "Q", "trace_Q", "input_relevance"))
 
-    def fit(
-        self,
-        x: Any,
-        y: Any,
-        times: Any = None,
-        max_iter: int = DEFAULT_MAX_ITER,
-        tol: float = DEFAULT_TOL,
-        progress: bool = True,
-    ) -> Self:
-        self._fit((x, y) if times is None else (x, y, times), max_iter, tol, progress)
-        return self
-
-    def predict(self, x: Any, times: Any = None) -> Prediction:
-        each = [member.predict(x, times) for member in self.members]
-        return Prediction(self._mixture(each), each[0]._layout)
-
-    def smooth(self, x: Any, y: Any, times: Any = None) -> SmoothedFit:
-        """`weights` and the innovations are the first member's."""
-        each = [member.smooth(x, y, times) for member in self.members]
-        first = each[0]
-        own = first.weights, first.innovations, first.innovation_variance
-        return SmoothedFit(self._mixture(each), first._layout, *own)
-
-    def update(self, x: Any, y: Any, times: Any = None) -> OnlineFit:
-        each: list[OnlineFit] = self._each(lambda member: member.update(x, y, times))
-        first = each[0]
-        scores = torch.stack([fit.log_prob(y).reshape(len(fit.mean), -1) for fit in each], 1)
-        scores = scores.double().nansum(2).clamp(min=-1e30).cpu()
-        _, restore = self.members[0]._rows(x, y, times).in_time_order()
-        shares, learned = torch.empty_like(scores), first.learned.tolist()
-        for row in restore.argsort().tolist():
-            shares[row] = self.shares
-            if learned[row]:
-                posterior = (self.shares.log() + scores[row]).softmax(0)
-                self.shares = (1 - SWITCHING) * posterior + SWITCHING / len(each)
-        law = Mixture([fit._law for fit in each], shares.T.to(first.mean.device))
-        return OnlineFit(law, first._layout, first._y, first.learned)
-
-    def drift_report(self, x: Any, y: Any, times: Any = None) -> DriftReport:
-        """The report of the member with the median evidence."""
-        reports = [member.drift_report(x, y, times) for member in self.members]
-        return sorted(reports, key=lambda report: report.evidence)[len(reports) // 2]
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        self.members[0]._fitted()
-        storage.save(self, path)
-
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Plain:
         return self.members[0].settings() | {"members": len(self.members)}
-
-    def _mixture(self, each: Sequence[Prediction]) -> Mixture:
-        shares = self.shares.to(each[0].mean.device)[:, None].expand(-1, len(each[0].mean))
-        return Mixture([prediction._law for prediction in each], shares)
-
-    def _each(self, call: Callable[[StateSpaceModel], Any]) -> list[Any]:
-        """Call every member. What they say of the data is the same, so only the first says it."""
-        first = call(self.members[0])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TorchemWarning)
-            return [first, *map(call, self.members[1:])]
 
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         self._each(lambda member: member.begin(batches, device))
-        self._data = batches, device
+        self._data, self.observed_count = (batches, device), self.members[0].observed_count
         if not self.members[0].history:
             self.history, self.converged = [], False
             self.shares = torch.full_like(self.shares, 1 / len(self.members))
@@ -150,55 +106,88 @@ class Committee(EMModel):
             member.end()
         self._data = (), None
 
-    def score_batch(self, batch: Any) -> Record:
-        """The members' mean error, which the mixture's does not exceed."""
-        return _mean([member.score_batch(batch) for member in self.members])
+    def state_dict(self) -> Plain:
+        members = [member.state_dict() for member in self.members]
+        return super().state_dict() | {"shares": self.shares, "members": members}
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "history": [dict(figures) for figures in self.history],
-            "converged": self.converged,
-            "shares": self.shares,
-            "members": [member.state_dict() for member in self.members],
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.history = [dict(figures) for figures in state["history"]]
-        self.converged, self.shares = state["converged"], state["shares"].cpu()
+    def load_state_dict(self, state: Plain) -> None:
         for member, own in zip(self.members, state["members"], strict=True):
             if member.network is not self.network:
                 member.network.load_state_dict(self.network.state_dict())
             member.load_state_dict(own)
+        super().load_state_dict({"state": None, "schema": to_plain(self.schema)} | state)
+        self.shares = state["shares"].cpu()
 
-    def _name_columns(self, inputs: list[str], targets: list[str]) -> None:
-        for member in self.members:
-            member._name_columns(inputs, targets)
-
-    def _forget_run(self) -> None:
-        for member in self.members:
-            member._forget_run()
+    def _forget(self) -> None:
+        self._each(StateSpaceModel._forget)
 
     def _label(self) -> str:
         return f"{len(self.members)} members, {self.members[0]._label()}"
 
-    def _stalled(self, least_gain: float, since: int = 0) -> bool:
+    def _stalled(self, values: list[float], least_gain: float) -> bool:
         return all(member.converged for member in self.members)
 
-    def _observed_count(self) -> int:
-        return self.members[0]._observed_count()
+    def _fitted(self) -> State:
+        return self.members[0]._fitted()
+
+    @property
+    def _has_started(self) -> bool:
+        return self.members[0]._has_started
+
+    def _start_cold(self, x: Any, y: Any, times: Any = None) -> None:
+        self._each(lambda member: member._start_cold(x, y, times))
+
+    def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
+        return Prediction.mixture([one._predict(x, times) for one in self.members], self.shares)
+
+    def _update(self, rows: Rows) -> OnlineFit:
+        each: list[OnlineFit] = self._each(lambda member: member._update(rows))
+        first, learned = each[0], each[0].learned.tolist()
+        scores = torch.stack([fit._law.log_prob(first._y.double()) for fit in each], 1)
+        if (labels := first._layout.labels) and labels.exclusive:
+            scores = scores * first._y[:, None]
+        scores = scores.nansum(2).clamp(min=-1e30).cpu()
+        shares = torch.empty_like(scores)
+        for row in rows.in_time_order()[1].argsort().tolist():
+            shares[row] = self.shares
+            if learned[row]:
+                posterior = (self.shares.log() + scores[row]).softmax(0)
+                self.shares = (1 - SWITCHING) * posterior + SWITCHING / len(each)
+        law = Prediction.mixture(each, shares)._law
+        return OnlineFit(law, first._layout, first._y, first.learned)
+
+    def _smooth(self, rows: Rows) -> SmoothedFit:
+        first, *_ = each = [member._smooth(rows) for member in self.members]
+        own = first.weights, first.innovations, first.innovation_variance
+        return SmoothedFit(Prediction.mixture(each, self.shares)._law, first._layout, *own)
+
+    def _drift_report(self, rows: Rows) -> DriftReport:
+        reports = [member._drift_report(rows) for member in self.members]
+        return sorted(reports, key=lambda report: report.evidence)[len(reports) // 2]
+
+    def _score(self, rows: Rows) -> Record:
+        """The members' mean error, which the mixture's does not exceed."""
+        return _mean([member._score(rows) for member in self.members])
+
+    def _each(self, call: Callable[[StateSpaceModel], Any]) -> list[Any]:
+        """Call every member. What they say of the data is the same, so only the first says it."""
+        first = call(self.members[0])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TorchemWarning)
+            return [first, *map(call, self.members[1:])]
 
 
-WeightModel = StateSpaceModel | Committee
+AnyWeights = StateSpaceModel | Committee
 
 
-def weight_model(network: nn.Module, members: Any, **settings: Any) -> WeightModel:
+def weight_model(network: nn.Module, members: Any, **settings: Any) -> AnyWeights:
     """A committee, or for one member a single model."""
     if count("members", members) == 1:
         return StateSpaceModel(network, **settings)
     return Committee(network, members, **settings)
 
 
-def _iterated(data: tuple[Any, Any], tol: float, member: StateSpaceModel) -> dict[str, Any]:
+def _iterated(data: tuple[Any, Any], tol: float, member: StateSpaceModel) -> Plain:
     member.begin(*data)
     member.iterate(tol)
     return member.state_dict()

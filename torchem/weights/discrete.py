@@ -20,6 +20,9 @@ class Discrete(Likelihood):
     def variance(self, mean: Rows) -> Rows:
         return mean * (1 - mean)
 
+    def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
+        return Chances(f, V, self.mean)
+
     def quadratic(self, f: Rows, y: Rows, R: Tensor) -> Quadratic:
         mean = self.mean(f)
         root = self.variance(mean).clamp(min=_LEAST_CURVATURE).sqrt()
@@ -47,9 +50,6 @@ class Bernoulli(Discrete):
     def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
         return float(logsigmoid(f * (2 * y - 1))[~y.isnan()].sum())
 
-    def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
-        return Chances(f, V, self.mean)
-
 
 class Categorical(Discrete):
     """y is one-hot."""
@@ -69,9 +69,6 @@ class Categorical(Discrete):
 
     def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
         return float((f.log_softmax(-1) * y)[~y.isnan()].sum())
-
-    def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
-        return Chances(f, V, self.mean)
 
 
 class Poisson(Discrete):

@@ -69,17 +69,12 @@ def drift_report(
     edges = edges.round().long()
     weights = path[edges + 1] if drifts else static.path.expand(len(edges), -1)
     layers = [name.rpartition(".")[0] or name for name in names]
-    masks = {
-        layer: Q.new_tensor([other == layer for other in layers])[problem.tensor_groups]
-        for layer in layers
-    }
-    return DriftReport(
-        drifts,
-        evidence,
-        (times[edges[:-1]] + times[edges[1:]]) / 2,
-        _changes(problem, parameters, weights, torch.ones_like(Q)),
-        {name: _changes(problem, parameters, weights, mask) for name, mask in masks.items()},
-    )
+    groups = problem.tensor_groups
+    masks = {layer: Q.new_tensor([other == layer for other in layers])[groups] for layer in layers}
+    change = _changes(problem, parameters, weights, torch.ones_like(Q))
+    by_layer = {name: _changes(problem, parameters, weights, mask) for name, mask in masks.items()}
+    middles = (times[edges[:-1]] + times[edges[1:]]) / 2
+    return DriftReport(drifts, evidence, middles, change, by_layer)
 
 
 def _static_fit(method: Method, found: Expectations) -> tuple[Calibrated, Expectations]:

@@ -88,9 +88,8 @@ class Gaussian(Likelihood):
     def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
         L, e = self.quadratic(f, y, R)
         scales = (L if L.ndim == 2 else L.diagonal(dim1=1, dim2=2))[~y.isnan()]
-        return float(scales.log().sum() - e.square().sum() / 2) - (
-            len(scales) * math.log(2 * math.pi) / 2
-        )
+        constant = len(scales) * math.log(2 * math.pi) / 2
+        return float(scales.log().sum() - e.square().sum() / 2) - constant
 
 
 class StudentT(Likelihood):

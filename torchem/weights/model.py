@@ -1,34 +1,42 @@
 """`StateSpaceModel`: a network whose weights are the state of a state-space model."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchem.core import storage
-from torchem.core.arguments import choice, count, flag
-from torchem.core.arrays import as_inputs, as_times, by_name
-from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL
-from torchem.core.labels import checked_classes
+from torchem.core.arrays import kind_of_times
+from torchem.core.contract import Record
+from torchem.core.labels import Labels
+from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
+from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import Covariance, dense, diagonal
 from torchem.numerics.jacobians.flat import trainable
-from torchem.weights import checks, settings, sizing
+from torchem.tables.frames import is_frame
+from torchem.weights import checks
+from torchem.weights.calls import WeightModel
 from torchem.weights.drift_report import DriftReport, drift_report
 from torchem.weights.e_step.problem import Expectations
+from torchem.weights.likelihoods import Likelihood
 from torchem.weights.m_step.method import Method
-from torchem.weights.online.learner import OnlineLearner
-from torchem.weights.online.rules import RULES
+from torchem.weights.posterior import Posterior
+from torchem.weights.settings import LIKELIHOODS, Settings
+from torchem.weights.setup import Setup
 from torchem.weights.smooth import smoothed_fit
+from torchem.weights.state import State, from_version_1
+from torchem.weights.streaming import OnlineLearner, cold_state
+from torchem.weights.training import BatchTrainer
+from torchem.weights.units import Units
 
 _LARGEST_DENSE = 10_000
 
 
-class StateSpaceModel(OnlineLearner):
+class StateSpaceModel(WeightModel):
     """Trains `network` by EM, learning the noise R and the drift Q along with the weights.
 
     Args:
@@ -46,6 +54,9 @@ class StateSpaceModel(OnlineLearner):
 
     A subclass may replace `transition`, `make_likelihood` or any of the `update_*` methods.
     """
+
+    state: State | None
+    _patience = 20
 
     def __init__(
         self,
@@ -66,103 +77,174 @@ class StateSpaceModel(OnlineLearner):
         Pi: Any = None,
         structure: Mapping[str, str] | None = None,
     ) -> None:
+        arguments = {name: value for name, value in locals().items() if name != "self"}
         super().__init__()
         checks.check_network(network)
-        self.network = network
-        self.method = choice("method", method, settings.STRUCTURES)
-        self.likelihood = choice("likelihood", likelihood, settings.LIKELIHOODS)
-        self.covariance = choice("covariance", covariance, sizing.CHOICES)
-        self.drift = flag("drift", drift)
-        self.standardize = flag("standardize", standardize)
-        self.adapt = choice("adapt", adapt, RULES)
-        self.warmup = warmup and count("warmup", warmup)
-        #: Plain values of the user's own, saved with the model.
-        self.metadata: dict[str, Any] = {}
-        if classes is not None and self.likelihood not in ("bernoulli", "categorical"):
-            raise TorchemError("classes needs likelihood='bernoulli' or 'categorical'.")
-        if self.likelihood in ("bernoulli", "categorical"):
+        self.network, self._settings = network, Settings.checked(**arguments)
+        if self._settings.has_labels:
             checks.warn_if_squashed(network)
-        self._classes = None if classes is None else checked_classes(classes)
-        self._chosen_structure = dict(structure or {})
-        self._structure = settings.full_structure(
-            self.method, self._chosen_structure, drift, self.likelihood
-        )
-        values = {"R": R, "Q": Q, "A": A, "mu": mu, "Pi": Pi}
-        self._given = settings.given_values(values, drift, self.likelihood)
+        self._trainer: BatchTrainer | None = None
 
-    def fit(
-        self,
-        x: Any,
-        y: Any,
-        times: Any = None,
-        max_iter: int = DEFAULT_MAX_ITER,
-        tol: float = DEFAULT_TOL,
-        progress: bool = True,
-    ) -> Self:
-        """Train from the network's present weights. `tol=0` runs all `max_iter` iterations."""
-        self._first_rows(x, y, times)  # Bad data is reported before the slow import.
-        self._fit((x, y) if times is None else (x, y, times), max_iter, tol, progress)
-        return self
+    def settings(self) -> Plain:
+        return self._settings.arguments()
 
-    @torch.inference_mode(False)
-    def predict(self, x: Any, times: Any = None) -> Prediction:
-        """From the latest weights: at the given times, or else one step after the last row."""
-        posterior, units = self._fitted(), self._units
-        inputs = units.x(as_inputs(by_name(x, self._columns["x"], "x")))
-        self._check_clock(times)
-        when = as_times(times, len(inputs))
-        ahead = torch.ones(len(inputs), dtype=torch.float64, device=units.device)
-        if when is not None:
-            ahead = ((when.to(ahead) - posterior.last_time) / units.time_step).clamp(min=0)
-        network = self._function(inputs)
-        f, V = posterior.output_moments(network, network.encode(inputs), ahead)
-        law = self.make_likelihood().law(f, V, posterior.parameters.R, units.targets)
+    # What a subclass may replace. All of it works in standard units.
+
+    def make_likelihood(self) -> Likelihood:
+        return LIKELIHOODS[self.likelihood]()
+
+    def transition(self) -> Any:
+        """The first A, as a number, a vector or a matrix. None is the identity."""
+        return self._settings.given.get("A")
+
+    def update_R(self, expectations: Expectations) -> Tensor:
+        return self._running.method.update_R(expectations)
+
+    def update_A(self, expectations: Expectations) -> Tensor | None:
+        return self._running.method.update_A(expectations)
+
+    def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
+        return self._running.method.update_Q(expectations, A)
+
+    def update_mu(self, expectations: Expectations) -> Tensor:
+        return self._running.method.update_mu(expectations)
+
+    def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
+        return self._running.method.update_Pi(expectations, mu)
+
+    # What `EMLoop` calls.
+
+    def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
+        setup, found = self._setup, self._for_training(*joined(batches))
+        rows, labels = setup.first_rows(*found.batch)
+        rows, _ = rows.to(device or rows.y.device).in_time_order()
+        self._trainer = BatchTrainer(setup, self.state, rows, labels)
+        self.observed_count = int((~rows.y.isnan()).sum())
+        if self._trainer.state is not self.state:
+            self.history, self.converged = [], False
+            self.schema = found.schema_after if is_frame(batches[0][0]) else self.schema
+            self._take(self._trainer.state, labels, *found.batch[2:])
+
+    def e_step(self) -> Expectations | None:
+        return self._running.e_step()
+
+    def m_step(self, expectations: Expectations | None) -> Record:
+        return self._running.m_step(expectations, self) if expectations else self._rolled_back()
+
+    def end(self) -> None:
+        trainer, self._trainer = self._trainer, None
+        if trainer is not None:
+            trainer.end()
+
+    def load_state_dict(self, state: Plain) -> None:
+        super().load_state_dict(state)
+        if self._has_started:
+            checks.check_size(self.network, len(self._posterior.mean))
+            self._setup.adopt(self._fitted(), self._posterior)
+
+    _from_version_1 = staticmethod(from_version_1)
+
+    def _forget(self) -> None:
+        self.state = self.state and replace(self.state, run=None)
+
+    def _label(self) -> str:
+        return f"{self.chosen_covariance} covariance"
+
+    def _stalled(self, values: list[float], least_gain: float) -> bool:
+        settled = self._running.method.settled_for >= self._patience
+        return settled and super()._stalled(values, least_gain)
+
+    def __getstate__(self) -> Plain:
+        return vars(self) | {"_trainer": None}
+
+    # The calls of `WeightModel`, on checked rows.
+
+    def _start_cold(self, x: Any, y: Any, times: Any = None) -> None:
+        rows, labels = self._setup.first_rows(x, y, times)
+        self._take(cold_state(self._setup, rows, labels), labels, times)
+
+    def _take(self, state: State, labels: Labels | None, times: Any = None) -> None:
+        self.state, state.clock = state, kind_of_times(times)
+        if self.schema and self.schema.classes:
+            self.schema = replace(self.schema, classes=labels)
+
+    def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
+        setup, posterior, units = self._setup, self._posterior, self._units
+        x, ahead = units.x(x), torch.ones(len(x), dtype=torch.float64, device=units.device)
+        if times is not None:
+            ahead = ((times.to(ahead) - posterior.last_time) / units.time_step).clamp(min=0)
+        network = setup.function(self._fitted(), x)
+        f, V = posterior.output_moments(network, network.encode(x), ahead)
+        law = setup.likelihood.law(f, V, posterior.parameters.R, units.targets)
         return Prediction(law, units.layout)
 
-    @torch.inference_mode(False)
-    def update(self, x: Any, y: Any, times: Any = None) -> OnlineFit:
-        """Row by row, predict and then learn. Returns those predictions. Needs no `fit` first."""
-        return self._update(x, y, times)
+    def _update(self, rows: Rows) -> OnlineFit:
+        if self._trainer is not None:
+            raise TorchemError("update() cannot run in the middle of a fit.")
+        return OnlineLearner(self._setup, self._fitted()).update(rows)
 
-    @torch.inference_mode(False)
-    def smooth(self, x: Any, y: Any, times: Any = None) -> SmoothedFit:
-        """The weights' path through these rows and the fit along it. The model does not change."""
-        method, found, _, restore = self._path_through(x, y, times)
-        return smoothed_fit(method.problem, found, self._fitted().uncertainty, self._units, restore)
+    def _smooth(self, rows: Rows) -> SmoothedFit:
+        rows, restore = rows.in_time_order()
+        method, found, _ = self._path_through(rows)
+        P = self._posterior.uncertainty
+        return smoothed_fit(method.problem, found, P, self._units, restore)
 
-    @torch.inference_mode(False)
-    def drift_report(self, x: Any, y: Any, times: Any = None) -> DriftReport:
-        """Whether these rows drift, when, and in which layer. The model does not change."""
-        method, found, when, _ = self._path_through(x, y, times)
-        return drift_report(method, found, when, list(trainable(self.network)))
+    def _drift_report(self, rows: Rows) -> DriftReport:
+        method, found, times = self._path_through(rows.in_time_order()[0])
+        return drift_report(method, found, times, list(trainable(self.network)))
 
-    def _path_through(
-        self, x: Any, y: Any, times: Any
-    ) -> tuple[Method, Expectations, Tensor, Tensor]:
-        """The method, its result, the rows' sorted times, and the index that unsorts them."""
-        posterior = self._fitted()
-        rows, restore = self._rows(x, y, times).in_time_order()
-        when = rows.clock(posterior.first_time, self._units.time_step)
-        method = self._method_for(rows, when, self._form_for(rows, self.covariance))
+    def _path_through(self, rows: Rows) -> tuple[Method, Expectations, Tensor]:
+        """The method, its result, and the times of these sorted rows."""
+        setup, posterior = self._setup, self._posterior
+        times = rows.clock(posterior.first_time, self._units.time_step)
+        method = setup.method(setup.problem(self._fitted(), rows, times, setup.form_for(rows)))
         # On the training rows, going further than the fit would undo its choice of where to stop.
         enough = posterior.objective if rows.matches(posterior.fingerprint) else math.inf
-        start = posterior.sketched_path(method.path_times(when))
-        return method, method.path_under(posterior.parameters, start, enough), when, restore
+        start = posterior.sketched_path(method.path_times(times))
+        return method, method.path_under(posterior.parameters, start, enough), times
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        self._fitted()
-        storage.save(self, path)
+    def _score(self, rows: Rows) -> Record:
+        problem = self._setup.problem(self._fitted(), rows, rows.clock())
+        outputs = problem.likelihood.mean(problem.outputs(self._posterior.mean))
+        errors = (problem.y - outputs) * self._units.targets.scale
+        return {"mse": float(errors.square().nanmean(0).nansum())}
 
-    def settings(self) -> dict[str, Any]:
-        """The constructor's arguments, other than the network."""
-        names = ("method", "likelihood", "covariance", "drift", "standardize", "adapt", "warmup")
-        chosen = {name: getattr(self, name) for name in names} | {"classes": self._classes}
-        return chosen | self._given | {"structure": dict(self._chosen_structure)}
+    @property
+    def _setup(self) -> Setup:
+        return Setup(self.network, self._settings, self.make_likelihood(), self.transition())
+
+    @property
+    def _running(self) -> BatchTrainer:
+        assert self._trainer is not None, "EM steps come between begin() and end()"
+        return self._trainer
+
+    @property
+    def _has_started(self) -> bool:
+        return self.state is not None and self.state.posterior is not None
+
+    def _fitted(self) -> State:
+        return self.state if self.state and self.state.posterior else self._untrained()
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._fitted().fitted
+
+    @property
+    def _units(self) -> Units:
+        return self._fitted().units
+
+    # What has been learned.
+
+    @property
+    def chosen_covariance(self) -> str:
+        """The form that the fit uses: what "auto" picked."""
+        run = self.state and self.state.run
+        return run.form if run else self._posterior.uncertainty.form
 
     @property
     def input_relevance(self) -> Tensor:
         """Each input's share of the first layer's prior spread. Useless inputs are near zero."""
-        if (relevance := self._fitted().relevance) is None:
+        if (relevance := self._posterior.relevance) is None:
             raise TorchemError(
                 "Input relevance needs a finished fit() of a network whose inputs go straight "
                 "into a trainable nn.Linear."
@@ -172,37 +254,41 @@ class StateSpaceModel(OnlineLearner):
     @property
     def R(self) -> Tensor:
         """The noise covariance, in the targets' units."""
-        R = self._fitted().parameters.R * self._units.noise_scale
+        R = self._posterior.parameters.R * self._units.noise_scale
         return dense(self._as_given("R", R)).to(self._units.layout.dtype)
 
     @property
     def Q(self) -> Tensor:
         """The weights' drift per unit of time, scaled so that G Q G' is in the targets' units."""
-        Q = self._as_given("Q", self._fitted().parameters.Q * self._units.drift_scale)
+        Q = self._as_given("Q", self._posterior.parameters.Q * self._units.drift_scale)
         return _matrix(Q.to(self._units.layout.dtype))
 
     @property
     def trace_Q(self) -> float:
-        return float(diagonal(self._fitted().parameters.Q).sum()) * self._units.drift_scale
+        """The sum of Q's diagonal. Zero when the data show no drift."""
+        return float(diagonal(self._posterior.parameters.Q).sum()) * self._units.drift_scale
 
     @property
     def A(self) -> Tensor:
-        parameters = self._fitted().parameters
+        """The matrix that takes the weights from one row to the next."""
+        parameters = self._posterior.parameters
         return _matrix(torch.ones_like(parameters.mu) if parameters.A is None else parameters.A)
 
     @property
     def mu(self) -> Tensor:
-        return self._fitted().parameters.mu.clone()
+        """The mean of the prior on the first weights."""
+        return self._posterior.parameters.mu.clone()
 
     @property
     def Pi(self) -> Tensor:
-        return _matrix(self._fitted().parameters.Pi)
+        """That prior's covariance."""
+        return _matrix(self._posterior.parameters.Pi)
 
     def _as_given(self, name: str, matrix: Tensor) -> Tensor:
         """A fixed value comes back to the last bit, which a trip through the units would not."""
-        if self._structure[name] != "fixed" or name not in self._given:
+        if self._settings.structure[name] != "fixed" or name not in self._settings.given:
             return matrix
-        given = self._given[name].to(matrix)
+        given = self._settings.given[name].to(matrix)
         return given if given.ndim else given.expand(len(matrix))
 
 

@@ -1,6 +1,6 @@
 """What a fit leaves behind, and the predictions that follow from it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -84,21 +84,9 @@ class Posterior(NamedTuple):
             for _ in range(target - reached):
                 mean, P = A @ mean, A @ P @ A.T + dense(Q)
             rows, reached = steps == target, target
-            means[rows], covariances[rows] = _moments(
-                network, mean, Full(P), Q, x[rows], 0 * ahead[rows]
-            )
+            moments = _moments(network, mean, Full(P), Q, x[rows], 0 * ahead[rows])
+            means[rows], covariances[rows] = moments
         return means, covariances
-
-    def state(self) -> dict[str, Any]:
-        parts = {"parameters": self.parameters._asdict(), "uncertainty": self.uncertainty.state()}
-        return self._asdict() | parts
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Posterior":
-        return cls(**state)._replace(
-            parameters=Parameters(**state["parameters"]),
-            uncertainty=Uncertainty.from_state(state["uncertainty"]),
-        )
 
 
 def _moments(
@@ -119,6 +107,5 @@ def noise_of(problem: Problem, expectations: Expectations) -> Tensor:
     likelihood = problem.likelihood
     if not isinstance(likelihood, Discrete):
         return expectations.parameters.R
-    return (
-        likelihood.variance(likelihood.mean(expectations.outputs)).mean(0).clamp(min=1e-12).diag()
-    )
+    variances = likelihood.variance(likelihood.mean(expectations.outputs))
+    return variances.mean(0).clamp(min=1e-12).diag()

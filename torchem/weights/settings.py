@@ -1,17 +1,22 @@
 """The user's choices for a `StateSpaceModel`, checked, and their starting values as tensors."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchem.core.arguments import choice
-from torchem.core.arrays import as_parameter, check_covariance
+from torchem.core.arguments import choice, count, flag, structure_of
+from torchem.core.arrays import as_parameter, check_covariance, given_values
+from torchem.core.labels import Label, checked_classes
+from torchem.core.plain import Plain
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import dense, identity_like
 from torchem.weights.discrete import Bernoulli, Categorical, Poisson
 from torchem.weights.likelihoods import Gaussian, Likelihood, StudentT
+from torchem.weights.online.rules import RULES
+from torchem.weights.sizing import CHOICES
 from torchem.weights.units import Units
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
@@ -21,6 +26,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "categorical": Categorical,
     "poisson": Poisson,
 }
+PARAMETERS = ("R", "Q", "A", "mu", "Pi")
 _SHAPES = ("fixed", "scalar", "diagonal", "full")
 # The first structure of each parameter is its default. "tensor" is one variance per weight tensor;
 # "input" also splits the first layer by input column.
@@ -42,44 +48,81 @@ STRUCTURES = {
 }
 
 
-def full_structure(
-    method: str, chosen: Mapping[str, str], drift: bool, likelihood: str
-) -> dict[str, str]:
-    allowed = STRUCTURES[method]
-    structure = {name: options[0] for name, options in allowed.items()}
-    if method == "calibrated" and likelihood in ("bernoulli", "categorical"):
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `StateSpaceModel`, which documents them."""
+
+    method: str
+    likelihood: str
+    covariance: str
+    drift: bool
+    standardize: bool
+    classes: list[Label] | None
+    adapt: str
+    warmup: int
+    #: Starting values.
+    given: dict[str, Tensor]
+    #: The structures that the user chose.
+    chosen: dict[str, str]
+
+    @classmethod
+    def checked(cls, **arguments: Any) -> "Settings":
+        options = {
+            "method": STRUCTURES,
+            "likelihood": LIKELIHOODS,
+            "covariance": CHOICES,
+            "adapt": RULES,
+        }
+        classes, warmup = arguments["classes"], arguments["warmup"]
+        found = cls(
+            **{name: choice(name, arguments[name], known) for name, known in options.items()},  # type: ignore[arg-type]
+            **{name: flag(name, arguments[name]) for name in ("drift", "standardize")},  # type: ignore[arg-type]
+            classes=None if classes is None else checked_classes(classes),
+            warmup=warmup and count("warmup", warmup),
+            given=given_values({name: arguments.get(name) for name in PARAMETERS}, PARAMETERS),
+            chosen=dict(arguments["structure"] or {}),
+        )
+        found._check_together()
+        return found
+
+    def arguments(self) -> Plain:
+        plain = {field.name: getattr(self, field.name) for field in fields(self)[:-2]}
+        return plain | self.given | {"structure": dict(self.chosen)}
+
+    @property
+    def has_labels(self) -> bool:
+        return self.likelihood in ("bernoulli", "categorical")
+
+    @cached_property
+    def structure(self) -> dict[str, str]:
+        """How each parameter is learned."""
         # Labels say too little to give each input a variance of its own.
-        structure["Pi"] = "tensor"
-    for name, value in chosen.items():
-        name = choice("A key of structure", name, allowed)
-        context = f" with method={method!r}"
-        structure[name] = choice(f"structure[{name!r}]", value, allowed[name], context)
-    if likelihood == "student_t" and structure["R"] == "full":
-        raise TorchemError("likelihood='student_t' takes a diagonal or scalar R, not a full one.")
-    if not LIKELIHOODS[likelihood].has_noise:
-        if "R" in chosen:
-            raise TorchemError(f"likelihood={likelihood!r} has no noise R to set.")
-        structure["R"] = "fixed"
-    if not drift:
-        if structure["A"] != "fixed":
+        usual = {"Pi": "tensor"} if self.method == "calibrated" and self.has_labels else {}
+        context = f" with method={self.method!r}"
+        found = structure_of(STRUCTURES[self.method], usual | self.chosen, context)
+        found |= {} if LIKELIHOODS[self.likelihood].has_noise else {"R": "fixed"}
+        return found if self.drift else found | {"Q": "fixed"}
+
+    def _check_together(self) -> None:
+        structure, given = self.structure, self.given
+        if self.classes is not None and not self.has_labels:
+            raise TorchemError("classes needs likelihood='bernoulli' or 'categorical'.")
+        if self.likelihood == "student_t" and structure["R"] == "full":
+            raise TorchemError(
+                "likelihood='student_t' takes a diagonal or scalar R, not a full one."
+            )
+        if "R" in {*self.chosen, *given} and not LIKELIHOODS[self.likelihood].has_noise:
+            raise TorchemError(f"likelihood={self.likelihood!r} has no noise R to set.")
+        if not self.drift and structure["A"] != "fixed":
             raise TorchemError("A cannot be learned with drift=False: the weights do not move.")
-        structure["Q"] = "fixed"
-    return structure
+        if not self.drift and ("A" in given or ("Q" in given and given["Q"].any())):
+            raise TorchemError("Q and A cannot be given with drift=False: the weights do not move.")
 
 
-def given_values(values: Mapping[str, Any], drift: bool, likelihood: str) -> dict[str, Tensor]:
-    given = {name: as_parameter(name, value) for name, value in values.items() if value is not None}
-    if "R" in given and not LIKELIHOODS[likelihood].has_noise:
-        raise TorchemError(f"likelihood={likelihood!r} has no noise R to set.")
-    if not drift and ("A" in given or ("Q" in given and given["Q"].any())):
-        raise TorchemError("Q and A cannot be given with drift=False: the weights do not move.")
-    return given
-
-
-def in_standard_units(
-    given: Mapping[str, Any], structure: Mapping[str, str], method: str, units: Units, size: int
-) -> dict[str, Tensor]:
-    values = {}
+def in_standard_units(settings: Settings, A: Any, units: Units, size: int) -> dict[str, Tensor]:
+    """The starting values."""
+    values, structure, method = {}, settings.structure, settings.method
+    given = settings.given | {"A": A} | ({} if settings.drift else {"Q": 0.0})
     for name, value in given.items():
         if value is not None:
             length = len(units.noise_scale) if name == "R" else size

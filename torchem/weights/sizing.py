@@ -36,9 +36,8 @@ class Size(NamedTuple):
 
     @property
     def sample_rows(self) -> int:
-        return max(
-            1, int(min(SAMPLE_VALUES, max(64, SAMPLE_NUMBERS / self.weights))) // self.outputs
-        )
+        values = int(min(SAMPLE_VALUES, max(64, SAMPLE_NUMBERS / self.weights)))
+        return max(1, values // self.outputs)
 
     @property
     def cheaper_exact(self) -> str:
@@ -60,11 +59,8 @@ class Size(NamedTuple):
         if form not in EXACT and not self.classic:
             inner = self._replace(rows=self.sample_rows) if self.needs_sample else self
             # The optimiser's history of paths, the filter's temporaries, and the covariance.
-            own = (
-                (600 if self.drift else 50)
-                + 6 * min(n, 200)
-                + 2 * BLOCK_WEIGHTS * (form == "block")
-            )
+            paths, blocks = 600 if self.drift else 50, 2 * BLOCK_WEIGHTS * (form == "block")
+            own = paths + 6 * min(n, 200) + blocks
             return inner.memory(inner.cheaper_exact) + 8 * m * own
         moves = self.drift or self.classic
         numbers = 3.5 * self.rows * m * moves + n * m * self.classic

@@ -6,8 +6,7 @@ from torch import Tensor
 from torchem.core.prediction import SmoothedFit
 from torchem.numerics.jacobians.flat import at_rows
 from torchem.weights.e_step.problem import Expectations, Problem
-from torchem.weights.e_step.smoothing import mean_variance, row_weights
-from torchem.weights.e_step.static import StaticPass
+from torchem.weights.e_step.smoothing import Tracked, mean_variance, row_weights
 from torchem.weights.e_step.uncertainty import Uncertainty
 from torchem.weights.sizing import EXACT
 from torchem.weights.units import Units
@@ -17,21 +16,17 @@ def smoothed_fit(
     problem: Problem, expectations: Expectations, P: Uncertainty, units: Units, order: Tensor
 ) -> SmoothedFit:
     """P is the fit's last covariance. `order` puts the rows back as the user gave them."""
-    parameters = expectations.parameters
-    observations = expectations.observations
-    if isinstance(expectations.smoothed, StaticPass):
+    parameters, observations, _, smoothed, *_ = expectations
+    if not isinstance(smoothed, Tracked):
         smoothed = problem.smooth_in_order(observations, parameters)
-    else:
-        smoothed = expectations.tracked
     weights = row_weights(expectations.path)
     variances = smoothed.fit_variances(
         lambda rows: problem.likelihood.contrast(
             problem.network.jacobian(at_rows(weights, rows), problem.x[rows])
         )
     )
-    if problem.form not in EXACT and (
-        own := mean_variance(smoothed.final_covariance, observations)
-    ):
+    own = problem.form not in EXACT and mean_variance(smoothed.final_covariance, observations)
+    if own:
         # Decoupled variances are too large, by the factor that the fit has already measured.
         variances *= mean_variance(P, observations) / own
     # Undo the scaling to unit noise.

@@ -7,7 +7,8 @@ one, and goes on with whichever is more likely.
 """
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +16,6 @@ from torch import Tensor
 from torchem.weights.discrete import Bernoulli, Categorical
 from torchem.weights.e_step.problem import Parameters, Problem
 from torchem.weights.e_step.smoothing import Path, set_aside
-
-Memory = dict[str, Any]
 
 # R at the start, and R above which the data count as noisy, as shares of the targets' variance.
 FIRST_NOISE, NOISY = 0.004, 0.02
@@ -33,7 +32,7 @@ TRIAL = 10
 FIRST_WANDER = 1e-3
 
 
-def first(problem: Problem, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
+def first_parameters(problem: Problem, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
     spread = LABEL_PRIOR if _has_labels(problem) else 1.0
     Pi = given.get("Pi", torch.full_like(weights, spread))
     return Parameters(
@@ -60,57 +59,68 @@ def narrow_prior(problem: Problem, weights: Tensor) -> Tensor:
     return torch.where(spread > 0, spread, 1)
 
 
-def at_birth(hold: int) -> Memory:
-    return {"age": 0, "hold": hold, "damping": None, "drift_tested_at": 0}
+class Start(NamedTuple):
+    """Where one start stands."""
+
+    merit: float
+    parameters: Parameters
+    path: Path
+    course: "Course"
 
 
-def fresh_memory(weights: Tensor, parameters: Parameters) -> Memory:
-    origin = {"weights": weights, "parameters": parameters._asdict()}
-    return at_birth(FIRST_HOLD) | {"origin": origin, "rival": None, "settled_for": 0}
+@dataclass
+class Course:
+    """All that a method carries from one iteration to the next."""
+
+    #: The iterations of this start, and for how many of them the variances are held.
+    age: int = 0
+    hold: int = FIRST_HOLD
+    #: Of the next Gauss-Newton step. Zero for a linear network, and None before the first step.
+    damping: float | None = None
+    drift_tested_at: float = 0
+    #: Whether Q is a first guess, neither given by the user nor found by an earlier start.
+    guessed_drift: bool = False
+    #: The first weights and parameters, while a second start may still need them.
+    origin: tuple[Tensor, Parameters] | None = None
+    #: The first start, set aside while the second has its trial.
+    rival: Start | None = None
+    since_switch: int = 0
+    #: Of all rows to each weight, where a sample stands in for them.
+    sensitivity: Tensor | None = None
+
+    @property
+    def is_holding(self) -> bool:
+        # Without damping the network is linear, and its first step was exact.
+        return self.age <= self.hold and self.damping != 0
+
+    @property
+    def settled_for(self) -> float:
+        """The iterations since the run last switched starts; none while it still may."""
+        if self.damping == 0:
+            return math.inf
+        return 0 if self.origin or self.rival else self.since_switch
 
 
-def is_holding(memory: Memory) -> bool:
-    # Without damping the network is linear, and its first step was exact.
-    return bool(memory["age"] <= memory["hold"] and memory["damping"] != 0)
-
-
-def settled_for(memory: Memory) -> float:
-    """The iterations since the run last last switched starts; none while it still may."""
-    if memory["damping"] == 0:
-        return math.inf
-    return 0 if memory["origin"] or memory["rival"] else memory["settled_for"]
-
-
-def proceed(
-    memory: Memory,
-    problem: Problem,
-    learned: set[str],
-    parameters: Parameters,
-    path: Path,
-    merit: float,
-) -> tuple[Parameters, Path]:
-    """The state that the next iteration works on."""
-    memory["settled_for"] += 1
-    if memory["age"] != memory["hold"] + TRIAL or memory["damping"] == 0:
-        return parameters, path
-    origin, rival = memory["origin"], memory["rival"]
-    memory.update(origin=None, rival=None)
-    noise = parameters.R.diagonal() / problem.variances
+def next_state(problem: Problem, learned: set[str], now: Start) -> tuple[Parameters, Path, Course]:
+    """What the next iteration works on: the present state, unless another start is due."""
+    course = now.course
+    course.since_switch += 1
+    if course.age != course.hold + TRIAL or course.damping == 0:
+        return now[1:]
+    (origin, rival), course.origin, course.rival = (course.origin, course.rival), None, None
+    noise = now.parameters.R.diagonal() / problem.variances
     is_noisy = "Pi" in learned if _has_labels(problem) else "R" in learned and noise.max() > NOISY
     if origin and is_noisy:
-        own = {name: memory[name] for name in at_birth(0)}
-        rival = {"merit": merit, "parameters": parameters._asdict(), "memory": own}
-        rival["path"] = set_aside(path)
-        memory.update(at_birth(SECOND_HOLD), rival=rival, guessed_drift=False)
-        R = parameters.R * (1 / noise.max()).clamp(max=5)
-        return Parameters(**origin["parameters"])._replace(
-            R=R,
-            Q=origin["parameters"]["Q"] * parameters.Q.any(),
-            Pi=origin["parameters"]["Pi"] * (SECOND_PRIOR if "Pi" in learned else 1),
-        ), origin["weights"]
+        weights, first = origin
+        second = first._replace(
+            R=now.parameters.R * (1 / noise.max()).clamp(max=5),
+            Q=first.Q * now.parameters.Q.any(),
+            Pi=first.Pi * (SECOND_PRIOR if "Pi" in learned else 1),
+        )
+        course.guessed_drift = False
+        rival = now._replace(path=set_aside(now.path))
+        return second, weights, Course(hold=SECOND_HOLD, rival=rival)
     if rival:
-        memory["settled_for"] = 0
-        if rival["merit"] > merit:
-            memory.update(rival["memory"])
-            return Parameters(**rival["parameters"]), rival["path"]
-    return parameters, path
+        now = rival if rival.merit > now.merit else now
+        now.course.since_switch = 0
+    return now[1:]

@@ -1,16 +1,16 @@
 """The way between the user's data and the standard units that the network sees."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchem.core.labels import Labels
 from torchem.core.prediction import Layout
+from torchem.core.rows import Rows
 from torchem.errors import TorchemError
 from torchem.numerics.scaling import Scaling
-from torchem.weights.rows import Rows
 
 
 class Units(NamedTuple):
@@ -62,23 +62,6 @@ class Units(NamedTuple):
         """Δt for rows in time order. The first row lies one typical step after θ_0."""
         steps = times.diff() / self.time_step
         return torch.cat([steps.new_ones(1), steps]).to(self.device)
-
-    def state(self) -> dict[str, Any]:
-        shape, dtype, labels = self.layout
-        return self._asdict() | {
-            "inputs": self.inputs and tuple(self.inputs),
-            "targets": tuple(self.targets),
-            "layout": (shape, dtype, labels and tuple(labels)),
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Units":
-        shape, dtype, labels = state["layout"]
-        return cls(**state)._replace(
-            inputs=state["inputs"] and Scaling(*state["inputs"]),
-            targets=Scaling(*state["targets"]),
-            layout=Layout(shape, dtype, labels and Labels(*labels)),
-        )
 
 
 def as_batch(network: nn.Module, x: Tensor) -> Tensor:

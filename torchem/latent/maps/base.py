@@ -35,16 +35,16 @@ class Map(ABC):
         """The Jacobian in the `free_weights`."""
 
     @property
-    @abstractmethod
-    def free_weights(self) -> Float[Tensor, " free"]: ...
+    def free_weights(self) -> Float[Tensor, " free"]:
+        return self.weights
 
     @property
-    @abstractmethod
     def bends(self) -> Float[Tensor, " free"]:
-        """For each free weight, the result's index if it makes the map nonlinear, or else −1."""
+        """For each free weight, the result's index if it is a kernel's height, or else −1."""
+        return self.weights.new_full(self.weights.shape, -1).long()
 
-    @abstractmethod
-    def with_free_weights(self, values: Tensor) -> Self: ...
+    def with_free_weights(self, values: Tensor) -> Self:
+        return self.with_weights(values)
 
     @abstractmethod
     def fitted(self, pairs: Pairs, noise: Tensor) -> tuple[Self, Tensor]:

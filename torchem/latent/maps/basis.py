@@ -117,9 +117,8 @@ class Basis(Map):
             top, bottom = torch.cat([kernels.covariance, with_z], 1), torch.cat([with_z.T, own], 1)
             means, own = torch.cat([kernels.means, means], 1), torch.cat([top, bottom])
             cross = torch.cat([with_result, cross])
-        return _Moments(
-            pad(means, (0, 1), value=1), pad(own, (0, 1, 0, 1)), pad(cross, (0, 0, 0, 1))
-        )
+        means, own = pad(means, (0, 1), value=1), pad(own, (0, 1, 0, 1))
+        return _Moments(means, own, pad(cross, (0, 0, 0, 1)))
 
     def _errors(self, pairs: Pairs, moments: _Moments) -> Tensor:
         W, (results, V) = self.weights, pairs.result

@@ -9,8 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchem.latent.e_step import System
-from torchem.latent.maps.base import Map, Points
+from torchem.latent.maps.base import Points
 from torchem.latent.maps.basis import Basis
 from torchem.numerics.scaling import Scaling
 
@@ -48,12 +47,3 @@ class Guarded(Basis):
 
     def slopes(self, z: Points) -> Tensor:
         return super().slopes(z).lerp(self.line[:, :-1], self._strangeness(z)[..., None])
-
-
-def guarded(system: System, states: Tensor, u: Tensor) -> System:
-    def guard(function: Map, feeds_back: bool) -> Map:
-        if not isinstance(function, Basis) or function.is_linear:
-            return function
-        return Guarded.of(function, torch.cat([states, u], 1), feeds_back)
-
-    return system._replace(f=guard(system.f, True), g=guard(system.g, False))

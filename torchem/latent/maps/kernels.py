@@ -29,10 +29,8 @@ def kernel_moments(w: Gaussians, centres: Float[Tensor, "kernels size"]) -> Kern
     # The product of two kernels is a narrower kernel halfway between them.
     narrow = inverse_factor(identity + 2 * w.covariance)
     halves, heights = narrow @ gaps / 2, _determinant(narrow)
-    products, length = (
-        centres.new_zeros(len(centres), len(centres)),
-        _CHUNK_NUMBERS // len(centres) ** 2 + 1,
-    )
+    products = centres.new_zeros(len(centres), len(centres))
+    length = _CHUNK_NUMBERS // len(centres) ** 2 + 1
     for half, height in zip(halves.split(length), heights.split(length), strict=True):
         own = half.square().sum(1)
         exponent = torch.baddbmm(own[:, None] + own[..., None], half.mT, half, beta=-1, alpha=-2)

@@ -1,11 +1,12 @@
 """A map given by the user's own module. Its M-step is numerical."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
+from torchem.core.plain import UNSAVED
 from torchem.errors import TorchemError
 from torchem.latent.maps.base import Map, Pairs, Points
 from torchem.numerics.gaussian import square_root
@@ -42,7 +43,7 @@ class Function:
 
 @dataclass(frozen=True, eq=False)
 class Neural(Map):
-    function: Function
+    function: Function = field(metadata=UNSAVED)
     #: A trainable module sees standard units, and a fixed one the user's own.
     arguments: Scaling
     results: Scaling
@@ -65,17 +66,6 @@ class Neural(Map):
             return z.new_empty(len(z), len(self.results.scale), 0)
         jacobian = self.function.flat.jacobian(self.weights, self.arguments.apply(z))
         return jacobian * self.results.scale[:, None]
-
-    @property
-    def free_weights(self) -> Tensor:
-        return self.weights
-
-    @property
-    def bends(self) -> Tensor:
-        return torch.full_like(self.weights, -1).long()
-
-    def with_free_weights(self, values: Tensor) -> Self:
-        return self.with_weights(values)
 
     def errors(self, pairs: Pairs) -> Tensor:
         z, results, rest = _cubature(pairs)

@@ -6,33 +6,19 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from torchem.core.rows import Rows
 from torchem.latent.model import LatentDynamics
-from torchem.latent.report.metrics import LatentEvaluation
-from torchem.report.canvas import (
-    BLUE,
-    GREEN,
-    GREY,
-    MAX_OUTPUTS,
-    ORANGE,
-    Array,
-    Canvas,
-    Picture,
-    array,
-    label,
-    mark_time_axis,
-    row_times,
-    shown_targets,
-    spread_rows,
-    thinning_note,
-)
-from torchem.report.scores import LEVEL
-from torchem.tables.dataset import Rows, SeriesDataset
+from torchem.report.axes import label, mark_time_axis, row_times, shown_targets
+from torchem.report.canvas import BLUE, GREEN, GREY, ORANGE, Array, Canvas, Picture
+from torchem.report.sampling import MAX_OUTPUTS, array, spread_rows, thinning_note
+from torchem.report.scores import LEVEL, Evaluation
+from torchem.tables.dataset import SeriesDataset
 
 _ROWS = 1024
 _STANDARD_ERRORS = 1.96
 
 
-def draw_runs(dataset: SeriesDataset, evaluation: LatentEvaluation) -> Picture:
+def draw_runs(dataset: SeriesDataset, evaluation: Evaluation) -> Picture:
     names, note = shown_targets(dataset.target_names)
     parts = [(dataset.train, evaluation.train, "Training rows", "smoothed", BLUE)]
     if dataset.test is not None and evaluation.test is not None:
@@ -53,7 +39,7 @@ def draw_runs(dataset: SeriesDataset, evaluation: LatentEvaluation) -> Picture:
     return canvas.picture("free_run", caption + note + _rows_note(dataset))
 
 
-def draw_states(dataset: SeriesDataset, evaluation: LatentEvaluation) -> Picture:
+def draw_states(dataset: SeriesDataset, evaluation: Evaluation) -> Picture:
     mean = torch.cat([one.states for one in evaluation.smoothed])
     reach = _STANDARD_ERRORS * torch.cat([one.state_std for one in evaluation.smoothed])
     canvas = Canvas(min(mean.shape[1], MAX_OUTPUTS), 1, panel_height=2.4)
@@ -65,9 +51,7 @@ def draw_states(dataset: SeriesDataset, evaluation: LatentEvaluation) -> Picture
     return canvas.picture("states", caption + _states_note(mean) + _rows_note(dataset))
 
 
-def draw_maps(
-    model: LatentDynamics, dataset: SeriesDataset, evaluation: LatentEvaluation
-) -> Picture:
+def draw_maps(model: LatentDynamics, dataset: SeriesDataset, evaluation: Evaluation) -> Picture:
     """Each map along one state, with the rows moved to where all else is at its mean."""
     paths, rows = [one.states for one in evaluation.smoothed], dataset.train
     states = torch.cat(paths)

@@ -2,55 +2,42 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchem.core.laws import Normal
-from torchem.core.prediction import Layout, Prediction, SmoothedStates
+from torchem.core.prediction import Prediction
 from torchem.latent.model import LatentDynamics
 from torchem.latent.settings import PARTS
 from torchem.latent.stages import LENGTHS, LINEAR
-from torchem.report import scores
+from torchem.report.scores import Evaluation
 from torchem.tables.dataset import SeriesDataset
 
 WARMUP = 5
 
 
-@dataclass(frozen=True)
-class LatentEvaluation(scores.Evaluation):
-    #: The dataset without the warm-up outputs, which are given to the model and so not scored.
-    scored: SeriesDataset
-    #: Of each training sequence.
-    smoothed: list[SmoothedStates]
-
-
-def evaluate(model: LatentDynamics, dataset: SeriesDataset) -> LatentEvaluation:
+def evaluate(model: LatentDynamics, dataset: SeriesDataset) -> Evaluation:
     smoothed = model.smooth(*dataset.batch(dataset.train))
-    train, test, surprise, rivals = _joined(smoothed), None, None, {}
-    scored, one_step = dataset, math.nan
+    scored, test, rivals, one_step = dataset, None, {}, math.nan
     if (rows := dataset.test) is not None:
         y = rows.y.clone()
         for sequence in y.split(dataset.test_lengths):
             sequence[: len(_warmup(sequence))] = math.nan
         scored = replace(dataset, test=rows._replace(y=y))
         test = _free_run(model, dataset)
-        surprise = scores.surprise(test, y)
         if not y.isnan().all():
             one_step = math.sqrt(model.score_batch(dataset.batch(rows))["mse"])
             if model.chosen_stage != LINEAR:
                 rivals["linear"] = _free_run(_linear_rival(model, dataset), dataset).mean
-    metrics = {
-        **scores.totals(scored, train, test, rivals),
-        "test_rmse_one_step": scores.finite(one_step),
-        "R": [scores.finite(variance) for variance in model.R.diagonal().tolist()],
-        "trace_Q": scores.finite(float(model.Q.trace())),
+    own = {
+        "test_rmse_one_step": one_step,
+        "R": model.R.diagonal().tolist(),
+        "trace_Q": float(model.Q.trace()),
         "chosen_stage": model.chosen_stage,
-        "iterations": len(model.history),
-        "converged": bool(model.converged),
     }
-    return LatentEvaluation(metrics, train, test, surprise, rivals, scored, smoothed)
+    found = Evaluation.of(model, scored, _joined(smoothed), test, rivals, **own)
+    return replace(found, smoothed=smoothed)
 
 
 def _warmup(y: Tensor) -> Tensor:
@@ -78,4 +65,4 @@ def _linear_rival(model: LatentDynamics, dataset: SeriesDataset) -> LatentDynami
 
 def _joined(parts: Sequence[Prediction]) -> Prediction:
     mean, std = torch.cat([one.mean for one in parts]), torch.cat([one.std for one in parts])
-    return Prediction(Normal(mean, std.square()), Layout(tuple(mean.shape[1:]), mean.dtype))
+    return Prediction.normal(mean, std)

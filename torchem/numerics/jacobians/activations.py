@@ -30,12 +30,8 @@ _RULES: dict[Callable[..., Tensor], Any] = {
         g, x, beta, threshold
     ),
 }
-_SPELLINGS: dict[Callable[..., Tensor], Callable[..., Tensor]] = {
-    Tensor.tanh: torch.tanh,
-    Tensor.sigmoid: torch.sigmoid,
-    Tensor.relu: torch.relu,
-    Tensor.sin: torch.sin,
-    F.relu: torch.relu,
+_SPELLINGS: dict[Callable[..., Tensor], Callable[..., Tensor]] = {F.relu: torch.relu} | {
+    getattr(Tensor, name): getattr(torch, name) for name in ("tanh", "sigmoid", "relu", "sin")
 }
 
 

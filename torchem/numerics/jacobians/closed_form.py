@@ -51,11 +51,8 @@ class Chain:
     def __init__(self, layers: list[Linear | Activation], sizes: list[int], like: Tensor) -> None:
         self._layers, self._sizes = layers, sizes
         linear = {index: layer for index, layer in enumerate(layers) if isinstance(layer, Linear)}
-        self._first_trained = min(
-            index
-            for index, layer in linear.items()
-            if isinstance(layer.weight, int) or isinstance(layer.bias, int)
-        )
+        trained = (at for at, layer in linear.items() if int in map(type, layer[:2]))
+        self._first_trained = min(trained)
         outputs = linear[max(linear)].shape[0]
         self._identity = torch.eye(outputs, dtype=like.dtype, device=like.device)[:, None]
         widest = max(layer.shape[0] for layer in linear.values())

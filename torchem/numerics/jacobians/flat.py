@@ -47,9 +47,8 @@ class FlatNetwork:
         self._working: dict[str, int] = {}
         self._dtype = torch.float64
         self._module = private_copy(module).requires_grad_(False).to(example.device, self._dtype)
-        self._tied = len(list(module.named_parameters(remove_duplicate=False))) > len(
-            list(module.parameters())
-        )
+        uses = list(module.named_parameters(remove_duplicate=False))
+        self._tied = len(uses) > len(list(module.parameters()))
         try:
             output = self._call(weights, example)
         except RuntimeError:
@@ -70,9 +69,8 @@ class FlatNetwork:
     def __call__(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs"]:
         if self._chain is not None:
             runs = _runs(len(x), self._chain.chunk_rows)
-            return torch.cat(
-                [self._chain.outputs(at_rows(weights, r).double(), x[r]) for r in runs]
-            )
+            parts = [self._chain.outputs(at_rows(weights, rows).double(), x[rows]) for rows in runs]
+            return torch.cat(parts)
         methods: list[Method] = [self._shared_outputs]
         if weights.ndim == 2:
             methods = [vmap(self._row), self._looped_outputs]
@@ -114,11 +112,8 @@ class FlatNetwork:
         if len(shape) != 2 or shape[1] != x[0].numel():
             return None
         calls, _, _, trained = self._watched(given.new_zeros(self.size), x[:16])
-        seen = [
-            call.args[0]
-            for call in calls
-            if call.function is nn.functional.linear and id(trained[0]) in map(id, call.args[1:2])
-        ]
+        linear = (call.args for call in calls if call.function is nn.functional.linear)
+        seen = [args[0] for args in linear if id(trained[0]) in map(id, args[1:2])]
         if not seen or not torch.equal(seen[0].flatten(), given):
             return None
         index = torch.arange(self.size, device=x.device)

@@ -16,12 +16,8 @@ _CHUNK_ROWS, _CHUNK_INPUTS = 256, 2**20
 def private_copy(module: nn.Module, share_frozen: bool = False) -> nn.Module:
     """A copy in evaluation mode. Shared weights use the same memory until they are converted."""
     # Derived tensors, such as those of weight_norm, refuse a deep copy.
-    ready = {
-        id(value): value.detach()
-        for layer in module.modules()
-        for value in vars(layer).values()
-        if isinstance(value, Tensor) and not value.is_leaf
-    }
+    held = (one for layer in module.modules() for one in vars(layer).values())
+    ready = {id(one): one.detach() for one in held if isinstance(one, Tensor) and not one.is_leaf}
     if share_frozen:
         frozen = [weight for weight in module.parameters() if not weight.requires_grad]
         ready |= {id(weight): nn.Parameter(weight.detach(), False) for weight in frozen}
@@ -90,9 +86,8 @@ class Split:
 
         def with_gradient(outputs: list[Tensor]) -> tuple[Tensor, Tensor]:
             output = torch.cat([part.flatten() for part in outputs])
-            slopes = torch.autograd.grad(
-                output, trained, probe_like(output), materialize_grads=True
-            )
+            mix = probe_like(output)
+            slopes = torch.autograd.grad(output, trained, mix, materialize_grads=True)
             return output.detach(), torch.cat([slope.flatten() for slope in slopes])
 
         with torch.enable_grad():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchem.numerics.gaussian import inverse_factor
-from torchem.switching.e_step.forward_backward import Classes, forward_backward
+from torchem.switching.markov import Classes, forward_backward
 from torchem.switching.track import Expectations, Moments, Parameters, Track
 
 

@@ -10,14 +10,9 @@ from torch.nn.functional import one_hot, pad
 from torchem.errors import TorchemError
 from torchem.numerics import kalman
 from torchem.numerics.kalman import Affine, Gaussians
-from torchem.switching.e_step.marginal_particles import MarginalFilter, backward_classes
-from torchem.switching.e_step.particles import (
-    Condensation,
-    Density,
-    Random,
-    ancestries,
-    backward_samples,
-)
+from torchem.switching import particles
+from torchem.switching.marginal_particles import MarginalFilter, backward_classes
+from torchem.switching.particles import Condensation, Density, Random
 from torchem.switching.settings import Plan
 from torchem.switching.track import Expectations, Moments, Parameters, Track
 
@@ -91,10 +86,8 @@ def expect(
     if dynamics.classes == 1 and not callable(plan.noise):
         draws, total = given_classes(parameters, track, torch.zeros_like(z[:, :1]).long())
         return summary(draws, track, 1, total)
-    running, paths = (
-        particle_filter(plan, parameters, track, random),
-        max(FEWEST_PATHS, plan.particles // PER_PATH),
-    )
+    running = particle_filter(plan, parameters, track, random)
+    paths = max(FEWEST_PATHS, plan.particles // PER_PATH)
     paths *= effort
     candidates = max(FEWEST_CANDIDATES, plan.particles // PER_CANDIDATE)
     clouds, kept = [running.cloud] if isinstance(running, Condensation) else [], []
@@ -109,9 +102,9 @@ def expect(
         draws, _ = given_classes(parameters, track, classes)
     else:
         if plan.inference == "ancestry":
-            found = ancestries(clouds, 16 * paths, random)
+            found = particles.ancestries(clouds, 16 * paths, random)
         else:
-            found = backward_samples(dynamics, clouds, paths, random)
+            found = particles.backward_samples(dynamics, clouds, paths, random)
         draws = Draws(found.classes[1:], found.states)
     return summary(draws, track, dynamics.classes, running.log_likelihood)
 
@@ -131,9 +124,7 @@ def given_classes(parameters: Parameters, track: Track, classes: Tensor) -> tupl
         filtered = kalman.filter_states(into, seen, y)
         total.append(kalman.log_densities(seen.of(filtered.predicted), y)[: len(z)].sum())
         states, lagged = kalman.smooth_states(into, filtered)
-        parts.append(
-            [part.unflatten(0, (-1, len(z))).transpose(0, 1) for part in (*states, lagged)]
-        )
+        parts.append([one.unflatten(0, (-1, len(z))).transpose(0, 1) for one in (*states, lagged)])
     means, own, lagged = (torch.cat(pieces, 1) for pieces in zip(*parts, strict=True))
     return Draws(classes, means, (own, lagged)), float(total[0])
 
@@ -147,10 +138,8 @@ def summary(draws: Draws, track: Track, classes: int, log_likelihood: float) -> 
     if draws.covariances is not None:
         own, lagged = draws.covariances
         cross = lagged[:-1, :, :, :dim]
-        top, bottom = (
-            torch.cat([own[1:, :, :dim, :dim], cross.mT], 3),
-            torch.cat([cross, own[:-1]], 3),
-        )
+        top = torch.cat([own[1:, :, :dim, :dim], cross.mT], 3)
+        bottom = torch.cat([cross, own[:-1]], 3)
         products[:, :-1, :-1] += torch.einsum("tdc,tdij->cij", members, torch.cat([top, bottom], 2))
         variances = variances + own.diagonal(dim1=2, dim2=3).mean(1).clamp(min=0)
     x, spread = (
@@ -158,11 +147,7 @@ def summary(draws: Draws, track: Track, classes: int, log_likelihood: float) -> 
         for part in (draws.states.mean(1), variances)
     )
     squares = (track.x - x).square() + spread
-    moments = Moments(
-        products / count,
-        torch.einsum("tdi,tdj->ij", members[:-1], members[1:]) / count,
-        members[0].mean(0),
-        squares.nansum(0),
-        (~squares.isnan()).sum(0).double(),
-    )
+    steps = torch.einsum("tdi,tdj->ij", members[:-1], members[1:]) / count
+    errors = squares.nansum(0), (~squares.isnan()).sum(0).double()
+    moments = Moments(products / count, steps, members[0].mean(0), *errors)
     return Expectations(moments, log_likelihood, members.mean(1), (x, spread))

@@ -7,17 +7,9 @@ from matplotlib import colormaps
 from matplotlib.patches import Circle, FancyArrowPatch
 from torch import Tensor
 
-from torchem.report.canvas import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PINK,
-    Canvas,
-    Picture,
-    array,
-    shown_targets,
-)
+from torchem.report.axes import shown_targets
+from torchem.report.canvas import BLUE, GREEN, GREY, ORANGE, PINK, Canvas, Picture
+from torchem.report.sampling import array
 from torchem.switching.tracker import Regimes
 
 _MOST_ROWS, _LEAST_CHANCE = 600, 0.005

@@ -1,44 +1,32 @@
 """Evaluates `SwitchingAR`: every row is predicted from those before it, and then segmented."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 
 from torchem.core.laws import Normal
-from torchem.core.prediction import Layout, Prediction
-from torchem.report import scores
+from torchem.core.prediction import Prediction, RegimePrediction
+from torchem.core.rows import Rows
+from torchem.report.scores import Evaluation
 from torchem.switching.model import SwitchingAR
 from torchem.switching.tracker import Regimes
-from torchem.tables.dataset import Rows, SeriesDataset
+from torchem.tables.dataset import SeriesDataset
 
 
-@dataclass(frozen=True)
-class SwitchingEvaluation(scores.Evaluation):
-    #: The dataset without each sequence's first rows, which only start the autoregression.
-    scored: SeriesDataset
-    #: Of each training sequence, and then of each test sequence.
-    smoothed: list[Regimes]
-
-
-def evaluate(model: SwitchingAR, dataset: SeriesDataset) -> SwitchingEvaluation:
+def evaluate(model: SwitchingAR, dataset: SeriesDataset) -> Evaluation:
     train, rows, smoothed = _part(model, dataset.train, dataset.train_lengths)
-    shares = torch.cat([one.probs for one in smoothed]).mean(0)
-    scored, test, surprise = replace(dataset, train=rows), None, None
+    scored, test, shares = replace(dataset, train=rows), None, train.probs.mean(0)
     if dataset.test is not None:
         test, rows, more = _part(model, dataset.test, dataset.test_lengths)
         scored, smoothed = replace(scored, test=rows), smoothed + more
-        surprise = scores.surprise(test, rows.y)
-    metrics = {
-        **scores.totals(scored, train, test, {}),
+    own = {
         "R": model.R.diagonal().tolist(),
         "trace_Q": float(shares @ model.Q.diagonal(dim1=1, dim2=2).sum(1)),
         "class_shares": shares.tolist(),
         "d": model.d.tolist(),
         "M": model.M.tolist(),
-        "iterations": len(model.history),
-        "converged": bool(model.converged),
     }
-    return SwitchingEvaluation(metrics, train, test, surprise, {}, scored, smoothed)
+    return replace(Evaluation.of(model, scored, train, test, {}, **own), smoothed=smoothed)
 
 
 def _part(
@@ -47,6 +35,7 @@ def _part(
     sequences, y = list(rows.y.split(lengths)), rows.y.clone()
     for sequence in y.split(lengths):
         sequence[: model.A.shape[1]] = torch.nan
-    mean, variance = map(torch.cat, zip(*map(model._one_step, sequences), strict=True))
-    prediction = Prediction(Normal(mean, variance), Layout(tuple(y.shape[1:]), y.dtype))
-    return prediction, rows._replace(y=y), model.smooth(sequences)
+    each = (model._inference.one_step(model._new_track(one)) for one in sequences)
+    law, smoothed = Normal(*map(torch.cat, zip(*each, strict=True))), model.smooth(sequences)
+    probs = torch.cat([one.probs for one in smoothed])
+    return RegimePrediction(law, model._layout, probs), rows._replace(y=y), smoothed

@@ -1,77 +1,40 @@
 """The report on a `SwitchingAR` run."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import torch
 
 from torchem.report import convergence, findings
 from torchem.report.page import Section
+from torchem.report.scores import Evaluation
 from torchem.report.wording import number, per_target
 from torchem.switching.model import SwitchingAR
-from torchem.switching.report.metrics import SwitchingEvaluation
+from torchem.switching.report import figures
 from torchem.tables.dataset import SeriesDataset
-from torchem.weights.report.sections import publish
 
 _CLEAR, _EMPTY = 0.9, 0.01
 
 
-def write_report(
-    folder: Path,
-    model: SwitchingAR,
-    dataset: SeriesDataset,
-    evaluation: SwitchingEvaluation,
-    notes: Sequence[str] = (),
-) -> Path:
-    """`notes` say how the table was read."""
-    picture = convergence.draw(model.history, dataset.target_names)
-    sections = [
-        replace(
-            findings.convergence(model.history, model.converged),
-            pictures=[picture] if picture else [],
-        ),
-        _classes(model, dataset, evaluation),
-        findings.accuracy(evaluation.scored, evaluation),
+def of(model: SwitchingAR, dataset: SeriesDataset, found: Evaluation) -> list[Section | None]:
+    intervals = findings.intervals(found.scored, found)
+    return [
+        convergence.section(model, dataset),
+        _classes(model, dataset, found),
+        findings.accuracy(found.scored, found),
         _noise(model, dataset),
+        intervals and replace(intervals, paragraphs=["They are for one step ahead."]),
     ]
-    if intervals := findings.intervals(evaluation.scored, evaluation):
-        sections.append(replace(intervals, paragraphs=["They are for one step ahead."]))
-    if len(notes) > 1:  # The first says only that there are no inputs.
-        sections.append(Section("How was the table read?", notes[1], notes[2:]))
-    subtitle = (
-        f"An autoregression that switches between {model.classes} classes, trained by EM on "
-        f"{sum(dataset.train_lengths):,} rows and tested on {sum(dataset.test_lengths):,}."
-    )
-    return publish(folder, dataset.name, subtitle, sections, step=len(model.history))
 
 
-def _classes(
-    model: SwitchingAR, dataset: SeriesDataset, evaluation: SwitchingEvaluation
-) -> Section:
-    shares, probs = (
-        evaluation.metrics["class_shares"],
-        torch.cat([one.probs for one in evaluation.smoothed]),
-    )
-    clear, used = (
-        float((probs.amax(1) > _CLEAR).double().mean()),
-        sum(share >= _EMPTY for share in shares),
-    )
-    table = [
-        [
-            "Class",
-            "Share of rows",
-            "Usual length in rows",
-            "Offset d, by target",
-            "Spread of a step",
-        ]
-    ]
+def _classes(model: SwitchingAR, dataset: SeriesDataset, evaluation: Evaluation) -> Section:
+    shares, probs = evaluation.metrics["class_shares"], [one.probs for one in evaluation.smoothed]
+    clear = float((torch.cat(probs).amax(1) > _CLEAR).double().mean())
+    used = sum(share >= _EMPTY for share in shares)
+    table = [["Class", "Share of rows", "Usual length in rows", "Offset d", "Spread of a step"]]
     for index, (share, stays) in enumerate(zip(shares, model.M.diagonal().tolist(), strict=True)):
         length = number(1 / (1 - stays)) if stays < 1 else "for ever"
-        steps = (
-            ", ".join(map(number, part.tolist()))
-            for part in (model.d[index], model.Q[index].diagonal().sqrt())
-        )
+        parts = model.d[index].tolist(), model.Q[index].diagonal().sqrt().tolist()
+        steps = (", ".join(map(number, part)) for part in parts)
         table.append([str(index), f"{share:.0%}", length, *steps])
     first = dataset.train.y[: dataset.train_lengths[0]]
     return Section(

@@ -1,10 +1,12 @@
 """The synthetic problems of the papers that torchem follows."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from torchem.errors import TorchemError
 from torchem.tables.builtin.juggling import FRAME_RATE, simulate
-from torchem.tables.schema import Columns
+from torchem.tables.schema import Schema
 from torchem.tables.source import Source
 
 _SEQUENTIAL_START = 100
@@ -19,7 +21,7 @@ def robot_arm(train_rows: int = 200, test_rows: int = 200, seed: int = 0) -> Sou
     y1 = 2.0 * np.cos(x1) + 1.3 * np.cos(x1 + x2)
     y2 = 2.0 * np.sin(x1) + 1.3 * np.sin(x1 + x2)
     y = np.column_stack([y1, y2]) + random.normal(0, 0.05, (rows, 2))
-    columns = Columns(["x1", "x2"], ["y1", "y2"])
+    columns = Schema(["x1", "x2"], ["y1", "y2"])
     return Source("robot_arm", columns, np.column_stack([x1, x2]), y, is_test)
 
 
@@ -29,7 +31,7 @@ def simple_regression(train_rows: int = 700, test_rows: int = 700, seed: int = 0
     random, rows = np.random.default_rng(seed), len(is_test)
     x = random.normal(size=(rows, 2))
     y = 4 * np.sin(x[:, 0] - 2) + 2 * x[:, 1] + 5 + random.normal(0, 0.5**0.5, rows)
-    return Source("simple_regression", Columns(["x1", "x2"], ["y"]), x, y[:, None], is_test)
+    return Source("simple_regression", Schema(["x1", "x2"], ["y"]), x, y[:, None], is_test)
 
 
 def sequential(rows: int = 1000, seed: int = 0) -> Source:
@@ -43,7 +45,7 @@ def sequential(rows: int = 1000, seed: int = 0) -> Source:
     x1, x2, noise = np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, (rows, 3)).T
     y = np.where(t <= 200, x1 + x2, 4 * np.sin(x1) + x2 * np.sin(0.03 * (t - 200)))
     x, y = np.column_stack([x1, x2]), (y + 0.1**0.5 * noise)[:, None]
-    return Source("sequential", Columns(["x1", "x2"], ["y"]), x, y, t > _SEQUENTIAL_START, t)
+    return Source("sequential", Schema(["x1", "x2"], ["y"]), x, y, t > _SEQUENTIAL_START, t)
 
 
 def tanh(train_rows: int = 500, test_rows: int = 500, seed: int = 0) -> Source:
@@ -54,7 +56,7 @@ def tanh(train_rows: int = 500, test_rows: int = 500, seed: int = 0) -> Source:
     for t in range(len(u) - 1):
         x[t + 1] = np.tanh(2 * x[t]) + 0.5 * u[t] + 0.1 * disturbance[t]
     y, times = x + 0.2 * noise, np.arange(1.0, len(u) + 1)
-    return Source("tanh", Columns(["u"], ["y"]), u[:, None], y[:, None], is_test, times)
+    return Source("tanh", Schema(["u"], ["y"]), u[:, None], y[:, None], is_test, times)
 
 
 def juggling(
@@ -65,7 +67,7 @@ def juggling(
     if type(noise) not in (int, float) or not 0 <= noise < np.inf:
         raise TorchemError(f"dataset.noise must be a standard deviation from 0; got {noise!r}.")
     z, times = simulate(len(is_test), noise, seed)[0], np.arange(len(is_test)) / FRAME_RATE
-    return Source("juggling", Columns([], ["sideways", "height"]), z[:, :0], z, is_test, times)
+    return Source("juggling", Schema([], ["sideways", "height"]), z[:, :0], z, is_test, times)
 
 
 def _parts(train_rows: int, test_rows: int) -> np.ndarray:
@@ -73,3 +75,8 @@ def _parts(train_rows: int, test_rows: int) -> np.ndarray:
         if type(rows) is not int or rows < least:
             raise TorchemError(f"dataset.{name} must be a whole number from {least}; got {rows!r}.")
     return np.arange(train_rows + test_rows) >= train_rows
+
+
+BY_NAME: dict[str, Callable[..., Source]] = {
+    make.__name__: make for make in (juggling, robot_arm, sequential, simple_regression, tanh)
+}

@@ -1,17 +1,18 @@
 """The tremor data of Spyers-Ashby, Bain and Roberts: two features, and patient or control."""
 
-import io
 from pathlib import Path
 
 import numpy as np
 
 from torchem.errors import TorchemError
 from torchem.tables import splitting
-from torchem.tables.files.reading import read_bytes, read_table
-from torchem.tables.schema import Columns, find_one
+from torchem.tables.columns import find_one
+from torchem.tables.files.reading import read_table, read_with
+from torchem.tables.options import Options
+from torchem.tables.schema import Schema
 from torchem.tables.source import Source
 
-_COLUMNS = Columns(["x1", "x2"], ["label"])
+_COLUMNS = Schema(["x1", "x2"], ["label"])
 
 
 def tremor(path: str, seed: int = 0) -> Source:
@@ -36,15 +37,6 @@ def _from_csv(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _from_matlab(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    from scipy.io import loadmat  # Slow to import, and needed nowhere else.
-
-    content = io.BytesIO(read_bytes(path))
-    try:
-        arrays = loadmat(content)
-        x = np.vstack([arrays["Xtr"], arrays["Xte"]]).astype(float)
-        y = np.vstack([arrays["ttr"], arrays["tte"]]).astype(float)
-        return x.reshape(len(x), 2), y.reshape(len(x), 1), np.arange(len(x)) >= len(arrays["Xtr"])
-    except Exception as error:  # A damaged file fails in many ways.
-        raise TorchemError(
-            f"{path} is not the tremor MATLAB file, which holds Xtr, ttr, Xte and tte: {error!r}."
-        ) from error
+    train, test = (read_with(path, Options(sheet=arrays))[0] for arrays in ("Xtr,ttr", "Xte,tte"))
+    values = np.vstack([train, test]).astype(float)
+    return values[:, :2], values[:, 2:], np.arange(len(values)) >= len(train)

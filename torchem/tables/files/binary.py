@@ -1,6 +1,5 @@
 """Excel, Parquet, NumPy and MATLAB files, known by their content. None of them can run code."""
 
-import datetime
 import io
 import math
 import warnings
@@ -11,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, listed
 from torchem.tables.files.delimited import Records
 from torchem.tables.files.numerals import TWO_WAYS
-from torchem.tables.names import listed, loosely, nearest
+from torchem.tables.frames import text
+from torchem.tables.names import loosely, nearest
 from torchem.tables.options import check_size
 
 _Read = Callable[[bytes, str | None], Records | pd.DataFrame]
@@ -147,10 +147,6 @@ def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _text(cell: Any) -> str:
-    if cell is None or pd.isna(cell) is True:
-        return ""
-    text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
-    if isinstance(cell, datetime.datetime):
-        return text.removesuffix(" 00:00:00")
     # A stored number is in no doubt, and the further zero shows that.
-    return f"{text}0" if not isinstance(cell, str) and TWO_WAYS.fullmatch(text) else text
+    found = text(cell)
+    return f"{found}0" if not isinstance(cell, str) and TWO_WAYS.fullmatch(found) else found

@@ -5,14 +5,13 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 
 from charset_normalizer import from_bytes
 
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.errors import TorchemError, warn
 from torchem.tables.files.numerals import is_number
 from torchem.tables.options import check_size
 
@@ -75,11 +74,9 @@ def _code_page(raw: bytes) -> str:
     # A few lone accents are too little for a detector, and are most often Western European.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
         name = best.encoding if (best := from_bytes(sample).best()) else name
-    warnings.warn(
+    warn(
         f"The file is not UTF-8, and is read as {name}: line {numbers[0]} is "
-        f"{telling[0].decode(name, 'replace').strip()[:60]!r}. dataset.encoding names another.",
-        TorchemWarning,
-        stacklevel=2,
+        f"{telling[0].decode(name, 'replace').strip()[:60]!r}. dataset.encoding names another."
     )
     return name
 

@@ -1,15 +1,15 @@
 """Where the table lies among a file's lines: its titles, its header and its rows."""
 
 import re
-import warnings
 from collections import Counter
 
 import pandas as pd
 
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.errors import TorchemError, warn
 from torchem.tables import dates, parsing
 from torchem.tables.files.delimited import Records
 from torchem.tables.files.numerals import is_number
+from torchem.tables.frames import placeholders
 from torchem.tables.names import tidy
 
 _SAMPLE = 200
@@ -50,7 +50,7 @@ def framed(records: Records, header: int | None) -> pd.DataFrame:
     frame = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
     filled = [place for place in frame if names[place] or (frame[place] != "").any()]
     if not first:
-        return frame[filled].set_axis([f"column{n + 1}" for n in range(len(filled))], axis=1)
+        return frame[filled].set_axis(placeholders(len(filled)), axis=1)
     if not names[filled[0]] and not parsing.has_dates(frame[filled[0]]):
         filled = filled[1:]  # A saved index.
     return frame[filled].set_axis([names[at] or f"column{at + 1}" for at in filled], axis=1)
@@ -130,4 +130,4 @@ def _drop_remarks(rows: Records, columns: int, has_header: bool) -> None:
 
 def _drop(rows: Records, line: int, what: str) -> None:
     start = " ".join(rows.pop(line))[:40]
-    warnings.warn(f"Line {line} is left out as {what}: {start!r}.", TorchemWarning, stacklevel=2)
+    warn(f"Line {line} is left out as {what}: {start!r}.")

@@ -1,11 +1,10 @@
 """Decimal commas and thousands marks are rewritten as plain numbers."""
 
 import re
-import warnings
 
 import pandas as pd
 
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.errors import TorchemError, warn
 
 _SPACES = " '’\u00a0\u202f\u2009"
 
@@ -93,9 +92,7 @@ def _report(where: str, cell: str, mark: str | None) -> None:
             "dataset.decimal=comma for the second."
         )
     if "." not in (value := cell.translate(_TO_PLAIN[mark])):
-        warnings.warn(
+        warn(
             f"{where} is read as {value}, since other numbers have a decimal {mark}. "
-            "dataset.decimal=point or comma settles it.",
-            TorchemWarning,
-            stacklevel=2,
+            "dataset.decimal=point or comma settles it."
         )

@@ -10,6 +10,7 @@ import pandas as pd
 from torchem.errors import TorchemError
 from torchem.tables import dates
 from torchem.tables.files import binary, delimited, layout, numerals
+from torchem.tables.frames import LINE
 from torchem.tables.names import tidy
 from torchem.tables.options import AUTOMATIC, MAX_BYTES, Options, check_size
 
@@ -40,7 +41,9 @@ def read_with(
     except TorchemError as error:
         shown = "Standard input" if str(path) == STANDARD_INPUT else path
         raise TorchemError(f"{shown}: {error}") from error
-    return dates.with_clock_joined(frame), replace(options, decimal=mark)
+    frame = dates.with_clock_joined(frame).rename_axis(LINE)
+    frame.attrs[LINE] = True
+    return frame, replace(options, decimal=mark)
 
 
 def name_of(path: str) -> str:

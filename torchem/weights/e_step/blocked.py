@@ -60,7 +60,7 @@ class BlockedPass(DriftingPass):
         self._start = prior.mean + product(r_rows[0], prior.covariance)
 
     @cached_property
-    def path(self) -> Path:  # type: ignore[override]
+    def path(self) -> Path:
         return self._smooth(self._final_mean, self._surprises)
 
     def _record_innovations(self, block: Block, L: Tensor, surprise: Tensor) -> None:

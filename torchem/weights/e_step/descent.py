@@ -58,9 +58,8 @@ class Descent:
 
     def outputs(self, path: Path) -> Rows:
         problem, weights = self._problem, torch.atleast_2d(path)
-        return torch.cat(
-            [problem.network(weights[at], problem.x[rows]) for at, rows in self._pieces(path)]
-        )
+        parts = [problem.network(weights[at], problem.x[rows]) for at, rows in self._pieces(path)]
+        return torch.cat(parts)
 
     def improved(
         self, path: Path, parameters: Parameters, y: Rows, sensitivity: Tensor, steps: int

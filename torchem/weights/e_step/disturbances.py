@@ -1,31 +1,17 @@
 """What the blocked and the dense pass share: the results that follow from N_0 and D_t."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from torchem.numerics.gaussian import Belief, Covariance, dense, product, symmetric
-from torchem.weights.e_step.smoothing import Path
-from torchem.weights.e_step.uncertainty import Entries, Full, Uncertainty
+from torchem.weights.e_step.smoothing import Path, Tracked
+from torchem.weights.e_step.uncertainty import Entries, Full
 
 
-class DriftingPass(ABC):
-    """A pass for moving weights. See `Tracked` for the results."""
-
-    log_det: float
-    misfit: float
-    path: Path
-    final_covariance: Uncertainty
-    sensitivity: Tensor
-    residual_information: Tensor
-    drift_score: Covariance
-    drift_information: Covariance
-    innovations: Float[Tensor, "rows outputs"]
-    innovation_covariances: Float[Tensor, "rows outputs outputs"]
-
+class DriftingPass(Tracked):
     _prior: Belief
     #: N_0, or as much of it as the pass keeps.
     _start_information: Entries
@@ -36,7 +22,7 @@ class DriftingPass(ABC):
     def _path_from(self, prior_mean: Tensor) -> Path:
         """Smooth again from another prior mean. The gains do not change, so this is cheap."""
 
-    @property
+    @cached_property
     def prior_information(self) -> Tensor:
         return self._start_information.diagonal()
 
@@ -47,10 +33,6 @@ class DriftingPass(ABC):
         if not isinstance(N, Full):
             return Pi - Pi * N.diagonal() * Pi
         return dense(Pi) - symmetric(product(product(N.values, Pi).T, Pi))
-
-    @cached_property
-    def leverage(self) -> Tensor:
-        return (1 - self.residual_information.diagonal(dim1=1, dim2=2)).sum(0)
 
     def damped_path(self, anchor: Belief) -> Path:
         # The extra factor moves the whole path exactly as a shift of the prior mean would.

@@ -1,4 +1,4 @@
-"""One damped Gauss-Newton step on the whole path, taken only if the log-posterior rises."""
+"""Damped Gauss-Newton steps on the whole path, each taken only if the log-posterior rises."""
 
 import math
 from typing import NamedTuple
@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchem.core.contract import DEFAULT_TOL
 from torchem.numerics.gaussian import Belief
 from torchem.weights.e_step.problem import Expectations, Parameters, Problem
 from torchem.weights.e_step.smoothing import Path, Smoothed, first_weights
 from torchem.weights.likelihoods import Rows
 
-ATTEMPTS = 10
+ATTEMPTS, SMOOTHING_STEPS = 10, 30
 # The factors on the damping after a step is taken and after one is refused.
 EASE, STIFFEN = 10, 4
 _CHUNK_ROWS = 4096
@@ -83,3 +84,40 @@ def step(
         del path, candidate  # Two long paths at once may not fit.
         damping *= STIFFEN
     return current, damping / STIFFEN**ATTEMPTS
+
+
+def converged(problem: Problem, parameters: Parameters, start: Path, enough: float) -> Expectations:
+    """Steps until they gain little, or the log-posterior reaches `enough`."""
+    start = conform(start, parameters, problem.steps)
+    point = evaluate(problem, parameters, start)
+    damping, least_gain = 0.0, DEFAULT_TOL * float(problem.counts.sum())
+    for _ in range(SMOOTHING_STEPS):
+        if point.objective + least_gain >= enough:
+            break
+        smoothed, before = linearised(problem, parameters, point).smoothed, point.objective
+        point, damping = step(problem, parameters, smoothed, point, damping)
+        if point.objective - before < least_gain:
+            break
+    return linearised(problem, parameters, point)
+
+
+def linearised(problem: Problem, parameters: Parameters, point: Point) -> Expectations:
+    quadratic = problem.likelihood.quadratic(point.outputs, problem.y, parameters.R)
+    observations = problem.linearise(point.path, quadratic)
+    smoothed = problem.smooth(observations, parameters)
+    total = point.objective - smoothed.log_det / 2
+    return Expectations(parameters, observations, quadratic, smoothed, *point[:2], total)
+
+
+def conform(path: Path, parameters: Parameters, steps: Tensor) -> Path:
+    """The path as one vector or one per step, as the parameters have it."""
+    if parameters.is_static:
+        return path.double() if path.ndim == 1 else path.mean(0).double()
+    if path.ndim == 2:
+        return path.double()
+    if parameters.A is None:
+        return path.expand(len(steps) + 1, -1)
+    rows = [path]
+    for step in steps.tolist():
+        rows.append(parameters.A @ rows[-1] if step > 0 else rows[-1])
+    return torch.stack(rows)

@@ -13,16 +13,14 @@ from torch import Tensor
 from torchem.numerics.allocation import large_empty
 from torchem.numerics.gaussian import Belief, add_symmetric_product_, diagonal_blocks, identity_like
 from torchem.weights.e_step.blocked_filter import read_blocks
-from torchem.weights.e_step.smoothing import Drift, Observations, Path
+from torchem.weights.e_step.smoothing import Drift, Observations, Path, Tracked
 from torchem.weights.e_step.uncertainty import LowRank
 
 # Weights taken at a time, so that no temporary is as large as G.
 _COLUMNS = 2048
 
 
-class DualPass:
-    """See `Tracked` for the results; each is computed when first asked for."""
-
+class DualPass(Tracked):
     def __init__(self, observations: Observations, prior: Belief, drift: Drift) -> None:
         self._prior, self._Q, self._steps = prior, drift.covariance, drift.steps
         self._outputs = observations.outputs
@@ -98,7 +96,7 @@ class DualPass:
     def prior_information(self) -> Tensor:
         return self._column_sums(lambda G: _lower_product(self._whiten, G).square_())
 
-    @property
+    @cached_property
     def start_covariance(self) -> Tensor:
         Pi = self._prior.covariance
         return Pi - Pi * self.prior_information * Pi
@@ -116,16 +114,12 @@ class DualPass:
     def residual_information(self) -> Tensor:
         return diagonal_blocks(self._precision, self._outputs)
 
-    @property
-    def leverage(self) -> Tensor:
-        return (1 - self.residual_information.diagonal(dim1=1, dim2=2)).sum(0)
-
-    @property
+    @cached_property
     def innovations(self) -> Tensor:
         own = diagonal_blocks(self._L, self._outputs)
         return (own * self._surprise.view(len(own), 1, -1)).sum(-1)
 
-    @property
+    @cached_property
     def innovation_covariances(self) -> Tensor:
         own = diagonal_blocks(self._L, self._outputs)
         return own @ own.mT
@@ -149,10 +143,8 @@ class DualPass:
 
 def _read_all(observations: Observations, like: Tensor) -> tuple[Tensor, Tensor]:
     rows, outputs = observations.rows, observations.outputs
-    G, targets = (
-        large_empty(rows * outputs, len(like), device=like.device),
-        like.new_empty(rows * outputs),
-    )
+    G = large_empty(rows * outputs, len(like), device=like.device)
+    targets = like.new_empty(rows * outputs)
     for block, *parts in read_blocks(observations, range(rows), 16, len(like)):
         stacked = slice(block.start * outputs, block.stop * outputs)
         G[stacked], targets[stacked] = parts

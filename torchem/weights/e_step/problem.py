@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -10,19 +10,12 @@ from torch import Tensor
 
 from torchem.numerics.gaussian import Belief, Covariance
 from torchem.numerics.jacobians.flat import FlatNetwork, at_rows
+from torchem.weights.e_step import smoothing
 from torchem.weights.e_step.blocked import BlockedPass
 from torchem.weights.e_step.blocked_filter import run_filter
 from torchem.weights.e_step.dense import DensePass
 from torchem.weights.e_step.low_rank import DualPass
-from torchem.weights.e_step.smoothing import (
-    Drift,
-    Observations,
-    Path,
-    Smoothed,
-    Tracked,
-    log_likelihood,
-    row_weights,
-)
+from torchem.weights.e_step.smoothing import Drift, Observations, Path, Smoothed, Tracked
 from torchem.weights.e_step.static import StaticPass
 from torchem.weights.e_step.uncertainty import ENTRY_FORMS
 from torchem.weights.likelihoods import Likelihood, Quadratic, Rows
@@ -65,8 +58,8 @@ class Expectations(NamedTuple):
 
     @property
     def tracked(self) -> Tracked:
-        assert not isinstance(self.smoothed, StaticPass), "the static pass knows no order"
-        return cast(Tracked, self.smoothed)
+        assert isinstance(self.smoothed, Tracked), "the static pass knows no order"
+        return self.smoothed
 
 
 @dataclass(frozen=True)
@@ -110,9 +103,8 @@ class Problem:
         # One weight alone cannot tell its variance: it would be switched off on a whim.
         if columns is None or int((columns == 0).sum()) < 3:
             return groups
-        return torch.where(columns < 0, groups, columns + groups[-1] + 1).unique(
-            return_inverse=True
-        )[1]
+        apart = torch.where(columns < 0, groups, columns + groups[-1] + 1)
+        return apart.unique(return_inverse=True)[1]
 
     def pooled(self, values: Tensor, structure: str) -> Tensor:
         """Each entry replaced by the sum over the entries that share its variance."""
@@ -130,7 +122,7 @@ class Problem:
         return replace(self, x=self.x[rows], y=self.y[rows], steps=steps, form=form)
 
     def outputs(self, path: Path) -> Rows:
-        return self.network(row_weights(path), self.x)
+        return self.network(smoothing.row_weights(path), self.x)
 
     def errors(self, outputs: Rows) -> Rows:
         return torch.where(self.observed, self.y - self.likelihood.mean(outputs), 0)
@@ -139,7 +131,7 @@ class Problem:
         return Drift(parameters.Q, self.steps, parameters.A)
 
     def linearise(self, path: Path, quadratic: Quadratic) -> Observations:
-        weights = row_weights(path)
+        weights = smoothing.row_weights(path)
 
         def read(rows: slice) -> tuple[Tensor, Tensor]:
             around = at_rows(weights, rows)
@@ -168,6 +160,6 @@ class Problem:
     def log_likelihood(self, observations: Observations, parameters: Parameters) -> float:
         """`smoothing.log_likelihood` of a random walk, from as little work as will give it."""
         if self.form == "lowrank" or parameters.is_static:
-            return log_likelihood(self.smooth(observations, parameters))
+            return smoothing.log_likelihood(self.smooth(observations, parameters))
         P = ENTRY_FORMS[self.form].of(parameters.Pi)
         return run_filter(observations, parameters.mu, P, self.drift(parameters))

@@ -9,8 +9,10 @@ zero target. Results are in the disturbance smoother's terms: r_t and N_t are th
 curvature of the log-likelihood in the step into θ_t, and w_t and D_t those in target t.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -53,65 +55,43 @@ class Moments(NamedTuple):
     cross: Float[Tensor, "weights weights"]
 
 
-class Smoothed(Protocol):
-    """The result of a pass."""
+class Smoothed(ABC):
+    """The result of a pass. A subclass may compute each part when it is first asked for."""
 
-    @property
-    def log_det(self) -> float:
-        """Log-determinant of the covariance of all the targets."""
+    #: The log-determinant of the covariance of all the targets, and their Mahalanobis length².
+    log_det: float
+    misfit: float
+    path: Path
+    final_covariance: Uncertainty
+    #: The diagonal of N_0, and that of Σ_t G_t' G_t.
+    prior_information: Float[Tensor, " weights"]
+    sensitivity: Float[Tensor, " weights"]
+    #: D_t, which equals I − G_t P_{t|N} G_t'.
+    residual_information: Float[Tensor, "rows outputs outputs"]
 
-    @property
-    def misfit(self) -> float:
-        """Squared Mahalanobis length of all the targets."""
-
-    @property
-    def path(self) -> Path: ...
-
-    @property
-    def final_covariance(self) -> Uncertainty: ...
-
-    @property
-    def prior_information(self) -> Float[Tensor, " weights"]:
-        """The diagonal of N_0."""
-
-    @property
-    def residual_information(self) -> Float[Tensor, "rows outputs outputs"]:
-        """D_t, which equals I − G_t P_{t|N} G_t'."""
-
-    @property
+    @cached_property
     def leverage(self) -> Float[Tensor, " outputs"]:
         """The diagonal of Σ_t G_t P_{t|N} G_t': how many weights each output has pinned down."""
+        return (1 - self.residual_information.diagonal(dim1=1, dim2=2)).sum(0)
 
-    @property
-    def sensitivity(self) -> Float[Tensor, " weights"]:
-        """The diagonal of Σ_t G_t' G_t."""
-
+    @abstractmethod
     def damped_path(self, anchor: Belief) -> Path:
         """The path with one more Gaussian factor on θ_0, which has a diagonal covariance."""
 
 
-class Tracked(Smoothed, Protocol):
+class Tracked(Smoothed):
     """The result of a pass that follows the rows in order, and so can learn Q."""
 
-    @property
-    def start_covariance(self) -> Covariance:
-        """P_{0|N}, or its diagonal."""
+    #: P_{0|N}, or its diagonal.
+    start_covariance: Covariance
+    #: Σ Δt·r_t r_t' and Σ Δt·N_t; only their diagonals when Q is diagonal.
+    drift_score: Covariance
+    drift_information: Covariance
+    #: Each row's error given the rows before it.
+    innovations: Float[Tensor, "rows outputs"]
+    innovation_covariances: Float[Tensor, "rows outputs outputs"]
 
-    @property
-    def drift_score(self) -> Covariance:
-        """Σ Δt·r_t r_t'; only its diagonal when Q is diagonal."""
-
-    @property
-    def drift_information(self) -> Covariance:
-        """Σ Δt·N_t, likewise."""
-
-    @property
-    def innovations(self) -> Float[Tensor, "rows outputs"]:
-        """Each row's error given the rows before it."""
-
-    @property
-    def innovation_covariances(self) -> Float[Tensor, "rows outputs outputs"]: ...
-
+    @abstractmethod
     def fit_variances(self, jacobians: Callable[[slice], Tensor]) -> Float[Tensor, "rows outputs"]:
         """g P_{t|N} g' for other Jacobians g. Unlike D_t, it covers the missing entries too."""
 

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchem.numerics.gaussian import Belief, add_symmetric_product_, identity_like
 from torchem.numerics.jacobians.flat import CHUNK_NUMBERS
-from torchem.weights.e_step.smoothing import Observations, Path
+from torchem.weights.e_step.smoothing import Observations, Path, Smoothed
 from torchem.weights.e_step.uncertainty import Full
 
 
-class StaticPass:
-    """Bayesian linear regression under a diagonal prior. See `Smoothed` for the results."""
+class StaticPass(Smoothed):
+    """Bayesian linear regression under a diagonal prior."""
 
     def __init__(self, observations: Observations, prior: Belief) -> None:
         self._observations, self._prior = observations, prior

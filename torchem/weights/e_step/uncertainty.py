@@ -6,22 +6,15 @@ share one innovation covariance, and correlations between blocks are dropped aft
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchem.numerics.gaussian import (
-    Covariance,
-    add_,
-    add_symmetric_product_,
-    dense,
-    diagonal,
-    identity_like,
-    inverse_factor,
-)
+from torchem.numerics import gaussian
+from torchem.numerics.gaussian import Covariance, dense, diagonal, identity_like, inverse_factor
 
 BLOCK_WEIGHTS = 64
 
@@ -71,14 +64,6 @@ class Uncertainty(ABC):
     def copy(self) -> Self:
         return replace(self, values=self.values.clone())
 
-    def state(self) -> dict[str, Any]:
-        return {"form": self.form, **vars(self)}
-
-    @staticmethod
-    def from_state(state: dict[str, Any]) -> "Uncertainty":
-        fields = dict(state)
-        return FORMS[fields.pop("form")](**fields)
-
 
 class Entries(Uncertainty):
     """A form that holds some of the matrix's own entries, and so suits any symmetric matrix."""
@@ -107,10 +92,10 @@ class Full(Entries):
         return self.values.diagonal()
 
     def widen_(self, Q: Covariance, time: float) -> None:
-        add_(self.values, Q, time)
+        (self.values.diagonal() if Q.ndim == 1 else self.values).add_(Q, alpha=time)
 
     def add_product_(self, left: Tensor, right: Tensor, factor: float = 1.0) -> None:
-        add_symmetric_product_(self.values, left, right, factor)
+        gaussian.add_symmetric_product_(self.values, left, right, factor)
 
 
 class Diagonal(Entries):

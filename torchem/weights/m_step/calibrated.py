@@ -9,46 +9,48 @@ import math
 import torch
 from torch import Tensor
 
-from torchem.core.contract import DEFAULT_TOL
 from torchem.numerics.gaussian import Covariance
-from torchem.weights import start as starts
 from torchem.weights.e_step import gauss_newton
 from torchem.weights.e_step.gauss_newton import Point
 from torchem.weights.e_step.problem import Expectations, Parameters
 from torchem.weights.e_step.smoothing import Path, first_weights
 from torchem.weights.m_step import drift_test
 from torchem.weights.m_step.method import Method
+from torchem.weights.start import Course, Start, first_drift, first_parameters, next_state
 
 # The bounds on the factor by which one update changes a variance.
 SHRINK, GROW = 0.2, 3.0
 LARGEST_VARIANCE = 20.0
-SMOOTHING_STEPS, NOISE_STEPS = 30, 4
+NOISE_STEPS = 4
 
 
 class Calibrated(Method):
     _latest: Point | None = None
 
     def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
-        parameters = starts.first(self.problem, weights, given)
-        self.memory = starts.fresh_memory(weights, parameters) | {"guessed_drift": "Q" not in given}
+        parameters = first_parameters(self.problem, weights, given)
+        guessed = "Q" not in given
+        self.course = Course(guessed_drift=guessed, origin=(weights, parameters))
         return parameters
 
     def proceed(self, parameters: Parameters, path: Path, merit: float) -> tuple[Parameters, Path]:
         learned = {name for name, structure in self.structure.items() if structure != "fixed"}
-        return starts.proceed(self.memory, self.problem, learned, parameters, path, merit)
+        now = Start(merit, parameters, path, self.course)
+        parameters, path, self.course = next_state(self.problem, learned, now)
+        return parameters, path
 
     def e_step(self, parameters: Parameters, path: Path) -> Expectations:
-        path = conform(path, parameters, self.problem.steps)
+        path = gauss_newton.conform(path, parameters, self.problem.steps)
         outputs = self._latest.outputs if self._latest and self._latest.path is path else None
         current = gauss_newton.evaluate(self.problem, parameters, path, outputs)
-        expectations = self.linearised(parameters, current)
-        damping = self.memory["damping"]
+        expectations = gauss_newton.linearised(self.problem, parameters, current)
+        damping = self.course.damping
         if damping is None:
             damping = gauss_newton.first_damping(self.problem, expectations, current)
-        self._latest, self.memory["damping"] = gauss_newton.step(
+        self._latest, self.course.damping = gauss_newton.step(
             self.problem, parameters, expectations.smoothed, current, damping
         )
-        self.memory["age"] += 1
+        self.course.age += 1
         path, outputs, objective = self._latest
         total = objective - expectations.smoothed.log_det / 2
         return expectations._replace(path=path, outputs=outputs, log_likelihood=total)
@@ -68,30 +70,10 @@ class Calibrated(Method):
         return expectations
 
     def path_under(self, parameters: Parameters, start: Path, enough: float) -> Expectations:
-        start = conform(start, parameters, self.problem.steps)
-        point = gauss_newton.evaluate(self.problem, parameters, start)
-        damping, least_gain = 0.0, DEFAULT_TOL * float(self.problem.counts.sum())
-        for _ in range(SMOOTHING_STEPS):
-            if point.objective + least_gain >= enough:
-                break
-            smoothed, before = self.linearised(parameters, point).smoothed, point.objective
-            point, damping = gauss_newton.step(self.problem, parameters, smoothed, point, damping)
-            if point.objective - before < least_gain:
-                break
-        return self.linearised(parameters, point)
-
-    def linearised(self, parameters: Parameters, point: Point) -> Expectations:
-        problem = self.problem
-        quadratic = problem.likelihood.quadratic(point.outputs, problem.y, parameters.R)
-        observations = problem.linearise(point.path, quadratic)
-        smoothed = problem.smooth(observations, parameters)
-        total = point.objective - smoothed.log_det / 2
-        return Expectations(
-            parameters, observations, quadratic, smoothed, point.path, point.outputs, total
-        )
+        return gauss_newton.converged(self.problem, parameters, start, enough)
 
     def update_R(self, expectations: Expectations) -> Tensor:
-        if starts.is_holding(self.memory):
+        if self.course.is_holding:
             return expectations.parameters.R
         return self.next_R(expectations, GROW)
 
@@ -99,18 +81,15 @@ class Calibrated(Method):
         R = expectations.parameters.R
         if self.structure["R"] == "full":
             return self.as_noise(self.expected_noise(expectations))
-        residual = self.problem.likelihood.quadratic(
-            expectations.outputs, self.problem.y, R
-        ).residual
-        squares = self.problem.pooled(residual.square().sum(0) * R.diagonal(), self.structure["R"])
-        freedom = self.problem.pooled(
-            self.problem.counts - expectations.smoothed.leverage, self.structure["R"]
-        )
+        problem, structure = self.problem, self.structure["R"]
+        residual = problem.likelihood.quadratic(expectations.outputs, problem.y, R).residual
+        squares = problem.pooled(residual.square().sum(0) * R.diagonal(), structure)
+        freedom = problem.pooled(problem.counts - expectations.smoothed.leverage, structure)
         return self.as_noise(_moved(R.diagonal(), squares, freedom * R.diagonal(), grow))
 
     def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
         Pi = expectations.parameters.Pi
-        if starts.is_holding(self.memory):
+        if self.course.is_holding:
             return Pi
         return self.next_Pi(expectations, mu, Pi * expectations.smoothed.prior_information)
 
@@ -122,32 +101,31 @@ class Calibrated(Method):
         # Ever larger output weights on ever flatter units tend to a polynomial, which extrapolates
         # badly. A linear network cannot slide that way.
         largest = LARGEST_VARIANCE * max(1.0, float(self.problem.variances.max()))
-        ceiling = Pi.clamp(min=1e12 if self.memory["damping"] == 0 else largest)
+        ceiling = Pi.clamp(min=1e12 if self.course.damping == 0 else largest)
         return _moved(Pi, squares, pinned * Pi).clamp(min=1e-12).minimum(ceiling)
 
     def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
-        Q, memory = expectations.parameters.Q, self.memory
-        age, early = memory["age"], memory["age"] <= memory["hold"]
+        Q, course = expectations.parameters.Q, self.course
+        age, early = course.age, course.age <= course.hold
         if expectations.parameters.is_static:
-            if not drift_test.is_due(memory):
+            if not drift_test.is_due(course):
                 return Q
-            memory["drift_tested_at"] = age
+            course.drift_tested_at = age
             if early:
-                return starts.first_drift(self.problem, Q) * self._order_matters(expectations)
+                return first_drift(self.problem, Q) * self._order_matters(expectations)
             return drift_test.revived(self.problem, expectations, self.structure["Q"])
-        if starts.is_holding(memory):
+        if course.is_holding:
             # A Q that the user gave, or that the first start found, needs no second opinion.
-            untried = age == 1 and A is None and memory["guessed_drift"]
+            untried = age == 1 and A is None and course.guessed_drift
             return Q * self._order_matters(expectations) if untried else Q
         score = self.problem.pooled(expectations.tracked.drift_score, self.structure["Q"])
-        new = _moved(
-            Q,
-            score,
-            self.problem.pooled(expectations.tracked.drift_information, self.structure["Q"]),
+        information = self.problem.pooled(
+            expectations.tracked.drift_information, self.structure["Q"]
         )
+        new = _moved(Q, score, information)
         new = torch.where(Q > 0, new.clamp(min=1e-20), 0)
         if A is None and drift_test.is_spent(self.problem, expectations, new):
-            self.memory["drift_tested_at"] = age
+            self.course.drift_tested_at = age
             return torch.zeros_like(Q)
         return new
 
@@ -161,21 +139,7 @@ class Calibrated(Method):
 
     @property
     def settled_for(self) -> float:
-        return starts.settled_for(self.memory)
-
-
-def conform(path: Path, parameters: Parameters, steps: Tensor) -> Path:
-    """The path as one vector or one per step, as the parameters have it."""
-    if parameters.is_static:
-        return path.double() if path.ndim == 1 else path.mean(0).double()
-    if path.ndim == 2:
-        return path.double()
-    if parameters.A is None:
-        return path.expand(len(steps) + 1, -1)
-    rows = [path]
-    for step in steps.tolist():
-        rows.append(parameters.A @ rows[-1] if step > 0 else rows[-1])
-    return torch.stack(rows)
+        return self.course.settled_for
 
 
 def _moved(old: Tensor, seen: Tensor, expected: Tensor, grow: float = GROW) -> Tensor:

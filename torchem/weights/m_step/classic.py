@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchem.numerics.gaussian import Covariance, dense, diagonal, symmetric
 from torchem.weights.e_step.dense import DensePass
+from torchem.weights.e_step.filter import extended_filter
 from torchem.weights.e_step.problem import Expectations, Parameters
-from torchem.weights.e_step.smoothing import Observations, Path, first_weights, log_likelihood
-from torchem.weights.e_step.uncertainty import FORMS
+from torchem.weights.e_step.smoothing import Path, first_weights, log_likelihood
 from torchem.weights.likelihoods import Gaussian
 from torchem.weights.m_step.method import Method
 
@@ -28,7 +28,7 @@ class Classic(Method):
 
     def e_step(self, parameters: Parameters, path: Path) -> Expectations:
         problem, R = self.problem, parameters.R
-        observations, predicted = self._extended_filter(parameters)
+        observations, predicted = extended_filter(problem, parameters)
         smoothed = problem.smooth_in_order(observations, parameters)
         quadratic = problem.likelihood.quadratic(predicted, problem.y, R)
         # The part of the density that scaling the rows to unit noise took out.
@@ -38,26 +38,6 @@ class Classic(Method):
         return Expectations(
             parameters, observations, quadratic, smoothed, smoothed.path, outputs, total
         )
-
-    def _extended_filter(self, parameters: Parameters) -> tuple[Observations, Tensor]:
-        """Linearise each row at the filter's running mean. Also returns the outputs there."""
-        problem, A = self.problem, parameters.A
-        mean, P = parameters.mu, FORMS[problem.form].of(parameters.Pi)
-        jacobians = mean.new_empty(*problem.y.shape, len(mean))
-        targets, predicted = torch.empty_like(problem.y), torch.empty_like(problem.y)
-        for t, step in enumerate(problem.steps.tolist()):
-            if A is not None and step > 0:
-                mean, P.values = A @ mean, symmetric(A @ P.values @ A.T)
-            P.widen_(parameters.Q, step)
-            f, G = problem.network.linearise_row(mean, problem.x[t])
-            V = P.times(G) @ G.T
-            quadratic = problem.likelihood.online(
-                f[None], V[None], problem.y[t, None], parameters.R
-            )
-            G, e = quadratic.whiten(G[None], slice(1))[0], quadratic.residual[0]
-            jacobians[t], targets[t], predicted[t] = G, torch.addmv(e, G, mean), f
-            mean = mean + P.condition_(G, e)
-        return Observations.of(jacobians, targets), predicted
 
     def update_R(self, expectations: Expectations) -> Tensor:
         problem, R = self.problem, expectations.parameters.R

@@ -5,14 +5,13 @@ the static pass, which is several times cheaper. Drift can also surface later, o
 close enough to show it, so a static run looks again from time to time.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchem.weights.e_step.problem import Expectations, Problem
 from torchem.weights.e_step.smoothing import log_likelihood
 from torchem.weights.m_step.neighbours import agreement, row_pulls
+from torchem.weights.start import Course
 
 #: The log-likelihood ratio, in nats, that drift must reach.
 LEAST_EVIDENCE = 3.0
@@ -23,11 +22,11 @@ EARLY_TEST_EVERY, TEST_EVERY = 3, 10
 CLEAR_ORDER, SOME_ORDER = 4.0, 2.5
 
 
-def is_due(memory: dict[str, Any]) -> bool:
-    age = memory["age"]
+def is_due(course: Course) -> bool:
+    age = course.age
     # The fit changes ever less, and so does the verdict.
-    every = EARLY_TEST_EVERY if age <= memory["hold"] else max(TEST_EVERY, age // 3)
-    return bool(age >= memory["drift_tested_at"] + every)
+    every = EARLY_TEST_EVERY if age <= course.hold else max(TEST_EVERY, age // 3)
+    return age >= course.drift_tested_at + every
 
 
 def _even_shape(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
@@ -41,22 +40,17 @@ def order_score(problem: Problem, expectations: Expectations, structure: str) ->
     return agreement(row_pulls(expectations.observations, expectations.quadratic.residual, scales))
 
 
-def evidence(problem: Problem, expectations: Expectations) -> float:
-    """The log-likelihood ratio of the current Q against none."""
-    parameters = expectations.parameters
-    still = parameters._replace(Q=torch.zeros_like(parameters.Q))
-    static = problem.log_likelihood(expectations.observations, still)
-    return log_likelihood(expectations.smoothed) - static
-
-
 def is_spent(problem: Problem, expectations: Expectations, new_Q: Tensor) -> bool:
     """Whether the drift is on its way down and explains too little to keep."""
     smoothed, Q = expectations.tracked, expectations.parameters.Q
     # Linearised along a path that moves much, even Q = 0 would follow the drift.
     if smoothed.drift_information @ Q > FEW_DEGREES_OF_FREEDOM:
         return False
-    rising = smoothed.sensitivity @ new_Q > 1.1 * (smoothed.sensitivity @ Q)
-    return not rising and evidence(problem, expectations) < LEAST_EVIDENCE
+    if smoothed.sensitivity @ new_Q > 1.1 * (smoothed.sensitivity @ Q):
+        return False
+    still = expectations.parameters._replace(Q=0 * Q)
+    static = problem.log_likelihood(expectations.observations, still)
+    return log_likelihood(smoothed) - static < LEAST_EVIDENCE
 
 
 def revived(problem: Problem, expectations: Expectations, structure: str) -> Tensor:

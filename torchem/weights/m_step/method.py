@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 from torch import Tensor
 
@@ -10,18 +9,19 @@ from torchem.numerics.gaussian import Covariance, constrained, dense, symmetric
 from torchem.weights.e_step.problem import SMALLEST_NOISE, Expectations, Parameters, Problem
 from torchem.weights.e_step.smoothing import Path
 from torchem.weights.e_step.uncertainty import Uncertainty
+from torchem.weights.start import Course
 
 
 class Method(ABC):
     """One way to alternate between the weights and the parameters.
 
-    `memory` holds all that it carries from one iteration to the next, so a run can be resumed.
+    `course` holds all that it carries from one iteration to the next, so a run can be resumed.
     The updates are called only for parameters whose structure is not "fixed".
     """
 
     def __init__(self, problem: Problem, structure: dict[str, str]) -> None:
         self.problem, self.structure = problem, structure
-        self.memory: dict[str, Any] = {}
+        self.course = Course()
 
     @abstractmethod
     def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:

@@ -12,18 +12,18 @@ import torch
 from torch import Tensor
 
 from torchem.numerics.gaussian import Covariance
-from torchem.weights import start as starts
 from torchem.weights.e_step.descent import Descent
-from torchem.weights.e_step.gauss_newton import Point
+from torchem.weights.e_step.gauss_newton import Point, conform, linearised
 from torchem.weights.e_step.problem import Expectations, Parameters, Problem
 from torchem.weights.e_step.smoothing import Path, first_weights, last_weights
 from torchem.weights.e_step.uncertainty import Diagonal, Uncertainty
 from torchem.weights.likelihoods import Gaussian
 from torchem.weights.m_step import drift_test
-from torchem.weights.m_step.calibrated import Calibrated, conform
+from torchem.weights.m_step.calibrated import Calibrated
 from torchem.weights.m_step.decoupled import decoupled_covariance
 from torchem.weights.m_step.method import Method
 from torchem.weights.sizing import Size
+from torchem.weights.start import Course, first_parameters, narrow_prior
 
 STEPS, SMOOTHING_ROUNDS = 60, 5
 #: R at the start, as a share of the targets' variance: a wide network must start smooth.
@@ -48,38 +48,37 @@ class Sampled(Method):
         return self._exact.problem
 
     def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
-        self.memory = starts.at_birth(hold=0) | {"drift_tested_at": -math.inf}
+        self.course = Course(hold=0, drift_tested_at=-math.inf)
         first = {
-            "Pi": starts.narrow_prior(self.problem, weights),
+            "Pi": narrow_prior(self.problem, weights),
             "R": torch.diag(FIRST_NOISE * self.problem.variances),
             "Q": torch.zeros_like(weights),
         }
-        parameters = starts.first(self.problem, weights, first | given)
+        parameters = first_parameters(self.problem, weights, first | given)
         self._examine(parameters, weights)
         return parameters
 
     def e_step(self, parameters: Parameters, path: Path) -> Expectations:
-        self.memory["age"] += 1
+        self.course.age += 1
         return self._examine(parameters, self._improved(parameters, path, self._others.y))
 
     def _improved(self, parameters: Parameters, path: Path, y: Tensor) -> Path:
         path = conform(path, parameters, self.problem.steps[: self._descent.segments])
-        return self._descent.improved(path, parameters, y, self.memory["sensitivity"], STEPS)
+        assert self.course.sensitivity is not None
+        return self._descent.improved(path, parameters, y, self.course.sensitivity, STEPS)
 
     def _examine(self, parameters: Parameters, path: Path) -> Expectations:
         """A static pass over the sample, linearised along this path, and its held-out score."""
-        self._exact.memory, sample = self.memory, self.examined
+        self._exact.course, sample = self.course, self.examined
         outputs = self._descent.outputs(path)
         point = Point(self._descent.at_rows(path, self._rows), outputs[self._rows], 0.0)
-        found = self._exact.linearised(parameters._replace(Q=0 * parameters.Q), point)
-        self.memory["sensitivity"] = found.smoothed.sensitivity * len(outputs) / len(self._rows)
+        found = linearised(sample, parameters._replace(Q=0 * parameters.Q), point)
+        self.course.sensitivity = found.smoothed.sensitivity * len(outputs) / len(self._rows)
         root = _error_ratios(sample, parameters.R, point.outputs).sqrt()
         R = parameters.R * torch.outer(root, root)
         total = sample.likelihood.log_prob(point.outputs, sample.y, R)
         total *= float(self.problem.counts.sum() / sample.counts.sum())
-        return found._replace(
-            parameters=parameters, path=path, outputs=outputs, log_likelihood=total
-        )
+        return Expectations(parameters, *found[1:4], path, outputs, total)
 
     def _optimism(self, expectations: Expectations) -> Tensor:
         """Each output's fitted error over its held-out error, as root mean squares."""
@@ -95,12 +94,9 @@ class Sampled(Method):
             return others.counts @ (1 - self._optimism(expectations))
         # As in Akaike's criterion, the log-likelihood is too high by γ.
         R, count = expectations.parameters.R, others.counts.sum()
-        held_out = (
-            sample.likelihood.log_prob(outputs[self._rows], sample.y, R) / sample.counts.sum()
-        )
-        return (others.likelihood.log_prob(outputs, others.y, R) - held_out * count).clamp(
-            max=count
-        )
+        held_out = sample.likelihood.log_prob(outputs[self._rows], sample.y, R)
+        fitted = others.likelihood.log_prob(outputs, others.y, R)
+        return (fitted - held_out / sample.counts.sum() * count).clamp(max=count)
 
     def update_R(self, expectations: Expectations) -> Tensor:
         """The held-out error. It includes the network's own, which `settle` takes out."""
@@ -116,13 +112,12 @@ class Sampled(Method):
         pinned = expectations.parameters.Pi * expectations.smoothed.prior_information
         # The sample can pin down no more weights than it has values.
         all_rows = self._pinned_by_all_rows(expectations)
-        return self._exact.next_Pi(
-            expectations, mu, pinned * (all_rows / pinned.sum()).nan_to_num().clamp(min=1)
-        )
+        factor = (all_rows / pinned.sum()).nan_to_num().clamp(min=1)
+        return self._exact.next_Pi(expectations, mu, pinned * factor)
 
     def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
         parameters = expectations.parameters
-        if parameters.is_static and not drift_test.is_due(self.memory):
+        if parameters.is_static and not drift_test.is_due(self.course):
             return parameters.Q
         # The other rows have already placed the weights, so the sample need only show their moves.
         doubt = self._scaled_prior(expectations, STATIC_DOUBT * len(parameters.R))
@@ -142,9 +137,8 @@ class Sampled(Method):
             pinned = self._pinned_by_all_rows(expectations)
             return float(pinned.maximum(expectations.smoothed.leverage.sum())) / len(self.problem.y)
         ratios = expectations.quadratic.residual.square().sum(0) / self.examined.counts.clamp(min=1)
-        return float(
-            (ratios - 1).maximum(expectations.smoothed.leverage / len(self.problem.y)).sum()
-        )
+        least = expectations.smoothed.leverage / len(self.problem.y)
+        return float((ratios - 1).maximum(least).sum())
 
     def settle(self, parameters: Parameters, path: Path) -> Expectations:
         found = self._examine(parameters, path)
@@ -163,8 +157,7 @@ class Sampled(Method):
                 path = self._improved(parameters, path, self.problem.y)
         outputs = self._descent.outputs(path)
         path = self._descent.at_rows(path, torch.arange(len(outputs), device=outputs.device))
-        whole = Calibrated(self.problem, self.structure)
-        return whole.linearised(parameters, Point(path, outputs, 0.0))
+        return linearised(self.problem, parameters, Point(path, outputs, 0.0))
 
     def path_times(self, times: Tensor) -> Tensor:
         return self._descent.times(times)

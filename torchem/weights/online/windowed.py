@@ -8,13 +8,17 @@ Such steps cannot lift Q from zero. So each window is also tested for a sudden c
 learned again with more drift if it shows one.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from torchem.numerics.gaussian import identity_like, product
+from torchem.weights.e_step.filter import Filter
 from torchem.weights.e_step.problem import SMALLEST_NOISE
 from torchem.weights.e_step.uncertainty import Uncertainty
-from torchem.weights.online.filter import Filter, Rule
+from torchem.weights.online.rule import Rule
 
 WINDOW = 24
 #: The variance by which log Q and log R may wander in one window, and the most doubt about either.
@@ -30,27 +34,33 @@ ALONE = 6
 REOPENING, EVEN_SHARE = 0.5, 0.3
 
 
+@dataclass
 class Windowed(Rule):
-    def start(self, state: Filter) -> None:
+    form = "em"
+    #: The covariance of the variances' logs.
+    doubt: Tensor
+    #: Whether a fit's unused weights are still to be reopened.
+    fitted: bool
+    #: The filter at the window's start, and each row's Jacobian, error, step and observed entries.
+    mean: Tensor
+    P: Uncertainty
+    rows: list[tuple[Tensor, Tensor, float, Tensor]]
+
+    @classmethod
+    def start(cls, state: Filter, rows_before: int) -> Self:
         wander = _wander(state)
-        doubt = 10 * wander if state.rows_before else MOST_DOUBT * identity_like(wander)
+        doubt = 10 * wander if rows_before else MOST_DOUBT * identity_like(wander)
         # A label tells so little that what was reopened would take too long to learn again.
-        state.memory.update(doubt=doubt, fitted=state.rows_before and state.likelihood.has_noise)
-        _open_window(state)
+        fitted = bool(rows_before) and state.likelihood.has_noise
+        return cls(doubt, fitted, state.mean, state.P.copy(), [])
 
     def learn(self, state: Filter, G: Tensor, e: Tensor, step: float, seen: Tensor) -> None:
-        memory = state.memory
-        error = torch.addmv(e, G, state.mean - memory["mean"])
-        memory["rows"] = [*memory["rows"], (G, error, step, seen)]
+        self.rows.append((G, torch.addmv(e, G, state.mean - self.mean), step, seen))
         state.absorb(G, e)
-        if len(memory["rows"]) == WINDOW:
+        if len(self.rows) == WINDOW:
             if state.A is None:
-                _Window(state).adapt()
-            _open_window(state)
-
-
-def _open_window(state: Filter) -> None:
-    state.memory.update(rows=[], mean=state.mean, P=state.P.copy().state())
+                _Window(self, state).adapt()
+            self.mean, self.P, self.rows = state.mean, state.P.copy(), []
 
 
 def _wander(state: Filter) -> Tensor:
@@ -65,14 +75,14 @@ def _wander(state: Filter) -> Tensor:
 class _Window:
     """The latest rows, as errors z of the weights at their start, with covariance S."""
 
-    def __init__(self, state: Filter) -> None:
-        self.state, self.sizes = state, state.network.group_sizes
-        jacobians, errors, steps, seen = zip(*state.memory["rows"], strict=True)
+    def __init__(self, rule: Windowed, state: Filter) -> None:
+        self.rule, self.state, self.sizes = rule, state, state.network.group_sizes
+        jacobians, errors, steps, seen = zip(*rule.rows, strict=True)
         self.G, self.z, self.seen = torch.cat(jacobians), torch.cat(errors), torch.stack(seen)
         elapsed = self.G.new_tensor(steps).cumsum(0).repeat_interleave(len(state.R))
         self.duration = float(elapsed[-1])
         self.shared_time = torch.minimum(elapsed[:, None], elapsed)
-        self.P = Uncertainty.from_state(state.memory["P"]).copy()
+        self.P = rule.P.copy()
         self.learns_Q = state.learns("Q") and state.Q.ndim == 1 and self.duration > 0
 
     def _by_tensor(self, left: Tensor) -> Tensor:
@@ -100,7 +110,8 @@ class _Window:
         ).split([len(self.sizes), len(state.R)])
         if self.learns_Q:
             state.Q = state.Q * (of_Q.mean() if self._is_scalar("Q") else self._spread(of_Q))
-        if self.learns_Q and state.memory.pop("fitted", False):
+        if self.learns_Q and self.rule.fitted:
+            self.rule.fitted = False
             self._reopen()
         if state.learns("R"):
             of_R = of_R.mean().expand_as(of_R) if self._is_scalar("R") else of_R
@@ -118,16 +129,16 @@ class _Window:
 
     def _factors(self, S: Tensor, changes: Tensor) -> Tensor:
         """The factor on each variance, given how S changes with its log."""
-        D, memory = torch.linalg.inv(S), self.state.memory
+        D, rule = torch.linalg.inv(S), self.rule
         w, pulled = D @ self.z, D @ changes
         gradient = (changes @ w @ w - pulled.diagonal(dim1=1, dim2=2).sum(1)) / 2
         information = pulled.flatten(1) @ pulled.mT.flatten(1).T / 2
-        doubt = memory["doubt"] + _wander(self.state)
+        doubt = rule.doubt + _wander(self.state)
         shrink = (MOST_DOUBT / doubt.diagonal()).clamp(max=1).sqrt()
         precision = torch.linalg.inv(doubt * shrink * shrink[:, None]) + information
-        memory["doubt"] = torch.linalg.inv(precision)
+        rule.doubt = torch.linalg.inv(precision)
         # Fisher scoring is exact in the variances themselves, so a long step up is no log.
-        move = memory["doubt"] @ gradient
+        move = rule.doubt @ gradient
         return torch.where(move > 0, move.log1p(), move).clamp(-FALL, RISE).exp()
 
     def _sudden_drift(self, S: Tensor) -> Tensor | None:
@@ -152,12 +163,12 @@ class _Window:
         return self._spread(candidates[costs.argmin()])
 
     def _learn_again(self, extra: Tensor) -> None:
-        state, memory, groups = self.state, self.state.memory, len(self.sizes)
+        state, rule, groups = self.state, self.rule, len(self.sizes)
         self.P.widen_(extra, self.duration)
-        state.mean, state.P = memory["mean"], self.P.copy()
-        for G, error, step, _ in memory["rows"]:
+        state.mean, state.P = rule.mean, self.P.copy()
+        for G, error, step, _ in rule.rows:
             state.P.widen_(state.Q + extra, step)
-            state.absorb(G, error - G @ (state.mean - memory["mean"]))
+            state.absorb(G, error - G @ (state.mean - rule.mean))
         state.Q = state.Q + LASTING * extra
-        memory["doubt"] = memory["doubt"].clone()
-        memory["doubt"].diagonal()[:groups] += MOST_DOUBT
+        rule.doubt = rule.doubt.clone()
+        rule.doubt.diagonal()[:groups] += MOST_DOUBT

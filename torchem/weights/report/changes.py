@@ -3,21 +3,9 @@
 import numpy as np
 from torch import Tensor
 
-from torchem.report.canvas import (
-    BLUE,
-    GREEN,
-    GREY,
-    MAX_POINTS,
-    ORANGE,
-    PINK,
-    Canvas,
-    Picture,
-    array,
-    label,
-    mark_time_axis,
-    row_times,
-    spread_rows,
-)
+from torchem.report.axes import label, mark_time_axis, row_times
+from torchem.report.canvas import BLUE, GREEN, GREY, ORANGE, PINK, Canvas, Picture
+from torchem.report.sampling import MAX_POINTS, array, spread_rows
 from torchem.tables.dataset import Dataset
 from torchem.weights.drift_report import DriftReport
 
@@ -29,9 +17,7 @@ def draw_drift(dataset: Dataset, report: DriftReport | None) -> Picture | None:
     if report is None:
         return None
     canvas, times, shares = Canvas(1, 1, panel_height=2.9), array(report.times), report.layer_shares
-    title = (
-        "Change of the network per period" if report.drifts else "No drift: the network is fixed"
-    )
+    title = "Change of the network per period" if report.drifts else "No drift"
     axes = canvas.panel(0, 0, title, ylabel="noise standard deviations")
     axes.plot(times, array(report.change), color="0.75", lw=4, label="whole network")
     layers = sorted(shares, key=lambda name: -shares[name]) if len(shares) > 1 else []

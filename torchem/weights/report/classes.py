@@ -2,23 +2,12 @@
 
 import numpy as np
 
-from torchem.report.canvas import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PINK,
-    Array,
-    Canvas,
-    Picture,
-    array,
-    label,
-    spread_rows,
-    thinning_note,
-)
+from torchem.report.axes import label
+from torchem.report.canvas import BLUE, GREEN, GREY, ORANGE, PINK, Array, Canvas, Picture
+from torchem.report.sampling import array, spread_rows, thinning_note
 from torchem.report.scores import CLASS_THRESHOLD, Evaluation
 from torchem.tables.dataset import Dataset
-from torchem.weights.committee import WeightModel
+from torchem.weights.committee import AnyWeights
 from torchem.weights.report.surfaces import predict_plane
 
 _STYLES = list(zip([BLUE, ORANGE, GREEN, PINK, GREY, "#e69f00", "#56b4e9", "k"], "+ox^sv1D"))
@@ -26,7 +15,7 @@ _STYLES = list(zip([BLUE, ORANGE, GREEN, PINK, GREY, "#e69f00", "#56b4e9", "k"],
 _DOUBT = 0.25
 
 
-def draw_boundary(model: WeightModel, dataset: Dataset) -> Picture | None:
+def draw_boundary(model: AnyWeights, dataset: Dataset) -> Picture | None:
     """The boundaries of the first target, over the training rows and over the test rows."""
     plane = predict_plane(model, dataset, side=70) if dataset.has_error_rate else None
     if plane is None:
@@ -96,7 +85,7 @@ def draw_roc(dataset: Dataset, evaluation: Evaluation) -> Picture | None:
 
 
 def _class_names(dataset: Dataset) -> list[str]:
-    labels = [0, 1] if dataset.classes is None else dataset.classes.labels
+    labels = [0, 1] if dataset.classes is None else dataset.classes.classes
     return [f"class {label(str(name))}" for name in labels]
 
 
@@ -111,7 +100,5 @@ def roc_curve(scores: Array, positive: Array) -> tuple[Array, Array]:
     """False and true positive rates at every distinct threshold, from (0, 0) to (1, 1)."""
     order = np.argsort(-scores)
     last_of_tie = np.append(np.diff(scores[order]) != 0, True)
-    false, true = (
-        np.append(0, hits[order].cumsum()[last_of_tie]) for hits in (~positive, positive)
-    )
+    false, true = (np.append(0, hit[order].cumsum()[last_of_tie]) for hit in (~positive, positive))
     return false / false[-1], true / true[-1]

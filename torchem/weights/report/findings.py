@@ -1,35 +1,30 @@
 """The report's answers that are particular to models of a network's weights."""
 
 from torchem.errors import TorchemError
+from torchem.report import findings
 from torchem.report.page import Section
-from torchem.report.wording import moment, number, per_target, target_table
+from torchem.report.wording import moment, number, per_target
 from torchem.tables.dataset import Dataset
-from torchem.weights.committee import Committee, WeightModel
+from torchem.weights.committee import AnyWeights, Committee
 from torchem.weights.drift_report import DriftReport
 
 _LISTED = 30
 
 
-def overview(model: WeightModel, dataset: Dataset) -> str:
-    """One line on the data and the network."""
+def overview(model: AnyWeights) -> str:
     weights = sum(p.numel() for p in model.network.parameters() if p.requires_grad)
     network = f"{type(model.network).__name__} with {weights:,} weights"
     if isinstance(model, Committee):
         network = f"A committee of {len(model.members)}, each {network}"
-    test_rows = 0 if dataset.test is None else len(dataset.test.y)
-    return (
-        f"{network} and the {model.likelihood} likelihood, trained "
-        f"{'by EM' if model.history else 'row by row'} on {len(dataset.train.y):,} "
-        f"{'rows of a series' if dataset.is_series else 'rows'} and tested on {test_rows:,}."
-    )
+    how = "by EM" if model.history else "row by row"
+    return f"{network} and the {model.likelihood} likelihood, trained {how}"
 
 
-def noise(model: WeightModel, dataset: Dataset) -> Section | None:
+def noise(model: AnyWeights, dataset: Dataset) -> Section | None:
     """R, beside the spread of the targets. Classes have no noise apart from their probabilities."""
     if dataset.classes is not None:
         return None
     variance, y = model.R.diagonal(), dataset.train.y
-    spread = (y - y.nanmean(0)).square().nanmean(0)
     answer = f"The noise has a standard deviation of {per_target(dataset, variance.sqrt())}."
     note = "Noise is whatever this network cannot explain from these inputs, in the target's units."
     kind = "standard deviation"
@@ -40,12 +35,8 @@ def noise(model: WeightModel, dataset: Dataset) -> Section | None:
     elif model.likelihood == "student_t":
         kind = "scale"
         answer = f"Outliers aside, the noise has a scale of {per_target(dataset, variance.sqrt())}."
-    columns = {
-        "Noise R": variance,
-        f"Noise {kind}": variance.sqrt(),
-        "Target's standard deviation": spread.sqrt(),
-    }
-    return Section("How noisy is the data?", answer, [note], target_table(dataset, columns))
+    columns = {"Noise R": variance, f"Noise {kind}": variance.sqrt()}
+    return findings.noise(dataset, answer, note, columns)
 
 
 def drift(dataset: Dataset, report: DriftReport | None) -> Section:
@@ -72,7 +63,7 @@ def drift(dataset: Dataset, report: DriftReport | None) -> Section:
     return Section(question, answer, [evidence, advice], table, needs_attention=True)
 
 
-def relevance(model: WeightModel, dataset: Dataset) -> Section | None:
+def relevance(model: AnyWeights, dataset: Dataset) -> Section | None:
     """None where there is one input, or the network does not show how it weighs them."""
     names = dataset.input_names
     try:

@@ -4,29 +4,17 @@ import numpy as np
 import torch
 
 from torchem.core.prediction import SmoothedFit
-from torchem.report.canvas import (
-    BLUE,
-    GREY,
-    MAX_POINTS,
-    ORANGE,
-    Canvas,
-    Picture,
-    array,
-    break_at_gaps,
-    mark_time_axis,
-    row_times,
-    shown_targets,
-    spread_rows,
-    thinning_note,
-)
+from torchem.report.axes import break_at_gaps, mark_time_axis, row_times, shown_targets
+from torchem.report.canvas import BLUE, GREY, ORANGE, Canvas, Picture
 from torchem.report.convergence import use_log_scale_if_wide
+from torchem.report.sampling import MAX_POINTS, array, spread_rows, thinning_note
 from torchem.tables.dataset import Dataset
-from torchem.weights.committee import WeightModel
+from torchem.weights.committee import AnyWeights
 
 _Z_95 = 1.959964
 
 
-def smooth_training_rows(model: WeightModel, dataset: Dataset) -> SmoothedFit:
+def smooth_training_rows(model: AnyWeights, dataset: Dataset) -> SmoothedFit:
     """Independent rows are sampled at random: in a sorted order, their innovations look biased."""
     x, y, times = dataset.train
     if model.drift or dataset.is_series:
@@ -37,7 +25,7 @@ def smooth_training_rows(model: WeightModel, dataset: Dataset) -> SmoothedFit:
     return model.smooth(x[order], y[order])
 
 
-def draw(model: WeightModel, dataset: Dataset, smoothed: SmoothedFit) -> Picture:
+def draw(model: AnyWeights, dataset: Dataset, smoothed: SmoothedFit) -> Picture:
     """Two panels per target, over the result of `smooth_training_rows`."""
     names, note = shown_targets(dataset.target_names)
     if not (model.drift or dataset.is_series):

@@ -1,87 +1,34 @@
-"""Writes a run's figures, their copies for TensorBoard, and `report.html`."""
+"""The report on a network's run: each answer with the figures that apply to this data."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
-
-from tensorboard.compat.proto.summary_pb2 import Summary
-from torch.utils.tensorboard import FileWriter
-
-from torchem.core import files
 from torchem.core.prediction import SmoothedFit
-from torchem.report import convergence, findings, fit
-from torchem.report.canvas import Picture
-from torchem.report.page import Section, render
+from torchem.report import convergence, fit
+from torchem.report.findings import accuracy, intervals, surprises
+from torchem.report.page import Section
 from torchem.tables.dataset import Dataset
-from torchem.weights.committee import WeightModel
-from torchem.weights.report import changes, classes, innovations, surfaces
-from torchem.weights.report import findings as weight_findings
+from torchem.weights.committee import AnyWeights
+from torchem.weights.report import changes, classes, findings, innovations, surfaces
 from torchem.weights.report.metrics import WeightEvaluation
 
 
-def write_report(
-    folder: str | Path, model: WeightModel, dataset: Dataset, evaluation: WeightEvaluation
-) -> Path:
-    """Draw the figures that apply to this data and write the report. Returns its path."""
-    model, errors = model if model.history else evaluation.latest, None
+def of(model: AnyWeights, dataset: Dataset, found: WeightEvaluation) -> list[Section | None]:
+    model, errors = model if model.history else found.latest, None
     if model.likelihood in ("gaussian", "student_t") and model.history:
-        smoothed = evaluation.train
+        smoothed = found.train
         if not isinstance(smoothed, SmoothedFit):
             smoothed = innovations.smooth_training_rows(model, dataset)
         errors = innovations.draw(model, dataset, smoothed)
-
-    sections = [
-        _illustrate(
-            findings.convergence(model.history, model.converged),
-            convergence.draw(model.history, dataset.target_names),
-        ),
-        _illustrate(
-            findings.accuracy(dataset, evaluation),
-            fit.draw(model, dataset, evaluation),
+    noise, surprising = findings.noise(model, dataset), surprises(dataset, found)
+    return [
+        convergence.section(model, dataset),
+        accuracy(dataset, found).showing(
+            fit.draw(model, dataset, found),
             surfaces.draw(model, dataset),
             classes.draw_boundary(model, dataset),
-            classes.draw_roc(dataset, evaluation),
+            classes.draw_roc(dataset, found),
         ),
-        _illustrate(weight_findings.noise(model, dataset), errors),
-        _illustrate(
-            weight_findings.drift(dataset, evaluation.drift),
-            changes.draw_drift(dataset, evaluation.drift),
-        ),
-        weight_findings.relevance(model, dataset),
-        findings.intervals(dataset, evaluation),
-        _illustrate(
-            findings.surprises(dataset, evaluation),
-            changes.draw_surprise(dataset, evaluation.surprise),
-        ),
+        noise and noise.showing(errors),
+        findings.drift(dataset, found.drift).showing(changes.draw_drift(dataset, found.drift)),
+        findings.relevance(model, dataset),
+        intervals(dataset, found),
+        surprising and surprising.showing(changes.draw_surprise(dataset, found.surprise)),
     ]
-    subtitle = weight_findings.overview(model, dataset)
-    shown = [section for section in sections if section is not None]
-    return publish(Path(folder), dataset.name, subtitle, shown, step=len(model.history))
-
-
-def publish(
-    folder: Path, title: str, subtitle: str, sections: Sequence[Section], step: int
-) -> Path:
-    """Write the sections of any model family to a run folder."""
-    pictures = [picture for section in sections for picture in section.pictures]
-    for picture in pictures:
-        files.write(folder / "figures" / f"{picture.name}.png", picture.png)
-    path = folder / "report.html"
-    files.write(path, render(title, subtitle, sections).encode(errors="replace"))
-
-    events = FileWriter(str(folder.absolute() / "tensorboard"))
-    try:
-        for picture in pictures:
-            image = Summary.Image(
-                width=picture.width, height=picture.height, encoded_image_string=picture.png
-            )
-            value = Summary.Value(tag=f"figures/{picture.name}", image=image)
-            events.add_summary(Summary(value=[value]), step)
-    finally:
-        events.close()
-    return path
-
-
-def _illustrate(section: Section | None, *pictures: Picture | None) -> Section | None:
-    drawn = [picture for picture in pictures if picture is not None]
-    return section and replace(section, pictures=drawn)

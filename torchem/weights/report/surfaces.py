@@ -8,18 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.contour import ContourSet
 from matplotlib.ticker import MaxNLocator
 
-from torchem.report.canvas import (
-    Array,
-    Canvas,
-    Picture,
-    array,
-    label,
-    plain_inputs,
-    shown_targets,
-    spread_rows,
-)
+from torchem.report.axes import label, shown_targets
+from torchem.report.canvas import Array, Canvas, Picture
+from torchem.report.sampling import array, spread_rows
 from torchem.tables.dataset import Dataset
-from torchem.weights.committee import WeightModel
+from torchem.weights.committee import AnyWeights
 
 _DRAWN_ROWS = 300
 
@@ -33,9 +26,9 @@ class Plane(NamedTuple):
     std: Array
 
 
-def predict_plane(model: WeightModel, dataset: Dataset, side: int) -> Plane | None:
+def predict_plane(model: AnyWeights, dataset: Dataset, side: int) -> Plane | None:
     """Predict on a grid around the rows. None unless there are two inputs and both vary."""
-    if plain_inputs(dataset) != 2 or dataset.is_series:
+    if dataset.plain_inputs != 2 or dataset.is_series:
         return None
     x = array(torch.cat([rows.x for rows in (dataset.train, dataset.test) if rows is not None]))
     margin = 0.03 * np.ptp(x, axis=0)
@@ -47,7 +40,7 @@ def predict_plane(model: WeightModel, dataset: Dataset, side: int) -> Plane | No
     return Plane(x1, x2, mean, std)
 
 
-def draw(model: WeightModel, dataset: Dataset) -> Picture | None:
+def draw(model: AnyWeights, dataset: Dataset) -> Picture | None:
     """Per target: the surface, its contours under the data, and the uncertainty."""
     plane = None if dataset.has_error_rate else predict_plane(model, dataset, side=41)
     if plane is None:
@@ -75,17 +68,9 @@ def draw(model: WeightModel, dataset: Dataset) -> Picture | None:
 
         axes = canvas.panel(output, 1, f"{name}: contours", *inputs)
         contours = _fill(canvas, axes, plane, mean, "viridis")
-        axes.scatter(
-            array(compared.x[shown, 0]),
-            array(compared.x[shown, 1]),
-            c=array(compared.y[shown, output]),
-            s=14,
-            cmap="viridis",
-            vmin=min(contours.levels),
-            vmax=max(contours.levels),
-            edgecolors="white",
-            linewidths=0.4,
-        )
+        scale = {"cmap": "viridis", "norm": contours.norm}
+        observed = array(compared.y[shown, output])
+        axes.scatter(*array(compared.x[shown]).T, s=14, c=observed, ec="white", lw=0.4, **scale)  # type: ignore[arg-type, misc]
 
         axes = canvas.panel(output, 2, f"{name}: standard deviation", *inputs)
         _fill(canvas, axes, plane, std, "Oranges")

@@ -1,36 +1,36 @@
-"""The extended Kalman filter over the weights, and what an adaptive rule may do to it."""
+"""The extended Kalman filter over the weights, one row at a time."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from torchem.errors import TorchemError
 from torchem.numerics.gaussian import Covariance, dense, symmetric
 from torchem.numerics.jacobians.flat import FlatNetwork
-from torchem.weights.e_step.uncertainty import LowRank, Uncertainty
+from torchem.weights.e_step.problem import Parameters, Problem
+from torchem.weights.e_step.smoothing import Observations
+from torchem.weights.e_step.uncertainty import FORMS, LowRank, Uncertainty
 from torchem.weights.likelihoods import Likelihood
 
 # A low-rank covariance grows by this many rows, and is then cut back.
-_SPARE_RANK, _LEAST_RANK = 32, 256
+_SPARE_RANK = 32
 
 
 @dataclass
 class Filter:
-    """In standard units. `memory` holds all that the rule carries from row to row."""
+    """In standard units."""
 
     network: FlatNetwork
     likelihood: Likelihood
-    structure: dict[str, str]
     mean: Tensor
     P: Uncertainty
     R: Tensor
     Q: Covariance
     A: Tensor | None
-    #: How many rows had been learned when the rule took over.
-    rows_before: int
-    memory: dict[str, Any]
+    structure: dict[str, str] = field(default_factory=dict)
+    #: To which a low-rank covariance is cut back.
+    rank: float = math.inf
 
     def learns(self, name: str) -> bool:
         return self.structure[name] != "fixed"
@@ -48,28 +48,26 @@ class Filter:
     def whitened(self, f: Tensor, G: Tensor, V: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The row's Jacobian and innovation, scaled to unit noise."""
         quadratic = self.likelihood.online(f[None], V[None], y[None], self.R)
-        e = quadratic.residual[0]
-        if not (e @ V @ e + f.sum()).isfinite():
-            raise TorchemError("the network gives no finite output or gradient for it")
-        return quadratic.whiten(G[None].clone(), slice(1))[0], e
+        return quadratic.whiten(G[None].clone(), slice(1))[0], quadratic.residual[0]
 
     def absorb(self, G: Tensor, e: Tensor) -> None:
         self.mean = self.mean + self.P.condition_(G, e)
-        if isinstance(self.P, LowRank):
-            rank = self.memory.setdefault("rank", max(len(self.P.W), _LEAST_RANK))
-            if len(self.P.W) >= rank + _SPARE_RANK:
-                self.P.truncate_(rank)
+        if isinstance(self.P, LowRank) and len(self.P.W) >= self.rank + _SPARE_RANK:
+            self.P.truncate_(int(self.rank))
 
     def isotropic(self, variance: Tensor | float) -> Tensor:
         return variance * torch.ones_like(self.mean)
 
 
-class Rule:
-    """Keeps Q and R as they are. Subclasses adapt them."""
-
-    def start(self, state: Filter) -> None:
-        """Set up `state.memory`, before the first row."""
-
-    def learn(self, state: Filter, G: Tensor, e: Tensor, step: float, seen: Tensor) -> None:
-        """Learn from one whitened row, `step` after the last one learned. `seen` marks entries."""
+def extended_filter(problem: Problem, parameters: Parameters) -> tuple[Observations, Tensor]:
+    """Linearise each row at the filter's running mean. Also returns the outputs there."""
+    R, Q, A, mu, Pi = parameters
+    state = Filter(problem.network, problem.likelihood, mu, FORMS[problem.form].of(Pi), R, Q, A)
+    jacobians = mu.new_empty(*problem.y.shape, len(mu))
+    targets, predicted = torch.empty_like(problem.y), torch.empty_like(problem.y)
+    for t, step in enumerate(problem.steps.tolist()):
+        predicted[t], G, V = state.predict(problem.x[t], step)
+        G, e = state.whitened(predicted[t], G, V, problem.y[t])
+        jacobians[t], targets[t] = G, torch.addmv(e, G, state.mean)
         state.absorb(G, e)
+    return Observations.of(jacobians, targets), predicted

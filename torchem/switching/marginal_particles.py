@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchem.numerics.gaussian import identity_like, square_root
 from torchem.numerics.kalman import Gaussians, times
-from torchem.switching.e_step.forward_backward import stationary
-from torchem.switching.e_step.particles import Dynamics, Random
+from torchem.switching.markov import stationary
+from torchem.switching.particles import Dynamics, Random
 
 
 class Filters(NamedTuple):
@@ -47,17 +47,14 @@ class MarginalFilter:
         self._classes = torch.arange(dynamics.classes, device=R.device)
         # Particles with one history are kept once, with the number of their copies in the weight.
         self._weights = stationary(dynamics.M)
-        self._all = Filters(
-            self._classes,
-            *(part[..., None].expand(*part.shape, dynamics.classes) for part in first),
-        )
+        each = (part[..., None].expand(*part.shape, dynamics.classes) for part in first)
+        self._all = Filters(self._classes, *each)
 
     def step(self, z: Tensor | None, allowed: Tensor | None = None) -> None:
         """Every particle tries every class, and the likeliest children survive."""
         size, shape = self._dynamics.size, (self._dynamics.classes, -1)
-        chosen, copies = self._random.evenly(self._weights, self._count).unique_consecutive(
-            return_counts=True
-        )
+        drawn = self._random.evenly(self._weights, self._count)
+        chosen, copies = drawn.unique_consecutive(return_counts=True)
         classes, m, P = self._all.take(chosen)
         log_weights = self._log_M.T.gather(1, classes.expand(shape))
         log_weights += (copies.double() / self._count).log()
@@ -110,9 +107,8 @@ def backward_classes(
         gap = (pull[..., None] - Om).mT
         joint = torch.einsum("ijp,djk->dpik", P, information) + identity
         factor, pivots, _ = torch.linalg.lu_factor_ex(joint)
-        solved = torch.linalg.lu_solve(
-            factor, pivots, torch.einsum("ijp,dpj->dpi", P, gap)[..., None]
-        )
+        moved = torch.einsum("ijp,dpj->dpi", P, gap)
+        solved = torch.linalg.lu_solve(factor, pivots, moved[..., None])
         log_weights = (gap * solved[..., 0]).sum(2) + ((2 * pull[..., None] - Om) * m).sum(1)
         log_weights = (log_weights - factor.diagonal(dim1=2, dim2=3).abs().log().sum(2)) / 2
         if drawn:

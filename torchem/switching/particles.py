@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchem.errors import TorchemError
-from torchem.switching.e_step.forward_backward import stationary
+from torchem.switching.markov import stationary
 
 #: The log-density of one row of observations, for each of a batch of positions.
 Density = Callable[[Tensor, Tensor], Tensor]
@@ -178,9 +178,8 @@ def backward_samples(
         own, x = cloud.classes[chosen], cloud.states[chosen, :dim, None]
         classes.append(own)
         positions.append(x[..., 0])
-        wanted = torch.cat([whiten[own] @ x - offsets[own], wanted - reach[..., :dim] @ x], 1)[
-            :, :size
-        ]
+        error = whiten[own] @ x - offsets[own]
+        wanted = torch.cat([error, wanted - reach[..., :dim] @ x], 1)[:, :size]
         reach = torch.cat([slopes[own], pad(reach[..., dim:], (0, dim))], 1)[:, :size]
     older = clouds[0].states[chosen].split(dim, 1)[1:]
     track = torch.stack([*positions, *older]).flip(0)

@@ -34,11 +34,9 @@ def forward_backward(
 ) -> Classes:
     """Each sequence starts from the stationary distribution."""
     # Rows come first in the shapes but last in memory, where elementwise work is quickest.
-    law, M, densities = (
-        stationary(M).clamp(min=_LEAST_CHANCE),
-        M.clamp(min=_LEAST_CHANCE),
-        log_densities.T,
-    )
+    law = stationary(M).clamp(min=_LEAST_CHANCE)
+    M = M.clamp(min=_LEAST_CHANCE)
+    densities = log_densities.T
     top = densities.amax(0)
     relative = (densities - top).clamp_(min=_LEAST_LOG_DENSITY).exp_()
     # Both directions in one scan. Every row of the backward one's first matrix is one.

@@ -13,14 +13,20 @@ from torchem.errors import TorchemError
 
 
 class Rows(NamedTuple):
+    """NaN in `y` is a missing target; dates are days since 1970."""
+
     x: Tensor
     y: Tensor
-    times: Tensor | None
+    times: Tensor | None = None
 
     @classmethod
     def checked(cls, x: Any, y: Any, times: Any = None) -> "Rows":
         inputs = as_inputs(x)
         return cls(inputs, as_targets(y, len(inputs)), as_times(times, len(inputs)))
+
+    @property
+    def has_target(self) -> Tensor:
+        return ~self.y.isnan()[..., None].flatten(1).all(1)
 
     def to(self, device: torch.device) -> "Rows":
         times = None if self.times is None else self.times.to(device)

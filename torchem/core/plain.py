@@ -1,0 +1,76 @@
+"""Typed records as the tensors and plain values that a file holds, and the way back.
+
+The annotations say what to rebuild, so nothing in a file chooses a class. Only where an annotation
+is a base class with a `form` does the file pick among that class's own subclasses.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+import torch
+from torch.utils._pytree import tree_map_only
+
+Plain = dict[str, Any]
+#: The `metadata` of a dataclass's field that is made again, not saved.
+UNSAVED = {"saved": False}
+
+
+def to_plain(value: Any) -> Any:
+    kind: Any = type(value)
+    if saved := _fields(kind):
+        form = {"form": value.form} if "form" not in saved and hasattr(value, "form") else {}
+        return form | {name: to_plain(getattr(value, name)) for name in saved}
+    if isinstance(value, dict):
+        return {key: to_plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(to_plain, value))
+    return {"form": value.form} if is_dataclass(value) and hasattr(value, "form") else value
+
+
+def from_plain(kind: Any, plain: Any, readers: Mapping[type, Callable[[Any], Any]] = {}) -> Any:
+    """A record's fields may come by name or in order. `readers` rebuild the kinds they list."""
+    origin, parts = get_origin(kind), [part for part in get_args(kind) if part is not NoneType]
+    if plain is None:
+        return None
+    if kind in readers:
+        return readers[kind](plain)
+    if origin in (Union, UnionType):
+        return from_plain(parts[0], plain, readers) if len(parts) == 1 else plain
+    if origin is dict:
+        return {key: from_plain(parts[1], item, readers) for key, item in plain.items()}
+    if origin in (list, tuple):
+        parts = parts[:1] * len(plain) if origin is list or parts[-1] is ... else parts
+        return origin(from_plain(*pair, readers) for pair in zip(parts, plain, strict=True))
+    if not (is_dataclass(kind) or _fields(kind)):
+        return plain
+    if "form" in get_type_hints(kind) and "form" not in _fields(kind):
+        kind = {getattr(one, "form", None): one for one in _family(kind)}[plain["form"]]
+    named = plain if isinstance(plain, dict) else dict(zip(_fields(kind), plain))
+    found = ((name, part) for name, part in _fields(kind).items() if name in named)
+    values = {name: from_plain(part, named[name], readers) for name, part in found}
+    try:
+        return kind(**values)
+    except TypeError:
+        raise KeyError(*_fields(kind).keys() - values.keys()) from None
+
+
+def on_device(plain: Plain, device: torch.device) -> Plain:
+    return tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), plain)
+
+
+@cache
+def _fields(kind: Any) -> Plain:
+    """The saved fields of a dataclass or a named tuple, with their annotations."""
+    names = getattr(kind, "_fields", ())
+    if is_dataclass(kind):
+        names = [field.name for field in fields(kind) if field.metadata != UNSAVED]
+    return {name: get_type_hints(kind).get(name) for name in names}
+
+
+def _family(kind: Any) -> Iterator[type]:
+    yield kind
+    for subclass in kind.__subclasses__():
+        yield from _family(subclass)

@@ -1,0 +1,108 @@
+"""What `torchem train` does for a family. This one serves any model of rows, plugins included."""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+
+from torchem.core import registry
+from torchem.core.prediction import Prediction
+from torchem.errors import TorchemError
+from torchem.family.model import EMModel
+from torchem.family.modules import Config
+from torchem.report import convergence, findings, fit, page
+from torchem.report.page import Section
+from torchem.report.scores import Evaluation
+from torchem.tables.builtin import generated
+from torchem.tables.builtin.tremor import tremor
+from torchem.tables.dataset import Dataset, SeriesDataset
+from torchem.tables.series import series_table
+from torchem.tables.source import Source
+from torchem.tables.table import table
+
+
+class Command:
+    """Reads the data and builds the model, writing into `config` what was left to the data."""
+
+    has_cold_start: ClassVar = False
+    dataset: Dataset
+    #: What a model that started cold predicted as it learned the training rows.
+    followed: Prediction | None = None
+
+    def __init__(self, config: Config) -> None:
+        if config["trainer"]["max_iter"] == 0 and not self.has_cold_start:
+            raise TorchemError("This model has no cold start. Set trainer.max_iter to 1 or more.")
+        sources: dict[str, Any] = generated.BY_NAME | {"tremor": tremor, "table": self.read_table}
+        keys = {key: value for key, value in config["dataset"].items() if key != "suggested"}
+        if (name := keys.pop("name")) not in sources:
+            raise TorchemError(f"dataset.name must be one of {', '.join(sources)}.")
+        self.config = config
+        self.source: Source = sources[name](**keys)
+        self.prepare()
+        torch.manual_seed(config["seed"])
+        self.model: Any = self.build({k: v for k, v in config["model"].items() if k != "family"})
+        self.model.schema = self.source.schema
+
+    def read_table(self, **keys: Any) -> Source:
+        return table(likelihood="gaussian", **keys)
+
+    def prepare(self, window: int | None = None) -> None:
+        """Cut the source into the dataset."""
+        if self.source.times is not None:
+            self.source = replace(self.source, schema=self.source.schema.as_series(window))
+        self.dataset = self.source.dataset(window)
+
+    def build(self, settings: Config) -> EMModel:
+        kind = registry.model_class(self.config["model"]["family"])
+        self.dataset = replace(self.dataset, gives_times=False)
+        return kind(**settings)
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        train, test = self.dataset.train, self.dataset.test
+        guess = test and self.model.predict(test.x)
+        return Evaluation.of(self.model, self.dataset, self.model.predict(train.x), guess)
+
+    @property
+    def final_model(self) -> EMModel:
+        return self.model
+
+    def overview(self) -> str:
+        """What the report calls the model."""
+        return f"A {type(self.model).__name__}, trained by EM"
+
+    def sections(self) -> list[Section | None]:
+        model, dataset, found = self.model, self.dataset, self.evaluation
+        return [
+            convergence.section(model, dataset),
+            findings.accuracy(dataset, found).showing(fit.draw(model, dataset, found)),
+            findings.intervals(dataset, found),
+            findings.surprises(dataset, found),
+        ]
+
+    def write_report(self, folder: Path) -> None:
+        tested, notes = int(self.source.is_test.sum()), self.source.notes
+        rows = f"{len(self.source.y) - tested:,} rows{' of a series' * self.dataset.is_series}"
+        reading = Section("How was the table read?", notes[0], notes[1:]) if notes else None
+        subtitle = f"{self.overview()} on {rows} and tested on {tested:,}."
+        sections = [*self.sections(), reading]
+        page.publish(folder, self.dataset.name, subtitle, sections, len(self.model.history))
+
+
+class SeriesCommand(Command):
+    """For the families that model whole sequences."""
+
+    dataset: SeriesDataset
+
+    def read_table(self, **keys: Any) -> Source:
+        return series_table(**keys)
+
+    def prepare(self, window: int | None = None) -> None:
+        if self.source.times is None:
+            raise TorchemError(
+                f"This model needs a series, but the rows of dataset={self.source.name} are "
+                "independent. Use dataset=table, tanh or juggling."
+            )
+        self.dataset = self.source.in_sequences()

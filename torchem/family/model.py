@@ -1,0 +1,215 @@
+"""`EMModel`: what every family shares beyond the EM steps. A file is settings, schema and state."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn, Self, get_type_hints
+
+import torch
+from torch import Tensor, nn
+
+from torchem.core import registry, storage
+from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record, Trainable
+from torchem.core.plain import Plain, from_plain, on_device, to_plain
+from torchem.core.prediction import Prediction
+from torchem.core.rows import Rows, joined
+from torchem.errors import TorchemError, listed
+from torchem.family.version_1 import with_schema
+from torchem.networks import snapshot
+from torchem.tables import given
+from torchem.tables.schema import Schema
+
+
+class EMModel(Trainable):
+    """The base of every model family, and of your own.
+
+    A family writes `begin`, `e_step`, `m_step` and `predict_rows`, and keeps what it learns in
+    `state`, annotated as a dataclass or a named tuple of tensors and plain values. It stores each
+    argument of its constructor under the same name. Fitting, data frames, saving, resuming and the
+    commands then work as they do for the built-in families.
+    """
+
+    #: What has been learned. None before the first `begin`.
+    state: Any
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.state = None
+        #: How a table's columns become the model's rows. None after a fit on bare arrays.
+        self.schema: Schema | None = None
+        #: Plain values of the user's own, saved with the model.
+        self.metadata: Plain = {}
+
+    def fit(
+        self,
+        x: Any,
+        y: Any,
+        max_iter: int = DEFAULT_MAX_ITER,
+        tol: float = DEFAULT_TOL,
+        progress: bool = True,
+    ) -> Self:
+        """Train on arrays or data frames. `begin` gets them as one batch of float64 matrices."""
+        found = given.for_training(x, y)
+        return self._fit(_matrices(found.batch), found.schema_after, max_iter, tol, progress)
+
+    def predict(self, x: Any) -> Prediction:
+        """For each row of an array, or of a data frame with the columns of the training table."""
+        self._fitted()
+        return given.predicted(self.schema, x, None, lambda x, _: self.predict_rows(_matrix(x)))
+
+    def predict_rows(self, x: Tensor) -> Prediction:
+        """A family's own prediction, for a float64 matrix of inputs."""
+        raise NotImplementedError(f"{type(self).__name__} has no predict_rows; call its predict.")
+
+    def score_batch(self, batch: Any) -> Record:
+        x, y = _matrices(joined([batch]))
+        errors = y - self.predict_rows(x).mean.reshape(y.shape)
+        return {"mse": float(errors.square().nanmean(0).nansum())}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to a file, whole or not at all. An existing folder gets a `model.pt`."""
+        self._fitted()
+        storage.write(self._contents(), path)
+
+    def settings(self) -> Plain:
+        """The constructor's arguments, other than a network."""
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names if name != "network"}
+
+    def state_dict(self) -> Plain:
+        names = ("history", "converged", "schema", "state")
+        return {name: to_plain(getattr(self, name)) for name in names}
+
+    def load_state_dict(self, state: Plain) -> None:
+        """The inverse of `state_dict`, of this release or an earlier one."""
+        if "state" not in state:
+            state = self._from_version_1(state) | state
+        kind = get_type_hints(type(self))["state"]
+        self.state = from_plain(kind, state["state"], self._readers())
+        self.history, self.converged = to_plain(state["history"]), state["converged"]
+        self.schema = from_plain(Schema, state["schema"])
+
+    @staticmethod
+    def _from_version_1(state: Plain) -> Plain:
+        """The "state" and "schema" that a state of format version 1 stands for."""
+        return {}
+
+    def _readers(self) -> Mapping[type, Callable[[Any], Any]]:
+        """For the parts of `state` that their annotation alone cannot rebuild."""
+        return {}
+
+    def _fitted(self) -> Any:
+        return self._untrained() if self.state is None else self.state
+
+    def _untrained(self) -> NoReturn:
+        raise TorchemError("The model has not been trained yet: call fit() first.")
+
+    def _fit(
+        self, batch: Any, schema: Schema | None, max_iter: int, tol: float, progress: bool
+    ) -> Self:
+        """A new run on one batch that holds all the data."""
+        from torchem.training.fit import fit  # Lightning takes seconds to import.
+
+        earlier, earlier_schema = dict(vars(self)), self.schema
+        self._forget()
+        self.history, self.converged, self.schema = [], False, schema
+        try:
+            fit(self, batch, max_iter, tol, progress)
+        except TorchemError as error:
+            vars(self).update(earlier)  # A refused call must not cost the earlier fit.
+            self.schema = earlier_schema
+            if schema and schema.features != schema.inputs and "shape" in str(error):
+                error.args = (f"{error} The table's inputs are {listed(schema.features)}.",)
+            raise
+        return self
+
+    def _forget(self) -> None:
+        """Make the next `begin` start anew."""
+        self.state = None
+
+    def _contents(self) -> Plain:
+        network, kind = getattr(self, "network", None), type(self)
+        return {
+            "format": storage.FORMAT,
+            "version": storage.VERSION,
+            "family": next(filter(None, map(registry.name_of, kind.__mro__[:-2])), None),
+            "subclass": None if registry.name_of(kind) else kind.__name__,
+            "settings": self.settings(),
+            "network": None if network is None else snapshot.take(network),
+            "state": self.state_dict(),
+            "metadata": self.metadata,
+        }
+
+    def _resume(self, contents: Plain, device: torch.device) -> None:
+        present = self.settings()
+        for name, value in contents["settings"].items():
+            if name not in present or not _equal(value, present[name]):
+                raise TorchemError(
+                    f"The checkpoint's model has {name}={value!r}, but this one has "
+                    f"{present.get(name)!r}. Resume with the same settings, or start a new run."
+                )
+        if contents["network"] is not None:
+            snapshot.restore(contents["network"], getattr(self, "network", None))
+        self.load_state_dict(on_device(contents["state"], device))
+
+    @classmethod
+    def _rebuilt(cls, network: Any, settings: Plain) -> Self:
+        """An untrained model like the one that was saved."""
+        return cls(*[] if network is None else [network], **settings)
+
+
+def load(
+    path: str | os.PathLike[str],
+    network: Any = None,
+    *,
+    model_class: type[EMModel] | None = None,
+) -> Any:
+    """Open a model file, a run folder or an `EMLoop` checkpoint.
+
+    Args:
+        path: The file or folder.
+        network: A module to fill with the saved state, if the file cannot rebuild its own. For
+            `LatentDynamics` with two modules, the pair of them. For `SwitchingAR`, its noise
+            function.
+        model_class: The subclass that was saved, if one was.
+    """
+    file = storage.file_at(path)
+    try:
+        contents = with_schema(storage.unpack(file))
+        kind = _model_class(contents["family"], contents["subclass"], model_class)
+        if isinstance(network, tuple):
+            network = nn.Sequential(*network)
+        if contents["network"] is not None:
+            network = snapshot.restore(contents["network"], network)
+        model = kind._rebuilt(network, contents["settings"])
+        model.load_state_dict(contents["state"])
+        model.metadata = contents["metadata"]
+    except KeyError as error:
+        raise TorchemError(f"{file} is damaged: it lacks the entry {error}.") from error
+    return model
+
+
+def _model_class(name: str | None, subclass: str | None, chosen: Any) -> type[EMModel]:
+    family = EMModel if name is None else registry.model_class(name)
+    if chosen is None and subclass is not None:
+        raise TorchemError(
+            f"The file holds a {subclass}, whose code it does not contain. Import the class and "
+            f"pass it: torchem.load(path, model_class={subclass})."
+        )
+    if chosen is not None and not (isinstance(chosen, type) and issubclass(chosen, family)):
+        raise TorchemError(f"model_class must be a subclass of {family.__name__}, not {chosen!r}.")
+    return chosen or family
+
+
+def _matrices(batch: tuple[Any, ...]) -> tuple[Tensor, ...]:
+    return tuple(map(_matrix, Rows.checked(*batch)[:2]))
+
+
+def _matrix(values: Tensor) -> Tensor:
+    return values.reshape(len(values), -1).double()
+
+
+def _equal(one: Any, other: Any) -> bool:
+    if isinstance(one, Tensor) and isinstance(other, Tensor):
+        return torch.equal(one.cpu(), other.cpu())
+    return type(one) is type(other) and one == other

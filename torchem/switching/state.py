@@ -1,0 +1,38 @@
+"""What a switching model has learned, and the run in progress."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchem.core.labels import Label
+from torchem.core.plain import Plain
+from torchem.core.sequences import Format
+from torchem.family.version_1 import named
+from torchem.numerics.scaling import Scaling
+from torchem.switching.track import Parameters
+
+
+@dataclass
+class Run:
+    #: The least variance of a step.
+    floor: Tensor
+    #: Identifies the training rows.
+    fingerprint: list[float]
+    #: The last parameters whose E-step was finite.
+    sound: Parameters
+
+
+@dataclass
+class State:
+    parameters: Parameters
+    format: Format
+    scaling: Scaling
+    class_names: list[Label] | None
+    run: Run | None
+
+
+def from_version_1(state: Plain) -> Plain:
+    if (layout := state["format"]) is None:
+        return {"state": None, "schema": None}
+    return {"state": state, "schema": named(None, 0, layout["y_names"], math.prod(layout["shape"]))}

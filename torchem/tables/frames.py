@@ -1,0 +1,71 @@
+"""Data frames of any library as tables: columns of numbers, of dates or of text cells."""
+
+import datetime
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from torchem.errors import TorchemError
+
+#: What a table's index is called: a file has lines, and a frame has rows counted from 0.
+LINE, ROW = "line", "row"
+
+
+def is_frame(values: Any) -> bool:
+    return nw.dependencies.is_into_dataframe(values) and is_named(values)
+
+
+def is_named(values: Any) -> bool:
+    """Whether the values are a frame or a series whose columns can be told by name."""
+    if isinstance(values, pd.DataFrame):
+        return values.columns.map(str).is_unique and not values.empty
+    if nw.dependencies.is_into_series(values):
+        return getattr(values, "name", None) not in (None, "")
+    return nw.dependencies.is_into_dataframe(values)
+
+
+def as_table(values: Any) -> pd.DataFrame:
+    if isinstance(values, pd.DataFrame) and values.attrs.get(LINE):
+        return values
+    found = nw.from_native(values, eager_only=True, allow_series=True)
+    columns = [found] if isinstance(found, nw.Series) else found.iter_columns()
+    table = pd.DataFrame({str(column.name): _column(column.to_numpy()) for column in columns})
+    if table.empty:
+        raise TorchemError(f"The frame is empty or has no rows: its shape is {table.shape}.")
+    return table.rename_axis(ROW)
+
+
+def _column(values: np.ndarray) -> pd.Series:
+    if values.dtype.kind == "m":
+        values = values / np.timedelta64(1, "D")
+    if values.dtype.kind in "fiubM":
+        return pd.Series(values)
+    return pd.Series([text(cell) for cell in values], dtype=object)
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    if column.dtype == object:
+        return column
+    return pd.Series([text(cell) for cell in column], column.index, object, column.name)
+
+
+def text(cell: Any) -> str:
+    if cell is None or pd.isna(cell) is True:
+        return ""
+    found = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+    if isinstance(cell, datetime.datetime):
+        return found.removesuffix(" 00:00:00")
+    # A column of whole numbers turns into floats as soon as one is missing.
+    return found if isinstance(cell, str) else found.removesuffix(".0")
+
+
+def where(column: pd.Series, place: int = 0) -> str:
+    """A cell, as a message begins with it."""
+    return f"{str(column.index.name).title()} {column.index[place]}, column {column.name!r}"
+
+
+def placeholders(count: int, alone: str = "column1") -> list[str]:
+    """The names of columns that have none."""
+    return [alone] if count == 1 else [f"column{place + 1}" for place in range(count)]

@@ -1,0 +1,146 @@
+"""What a call was given, arrays or data frames, on its way through the model's schema."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchem.core.arrays import as_inputs, as_targets, as_times, kind_of_times
+from torchem.core.labels import Labels
+from torchem.core.prediction import Prediction, placed
+from torchem.errors import TorchemError, warn
+from torchem.tables.frames import as_table, is_frame, is_named, placeholders
+from torchem.tables.rows import TableRows
+from torchem.tables.schema import Schema
+
+
+class Training(NamedTuple):
+    #: The arguments of `fit` as arrays.
+    batch: tuple[Any, ...]
+    #: As it stands before these rows, and after them.
+    schema: Schema | None
+    schema_after: Schema | None
+
+
+def for_training(
+    x: Any, y: Any, times: Any = None, lags: int = 0, labels: Labels | None = None
+) -> Training:
+    """The targets stay as they came, since results take their shape and precision."""
+    if is_frame(y) and labels and labels.exclusive and len(y.columns) > 1:
+        labels = None  # Its columns are ones and zeros already.
+    if not is_frame(x):
+        if lags:
+            raise TorchemError("lags needs x as a data frame, whose columns the model can name.")
+        schema = None
+        if is_frame(y):
+            schema = Schema(placeholders(as_inputs(x)[0].numel()), names_of(y), classes=labels)
+        return Training((x, y) if times is None else (x, y, times), schema, schema)
+    table, targets = as_table(x), names_of(y)
+    targets = ["y"] if labels and labels.exclusive and len(targets) > 1 else targets
+    schema = replace(_with_time(table, times, targets, lags), classes=labels)
+    rows = TableRows.read(schema, table, matrix(y, labels, len(table)), _times(times, table))
+    for note in rows.skipped():
+        warn(note)
+    places, (inputs, _, when) = rows.alone()
+    # Only dates tell the model to refuse numbers later.
+    when = _taken(times, places) if kind_of_times(times) == "dates" else when
+    batch = (inputs, _taken(y, places), when)[: 2 + rows.timed]
+    return Training(batch, schema, schema.after(rows.in_order))
+
+
+def _with_time(table: pd.DataFrame, times: Any, targets: list[str], lags: int) -> Schema:
+    time = times if isinstance(times, str) else names_of(times)[0] if is_named(times) else None
+    if lags and times is not None and time is None:
+        raise TorchemError("With lags, give times as the name of a column of x, or as that column.")
+    dates = None if isinstance(times, str) else kind_of_times(times) == "dates"
+    # A column of numbers that is passed both in x and as the times is meant as both.
+    inputs = [name for name in table if name != time or dates is False]
+    schema = Schema.of(table, inputs, targets=targets, time=time, dates=dates, lags=lags)
+    if isinstance(times, str):
+        schema = replace(schema, dates=schema.read_times(table)[1])
+    return schema.as_series() if time or lags else schema
+
+
+def width(x: Any) -> int:
+    """How many numbers a row of inputs becomes."""
+    if not is_frame(x):
+        return int(np.prod(np.shape(x)[1:]))
+    table = as_table(x)
+    return len(Schema.of(table, [*table], targets=[]).features)
+
+
+def names_of(values: Any) -> list[str]:
+    if is_named(values):
+        return list(as_table(values))
+    shape = getattr(values, "shape", None) or np.array(values, dtype=object).shape
+    return placeholders(int(np.prod(shape[1:])), "y")
+
+
+def takes(schema: Schema | None, x: Any) -> bool:
+    """Whether x goes through the schema. After a fit on bare inputs, frames count by position."""
+    if schema is None or not is_frame(x):
+        return False
+    return not _unnamed(schema.inputs) or {*schema.inputs} <= {*as_table(x)}
+
+
+def table_rows(
+    schema: Schema, x: Any, y: np.ndarray | None, times: Any, step: float = 1.0
+) -> TableRows:
+    table = schema.renamed(as_table(x))
+    schema = schema.for_table(table)
+    if isinstance(times, str) and times in table:
+        schema, times = replace(schema, time=times), None
+    return TableRows.read(schema, table, y, _times(times, table), step)
+
+
+def targets_of(schema: Schema | None, y: Any, x: Any = None) -> Any:
+    """Named targets as the schema reads them, and any others as they are. By default, x's own."""
+    if y is None and not takes(schema, x):
+        raise TorchemError("y is needed, unless x is a data frame that holds the targets too.")
+    if schema is None or not (y is None or is_named(y)):
+        return y
+    table = schema.renamed(as_table(x if y is None else y))
+    by_position = y is not None and (table.shape[1] == 1 or _unnamed(schema.targets))
+    if by_position and not {*schema.targets} <= {*table}:
+        return y
+    values = schema.read_targets(table)
+    return values if schema.classes is None else schema.classes.for_model(values)
+
+
+def matrix(y: Any, labels: Labels | None, rows: int) -> np.ndarray:
+    values = as_targets(y if labels is None else labels.encode(y), rows)
+    return values.reshape(rows, -1).double().cpu().numpy()
+
+
+def predicted(
+    schema: Schema | None, x: Any, times: Any, predict: Callable[[Tensor, Any], Prediction]
+) -> Prediction:
+    """`predict` takes checked inputs and times. A table's unusable rows come back as NaN."""
+    if schema is None or not takes(schema, x):
+        inputs = as_inputs(x)
+        return predict(inputs, as_times(times, len(inputs)))
+    rows = table_rows(schema, x, None, times)
+    *parts, _ = rows.following()
+    rows.check(*parts)
+    found = [(predict(some.x, some.times), places) for places, some in parts if len(places)]
+    return placed(found, len(rows.index))
+
+
+def _unnamed(names: list[str]) -> bool:
+    return bool(names) and names == placeholders(len(names))
+
+
+def _times(times: Any, table: pd.DataFrame) -> np.ndarray | None:
+    when = None if isinstance(times, str) and times in table else as_times(times, len(table))
+    return None if when is None else when.cpu().numpy()
+
+
+def _taken(values: Any, places: np.ndarray) -> Any:
+    if isinstance(values, list | tuple):
+        return [values[place] for place in places]
+    if hasattr(values, "iloc"):
+        return values.iloc[places]
+    return (values if isinstance(values, Tensor) else np.asanyarray(values))[places]

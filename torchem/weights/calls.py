@@ -1,0 +1,204 @@
+"""`WeightModel`: the calls that a single network and a committee both take.
+
+They bring arrays and data frames to checked rows, and a subclass works on those.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchem.core.arguments import count
+from torchem.core.arrays import kind_of_times
+from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
+from torchem.core.labels import Labels
+from torchem.core.laws import Normal
+from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, placed
+from torchem.core.rows import Rows, joined
+from torchem.errors import TorchemError, warn
+from torchem.family.model import EMModel
+from torchem.tables import given
+from torchem.tables.rows import Part, TableRows
+from torchem.weights.checks import check_counts
+from torchem.weights.drift_report import DriftReport
+from torchem.weights.settings import Settings
+
+
+class _Setting:
+    """One of the constructor's arguments, which may also be changed later."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, model: "WeightModel | None", owner: type) -> Any:
+        return self if model is None else getattr(model._settings, self._name)
+
+    def __set__(self, model: "WeightModel", value: Any) -> None:
+        model._settings = Settings.checked(**model._settings.arguments() | {self._name: value})
+
+
+class WeightModel(EMModel):
+    network: nn.Module
+    _settings: Settings
+    method, likelihood, covariance, drift = _Setting(), _Setting(), _Setting(), _Setting()
+    standardize, adapt, warmup = _Setting(), _Setting(), _Setting()
+
+    def fit(  # type: ignore[override]
+        self,
+        x: Any,
+        y: Any,
+        times: Any = None,
+        max_iter: int = DEFAULT_MAX_ITER,
+        tol: float = DEFAULT_TOL,
+        progress: bool = True,
+        *,
+        lags: int = 0,
+    ) -> Self:
+        """Train from the network's present weights.
+
+        Args:
+            x: The inputs: an array, or a data frame whose columns may hold text and dates.
+            y: The targets, with NaN or None for a missing one.
+            times: Each row's time, or the name of the column of x that holds it.
+            max_iter: The most iterations.
+            tol: The gain in nats per observed value that counts as none. 0 runs every iteration.
+            progress: Whether to show a progress bar.
+            lags: With a data frame, how many past values of the targets join the inputs.
+        """
+        found = self._for_training(x, y, times, lags and count("lags", lags))
+        return self._fit(found.batch, found.schema_after, max_iter, tol, progress)
+
+    @torch.inference_mode(False)
+    def predict(self, x: Any, times: Any = None) -> Prediction:
+        """From the latest weights: at the given times, or else one step after the last row."""
+        self._check_clock(times)
+        return given.predicted(self.schema, x, times, self._predict)
+
+    @torch.inference_mode(False)
+    def update(self, x: Any, y: Any = None, times: Any = None) -> OnlineFit:
+        """Row by row, predict and then learn. Returns those predictions. Needs no `fit` first.
+
+        After a fit on a table, a data frame that holds the targets and times needs no y or times.
+        """
+        if not self._has_started:
+            first = self._for_training(x, given.targets_of(None, y), times)
+            self._start_cold(*first.batch)
+            self.schema = self.schema or first.schema
+        rows = self._given(x, y, times)
+        return self._update(rows) if isinstance(rows, Rows) else self._update_table(rows)
+
+    @torch.inference_mode(False)
+    def smooth(self, x: Any, y: Any = None, times: Any = None) -> SmoothedFit:
+        """The weights' path through these rows and the fit along it. The model does not change."""
+        rows, places = self._alone(x, y, times)
+        return (
+            self._smooth(rows) if places is None else placed([(self._smooth(rows), places)], len(x))
+        )
+
+    @torch.inference_mode(False)
+    def drift_report(self, x: Any, y: Any = None, times: Any = None) -> DriftReport:
+        """Whether these rows drift, when, and in which layer. The model does not change."""
+        return self._drift_report(self._alone(x, y, times)[0])
+
+    def score_batch(self, batch: Any) -> Record:
+        return self._score(self._alone(*joined([batch]))[0]) if self._has_started else {}
+
+    # What a subclass provides, beside a `_fitted` whose state tells the units and the clock.
+    _start_cold: Callable[..., None]
+    _predict: Callable[..., Prediction]
+    _update: Callable[..., OnlineFit]
+    _smooth: Callable[..., SmoothedFit]
+    _drift_report: Callable[..., DriftReport]
+    _score: Callable[..., Record]
+    _has_started: Any
+
+    def _for_training(self, x: Any, y: Any, times: Any = None, lags: int = 0) -> given.Training:
+        settings, labels = self._settings, None
+        if settings.has_labels and (given.is_frame(x) or given.is_frame(y)):
+            labels = Labels.seen(y, settings.likelihood == "categorical", settings.classes)
+        return given.for_training(x, y, times, lags, labels)
+
+    def _check_clock(self, times: Any) -> None:
+        # Numbers may stand for days, as they do in a run from a table.
+        kinds = self._fitted().clock, None if isinstance(times, str) else kind_of_times(times)
+        if kinds == ("dates", "numbers"):
+            raise TorchemError("The model was trained with dates, so times must be dates too.")
+        if kinds == (None, "dates"):
+            raise TorchemError("The model was trained without times, so it counts rows, not dates.")
+
+    def _given(self, x: Any, y: Any, times: Any = None, follows: bool = True) -> Rows | TableRows:
+        """Rows without times follow the last one learned, or else are numbered from the first."""
+        self._check_clock(times)
+        units, schema, y = self._fitted().units, self.schema, given.targets_of(self.schema, y, x)
+        y = units.layout.labels.encode(y) if units.layout.labels else y
+        if schema is None or not given.takes(schema, x):
+            return self._checked(Rows.checked(x, y, times))
+        if schema.bookmark and not follows:
+            schema = schema.as_series(schema.bookmark.latest.window)
+        return given.table_rows(schema, x, given.matrix(y, None, len(x)), times, units.time_step)
+
+    def _alone(self, x: Any, y: Any, times: Any = None) -> tuple[Rows, np.ndarray | None]:
+        """Rows that have only each other for a past, and a table's places of them."""
+        if isinstance(rows := self._given(x, y, times, follows=False), Rows):
+            return rows, None
+        rows.check(part := rows.alone())
+        return self._shaped(part.rows), part.places
+
+    def _shaped(self, rows: Rows) -> Rows:
+        shape = self._fitted().units.layout.shape
+        flat = rows.y.shape[1] == np.prod(shape)
+        return self._checked(rows._replace(y=rows.y.reshape(len(rows.y), *shape)) if flat else rows)
+
+    def _checked(self, rows: Rows) -> Rows:
+        if self.likelihood == "poisson":
+            check_counts(rows.y)
+        return rows.to(self._fitted().units.device)
+
+    def _update_table(self, rows: TableRows) -> OnlineFit:
+        (old, fresh, readings), bookmark = rows.following(), rows.schema.bookmark
+        rows.check(old, fresh, must_use=False)
+        late = Part(old.places[:0], old.rows.take(slice(0)))
+        if bookmark and old.rows.times is not None:
+            # Of two updates at once, the one with the later rows may go first.
+            in_gap = torch.from_numpy(bookmark.are_late(old.rows.times.numpy()))
+            is_late = in_gap & old.rows.has_target
+            late, old = old.take(is_late), old.take(~is_late)
+        if len(late.places):
+            warn(
+                f"{len(late.places):,} rows came after later ones, and count as of the latest time."
+            )
+        if skipped := np.isfinite(rows.readings.times).sum() - len(readings.y) - len(late.places):
+            warn(
+                f"{skipped:,} of {len(rows.index):,} rows were skipped in learning: the model has "
+                "already learned them, or a later row."
+            )
+        parts = [(self._unlearned(old.rows), old.places)] if len(old.places) else []
+        learned = [np.empty(0, int)]
+        for places, some in (late, fresh):
+            if bookmark and some is late.rows and some.times is not None:
+                some = some._replace(times=torch.full_like(some.times, bookmark.learned.time))
+            if len(places):
+                parts.append((self._update(self._shaped(some)), places))
+                learned.append(places[parts[-1][0].learned.cpu().numpy()])
+        schema, times = self.schema, rows.readings.times[np.concatenate(learned)]
+        assert schema is not None
+        if bookmark:
+            gaps = bookmark.gaps_after(times) if schema.time and rows.timed else bookmark.gaps
+            schema = replace(schema, bookmark=replace(bookmark.after(readings), gaps=gaps))
+        self.schema = replace(schema, added_rows=schema.added_rows + len(times))
+        return placed(parts, len(rows.index)) if parts else self._unpredicted(len(rows.index))
+
+    def _unlearned(self, rows: Rows) -> OnlineFit:
+        found = self._predict(rows.x, rows.times)
+        y, learned = rows.y.to(found._law.mean), torch.zeros_like(found.mean, dtype=torch.bool)
+        return OnlineFit(found._law, found._layout, y, learned.reshape(len(y), -1)[:, 0])
+
+    def _unpredicted(self, rows: int) -> OnlineFit:
+        """For a table without one usable row."""
+        units = self._fitted().units
+        none = units.targets.scale.new_empty(0, len(units.targets.scale))
+        empty = OnlineFit(Normal(none, none), units.layout, none, none.any(1))
+        return placed([(empty, np.empty(0, int))], rows)

@@ -1,0 +1,99 @@
+"""A network with all that was chosen for it: where batch and online learning both start."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from torchem.core.arrays import as_inputs
+from torchem.core.labels import Labels
+from torchem.core.rows import Rows
+from torchem.numerics.jacobians.flat import FlatNetwork, read_weights, trainable, write_weights
+from torchem.weights import checks, sizing
+from torchem.weights.e_step.problem import Problem
+from torchem.weights.likelihoods import Likelihood
+from torchem.weights.m_step.calibrated import Calibrated
+from torchem.weights.m_step.classic import Classic
+from torchem.weights.m_step.decoupled import Decoupled
+from torchem.weights.m_step.method import Method
+from torchem.weights.m_step.sampled import Sampled
+from torchem.weights.posterior import Posterior
+from torchem.weights.settings import Settings, in_standard_units
+from torchem.weights.state import State
+from torchem.weights.units import Units, as_batch
+
+
+class Setup(NamedTuple):
+    network: nn.Module
+    settings: Settings
+    #: These two come from the hooks that a subclass may replace.
+    likelihood: Likelihood
+    transition: Any
+
+    def first_rows(self, x: Any, y: Any, times: Any = None) -> tuple[Rows, Labels | None]:
+        """Checked rows to start from, on the network's device, and the classes among them."""
+        labels, device = None, next(self.network.parameters()).device
+        if self.settings.has_labels:
+            example = as_batch(self.network, as_inputs(x)[:3]).to(device)
+            outputs = checks.flat_network(self.network, example, None).outputs
+            exclusive = self.settings.likelihood == "categorical"
+            labels = Labels.of(y, outputs, exclusive, self.settings.classes)
+        rows = Rows.checked(x, labels.encode(y) if labels else y, times)
+        if self.settings.likelihood == "poisson":
+            checks.check_counts(rows.y)
+        return rows.to(device), labels
+
+    def new_state(self, rows: Rows, labels: Labels | None, place: bool = True) -> State:
+        """With its units from these rows, which also place an RBF network's centres."""
+        scale = self.settings.standardize
+        units = Units.of(self.network, rows, labels, scale, scale and self.likelihood.has_noise)
+        if place and hasattr(self.network, "initialise_from"):
+            self.network.initialise_from(units.x(rows.x))  # type: ignore[operator]
+        return State(units, flat=checks.flat_network(self.network, units.x(rows.x[:3]), rows.y))
+
+    def starting_values(self, units: Units) -> tuple[Tensor, dict[str, Tensor]]:
+        """The network's weights, and the parameters that the user gave."""
+        weights = read_weights(self.network).to(units.device)
+        return weights, in_standard_units(self.settings, self.transition, units, len(weights))
+
+    def form_for(self, rows: Rows, streaming: bool = False) -> str:
+        settings, structure = self.settings, self.settings.structure
+        transition = self.transition is not None or structure["A"] != "fixed"
+        matrices = any(settings.given[name].ndim == 2 for name in {"Q", "Pi"} & {*settings.given})
+        size = sizing.Size(
+            rows=len(rows.y),
+            outputs=rows.y[0].numel(),
+            weights=sum(weight.numel() for weight in trainable(self.network).values()),
+            drift=settings.drift,
+            classic=settings.method == "classic",
+            transition=transition,
+            coupled=transition or matrices or structure["Q"] == "full",
+        )
+        if streaming:
+            # A stream outgrows the low-rank form, so choose as for a long one.
+            size = size._replace(rows=size.weights, drift=False, classic=False, transition=False)
+        return sizing.choose(settings.covariance, size, sizing.free_memory(rows.y.device))
+
+    def problem(self, state: State, rows: Rows, times: Tensor, form: str = "full") -> Problem:
+        x, y, steps = state.units.x(rows.x), state.units.y(rows.y), state.units.steps(times)
+        network = self.function(state, x)
+        return Problem(network, self.likelihood, network.encode(x), y, steps, form)
+
+    def method(self, problem: Problem) -> Method:
+        structure = self.settings.structure
+        if self.settings.method == "classic":
+            return Classic(problem, structure)
+        if problem.form in sizing.EXACT:
+            return Calibrated(problem, structure)
+        size = sizing.Size(len(problem.y), problem.y.shape[1], problem.network.size)
+        if size.needs_sample:
+            return Sampled(problem, structure, size.sample_rows)
+        return Decoupled(problem, structure, size.cheaper_exact)
+
+    def function(self, state: State, x: Tensor) -> FlatNetwork:
+        if state.flat is None:
+            state.flat = FlatNetwork(self.network, x[:3], split_frozen=True)
+        return state.flat
+
+    def adopt(self, state: State, posterior: Posterior) -> None:
+        state.posterior = posterior
+        write_weights(self.network, posterior.mean)

@@ -1,0 +1,166 @@
+"""`OnlineLearner`: taking rows one at a time, after a fit or from cold.
+
+A cold model knows no units. It keeps its first rows, and each time their number doubles it takes
+its units from them and learns them again from its first weights. So no prediction depends on a
+later row, nor on how the rows were split between calls.
+"""
+
+import torch
+from torch import Tensor
+
+from torchem.core.labels import Labels
+from torchem.core.prediction import OnlineFit
+from torchem.core.rows import Rows, joined
+from torchem.errors import TorchemError, warn
+from torchem.numerics.gaussian import diagonal
+from torchem.numerics.jacobians.flat import write_weights
+from torchem.numerics.scaling import Scaling
+from torchem.weights.e_step.descent import Descent
+from torchem.weights.e_step.filter import Filter
+from torchem.weights.e_step.problem import Parameters
+from torchem.weights.e_step.uncertainty import FORMS, LowRank
+from torchem.weights.online.rules import RULES
+from torchem.weights.online.stream import Stream
+from torchem.weights.posterior import Posterior
+from torchem.weights.setup import Setup
+from torchem.weights.state import State
+
+#: The rows after which a cold model's units are final, unless it has a warm-up.
+SETTLING_ROWS = 256
+#: A cold model's R, in standard units, and its steps of back-propagation.
+FIRST_NOISE, WARMUP_STEPS = 0.1, 200
+
+#: A low-rank covariance keeps at least this many directions.
+LEAST_RANK = 256
+#: For each row: the output, its covariance, R, and the targets' offset and scale.
+Forecasts = tuple[Tensor, ...]
+
+
+class OnlineLearner:
+    """Moves `state` on. Whatever stops it, the rows so far stay learned."""
+
+    def __init__(self, setup: Setup, state: State) -> None:
+        self._setup, self._state = setup, state
+        self._last_early = setup.settings.warmup or SETTLING_ROWS
+
+    def update(self, given: Rows) -> OnlineFit:
+        state, (rows, restore) = self._state, given.in_time_order()
+        old = state.stream.are_old(rows)
+        if repeated := int(old.sum()):
+            warn(
+                f"{repeated:,} of {len(old):,} rows were predicted but not learned: the model has "
+                "already learned them, or a later row."
+            )
+        state.run, parts, done = None, [], 0
+        while done < len(old):
+            part = slice(done, done + (self._rows_until_restart() or len(old)))
+            some = rows.take(part), old[part]
+            parts.append(self._follow(*some))
+            self._keep_early(*some)
+            done = part.stop
+        whole = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+        f, V, R, offset, scale = whole if len(old) == 1 else (part[restore] for part in whole)
+        law = self._setup.likelihood.law(f, V, R, Scaling(offset, scale))
+        learned = (rows.has_target & ~old)[restore]
+        return OnlineFit(law, state.units.layout, given.y.reshape(f.shape), learned)
+
+    def _follow(self, rows: Rows, old: Tensor) -> Forecasts:
+        """Filter rows that are in time order."""
+        setup, state = self._setup, self._state
+        posterior, units, stream = state.fitted, state.units, state.stream
+        x, y, P = units.x(rows.x), units.y(rows.y), posterior.uncertainty
+        stream.rank = stream.rank or max(len(P.W) if isinstance(P, LowRank) else 0, LEAST_RANK)
+        own = posterior.mean, P, *posterior.parameters[:3], setup.settings.structure, stream.rank
+        running = Filter(setup.function(state, x), setup.likelihood, *own)
+        if stream.rule is None or stream.rule.form != setup.settings.adapt:
+            stream.rule = RULES[setup.settings.adapt].start(running, int(posterior.fingerprint[0]))
+        x, seen = running.network.encode(x), ~y.isnan()
+        times = rows.clock(posterior.last_time + units.time_step, units.time_step)
+        f, V = y.new_empty(y.shape), y.new_empty(*y.shape, y.shape[1])
+        R, now, done = torch.empty_like(V), posterior.last_time, 0
+        try:
+            for time, wanted in zip(times.tolist(), (seen.any(1) & ~old).tolist(), strict=True):
+                step, now = max(0.0, time - now) / units.time_step, max(now, time)
+                f[done], G, V[done] = running.predict(x[done], step)
+                R[done], stream.waited = running.R, stream.waited + step
+                if wanted:
+                    G, e = running.whitened(f[done], G, V[done], y[done])
+                    if not (e @ V[done] @ e + f[done].sum()).isfinite():
+                        raise TorchemError(
+                            f"Stopped at row {done} in time order: the network gives no finite "
+                            "output or gradient for it."
+                        )
+                    stream.rule.learn(running, G, e, stream.waited, seen[done])
+                    stream.waited = 0.0
+                done += 1
+        finally:
+            moved = posterior._replace(
+                parameters=posterior.parameters._replace(R=running.R, Q=running.Q),
+                mean=running.mean,
+                uncertainty=running.P,
+                last_time=now,
+                # A model that was never fitted has no path to sketch but its latest weights.
+                knots=posterior.knots if posterior.fingerprint[0] else running.mean[None],
+            )
+            setup.adopt(state, moved)
+            learned = slice(done) if not old.any() else (~old[:done]).nonzero()[:, 0]
+            stream.remember(rows.take(learned), times[learned])
+        V.diagonal(dim1=1, dim2=2).clamp_(min=0)
+        return f, V, R, *(part.expand_as(f) for part in units.targets)
+
+    def _rows_until_restart(self) -> int | None:
+        if (stream := self._state.stream).first_weights is None:
+            return None
+        kept = len(stream.early.y) if stream.early else 0
+        return min(1 << kept.bit_length(), self._last_early) - kept
+
+    def _keep_early(self, rows: Rows, old: Tensor) -> None:
+        state, wanted = self._state, self._rows_until_restart()
+        stream, units = state.stream, state.units
+        if stream.first_weights is None or not (new := rows.has_target & ~old).any():
+            return
+        first = state.fitted.last_time - (len(old) - 1) * units.time_step
+        times = rows.clock(first, units.time_step)
+        x, y = rows.x.reshape(-1, *units.input_shape), rows.y.reshape(-1, *units.layout.shape)
+        kept = Rows(x, y, times).take(new)
+        stream.early = kept = Rows(*joined([stream.early, kept])) if stream.early else kept
+        if int(new.sum()) != wanted:
+            return
+        final = len(kept.y) == self._last_early
+        write_weights(self._setup.network, stream.first_weights)
+        fresh = _at_prior(self._setup, kept, units.layout.labels, final)
+        OnlineLearner(self._setup, fresh)._follow(kept, ~kept.has_target)
+        fresh.stream.learned_until, fresh.stream.last_rows = stream.learned_until, stream.last_rows
+        if not final:
+            fresh.stream.early, fresh.stream.first_weights = kept, stream.first_weights
+        vars(state).update(vars(fresh), clock=state.clock)
+
+
+def cold_state(setup: Setup, rows: Rows, labels: Labels | None) -> State:
+    # The first prediction may use the first inputs, but no target.
+    first = rows.in_time_order()[0].take(slice(1))
+    state = _at_prior(setup, first._replace(y=torch.zeros_like(first.y)), labels, final=False)
+    state.stream = Stream(first_weights=state.fitted.mean)
+    return state
+
+
+def _at_prior(setup: Setup, rows: Rows, labels: Labels | None, final: bool) -> State:
+    """With its units from these rows, one step before the first."""
+    form, state = setup.form_for(rows, streaming=True), setup.new_state(rows, labels, place=final)
+    times, (weights, given) = rows.clock(), setup.starting_values(state.units)
+    parameters = Parameters(
+        R=given.get("R", FIRST_NOISE * torch.ones_like(state.units.targets.scale).diag()),
+        Q=given.get("Q", torch.zeros_like(weights)),
+        A=given.get("A"),
+        mu=given.get("mu", torch.zeros_like(weights)),
+        Pi=given.get("Pi", torch.ones_like(weights)),
+    )
+    if final and setup.settings.warmup:
+        problem = setup.problem(state, rows, times)
+        prior = parameters._replace(Pi=diagonal(parameters.Pi))
+        weights = Descent(problem).improved(weights, prior, problem.y, 0 * weights, WARMUP_STEPS)
+    first, P = float(times[0]), FORMS[form].of(parameters.Pi)
+    before = first - state.units.time_step
+    posterior = Posterior(parameters, weights, P, first, before, times[:1], weights[None], [0], 0)
+    setup.adopt(state, posterior)
+    return state
