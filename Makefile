@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test test-ray test-wheel lint bench
+.PHONY: install demo test test-ray test-wheel lint docs bench
 
 install: $(INSTALLED)
 
@@ -35,6 +35,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build
 
 # The peers are installed only here.
 .venv/.bench: $(INSTALLED)

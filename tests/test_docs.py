@@ -1,25 +1,33 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 import torch
+
+from torchem.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    """The Python blocks, and in the tutorial the commands too."""
+    kinds = "python|sh" if page.name == "index.md" else "python"
+    return re.findall(rf"^```({kinds})\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 def run(page):
     """A page's examples share their names, as they do for a reader."""
     torch.manual_seed(0)
     names = {"__name__": "example"}
-    for code in examples(page):
-        exec(compile(code, page.name, "exec"), names)
+    for kind, code in examples(page):
+        if kind == "sh":
+            assert main(shlex.split(code)[1:]) == 0
+        else:
+            exec(compile(code, page.name, "exec"), names)
     return names
 
 
