@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from functools import partial
 
 import pandas as pd
@@ -59,6 +60,7 @@ RUNS = {
 }
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The noise is .* as large")
     for name in sys.argv[1:] or RUNS:
         summary = pd.DataFrame(RUNS[name]()).agg(["mean", "sem", "median", "min", "max"])
         print(f"\n{name}\n{summary.to_string(float_format='{:.4g}'.format)}", flush=True)

@@ -7,6 +7,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 from torch import nn
 
+import torchem
 from torchem.sklearn import EMClassifier, EMRegressor
 
 
@@ -14,6 +15,12 @@ from torchem.sklearn import EMClassifier, EMRegressor
 @pytest.mark.parametrize("kind", [EMRegressor, EMClassifier])
 def test_scikit_learns_own_checks(kind):
     check_estimator(kind(hidden=3, max_iter=5))
+
+
+def test_the_defaults_give_a_committee_and_a_size_gives_one_network():
+    x, y = make_moons(40, noise=0.1, random_state=0)
+    kinds = [type(EMClassifier(max_iter=2, **own).fit(x, y).model_) for own in ({}, {"hidden": 20})]
+    assert kinds == [torchem.Committee, torchem.StateSpaceModel]
 
 
 def test_a_search_over_a_pipeline_prefers_a_hidden_layer_for_moons():

@@ -1,6 +1,7 @@
 """`EMRegressor` and `EMClassifier`: torchem as scikit-learn estimators."""
 
 import copy
+import threading
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from torchem.core.prediction import Prediction
 from torchem.networks import MLP
 from torchem.tables import given
 from torchem.tables.frames import is_frame, is_named
-from torchem.weights.committee import AnyWeights, weight_model
+from torchem.weights.committee import AnyWeights, Committee, weight_model
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -28,6 +29,9 @@ except ImportError as error:
 
 __all__ = ["EMClassifier", "EMRegressor"]
 
+# Networks draw their first weights from torch's one global generator.
+_SEEDING = threading.Lock()
+
 
 class _Estimator(BaseEstimator):
     """The arguments are described in docs/ecosystem.md. `model_` is the trained torchem model."""
@@ -36,11 +40,12 @@ class _Estimator(BaseEstimator):
         self,
         network: nn.Module | None = None,
         *,
-        hidden: int | Sequence[int] = 20,
+        hidden: int | Sequence[int] | str = "auto",
         activation: str = "tanh",
         method: str = "calibrated",
         likelihood: str = "auto",
         covariance: str = "auto",
+        noise: str = "auto",
         drift: bool = False,
         members: int = 1,
         max_iter: int = DEFAULT_MAX_ITER,
@@ -50,24 +55,39 @@ class _Estimator(BaseEstimator):
         self.network, self.hidden, self.activation = network, hidden, activation
         self.method, self.likelihood, self.covariance = method, likelihood, covariance
         self.drift, self.members, self.max_iter, self.tol = drift, members, max_iter, tol
-        self.random_state = random_state
+        self.noise, self.random_state = noise, random_state
 
-    def _new_model(self, X: Any, outputs: int, usual: str, **settings: Any) -> AnyWeights:
-        names = ("method", "covariance", "drift", "members")
-        settings |= {name: getattr(self, name) for name in names}
+    @property
+    def _is_automatic(self) -> bool:
+        """Whether nothing asks for one network."""
+        usual = self.activation, self.method, self.members
+        unsized = self.network is None and np.array_equal(self.hidden, "auto")
+        return unsized and usual == ("tanh", "calibrated", 1)
+
+    def _new_model(
+        self, X: Any, outputs: int, usual: str, online: bool, **settings: Any
+    ) -> AnyWeights:
+        settings |= {"covariance": self.covariance, "drift": self.drift}
         settings["likelihood"] = usual if self.likelihood == "auto" else self.likelihood
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(check_random_state(self.random_state).randint(2**31))
-            if self.network is None:
-                network = MLP(given.width(X), outputs, self.hidden, self.activation).double()
-                return weight_model(network, **settings)
-            return weight_model(copy.deepcopy(self.network), **settings)
+        settings |= {} if self.noise == "auto" else {"noise": self.noise}
+        with _SEEDING, torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(
+                check_random_state(self.random_state).randint(2**31)
+            )
+            # From cold there is no table to build members for.
+            if self._is_automatic and not online:
+                return Committee(**settings)
+            network = copy.deepcopy(self.network)
+            if network is None:
+                hidden: Any = 20 if np.array_equal(self.hidden, "auto") else self.hidden
+                network = MLP(given.width(X), outputs, hidden, self.activation).double()
+            return weight_model(network, self.members, method=self.method, **settings)
 
-    def _learn(self, model: AnyWeights, X: Any, y: Any, online: bool) -> Self:
+    def _learn(self, model: AnyWeights, X: Any, y: Any, weights: Any, online: bool) -> Self:
         if online:
-            model.update(X, y)
+            model.update(X, y, sample_weight=weights)
         else:
-            model.fit(X, y, max_iter=self.max_iter, tol=self.tol, progress=False)
+            model.fit(X, y, None, self.max_iter, self.tol, progress=False, sample_weight=weights)
         self.model_, self.n_iter_ = model, len(model.history)
         return self
 
@@ -79,26 +99,34 @@ class _Estimator(BaseEstimator):
         """A data frame goes to the model as it is, text and dates included."""
         options = {} if isinstance(y, str) else {"y": y, **of_y}
         if not is_frame(X) or not (first or self.model_.schema):
-            found = validate_data(self, X, reset=first, **options)
+            finite = "allow-nan" if self._is_automatic else True
+            found = validate_data(
+                self, X, reset=first, accept_sparse="csr", ensure_all_finite=finite, **options
+            )
             return found if options else (found, None)
         validate_data(self, X, y, reset=first, skip_check_array=True)
         return X, check_X_y(np.zeros((len(X), 1)), **options)[1] if options else None
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self._is_automatic
+        return tags
+
 
 class EMRegressor(RegressorMixin, _Estimator):
-    """A network trained by EM, with error bars. Rows are independent unless `drift=True`."""
+    """A committee, or one network, trained by EM. Rows are independent unless `drift=True`."""
 
-    def fit(self, X: Any, y: Any) -> Self:
-        return self._take(X, y, first=True, online=False)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        return self._take(X, y, sample_weight, first=True, online=False)
 
-    def partial_fit(self, X: Any, y: Any) -> Self:
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn these rows one at a time, after a `fit` or from cold."""
-        return self._take(X, y, first=not hasattr(self, "model_"), online=True)
+        return self._take(X, y, sample_weight, first=not hasattr(self, "model_"), online=True)
 
-    def _take(self, X: Any, y: Any, first: bool, online: bool) -> Self:
+    def _take(self, X: Any, y: Any, weights: Any, first: bool, online: bool) -> Self:
         named, (X, y) = y, self._checked(X, y, first, multi_output=True, y_numeric=True)
-        model = self._new_model(X, np.size(y[0]), "gaussian") if first else self.model_
-        return self._learn(model, X, _named_like(y.astype(float), named), online)
+        model = self._new_model(X, np.size(y[0]), "gaussian", online) if first else self.model_
+        return self._learn(model, X, _named_like(y.astype(float), named), weights, online)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The standard deviation includes the noise."""
@@ -115,27 +143,30 @@ class EMRegressor(RegressorMixin, _Estimator):
 class EMClassifier(ClassifierMixin, _Estimator):
     """A classifier trained by EM. A `network` has one output for two classes, or else one each."""
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = self._checked(X, y)
-        return self._learn(self._model_for(X, y), X, self._indices(y), online=False)
+        model = self._model_for(X, y, online=False)
+        return self._learn(model, X, self._indices(y), sample_weight, online=False)
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Learn these rows one at a time. A first call without a `fit` must list all `classes`."""
         first = not hasattr(self, "model_")
         if first and classes is None:
             raise ValueError("classes must be passed on the first call to partial_fit.")
+        if not (first or classes is None or np.array_equal(np.unique(classes), self.classes_)):
+            raise ValueError(f"classes is {classes}, but the first call had {self.classes_}.")
         X, y = self._checked(X, y, first)
-        model = self._model_for(X, classes) if first else self.model_
-        return self._learn(model, X, self._indices(y), online=True)
+        model = self._model_for(X, classes, online=True) if first else self.model_
+        return self._learn(model, X, self._indices(y), sample_weight, online=True)
 
-    def _model_for(self, X: Any, labels: Any) -> AnyWeights:
+    def _model_for(self, X: Any, labels: Any, online: bool) -> AnyWeights:
         check_classification_targets(labels)
         self.classes_ = np.unique(labels)
         if (count := len(self.classes_)) < 2:
             raise ValueError("The labels hold only one class; at least two are needed.")
         binary = count == 2 and self.likelihood != "categorical"
         usual = "bernoulli" if binary else "categorical"
-        return self._new_model(X, 1 if binary else count, usual, classes=range(count))
+        return self._new_model(X, 1 if binary else count, usual, online, classes=range(count))
 
     def _indices(self, y: np.ndarray) -> np.ndarray:
         if len(unknown := np.setdiff1d(y, self.classes_)):

@@ -1,12 +1,16 @@
 # The arguments of StateSpaceModel.
 method: calibrated
-# auto: gaussian for numbers, and bernoulli or categorical for labels. Also student_t and poisson.
+# auto: gaussian for numbers, and bernoulli or categorical for labels. Also student_t, poisson and
+# negative_binomial.
 likelihood: ${oc.select:dataset.suggested.likelihood,auto}
 classes: null # the labels; null takes those in the data
 covariance: auto
 drift: ${oc.select:dataset.suggested.drift,auto} # auto: only for a series
 standardize: true
-members: 1 # more make a committee
+noise: null # varying lets the size of the noise follow the prediction and the inputs
+# auto is the automatic committee, and a number is that many copies of the network. null is auto for
+# a table without a time, unless a network or a setting of one is given, and otherwise 1.
+members: null
 
 # Learning row by row.
 adapt: em # or fixed, evidence, map, sutton, jazwinski

@@ -183,7 +183,7 @@ def test_a_drifting_series_is_followed_better_than_by_the_frozen_model():
 def test_intervals_are_judged_by_their_coverage():
     dataset = linear_data(rows=500)
     model = fitted(dataset, drift=False)
-    x, y, _ = dataset.test
+    x, y, *_ = dataset.test
     truth = x.sum(1, keepdim=True)
     verdicts = {}
     for factor in (0.3, 1, 3):

@@ -33,15 +33,32 @@ _GROUPS = ("dataset", "network", "model", "trainer", "experiment")
 #: Values that are taken as typed, and never read by Hydra's grammar.
 TEXT_KEYS = {"output_dir", "model.classes"} | {
     f"dataset.{key}"
-    for key in ("path", "target", "inputs", "time", "sequence", "missing", "split", *options.NAMES)
+    for key in (
+        "path",
+        "target",
+        "inputs",
+        "time",
+        "sequence",
+        "weight",
+        "missing",
+        "split",
+        *options.NAMES,
+    )
 }
 
 
 def configure(given: dict[str, str]) -> Config:
     """The configuration of a new run."""
     config = _compose(given)
+    has_network = any(key.lstrip("+").partition(".")[0] == "network" for key in given)
+    if "family" not in config["model"] and has_network:
+        if config["model"]["members"] == "auto":
+            raise TorchemError("model.members=auto builds its own networks. Leave network out.")
+        config["model"]["members"] = (
+            1 if config["model"]["members"] is None else config["model"]["members"]
+        )
     if "family" in config["model"]:
-        if any(key.lstrip("+").partition(".")[0] == "network" for key in given):
+        if has_network:
             raise TorchemError(
                 "This model takes no network settings. For model=latent, name a module of your "
                 "own with model.dynamics._target_=MODULE.CLASS."

@@ -34,14 +34,17 @@ Usage: torchem train [KEY=VALUE ...]
     dataset.inputs=C[,D]       default: every other column of numbers or categories
     dataset.time=COLUMN|row    makes the rows a series; its end is the test part
     dataset.lags=K             adds the targets' K past values to a series' inputs
+    dataset.weight=COLUMN      how much each row counts
     dataset.missing=-200       extra markers of a missing value
     dataset.decimal=point|comma  dataset.dayfirst=true|false  dataset.header=LINE|0
     dataset.sheet=NAME  dataset.encoding=cp1250      where the file leaves these open
   network=mlp|rbf|recurrent|custom      network.hidden=50, network._target_=my_nets.Wide
   model=calibrated|classic              model.drift=false, model.structure.R=full
-    model.likelihood=auto|gaussian|student_t|bernoulli|categorical|poisson
+    model.likelihood=auto|gaussian|student_t|bernoulli|categorical|poisson|negative_binomial
+    model.noise=varying        noise whose size follows the prediction and the inputs
     model.classes=A,B          default: the labels in the file
-    model.members=5            a committee
+    model.members=auto|5       auto, the default for a table without a time or a network, is
+                               a committee that builds its own members
     model.adapt=em|fixed|evidence|map|sutton|jazwinski      how R and Q follow new rows
     model.warmup=N             rows of back-propagation in a cold start
   model=latent                 a dynamical system with a hidden state; the rows are a series

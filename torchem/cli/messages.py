@@ -33,6 +33,21 @@ def plain_warnings() -> Iterator[None]:
 
 
 @contextmanager
+def noted_warnings() -> Iterator[list[str]]:
+    """Keep our own warnings as they are shown, for the report."""
+    noted, show = list[str](), warnings.showwarning
+
+    def note(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, TorchemWarning) and str(message) not in noted:
+            noted.append(str(message))
+        show(message, category, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield noted
+
+
+@contextmanager
 def quiet_writer_threads() -> Iterator[None]:
     """TensorBoard's thread would print a traceback for an error that it also hands to us."""
     before = threading.excepthook
@@ -72,7 +87,7 @@ def summary(metrics: Mapping[str, Any], folder: Path) -> str:
         (f"Test {score}", key, style),
         ("  frozen model", f"{key}_frozen", style),
         ("  last value", f"{key}_last_value", style),
-        ("  linear system", f"{key}_linear", style),
+        ("  linear model", f"{key}_linear", style),
         ("  one step ahead", f"{key}_one_step", style),
         ("Test log-loss", "test_log_loss", ".4g"),
         ("95% coverage", "test_coverage_95", ".1%"),

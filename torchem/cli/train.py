@@ -21,6 +21,11 @@ from torchem.tables.columns import unquote
 
 
 def train(arguments: list[str]) -> None:
+    with messages.noted_warnings() as warned:
+        _train(arguments, warned)
+
+
+def _train(arguments: list[str], warned: list[str]) -> None:
     arguments, trusted = trust.split(arguments)
     show = "--cfg" in arguments
     given = pairs([word for word in arguments if not (show and word in ("--cfg", "job"))], "train")
@@ -44,6 +49,7 @@ def train(arguments: list[str]) -> None:
         try:
             _fit(command, folder, claim, resumed is not None)
             _write_results(command, folder)
+            command.write_report(folder, warned)
         except KeyboardInterrupt:
             if claim.resumable:
                 changes = [f"{key}={value}" for key, value in given.items() if resumed]
@@ -76,7 +82,6 @@ def _write_results(command: Command, folder: Path) -> None:
     final.save(folder / run_folder.MODEL)
     found = command.evaluation
     run_folder.write_scores(folder, found.metrics, sheets.of_run(source, found))
-    command.write_report(folder)
 
 
 @contextmanager

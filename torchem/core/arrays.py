@@ -1,5 +1,6 @@
 """Users' arrays, data frames and times as checked tensors."""
 
+import math
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,6 +12,9 @@ from torch import Tensor
 from torchem.core.arguments import choice
 from torchem.errors import TorchemError, warn
 
+#: The most entries of a sparse matrix, which is filled in.
+MOST_DENSE = 400_000_000
+
 
 def column_names(values: Any) -> list[str] | None:
     return [*map(str, values.columns)] if hasattr(values, "iloc") and values.ndim == 2 else None
@@ -18,7 +22,7 @@ def column_names(values: Any) -> list[str] | None:
 
 def as_tensor(values: Any, what: str) -> Tensor:
     """Integers stay integers, and masked entries become NaN."""
-    tensor = values.detach() if isinstance(values, Tensor) else _from_numpy(values, what)
+    tensor = values.detach().to_dense() if isinstance(values, Tensor) else _from_numpy(values, what)
     if tensor.is_complex():
         raise TorchemError(f"{what} is complex; give the real and imaginary parts as columns.")
     tensor = torch.atleast_1d(tensor)  # A lone number is one row.
@@ -28,6 +32,13 @@ def as_tensor(values: Any, what: str) -> Tensor:
 
 
 def _from_numpy(values: Any, what: str) -> Tensor:
+    if hasattr(values, "toarray"):
+        if math.prod(values.shape) > MOST_DENSE:
+            raise TorchemError(
+                f"{what} is sparse with shape {values.shape}, too large to hold in full. Keep "
+                "fewer columns first, such as by scikit-learn's TruncatedSVD."
+            )
+        values = values.toarray()
     try:
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
@@ -64,11 +75,25 @@ def refuse(bad: Tensor, values: Tensor, what: str, cure: str, names: list[str] |
     raise TorchemError(f"{what} has {value} at row {row}, column {label}. {cure}")
 
 
-def as_inputs(values: Any, what: str = "x") -> Tensor:
+def as_inputs(values: Any, what: str = "x", gaps: bool = False) -> Tensor:
     x = as_tensor(values, what)
     cure = "Inputs must be finite: drop the row or fill the value."
-    refuse(~x.isfinite(), x, what, cure, column_names(values))
+    cure = "Mark a missing input with NaN." if gaps else cure
+    refuse(x.isinf() if gaps else ~x.isfinite(), x, what, cure, column_names(values))
     return x
+
+
+def as_weights(values: Any, rows: int) -> Tensor | None:
+    if values is None:
+        return None
+    weights = as_tensor(values, "sample_weight").double()
+    if weights.shape not in ((rows,), (rows, 1)) and np.ndim(values):
+        raise TorchemError(
+            f"sample_weight has shape {tuple(weights.shape)}; give one for each of {rows} rows."
+        )
+    cure = "A weight must be a finite number of at least 0."
+    refuse(~(weights.isfinite() & (weights >= 0)), weights, "sample_weight", cure, None)
+    return weights.flatten().expand(rows)
 
 
 def as_targets(values: Any, rows: int | None = None, what: str = "y") -> Tensor:

@@ -48,6 +48,16 @@ class Labels(NamedTuple):
         found = _distinct(cells)
         return cls.of(y, max(2, cells[:1].size, len(given or found)), exclusive, given)
 
+    @classmethod
+    def found(cls, y: Any, given: Sequence[Label] | None) -> "Labels | None":
+        """Text and truth values are labels. Numbers are not, unless the classes are given."""
+        kind = getattr(getattr(y, "dtype", None), "kind", "O")
+        if given is None and (kind in "fiu" or (isinstance(y, Tensor) and y.dtype != torch.bool)):
+            return None
+        seen = given or _distinct(_cells(y))
+        worded = given or any(isinstance(label, str | bool) for label in seen)
+        return cls.seen(y, len(seen) > 2, given) if worded else None
+
     def encode(self, y: Any) -> Float[Tensor, "rows ..."]:
         """Ones and zeros, with NaN for a missing label."""
         cells = _cells(y)

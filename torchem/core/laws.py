@@ -30,6 +30,10 @@ class Law(ABC):
     @abstractmethod
     def quantile(self, probability: float) -> Entries: ...
 
+    @abstractmethod
+    def draw(self, uniforms: Float[Tensor, "2 draws rows outputs"]) -> Tensor:
+        """Random entries from uniform numbers, whose second set is for a mixture's choice."""
+
 
 class Normal(Law):
     def __init__(self, mean: Entries, variance: Entries) -> None:
@@ -43,6 +47,9 @@ class Normal(Law):
 
     def quantile(self, probability: float) -> Entries:
         return self.mean + NormalDist().inv_cdf(probability) * self.variance.sqrt()
+
+    def draw(self, uniforms: Tensor) -> Tensor:
+        return self.mean + torch.special.ndtri(uniforms[0]) * self.variance.sqrt()
 
 
 class Student(Law):
@@ -60,6 +67,9 @@ class Student(Law):
         standard = _scipy("t", "ppf", self.mean.new_tensor(probability), self._degrees)
         return self.mean + self._scale * standard
 
+    def draw(self, uniforms: Tensor) -> Tensor:
+        return self.mean + self._scale * _scipy("t", "ppf", uniforms[0], self._degrees)
+
 
 def student_log_density(z: Tensor, degrees: float) -> Tensor:
     constant = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2)
@@ -68,13 +78,17 @@ def student_log_density(z: Tensor, degrees: float) -> Tensor:
 
 
 class Counts(Law):
-    """Poisson counts whose log-rate is Gaussian, as the negative binomial with their moments."""
+    """Poisson counts whose log-rate is Gaussian, as the negative binomial with their moments.
 
-    def __init__(self, log_rate: Entries, doubt: Entries) -> None:
-        doubt = doubt.clamp(1e-9, 10)
-        self.mean = (log_rate.clamp(-60, 30) + doubt / 2).exp()
-        self.variance = self.mean + self.mean.square() * doubt.expm1()
-        successes = 1 / doubt.expm1()
+    Where no count was seen, the log-rate's doubt lies all on the side of smaller rates. So beyond a
+    doubt of 1 the moments grow only as those of a gamma-distributed rate do.
+    """
+
+    def __init__(self, log_rate: Entries, doubt: Entries, dispersion: Tensor | float = 0.0) -> None:
+        within = doubt.clamp(1e-9, 1)
+        excess = within.expm1() * doubt.clamp(1, 10) * (1 + dispersion) + dispersion
+        self.mean = (log_rate.clamp(-60, 30) + within / 2).exp()
+        self.variance, successes = self.mean + self.mean.square() * excess, 1 / excess
         self._shape = successes, (successes / (successes + self.mean)).clamp(max=1 - 1e-16)
 
     def log_prob(self, y: Entries) -> Entries:
@@ -86,12 +100,44 @@ class Counts(Law):
     def quantile(self, probability: float) -> Entries:
         return _scipy("nbinom", "ppf", self.mean.new_tensor(probability), *self._shape)
 
+    def draw(self, uniforms: Tensor) -> Tensor:
+        return _scipy("nbinom", "ppf", uniforms[0], *self._shape)
 
-class Chances(Law):
-    """Outcomes of 0 or 1, whose probabilities are `link` of Gaussian logits.
 
-    `cdf` and `quantile` describe the probability, since those of the outcome would say nothing.
-    """
+class Outcomes(Law):
+    """Of 0 or 1. `cdf` and `quantile` describe the probability: the outcome's would say nothing."""
+
+    def _take(self, chances: Entries) -> None:
+        # Certainty would make one surprise cost an infinite log-loss.
+        self.mean = chances.clamp(1e-12, 1 - 1e-12)
+        self.variance = self.mean * (1 - self.mean)
+
+    def log_prob(self, y: Entries) -> Entries:
+        return (y * self.mean + (1 - y) * (1 - self.mean)).log()
+
+    def draw(self, uniforms: Tensor) -> Tensor:
+        return (uniforms[0] < self.mean).double()
+
+
+class Tempered(Outcomes):
+    """Another law's probabilities, with their logits divided by a temperature."""
+
+    def __init__(self, law: Law, temperature: float, exclusive: bool) -> None:
+        self._law, self._temperature = law, temperature
+        logits = (law.mean.log() if exclusive else law.mean.logit()) / temperature
+        self._take(logits.softmax(1) if exclusive else logits.sigmoid())
+        # Each class's quantiles move with its mean, whatever the other classes do.
+        self._shift = self.mean.logit() - law.mean.logit() / temperature
+
+    def cdf(self, values: Entries) -> Entries:
+        return self._law.cdf(((values.logit() - self._shift) * self._temperature).sigmoid())
+
+    def quantile(self, probability: float) -> Entries:
+        return (self._law.quantile(probability).logit() / self._temperature + self._shift).sigmoid()
+
+
+class Chances(Outcomes):
+    """The probabilities are `link` of Gaussian logits."""
 
     def __init__(
         self,
@@ -103,17 +149,12 @@ class Chances(Law):
         self._root = square_root(covariance).mT
         length = max(1, _DRAW_NUMBERS // (_DRAWS * logits.shape[1]))
         self._parts = [slice(start, start + length) for start in range(0, len(logits), length)]
-        # Certainty would make one surprise cost an infinite log-loss.
-        self.mean = self._over_draws(lambda draws, _: draws.mean(1)).clamp(1e-12, 1 - 1e-12)
-        self.variance = self.mean * (1 - self.mean)
+        self._take(self._over_draws(lambda draws, _: draws.mean(1)))
 
     def _over_draws(self, summary: Callable[[Tensor, slice], Tensor]) -> Entries:
         normals = _even_normals(self._logits.shape[1]).to(self._logits)
         logits = (self._logits[rows, None] + normals @ self._root[rows] for rows in self._parts)
         return torch.cat([summary(self._link(own), rows) for own, rows in zip(logits, self._parts)])
-
-    def log_prob(self, y: Entries) -> Entries:
-        return (y * self.mean + (1 - y) * (1 - self.mean)).log()
 
     def cdf(self, values: Entries) -> Entries:
         return self._over_draws(lambda draws, rows: (draws <= values[rows, None]).double().mean(1))
@@ -145,6 +186,10 @@ class Sampled(Normal):
     def quantile(self, probability: float) -> Entries:
         return self._sorted[:, round(probability * (self._sorted.shape[1] - 1))]
 
+    def draw(self, uniforms: Tensor) -> Tensor:
+        places = (uniforms[0] * self._sorted.shape[1]).long()
+        return self._sorted.transpose(0, 1).gather(0, places)
+
 
 class Mixture(Law):
     def __init__(self, laws: Sequence[Law], weights: Float[Tensor, "members rows"]) -> None:
@@ -173,6 +218,14 @@ class Mixture(Law):
             low, high = torch.where(below, middle, low), torch.where(below, high, middle)
         return high
 
+    def draw(self, uniforms: Tensor) -> Tensor:
+        # One member for each row. What is left of that choice serves a mixture within it.
+        ends, choice = self._weights.cumsum(0)[:, None], uniforms[1, ..., :1]
+        chosen = (choice > ends[:-1]).sum(0, keepdim=True)
+        inner = torch.stack([uniforms[0], (uniforms[1] * 1e6).frac()])
+        each = torch.stack([law.draw(inner) for law in self.laws])
+        return each.gather(0, chosen.expand(1, *each.shape[1:]))[0]
+
 
 class Placed(Law):
     """Laws that each cover some of the rows. The other rows are NaN."""
@@ -197,6 +250,10 @@ class Placed(Law):
 
     def quantile(self, probability: float) -> Entries:
         return self.gathered([law.quantile(probability) for law, _ in self._parts])
+
+    def draw(self, uniforms: Tensor) -> Tensor:
+        parts = [law.draw(uniforms[:, :, places]).transpose(0, 1) for law, places in self._parts]
+        return self.gathered(parts).transpose(0, 1)
 
 
 def _scipy(family: str, function: str, first: Tensor, *shape: Tensor | float) -> Tensor:

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
-from torchem.core.arrays import as_targets
+from torchem.core.arguments import count, seed_of
+from torchem.core.arrays import as_targets, as_tensor
 from torchem.core.labels import Label, Labels
 from torchem.core.laws import Law, Mixture, Normal, Placed
 from torchem.errors import TorchemError
@@ -64,6 +66,32 @@ class Prediction:
             raise TorchemError(f"The level must lie between 0 and 1, such as 0.95; got {level}.")
         lower, upper = (self._law.quantile((1 + side * level) / 2) for side in (-1, 1))
         return self._layout.shown(lower), self._layout.shown(upper)
+
+    def quantile(self, probabilities: Any) -> Tensor:
+        """Of each entry. A list of probabilities adds a first axis, as in `torch.quantile`."""
+        wanted = as_tensor(np.asarray(probabilities, dtype=float), "probabilities")
+        if wanted.ndim > 1 or not ((wanted > 0) & (wanted < 1)).all():
+            raise TorchemError(f"Give probabilities between 0 and 1, not {probabilities}.")
+        found = torch.stack([self._layout.shown(self._law.quantile(p)) for p in wanted.tolist()])
+        return found if np.ndim(probabilities) else found[0]
+
+    def sample(self, draws: int = 1, seed: int | None = None) -> Tensor:
+        """Random observations, shaped (draws, *mean.shape), independent from row to row.
+
+        For classes they are ones and zeros, whose average tends to `mean`.
+        """
+        mean, labels = self._law.mean, self._layout.labels
+        generator = None if seed is None else torch.Generator().manual_seed(seed_of(seed))
+        shape = 2, count("draws", draws), *mean.shape
+        uniforms = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(
+            mean
+        )
+        if labels is not None and labels.exclusive:
+            chosen = (uniforms[0, ..., :1] > mean.cumsum(1)[:, :-1]).sum(2)
+            found = one_hot(chosen, mean.shape[1]) + 0 * mean
+        else:
+            found = self._law.draw(uniforms.clamp(min=1e-300))
+        return found.reshape(draws, *self.mean.shape).to(self.mean.dtype)
 
     def log_prob(self, y: Any) -> Tensor:
         """The log-density of each entry of y, or of each label. NaN where it is missing."""

@@ -1,14 +1,14 @@
 """Inputs, targets and times that belong together, in the user's units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchem.core.arrays import as_inputs, as_targets, as_times
+from torchem.core.arrays import as_inputs, as_targets, as_times, as_weights
 from torchem.errors import TorchemError
 
 
@@ -18,31 +18,34 @@ class Rows(NamedTuple):
     x: Tensor
     y: Tensor
     times: Tensor | None = None
+    weights: Tensor | None = None
 
     @classmethod
-    def checked(cls, x: Any, y: Any, times: Any = None) -> "Rows":
-        inputs = as_inputs(x)
-        return cls(inputs, as_targets(y, len(inputs)), as_times(times, len(inputs)))
+    def checked(
+        cls, x: Any, y: Any, times: Any = None, weights: Any = None, gaps: bool = False
+    ) -> "Rows":
+        """With `gaps`, NaN marks a missing input too."""
+        rows = len(inputs := as_inputs(x, gaps=gaps))
+        return cls(inputs, as_targets(y, rows), as_times(times, rows), as_weights(weights, rows))
 
     @property
     def has_target(self) -> Tensor:
         return ~self.y.isnan()[..., None].flatten(1).all(1)
 
     def to(self, device: torch.device) -> "Rows":
-        times = None if self.times is None else self.times.to(device)
-        return Rows(self.x.to(device), self.y.to(device), times)
+        return self._mapped(lambda part: part.to(device))
 
     def in_time_order(self) -> tuple["Rows", Tensor]:
         """The sorted rows, and the index that puts them back."""
         if self.times is None:
             return self, torch.arange(len(self.x), device=self.x.device)
-        times, order = self.times.sort(stable=True)
-        return Rows(self.x[order], self.y[order], times), order.argsort()
+        order = self.times.argsort(stable=True)
+        return self.take(order), order.argsort()
 
     def fingerprint(self) -> list[float]:
         """Tells these rows, in this order, from others."""
         place = torch.arange(len(self.x), device=self.x.device).double().add(1).sqrt()
-        parts = (self.x, self.y, self.clock())
+        parts = (self.x, self.y, self.clock(), *([] if self.weights is None else [self.weights]))
         sums = (part.reshape(len(place), -1).double().abs().nansum(1) @ place for part in parts)
         return [len(place), *map(float, sums)]
 
@@ -50,7 +53,11 @@ class Rows(NamedTuple):
         return all(map(math.isclose, self.fingerprint(), fingerprint))
 
     def take(self, rows: slice | Tensor) -> "Rows":
-        return Rows(self.x[rows], self.y[rows], None if self.times is None else self.times[rows])
+        return self._mapped(lambda part: part[rows])
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Rows":
+        others = (None if part is None else change(part) for part in (self.times, self.weights))
+        return Rows(change(self.x), change(self.y), *others)
 
     def clock(self, start: float = 0.0, step: float = 1.0) -> Tensor:
         """The times, or even steps for rows that have none."""
@@ -60,16 +67,17 @@ class Rows(NamedTuple):
 
 
 def joined(batches: Sequence[Any]) -> tuple[Any, ...]:
-    """An epoch's batches as one."""
-    if not batches or any(
-        not isinstance(batch, tuple | list) or len(batch) not in (2, 3) for batch in batches
+    """An epoch's batches as one: x, y, times and weights, of which the last two may be None."""
+    if not batches or not all(
+        isinstance(one, tuple | list) and 2 <= len(one) <= 4 for one in batches
     ):
-        raise TorchemError("Each batch must be (x, y) or (x, y, times).")
-    if len(batches) == 1:
-        return tuple(batches[0])
-    return tuple(
-        # A data loader leaves text labels as a tuple.
-        torch.cat(parts) if isinstance(parts[0], Tensor) else [*chain(*parts)]
-        for parts in zip(*batches, strict=True)
-        if parts[0] is not None
-    )
+        raise TorchemError("Each batch must be (x, y), (x, y, times) or (x, y, times, weights).")
+    whole = batches[0] if len(batches) == 1 else map(_joined, zip(*batches, strict=True))
+    return (*whole, None, None)[:4]
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    if parts[0] is None:
+        return None
+    # A data loader leaves text labels as a tuple.
+    return torch.cat([*parts]) if isinstance(parts[0], Tensor) else [*chain(*parts)]

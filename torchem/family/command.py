@@ -1,5 +1,6 @@
 """What `torchem train` does for a family. This one serves any model of rows, plugins included."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -46,6 +47,8 @@ class Command:
         self.model.schema = self.source.schema
 
     def read_table(self, **keys: Any) -> Source:
+        if keys.get("weight"):
+            raise TorchemError("This model weighs every row alike. Leave dataset.weight out.")
         return table(likelihood="gaussian", **keys)
 
     def prepare(self, window: int | None = None) -> None:
@@ -82,12 +85,14 @@ class Command:
             findings.surprises(dataset, found),
         ]
 
-    def write_report(self, folder: Path) -> None:
+    def write_report(self, folder: Path, warned: Sequence[str]) -> None:
+        """`warned` may still grow while the sections are made."""
         tested, notes = int(self.source.is_test.sum()), self.source.notes
         rows = f"{len(self.source.y) - tested:,} rows{' of a series' * self.dataset.is_series}"
         reading = Section("How was the table read?", notes[0], notes[1:]) if notes else None
         subtitle = f"{self.overview()} on {rows} and tested on {tested:,}."
         sections = [*self.sections(), reading]
+        sections.insert(0, findings.warnings(warned))
         page.publish(folder, self.dataset.name, subtitle, sections, len(self.model.history))
 
 

@@ -147,19 +147,19 @@ class LatentDynamics(SeriesModel):
         return known, inputs
 
     def f(self, x: Any, u: Any = None) -> Tensor:
-        """The learned dynamics at these states and inputs."""
+        """The learned dynamics at these states and inputs. Autograd passes through it."""
         return self._fitted().for_new_rows.f(self._points(x, u)).to(self._format.dtype)
 
     def g(self, x: Any, u: Any = None) -> Tensor:
-        """The learned outputs at these states and inputs."""
+        """The learned outputs at these states and inputs. Autograd passes through it."""
         return self._format.layout.shown(self._fitted().for_new_rows.g(self._points(x, u)))
 
     def _points(self, x: Any, u: Any) -> Tensor:
-        states, device = as_inputs(x).double(), self._fitted().bounds.device
+        states, device = _attached(as_inputs(x), x), self._fitted().bounds.device
         if states[0].numel() != self.state_dim:
             raise TorchemError(f"x has {states[0].numel()} columns; the state, {self.state_dim}.")
         inputs = self._format.read_u(self._numbers(None, u)[1], len(states))
-        parts = states.reshape(len(states), -1), inputs
+        parts = states.reshape(len(states), -1), _attached(inputs, u)
         return torch.cat([part.to(device) for part in parts], 1)
 
     @property
@@ -273,3 +273,8 @@ class LatentDynamics(SeriesModel):
     def _running(self) -> Trainer:
         assert self._trainer is not None, "EM steps come between begin() and end()"
         return self._trainer
+
+
+def _attached(checked: Tensor, given: Any) -> Tensor:
+    """The checked values, still in the autograd graph of the given ones."""
+    return (given.reshape(checked.shape) if isinstance(given, Tensor) else checked).double()

@@ -24,6 +24,13 @@ class Scaling(NamedTuple):
         return cls(offset[0], torch.where(varies, spread, fallback)[0])
 
     @classmethod
+    def of_columns(cls, values: Tensor) -> "Scaling":
+        """The same, but a column of two values gets a step of 2, however rare one of them is."""
+        (offset, scale), (low, high) = cls.of(values), values.double().aminmax(dim=0)
+        two = ((values == low) | (values == high)).all(0) & (high > low)
+        return cls(offset, torch.where(two, (high - low) / 2, scale))
+
+    @classmethod
     def none(cls, values: Tensor) -> "Scaling":
         zeros = torch.zeros_like(values[0], dtype=torch.float64)
         return cls(zeros, zeros + 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from torchem.core.contract import Record, Trainable
 from torchem.report.axes import shown_targets
-from torchem.report.canvas import BLUE, GREEN, ORANGE, PINK, Array, Canvas, Picture
+from torchem.report.canvas import BLUE, GREEN, GREY, ORANGE, PINK, Array, Canvas, Picture
 from torchem.report.charts import arrange
 from torchem.report.page import Section
 from torchem.report.sampling import MAX_OUTPUTS
@@ -17,6 +18,8 @@ from torchem.tables.dataset import Dataset
 
 _PANELS = 6
 _COLUMNS = 3
+#: A change of one of these keys begins another start or stage.
+_COURSES = ("start", "stage")
 
 
 def section(model: Trainable, dataset: Dataset) -> Section:
@@ -37,7 +40,10 @@ def section(model: Trainable, dataset: Dataset) -> Section:
 
 def draw(history: Sequence[Record], target_names: Sequence[str]) -> Picture:
     """The dashboard's first charts."""
-    charts = arrange(history[-1], target_names)[:_PANELS]
+    first, *others = arrange(history[-1], target_names)[:_PANELS]
+    charts = [first, *(chart for chart in others if not _is_flat(history, chart.keys))]
+    courses = [[record.get(key) for key in _COURSES] for record in history]
+    restarts = [at + 1.5 for at, (old, new) in enumerate(pairwise(courses)) if old != new]
     names, note = shown_targets(target_names)
     iterations = np.arange(1, len(history) + 1)
     canvas = Canvas(math.ceil(len(charts) / _COLUMNS), _COLUMNS, panel_height=2.7)
@@ -48,7 +54,8 @@ def draw(history: Sequence[Record], target_names: Sequence[str]) -> Picture:
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5], integer=True, min_n_ticks=1))
         curves = np.array([[record.get(key, np.nan) for record in history] for key in keys])
         if keys == ["log_likelihood_slope"]:
-            curves[:, 0] = np.nan  # The first iteration has nothing to be compared with.
+            # The first iteration of a start has nothing to be compared with.
+            curves[:, [0, *map(int, restarts)]] = np.nan
         marker = "." if len(history) < 10 else ""
         for curve, colour in zip(curves, (BLUE, ORANGE, GREEN, PINK), strict=False):
             axes.plot(iterations, curve, color=colour, marker=marker)
@@ -58,17 +65,27 @@ def draw(history: Sequence[Record], target_names: Sequence[str]) -> Picture:
                 [key.replace("share_", "class ") for key in keys] if "share_0" in keys else names
             )
             axes.legend(axes.lines, labels, fontsize=8, frameon=False, loc="upper right")
+        for iteration in restarts:
+            axes.axvline(iteration, color=GREY, linestyle=":", linewidth=0.9)
         if keys == ["log_likelihood_slope"]:
             _show_late_slopes(axes, curves[0])
         elif keys != ["log_likelihood"]:
             use_log_scale_if_wide(axes, curves)
     caption = "A settled run has a flat log-likelihood, and its other figures are steady."
-    if "drift_ratio" in history[-1]:
+    if restarts:
+        caption += " At a dotted line, training turns to another start or stage. The best is kept."
+    if any(chart.keys == ["drift_ratio"] for chart in charts):
         caption += (
             " Without drift, trace(Q) falls to zero. Drift against noise is the variance that one "
             "step of drift adds to the output, divided by R."
         )
     return canvas.picture("convergence", caption + note)
+
+
+def _is_flat(history: Sequence[Record], keys: Sequence[str]) -> bool:
+    """As Q is without drift, and R for classes."""
+    values = np.array([[record.get(key, np.nan) for key in keys] for record in history])
+    return bool((values == values[0]).all() and (len(history) > 1 or not values.any()))
 
 
 def use_log_scale_if_wide(axes: Axes, values: Array) -> None:

@@ -1,9 +1,11 @@
 """The report's answers for any model family. docs/runs.md gives the rule behind each."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
 
 from torchem.core.prediction import OnlineFit, SmoothedFit
 from torchem.core.rows import Rows
+from torchem.report import calibration
 from torchem.report.page import Section
 from torchem.report.scores import LEVEL, Entries, Evaluation, PerOutput, coverage, error_rate, mse
 from torchem.report.wording import moment, number, per_target, target_table
@@ -11,8 +13,17 @@ from torchem.tables.dataset import Dataset
 
 _LEAST_TEST_VALUES = 20
 _COVERAGE_SLACK = 0.03
+#: On linear data a linear model is as likely as not to be ahead, so it must be clearly so.
+_LINEAR_LEAD = 0.8
 _NOTABLE_SURPRISE, _LISTED_ROWS = 3, 5
 _RIVALS = {"frozen": "the frozen model", "last_value": "the last value", "linear": "a linear model"}
+
+
+def warnings(messages: Sequence[str]) -> Section | None:
+    if not messages:
+        return None
+    answer = f"Yes, {len(messages)}." if len(messages) > 1 else "Yes, one."
+    return Section("Were there warnings?", answer, list(messages), needs_attention=True)
 
 
 def accuracy(dataset: Dataset, evaluation: Evaluation) -> Section:
@@ -25,6 +36,7 @@ def accuracy(dataset: Dataset, evaluation: Evaluation) -> Section:
 
     plain = "the commonest class" if dataset.has_error_rate else "the training mean"
     rivals = {_RIVALS[key]: guess for key, guess in evaluation.rivals.items()}
+    lead = {_RIVALS["linear"]: _LINEAR_LEAD}
     rivals[plain] = train.y.nanmean(0).expand_as(test.y)
     guesses["Test"] = evaluation.test.mean, test
     guesses |= {f"Test, {name}": (guess, test) for name, guess in rivals.items()}
@@ -33,11 +45,13 @@ def accuracy(dataset: Dataset, evaluation: Evaluation) -> Section:
         answer = f"It misclassifies {rate:.1%} of the test rows"
         if (loss := evaluation.metrics.get("test_log_loss")) is not None:
             answer += f", with a log-loss of {number(loss)}"
-        better = [n for n, g in rivals.items() if error_rate(g, test.y, dataset.classes) < rate]
+        rates = {name: error_rate(one, test.y, dataset.classes) for name, one in rivals.items()}
+        better = [name for name in rivals if rates[name] < rate * lead.get(name, 1)]
     else:
         error = mse(evaluation.test.mean, test.y)
         answer = f"The typical test error (RMSE) is {per_target(dataset, error.sqrt())}"
-        better = [name for name, guess in rivals.items() if (mse(guess, test.y) < error).any()]
+        errors = {name: mse(guess, test.y) for name, guess in rivals.items()}
+        better = [name for name in rivals if (errors[name] < error * lead.get(name, 1)).any()]
     answer += ", one step ahead." if isinstance(evaluation.test, OnlineFit) else "."
     # Without drift, the frozen model is as likely as not to be ahead by a hair.
     better = [name for name in better if name != _RIVALS["frozen"]]
@@ -81,11 +95,11 @@ def surprises(dataset: Dataset, evaluation: Evaluation) -> Section | None:
         return None
     known, notable = int((~surprise.isnan()).sum()), int((surprise > _NOTABLE_SURPRISE).sum())
     table = [["Row", "Surprise"]]
-    for row in (
-        surprise.nan_to_num(-1).argsort(descending=True)[: min(known, _LISTED_ROWS)].tolist()
-    ):
-        name = f"test row {row + 1}" if test.times is None else moment(dataset, test.times[row])
-        table.append([name, number(float(surprise[row]))])
+    ranked = surprise.nan_to_num(-1).argsort(descending=True).tolist()
+    for row in ranked[: min(known, _LISTED_ROWS)]:
+        names = [] if test.times is None else [moment(dataset, test.times[row])]
+        names += [f"line {dataset.test_lines[row]}"] if dataset.test_lines else []
+        table.append([", ".join(names) or f"test row {row + 1}", number(float(surprise[row]))])
     return Section(
         "Which rows were surprising?",
         f"{notable:,} of {known:,} test rows lay over {_NOTABLE_SURPRISE} standard deviations "
@@ -95,11 +109,11 @@ def surprises(dataset: Dataset, evaluation: Evaluation) -> Section | None:
     )
 
 
-def intervals(dataset: Dataset, evaluation: Evaluation) -> Section | None:
+def intervals(dataset: Dataset, evaluation: Evaluation) -> Section:
     """Whether the 95% intervals hold 95% of the test values, target by target."""
     question = "Can the intervals be trusted?"
     if dataset.classes is not None:
-        return None
+        return calibration.probabilities(dataset, evaluation)
     if dataset.test is None or evaluation.test is None:
         return Section(question, "Unknown: no rows were held out to check them on.")
     count, inside = (~dataset.test.y.isnan()).sum(0), coverage(evaluation.test, dataset.test.y)
@@ -120,4 +134,5 @@ def intervals(dataset: Dataset, evaluation: Evaluation) -> Section | None:
     if dataset.is_binary:
         notes.append("The output is linear: neither it nor its interval is a class probability.")
     answer = f"{verdict}: the share of test values inside the 95% interval is {held}."
-    return Section(question, answer, notes, needs_attention=narrow)
+    section = Section(question, answer, notes, needs_attention=narrow)
+    return section.showing(calibration.draw_coverage(dataset, evaluation))

@@ -80,6 +80,7 @@ def _over_time(
 def _over_input(model: Any, dataset: Dataset, names: list[str]) -> tuple[Canvas, str]:
     parts = {"training rows": (dataset.train, GREY), "test rows": (dataset.test, ORANGE)}
     x = torch.cat([rows.x for rows, _ in parts.values() if rows is not None])
+    x = x[~x.isnan()]
     grid = torch.linspace(float(x.min()), float(x.max()), 200, dtype=x.dtype)
     prediction = model.predict(grid[:, None])
     canvas = Canvas(len(names), 1, panel_height=3.6)

@@ -68,8 +68,8 @@ def mse(guess: Entries, y: Entries) -> PerOutput:
     return observed_mean((y - guess).square(), y)
 
 
-def coverage(prediction: Prediction, y: Entries) -> PerOutput:
-    lower, upper = prediction.interval(LEVEL)
+def coverage(prediction: Prediction, y: Entries, level: float = LEVEL) -> PerOutput:
+    lower, upper = prediction.interval(level)
     return observed_mean((lower <= y) & (y <= upper), y)
 
 

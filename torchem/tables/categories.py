@@ -10,27 +10,35 @@ from torchem.tables import parsing
 from torchem.tables.frames import as_text, where
 from torchem.tables.names import nearest, tidy
 
-_MOST = 100
-_MOST_BY_DEFAULT = 20
+#: The most words of an input: one that is named, and one that is taken unasked.
+_MOST, _MOST_BY_DEFAULT = 100, 20
+#: A model that takes any number keeps the commonest that repeat, as many as fit in these limits.
+_MOST_KEPT, _MOST_CELLS = 1000, 30_000_000
+#: Stands for the rest.
+OTHER = "(other)"
 
 
-def suits(column: pd.Series, missing: Sequence[str]) -> bool:
+def suits(column: pd.Series, missing: Sequence[str], many: bool = False) -> bool:
     """Whether the words repeat as categories do, and names, notes and dates do not."""
     keys = parsing.labelled(column, missing).map(_key)
-    few = 2 <= keys.nunique() <= min(_MOST_BY_DEFAULT, len(keys) / 2)
-    return few and 2 * len(keys) >= len(column) and not parsing.has_dates(column)
+    few = 2 <= keys.nunique() <= min(len(keys) if many else _MOST_BY_DEFAULT, len(keys) / 2)
+    return few and (many or 2 * len(keys) >= len(column)) and not parsing.has_dates(column)
 
 
-def of(column: pd.Series, missing: Sequence[str]) -> list[str]:
+def of(column: pd.Series, missing: Sequence[str], many: bool = False) -> list[str]:
     # The commonest spelling comes last, and so names its category.
-    words = parsing.labelled(column, missing).value_counts(ascending=True).index
-    spellings = {_key(word): tidy(word) for word in words}
-    if len(spellings) > _MOST:
+    counts = parsing.labelled(column, missing).value_counts(ascending=True)
+    spellings = {_key(word): tidy(word) for word in counts.index}
+    if len(spellings) <= _MOST:
+        return [spellings[key] for key in sorted(spellings)]
+    if not many:
         raise TorchemError(
             f"{column.name!r} has {len(spellings):,} different words, past the limit of {_MOST} "
-            "categories. Leave it out of dataset.inputs."
+            "categories for one network. Leave it out, or use the automatic committee."
         )
-    return [spellings[key] for key in sorted(spellings)]
+    counts = counts.groupby(_key).sum().sort_values(ascending=False, kind="stable")
+    kept = counts[counts > 1].index[: min(_MOST_KEPT, max(_MOST, _MOST_CELLS // len(column)))]
+    return [spellings[key] for key in sorted(kept)] + [OTHER] * (len(kept) < len(counts))
 
 
 def read(column: pd.Series, known: Sequence[str], missing: Sequence[str]) -> np.ndarray:
@@ -38,6 +46,8 @@ def read(column: pd.Series, known: Sequence[str], missing: Sequence[str]) -> np.
     column, numbers = as_text(column), {_key(word): place for place, word in enumerate(known)}
     places = np.array([numbers.get(_key(cell), -1) for cell in column])
     present = (places >= 0) | column.index.isin(parsing.labelled(column, missing).index)
+    if known[-1] == OTHER:
+        places[places < 0] = len(known) - 1
     if len(unseen := column[present & (places < 0)]):
         warn(
             f"{where(unseen)}: training did not see "

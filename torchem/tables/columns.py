@@ -56,23 +56,33 @@ def find(frame: pd.DataFrame, wanted: Any, asker: str) -> list[str]:
 
 
 def default_inputs(
-    frame: pd.DataFrame, taken: Sequence[str | None], missing: Sequence[str]
+    frame: pd.DataFrame, taken: Sequence[str | None], missing: Sequence[str], gaps: bool
 ) -> tuple[list[str], list[str]]:
     """The columns that have no other role, and those left out as free text or too sparse."""
     free = [name for name in frame.columns if name not in taken]
-    unusable = [name for name in free if not _is_usable(frame[name], missing)]
+    unusable = [name for name in free if not _is_usable(frame[name], missing, gaps)]
     return [name for name in free if name not in unusable], unusable
 
 
-def _is_usable(column: pd.Series, missing: Sequence[str]) -> bool:
+def _is_usable(column: pd.Series, missing: Sequence[str], gaps: bool) -> bool:
     if parsing.is_text(column, missing):
-        return categories.suits(column, missing)
-    return not parsing.is_mostly_missing(column, missing)  # It would cost half of the rows.
+        return categories.suits(column, missing, gaps)
+    present = parsing.present_share(column, missing)
+    return present > 0 if gaps else present >= 0.5  # Or it would cost half of the rows.
 
 
 def time_like(frame: pd.DataFrame, targets: Sequence[str]) -> list[str]:
     others = [name for name in frame.columns if name not in targets]
-    return [name for name in others if _TIME_NAME.search(name) or parsing.has_dates(frame[name])]
+    return [name for name in others if _could_be_time(frame[name])]
+
+
+def _could_be_time(column: pd.Series) -> bool:
+    """Dates, or numbers under a name such as "day" that are in order."""
+    if parsing.has_dates(column) or not _TIME_NAME.search(str(column.name)):
+        return parsing.has_dates(column)
+    values = pd.to_numeric(column, errors="coerce").dropna()
+    steps = values.diff().dropna()
+    return len(steps) > 0 and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9
 
 
 def _pieces(text: str) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows
+from torchem.tables.schema import Schema
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Dataset:
     is_binary: bool = False
     #: False for a model that takes only x and y.
     gives_times: bool = True
+    #: For a table: each test row's line in the file, and how its columns were read.
+    test_lines: list[int] | None = None
+    schema: Schema | None = None
 
     @property
     def has_error_rate(self) -> bool:
@@ -40,8 +44,10 @@ class Dataset:
     def batch(self, rows: Rows) -> tuple[Any, ...]:
         """The rows as the arguments of a model's `fit`."""
         y = rows.y if self.classes is None else self.classes.for_model(rows.y)
-        timed = rows.times is not None and self.gives_times
-        return (rows.x, y, rows.times) if timed else (rows.x, y)
+        length = (
+            4 if rows.weights is not None else 2 + (rows.times is not None and self.gives_times)
+        )
+        return (rows.x, y, *rows[2:])[:length]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchem.core.arrays import as_inputs, as_targets, as_times, kind_of_times
+from torchem.core.arrays import as_inputs, as_targets, as_times, as_weights, kind_of_times
 from torchem.core.labels import Labels
 from torchem.core.prediction import Prediction, placed
 from torchem.errors import TorchemError, warn
@@ -18,15 +18,23 @@ from torchem.tables.schema import Schema
 
 
 class Training(NamedTuple):
-    #: The arguments of `fit` as arrays.
+    #: x, y, the times and the weights, as arrays or None.
     batch: tuple[Any, ...]
     #: As it stands before these rows, and after them.
     schema: Schema | None
     schema_after: Schema | None
+    #: For a frame, where each of the batch's rows stands in it.
+    places: np.ndarray | None = None
 
 
 def for_training(
-    x: Any, y: Any, times: Any = None, lags: int = 0, labels: Labels | None = None
+    x: Any,
+    y: Any,
+    times: Any = None,
+    weights: Any = None,
+    lags: int = 0,
+    labels: Labels | None = None,
+    gaps: bool = False,
 ) -> Training:
     """The targets stay as they came, since results take their shape and precision."""
     if is_frame(y) and labels and labels.exclusive and len(y.columns) > 1:
@@ -36,29 +44,35 @@ def for_training(
             raise TorchemError("lags needs x as a data frame, whose columns the model can name.")
         schema = None
         if is_frame(y):
-            schema = Schema(placeholders(as_inputs(x)[0].numel()), names_of(y), classes=labels)
-        return Training((x, y) if times is None else (x, y, times), schema, schema)
+            schema = Schema(
+                placeholders(as_inputs(x, gaps=gaps)[0].numel()), names_of(y), classes=labels
+            )
+        return Training((x, y, times, weights), schema, schema)
     table, targets = as_table(x), names_of(y)
     targets = ["y"] if labels and labels.exclusive and len(targets) > 1 else targets
-    schema = replace(_with_time(table, times, targets, lags), classes=labels)
-    rows = TableRows.read(schema, table, matrix(y, labels, len(table)), _times(times, table))
+    schema = replace(_with_time(table, times, targets, lags, gaps), classes=labels)
+    rows = TableRows.read(
+        schema, table, matrix(y, labels, len(table)), _times(times, table), _weights(weights, table)
+    )
     for note in rows.skipped():
         warn(note)
-    places, (inputs, _, when) = rows.alone()
+    places, (inputs, _, when, weights) = rows.alone()
     # Only dates tell the model to refuse numbers later.
     when = _taken(times, places) if kind_of_times(times) == "dates" else when
-    batch = (inputs, _taken(y, places), when)[: 2 + rows.timed]
-    return Training(batch, schema, schema.after(rows.in_order))
+    batch = inputs, _taken(y, places), when, weights
+    return Training(batch, schema, schema.after(rows.in_order), places)
 
 
-def _with_time(table: pd.DataFrame, times: Any, targets: list[str], lags: int) -> Schema:
+def _with_time(
+    table: pd.DataFrame, times: Any, targets: list[str], lags: int, gaps: bool
+) -> Schema:
     time = times if isinstance(times, str) else names_of(times)[0] if is_named(times) else None
     if lags and times is not None and time is None:
         raise TorchemError("With lags, give times as the name of a column of x, or as that column.")
     dates = None if isinstance(times, str) else kind_of_times(times) == "dates"
     # A column of numbers that is passed both in x and as the times is meant as both.
     inputs = [name for name in table if name != time or dates is False]
-    schema = Schema.of(table, inputs, targets=targets, time=time, dates=dates, lags=lags)
+    schema = Schema.of(table, inputs, targets=targets, time=time, dates=dates, lags=lags, gaps=gaps)
     if isinstance(times, str):
         schema = replace(schema, dates=schema.read_times(table)[1])
     return schema.as_series() if time or lags else schema
@@ -87,13 +101,13 @@ def takes(schema: Schema | None, x: Any) -> bool:
 
 
 def table_rows(
-    schema: Schema, x: Any, y: np.ndarray | None, times: Any, step: float = 1.0
+    schema: Schema, x: Any, y: np.ndarray | None, times: Any, weights: Any = None, step: float = 1.0
 ) -> TableRows:
     table = schema.renamed(as_table(x))
     schema = schema.for_table(table)
     if isinstance(times, str) and times in table:
         schema, times = replace(schema, time=times), None
-    return TableRows.read(schema, table, y, _times(times, table), step)
+    return TableRows.read(schema, table, y, _times(times, table), _weights(weights, table), step)
 
 
 def targets_of(schema: Schema | None, y: Any, x: Any = None) -> Any:
@@ -116,11 +130,15 @@ def matrix(y: Any, labels: Labels | None, rows: int) -> np.ndarray:
 
 
 def predicted(
-    schema: Schema | None, x: Any, times: Any, predict: Callable[[Tensor, Any], Prediction]
+    schema: Schema | None,
+    x: Any,
+    times: Any,
+    predict: Callable[[Tensor, Any], Prediction],
+    gaps: bool = False,
 ) -> Prediction:
     """`predict` takes checked inputs and times. A table's unusable rows come back as NaN."""
     if schema is None or not takes(schema, x):
-        inputs = as_inputs(x)
+        inputs = as_inputs(x, gaps=gaps)
         return predict(inputs, as_times(times, len(inputs)))
     rows = table_rows(schema, x, None, times)
     *parts, _ = rows.following()
@@ -136,6 +154,11 @@ def _unnamed(names: list[str]) -> bool:
 def _times(times: Any, table: pd.DataFrame) -> np.ndarray | None:
     when = None if isinstance(times, str) and times in table else as_times(times, len(table))
     return None if when is None else when.cpu().numpy()
+
+
+def _weights(weights: Any, table: pd.DataFrame) -> np.ndarray | None:
+    found = as_weights(weights, len(table))
+    return None if found is None else found.cpu().numpy()
 
 
 def _taken(values: Any, places: np.ndarray) -> Any:

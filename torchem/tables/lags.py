@@ -54,9 +54,10 @@ class Past:
     targets: list[list[float]] = field(default_factory=list)
     inputs: list[list[float]] = field(default_factory=list)
 
-    def inputs_for(self, rows: Readings) -> tuple[Tensor, np.ndarray]:
+    def inputs_for(self, rows: Readings, gaps: bool = False) -> tuple[Tensor, np.ndarray]:
         """The network's inputs for the usable rows that follow, and a mask of those rows."""
         x, usable = self._with_lags(rows)
+        usable |= gaps
         inputs = torch.from_numpy(x[usable].astype(np.int64 if x.dtype.kind in "iu" else float))
         if self.window is not None:
             before = inputs.new_tensor(self.inputs).reshape(-1, x.shape[1])
@@ -105,9 +106,9 @@ class Bookmark:
         """The past that these rows, none of them old, carry on from."""
         return self.latest if (rows.times > self.latest.time).all() else self.learned
 
-    def after(self, rows: Readings) -> "Bookmark":
+    def after(self, rows: Readings, gaps: bool = False) -> "Bookmark":
         past = self.before(rows)
-        learned = np.flatnonzero(past.inputs_for(rows)[1] & ~np.isnan(rows.y).all(1))
+        learned = np.flatnonzero(past.inputs_for(rows, gaps)[1] & ~np.isnan(rows.y).all(1))
         if not len(learned):
             return replace(self, latest=past.after(rows))
         head = rows.take(slice(learned[-1] + 1))

@@ -36,9 +36,9 @@ def numbers(column: pd.Series, missing: Sequence[str] = ()) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def is_mostly_missing(column: pd.Series, missing: Sequence[str]) -> bool:
+def present_share(column: pd.Series, missing: Sequence[str]) -> float:
     values, unread = _parse(column, missing)
-    return bool((unread | np.isfinite(values)).mean() < 0.5)
+    return float((unread | np.isfinite(values)).mean())
 
 
 def is_text(column: pd.Series, missing: Sequence[str]) -> bool:

@@ -31,6 +31,7 @@ class TableRows(NamedTuple):
     readings: Readings
     #: False where the times only keep the rows in order.
     timed: bool
+    weights: np.ndarray | None
 
     @classmethod
     def read(
@@ -39,10 +40,13 @@ class TableRows(NamedTuple):
         table: pd.DataFrame,
         y: np.ndarray | None = None,
         times: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
         step: float = 1.0,
     ) -> "TableRows":
         """Rows without times follow the bookmark: by number, or `step` apart if it has times."""
         x, bookmark = schema.read_inputs(table), schema.bookmark
+        if weights is None and y is not None and schema.weight in table:
+            weights = schema.read_weights(table)
         if y is None:
             lends = schema.lags and any(name in table for name in schema.targets)
             shape = len(x), len(schema.outputs)
@@ -53,7 +57,7 @@ class TableRows(NamedTuple):
         if times is None:
             last = bookmark.latest.time if bookmark and np.isfinite(bookmark.latest.time) else -1
             times = last + (step if schema.time else 1) * np.arange(1.0, len(x) + 1)
-        return cls(schema, table.index, Readings(x, y, times), timed)
+        return cls(schema, table.index, Readings(x, y, times), timed, weights)
 
     @property
     def in_order(self) -> Readings:
@@ -97,15 +101,19 @@ class TableRows(NamedTuple):
 
     def _part(self, places: np.ndarray, past: Past) -> Part:
         # A row whose inputs are unusable still lends its target to the rows after it.
-        inputs, usable = past.inputs_for(self.readings.take(places))
+        inputs, usable = past.inputs_for(self.readings.take(places), self.schema.gaps)
         _, y, times = self.readings.take(places[usable])
         when = torch.from_numpy(times) if self.timed else None
-        return Part(places[usable], Rows(inputs, torch.from_numpy(y).double(), when))
+        weights = None if self.weights is None else torch.from_numpy(self.weights[places[usable]])
+        return Part(places[usable], Rows(inputs, torch.from_numpy(y).double(), when, weights))
 
     def skipped(self) -> list[str]:
         """What to say of the rows that training cannot use."""
         schema, (x, _, times) = self.schema, self.readings
-        gaps = {name: gap for (name, _), gap in zip(schema.encoded, np.isnan(x).T)}
+        gaps = {
+            name: gap
+            for (name, _), gap in zip(schema.encoded, np.isnan(x).T & ~np.bool_(schema.gaps))
+        }
         gaps[str(schema.time)] = np.isnan(times) | gaps.get(str(schema.time), False)
         skipped = np.any([*gaps.values()], axis=0)
         worst = max(gaps, key=lambda name: gaps[name].sum())

@@ -9,6 +9,7 @@ import pandas as pd
 from torchem.core.labels import Labels
 from torchem.errors import TorchemError, listed
 from torchem.tables import categories, classes, parsing
+from torchem.tables.dates import refuse
 from torchem.tables.frames import LINE
 from torchem.tables.lags import Bookmark, Past, Readings
 from torchem.tables.names import loosely, nearest
@@ -32,6 +33,10 @@ class Schema:
     categories: dict[str, list[str]] = field(default_factory=dict)
     #: The inputs that hold dates, which count in days.
     dated_inputs: list[str] = field(default_factory=list)
+    #: The column that holds the rows' weights.
+    weight: str | None = None
+    #: Whether the model takes missing inputs, and categories of any number of words.
+    gaps: bool = False
     options: Options = AUTOMATIC
     #: Where a series stands. None for independent rows, and for a model of whole sequences.
     bookmark: Bookmark | None = None
@@ -44,7 +49,8 @@ class Schema:
         missing = roles.get("missing", [])
         worded = [name for name in inputs if parsing.is_text(table[name], missing)]
         dated = [name for name in worded if parsing.has_dates(table[name])]
-        words = {name: categories.of(table[name], missing) for name in worded if name not in dated}
+        worded, many = [name for name in worded if name not in dated], roles.get("gaps", False)
+        words = {name: categories.of(table[name], missing, many) for name in worded}
         return cls(inputs, categories=words, dated_inputs=dated, **roles)
 
     def as_series(self, window: int | None = None) -> "Schema":
@@ -52,7 +58,7 @@ class Schema:
         return replace(self, bookmark=Bookmark(Past(self.lags, window), Past(self.lags, window)))
 
     def after(self, rows: Readings) -> "Schema":
-        return replace(self, bookmark=self.bookmark and self.bookmark.after(rows))
+        return replace(self, bookmark=self.bookmark and self.bookmark.after(rows, self.gaps))
 
     @property
     def encoded(self) -> list[tuple[str, str]]:
@@ -90,7 +96,7 @@ class Schema:
 
     def renamed(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with its columns spelt as in training."""
-        names = [*self.inputs, *self.targets, *self.identifiers]
+        names = [*self.inputs, *self.targets, *self.identifiers, *filter(None, [self.weight])]
         free = [name for name in table.columns if name not in names]
         absent = [name for name in names if name not in table.columns]
         found = {one: loosely(one, absent) for one in free}
@@ -108,6 +114,12 @@ class Schema:
             return self._read(table, self.targets)
         found = required(table, self.targets)
         return np.hstack([classes.read(column, self.classes, self.missing) for column in found])
+
+    def read_weights(self, table: pd.DataFrame) -> np.ndarray:
+        (column,) = required(table, [str(self.weight)])
+        weights = parsing.numbers(column, self.missing)
+        refuse(column, ~(weights >= 0), "a weight, which is a number of at least 0")
+        return weights
 
     def read_times(self, table: pd.DataFrame) -> tuple[np.ndarray, bool]:
         """The times, and whether they were dates."""

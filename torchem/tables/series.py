@@ -37,6 +37,8 @@ def series_table(path: str, target: Any, **keys: Any) -> Source:
     asked = table.Request(path, target, **keys)
     if asked.lags:
         raise TorchemError("This model keeps its own memory of the past. Leave dataset.lags at 0.")
+    if asked.weight:
+        raise TorchemError("This model weighs every row alike. Leave dataset.weight out.")
     frame, split, schema, notes = replace(asked, time=asked.time or "row").read()
     time, sequence = asked.time, schema.sequence
     if sequence in (*schema.targets, *schema.inputs):

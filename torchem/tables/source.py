@@ -31,6 +31,7 @@ class Source:
     #: The number of each row's sequence; None for a single one.
     sequences: np.ndarray | None = None
     is_binary: bool = False
+    weights: torch.Tensor | None = None
 
     @property
     def final_schema(self) -> Schema:
@@ -42,14 +43,18 @@ class Source:
     def dataset(self, window: int | None = None) -> Dataset:
         x, y = torch.tensor(self.x), torch.tensor(self.y)
         x = x if window is None else windows(x, window)
-        rows = Rows(x, y, None if self.times is None else torch.tensor(self.times))
+        rows = Rows(x, y, None if self.times is None else torch.tensor(self.times), self.weights)
         schema, test = self.schema, torch.tensor(self.is_test)
         train, held = rows.take(~test), rows.take(test) if test.any() else None
         names = schema.features or ["constant"], schema.outputs
         found = Dataset(
             self.name, train, held, *names, classes=schema.classes, is_binary=self.is_binary
         )
-        return replace(found, is_series=self.times is not None, dates=bool(schema.dates))
+        if self.labels is not None:
+            found = replace(found, test_lines=self.labels.iloc[self.is_test, 0].tolist())
+        return replace(
+            found, schema=schema, is_series=self.times is not None, dates=bool(schema.dates)
+        )
 
     def in_sequences(self) -> SeriesDataset:
         """A sequence also ends where the rows pass between training and test."""

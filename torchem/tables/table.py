@@ -27,6 +27,7 @@ class Request:
     time: str | None = None
     sequence: str | None = None
     lags: int = 0
+    weight: str | None = None
     missing: Any = None
     split: str | None = "auto"
     test_fraction: float = 0.2
@@ -37,7 +38,7 @@ class Request:
     decimal: Any = None
     dayfirst: Any = None
 
-    def read(self) -> tuple[pd.DataFrame, str | None, Schema, list[str]]:
+    def read(self, gaps: bool = False) -> tuple[pd.DataFrame, str | None, Schema, list[str]]:
         """The table, its split column, the roles of the others, and what to say of them."""
         chosen = AUTOMATIC.changed({name: getattr(self, name) for name in NAMES})
         (frame, options), missing = read_with(self.path, chosen), as_list(self.missing)
@@ -46,12 +47,13 @@ class Request:
         else:
             split = self.split and find_one(frame, self.split, "dataset.split")
         sequence = self.sequence and find_one(frame, self.sequence, "dataset.sequence")
+        weight = self.weight and find_one(frame, self.weight, "dataset.weight")
         targets, notes = find(frame, self.target, "dataset.target"), []
         if not targets:
             raise TorchemError("dataset.target is empty. Name the column to predict.")
         clock = None if self.time in (None, "row") else _time_column(frame, self.time)
         same = [name for name in frame if clock and frame[name].equals(frame[clock])]
-        taken = [*targets, clock, split, sequence]
+        taken = [*targets, clock, split, sequence, weight]
         if clock is not None:
             dayfirst = dates.day_comes_first(frame[clock], options.dayfirst)
             options = replace(options, dayfirst=dayfirst)
@@ -59,7 +61,7 @@ class Request:
             notes.append(f"The time is read from {listed(same)} together.")
             taken += same
         if self.inputs is None:
-            names, unusable = default_inputs(frame, taken, missing)
+            names, unusable = default_inputs(frame, taken, missing, gaps)
             if unusable:
                 notes.append(
                     f"Left out, as free text, dates or mostly missing: {listed(unusable)}."
@@ -74,13 +76,23 @@ class Request:
                 "dataset.time to follow the target's level through time."
             )
         roles = {"targets": targets, "time": clock, "sequence": sequence, "missing": missing}
-        return frame, split, Schema.of(frame, names, options=options, **roles), notes
+        return (
+            frame,
+            split,
+            Schema.of(frame, names, options=options, weight=weight, gaps=gaps, **roles),
+            notes,
+        )
 
 
 def table(
-    path: str, target: Any, likelihood: str = "auto", classes: Any = None, **keys: Any
+    path: str,
+    target: Any,
+    likelihood: str = "auto",
+    classes: Any = None,
+    gaps: bool = False,
+    **keys: Any,
 ) -> Source:
-    """The arguments are the keys of `dataset=table`, and two of the model's."""
+    """The arguments are the keys of `dataset=table`, and what the model takes."""
     asked = Request(path, target, **keys)
     time, lags = asked.time, asked.lags
     if asked.sequence is not None:
@@ -88,7 +100,7 @@ def table(
             "This model takes one series. dataset.sequence is for model=latent or switching."
         )
     _check_lags(lags, time)
-    frame, split, schema, notes = asked.read()
+    frame, split, schema, notes = asked.read(gaps)
     found = classes_of(frame[schema.targets], likelihood, as_list(classes), schema.missing)
     if found is not None:
         notes.append(f"Classes: {listed(found.classes)}.")
@@ -117,16 +129,19 @@ def table(
             f"Column {split!r} puts test rows before the end of training. They are predicted from "
             "later weights and not learned, so their error is not that of a forecast."
         )
-    if gaps := int(np.isnan(y[:, : len(schema.targets)]).sum()):
-        notes.append(f"Missing target values: {gaps:,}. Their rows are kept.")
+    if unknown := int(np.isnan(y[:, : len(schema.targets)]).sum()):
+        notes.append(f"Missing target values: {unknown:,}. Their rows are kept.")
+    if gaps and (holes := int(np.isnan(x).any(1).sum())):
+        notes.append(f"{holes:,} of {len(x):,} rows have a missing input. They are kept.")
     labels = frame[schema.identifiers].iloc[kept].reset_index(allow_duplicates=True)
-    return Source(name_of(path), schema, x, y, is_test, times, labels, notes, rows.in_order)
+    source = Source(name_of(path), schema, x, y, is_test, times, labels, notes, rows.in_order)
+    return replace(source, weights=found_rows.weights)
 
 
 def _series_notes(rows: TableRows, kept: np.ndarray, x: np.ndarray) -> list[str]:
     schema, (inputs, _, times) = rows.schema, rows.readings
     notes = [f"The rows were sorted by {schema.time!r}."] * bool((np.diff(kept) < 0).any())
-    if early := int((np.isfinite(inputs).all(1) & np.isfinite(times)).sum()) - len(kept):
+    if (early := int((np.isfinite(inputs).all(1) & np.isfinite(times)).sum()) - len(kept)) > 0:
         notes.append(f"Rows at the start that serve only as lags: {early:,}.")
     return notes + [
         f"The input {name!r} only ever rises, like a row number. The network can use it as a "

@@ -1,6 +1,7 @@
 """`EMLoop`: expectation-maximisation as a LightningModule. One epoch is one iteration."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from numbers import Real
@@ -44,6 +45,11 @@ class EMLoop(LightningModule):
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return []
+
+    def parameters(self, recurse: bool = True) -> Iterator[torch.nn.Parameter]:
+        # For Lightning's summary. As a submodule, the network would be cast and moved.
+        network = getattr(self.model, "network", None)
+        return iter(()) if network is None else network.parameters()
 
     def configure_callbacks(self) -> Callback:
         return _EndOnException()
@@ -129,7 +135,7 @@ class EMLoop(LightningModule):
         return torch.device("cpu") if self.device.type == "mps" else self.device
 
     def _begin(self, batches: list[Any]) -> None:
-        timed = isinstance(batches[0], tuple | list) and len(batches[0]) == 3
+        timed = isinstance(batches[0], tuple | list) and len(batches[0]) >= 3
         drifts = getattr(self.model, "drift", False)
         if drifts and not timed and shuffles(self.trainer.train_dataloader):
             warn(

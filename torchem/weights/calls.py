@@ -15,7 +15,7 @@ from torchem.core.arguments import count
 from torchem.core.arrays import kind_of_times
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.labels import Labels
-from torchem.core.laws import Normal
+from torchem.core.laws import Law, Normal
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, placed
 from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError, warn
@@ -37,14 +37,16 @@ class _Setting:
         return self if model is None else getattr(model._settings, self._name)
 
     def __set__(self, model: "WeightModel", value: Any) -> None:
-        model._settings = Settings.checked(**model._settings.arguments() | {self._name: value})
+        model._change(self._name, value)
 
 
 class WeightModel(EMModel):
     network: nn.Module
     _settings: Settings
     method, likelihood, covariance, drift = _Setting(), _Setting(), _Setting(), _Setting()
-    standardize, adapt, warmup = _Setting(), _Setting(), _Setting()
+    standardize, adapt, warmup, noise = _Setting(), _Setting(), _Setting(), _Setting()
+    #: Whether NaN may mark a missing input.
+    _takes_gaps = False
 
     def fit(  # type: ignore[override]
         self,
@@ -56,6 +58,7 @@ class WeightModel(EMModel):
         progress: bool = True,
         *,
         lags: int = 0,
+        sample_weight: Any = None,
     ) -> Self:
         """Train from the network's present weights.
 
@@ -67,41 +70,64 @@ class WeightModel(EMModel):
             tol: The gain in nats per observed value that counts as none. 0 runs every iteration.
             progress: Whether to show a progress bar.
             lags: With a data frame, how many past values of the targets join the inputs.
+            sample_weight: How much each row counts. A weight of 2 is that row twice, and 0 none.
         """
-        found = self._for_training(x, y, times, lags and count("lags", lags))
-        return self._fit(found.batch, found.schema_after, max_iter, tol, progress)
+        found = self._for_training(x, y, times, sample_weight, lags and count("lags", lags))
+        self._fit(found.batch, found.schema_after, max_iter, tol, progress)
+        for state in self._states if found.places is not None else ():
+            assert state.left_out is not None
+            places = state.left_out.places.new_full((len(x),), -1)
+            places[found.places] = state.left_out.places
+            state.left_out = state.left_out._replace(places=places)
+        return self
+
+    @property
+    def left_out(self) -> Prediction:
+        """For each row of the last `fit`, a prediction made without that row and its copies."""
+        state = self._fitted()
+        if state.left_out is None:
+            raise TorchemError("left_out needs a finished fit(), by this release or a later one.")
+        places = state.left_out.places.cpu()
+        found = Prediction(self._left_out_law(places[places >= 0]), state.units.layout)
+        return placed([(found, (places >= 0).nonzero()[:, 0])], len(places))
 
     @torch.inference_mode(False)
     def predict(self, x: Any, times: Any = None) -> Prediction:
         """From the latest weights: at the given times, or else one step after the last row."""
         self._check_clock(times)
-        return given.predicted(self.schema, x, times, self._predict)
+        return given.predicted(self.schema, x, times, self._predict, self._takes_gaps)
 
     @torch.inference_mode(False)
-    def update(self, x: Any, y: Any = None, times: Any = None) -> OnlineFit:
+    def update(
+        self, x: Any, y: Any = None, times: Any = None, sample_weight: Any = None
+    ) -> OnlineFit:
         """Row by row, predict and then learn. Returns those predictions. Needs no `fit` first.
 
         After a fit on a table, a data frame that holds the targets and times needs no y or times.
         """
         if not self._has_started:
-            first = self._for_training(x, given.targets_of(None, y), times)
+            first = self._for_training(x, given.targets_of(None, y), times, sample_weight)
             self._start_cold(*first.batch)
             self.schema = self.schema or first.schema
-        rows = self._given(x, y, times)
+        rows = self._given(x, y, times, sample_weight)
         return self._update(rows) if isinstance(rows, Rows) else self._update_table(rows)
 
     @torch.inference_mode(False)
-    def smooth(self, x: Any, y: Any = None, times: Any = None) -> SmoothedFit:
+    def smooth(
+        self, x: Any, y: Any = None, times: Any = None, sample_weight: Any = None
+    ) -> SmoothedFit:
         """The weights' path through these rows and the fit along it. The model does not change."""
-        rows, places = self._alone(x, y, times)
+        rows, places = self._alone(x, y, times, sample_weight)
         return (
             self._smooth(rows) if places is None else placed([(self._smooth(rows), places)], len(x))
         )
 
     @torch.inference_mode(False)
-    def drift_report(self, x: Any, y: Any = None, times: Any = None) -> DriftReport:
+    def drift_report(
+        self, x: Any, y: Any = None, times: Any = None, sample_weight: Any = None
+    ) -> DriftReport:
         """Whether these rows drift, when, and in which layer. The model does not change."""
-        return self._drift_report(self._alone(x, y, times)[0])
+        return self._drift_report(self._alone(x, y, times, sample_weight)[0])
 
     def score_batch(self, batch: Any) -> Record:
         return self._score(self._alone(*joined([batch]))[0]) if self._has_started else {}
@@ -113,13 +139,23 @@ class WeightModel(EMModel):
     _smooth: Callable[..., SmoothedFit]
     _drift_report: Callable[..., DriftReport]
     _score: Callable[..., Record]
+    _left_out_law: Callable[..., Law]
     _has_started: Any
+    _states: Any
 
-    def _for_training(self, x: Any, y: Any, times: Any = None, lags: int = 0) -> given.Training:
-        settings, labels = self._settings, None
-        if settings.has_labels and (given.is_frame(x) or given.is_frame(y)):
-            labels = Labels.seen(y, settings.likelihood == "categorical", settings.classes)
-        return given.for_training(x, y, times, lags, labels)
+    def _change(self, name: str, value: Any) -> None:
+        self._settings = Settings.checked(**self._settings.arguments() | {name: value})
+
+    def _labels_in(self, y: Any) -> Labels | None:
+        settings = self._settings
+        exclusive = settings.likelihood == "categorical"
+        return Labels.seen(y, exclusive, settings.classes) if settings.has_labels else None
+
+    def _for_training(
+        self, x: Any, y: Any, times: Any, weights: Any, lags: int = 0
+    ) -> given.Training:
+        labels = self._labels_in(y) if given.is_frame(x) or given.is_frame(y) else None
+        return given.for_training(x, y, times, weights, lags, labels, self._takes_gaps)
 
     def _check_clock(self, times: Any) -> None:
         # Numbers may stand for days, as they do in a run from a table.
@@ -129,20 +165,24 @@ class WeightModel(EMModel):
         if kinds == (None, "dates"):
             raise TorchemError("The model was trained without times, so it counts rows, not dates.")
 
-    def _given(self, x: Any, y: Any, times: Any = None, follows: bool = True) -> Rows | TableRows:
+    def _given(
+        self, x: Any, y: Any, times: Any, weights: Any, follows: bool = True
+    ) -> Rows | TableRows:
         """Rows without times follow the last one learned, or else are numbered from the first."""
         self._check_clock(times)
         units, schema, y = self._fitted().units, self.schema, given.targets_of(self.schema, y, x)
         y = units.layout.labels.encode(y) if units.layout.labels else y
         if schema is None or not given.takes(schema, x):
-            return self._checked(Rows.checked(x, y, times))
+            return self._checked(Rows.checked(x, y, times, weights, self._takes_gaps))
         if schema.bookmark and not follows:
             schema = schema.as_series(schema.bookmark.latest.window)
-        return given.table_rows(schema, x, given.matrix(y, None, len(x)), times, units.time_step)
+        return given.table_rows(
+            schema, x, given.matrix(y, None, len(x)), times, weights, units.time_step
+        )
 
-    def _alone(self, x: Any, y: Any, times: Any = None) -> tuple[Rows, np.ndarray | None]:
+    def _alone(self, x: Any, y: Any, times: Any, weights: Any) -> tuple[Rows, np.ndarray | None]:
         """Rows that have only each other for a past, and a table's places of them."""
-        if isinstance(rows := self._given(x, y, times, follows=False), Rows):
+        if isinstance(rows := self._given(x, y, times, weights, follows=False), Rows):
             return rows, None
         rows.check(part := rows.alone())
         return self._shaped(part.rows), part.places
@@ -153,7 +193,7 @@ class WeightModel(EMModel):
         return self._checked(rows._replace(y=rows.y.reshape(len(rows.y), *shape)) if flat else rows)
 
     def _checked(self, rows: Rows) -> Rows:
-        if self.likelihood == "poisson":
+        if self._settings.has_counts:
             check_counts(rows.y)
         return rows.to(self._fitted().units.device)
 
@@ -187,7 +227,9 @@ class WeightModel(EMModel):
         assert schema is not None
         if bookmark:
             gaps = bookmark.gaps_after(times) if schema.time and rows.timed else bookmark.gaps
-            schema = replace(schema, bookmark=replace(bookmark.after(readings), gaps=gaps))
+            schema = replace(
+                schema, bookmark=replace(bookmark.after(readings, schema.gaps), gaps=gaps)
+            )
         self.schema = replace(schema, added_rows=schema.added_rows + len(times))
         return placed(parts, len(rows.index)) if parts else self._unpredicted(len(rows.index))
 

@@ -37,12 +37,13 @@ def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> FlatNetwork
     """The network as a function, once it is seen to map these inputs to these targets."""
     example = x[:3]
     try:
-        flat = FlatNetwork(network, example, split_frozen=True)
+        own = getattr(network, "as_function", None)
+        flat = own() if own else FlatNetwork(network, example, split_frozen=True)
     except (RuntimeError, TypeError, IndexError, ValueError) as error:
         raise TorchemError(
             f"The network fails on a batch of inputs of shape {tuple(example.shape)}: {error}"
         ) from error
-    if y is None:
+    if y is None or own:
         return flat
     shape, wanted = tuple(flat.output_shape), (len(example), *y.shape[1:])
     if not same_layout(shape, wanted):
@@ -55,7 +56,7 @@ def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> FlatNetwork
 
 
 def check_counts(y: Tensor) -> None:
-    refuse((y < 0) | (y % 1 > 0), y, "y", "likelihood='poisson' takes counts: 0, 1, 2, ...", None)
+    refuse((y < 0) | (y % 1 > 0), y, "y", "This likelihood takes counts: 0, 1, 2, ...", None)
 
 
 def warn_if_sorted(x: Tensor, y: Tensor, timed: bool) -> None:

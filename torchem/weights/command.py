@@ -13,9 +13,16 @@ from torchem.report.page import Section
 from torchem.tables.columns import as_list
 from torchem.tables.source import Source
 from torchem.tables.table import table
-from torchem.weights.committee import AnyWeights, weight_model
+from torchem.weights.committee import AnyWeights, Committee, weight_model
 from torchem.weights.report import findings, sections
 from torchem.weights.report.metrics import WeightEvaluation, evaluate
+from torchem.weights.settings import PARAMETERS
+
+#: Any other value of these settings speaks of one network.
+_FOR_ONE_NETWORK: dict[str, list[Any]] = {
+    **{"method": ["calibrated"], "covariance": ["auto"], "drift": ["auto", False], "warmup": [0]},
+    **{"standardize": [True], "structure": [{}], **{name: [None] for name in PARAMETERS}},
+}
 
 
 class WeightsCommand(Command):
@@ -23,21 +30,38 @@ class WeightsCommand(Command):
 
     def read_table(self, **keys: Any) -> Source:
         model = self.config["model"]
-        return table(likelihood=model["likelihood"], classes=model["classes"], **keys)
+        plain = all(model[key] in usual for key, usual in _FOR_ONE_NETWORK.items())
+        if (
+            model["members"] is None
+            and plain
+            and keys["time"] is None
+            and self.config["trainer"]["max_iter"]
+        ):
+            model["members"] = "auto"
+        gaps = model["members"] == "auto"
+        return table(likelihood=model["likelihood"], classes=model["classes"], gaps=gaps, **keys)
 
     def prepare(self, window: int | None = None) -> None:
-        config, is_series = self.config, self.source.times is not None
-        self.source = source = _with_likelihood(config["model"], self.source)
+        config, model, is_series = self.config, self.config["model"], self.source.times is not None
+        self.source = source = _with_likelihood(model, self.source)
+        model["members"] = 1 if model["members"] is None else model["members"]
+        model["drift"] = is_series if model["drift"] == "auto" else model["drift"]
+        if model["members"] == "auto":
+            config["network"] = {}
+            return super().prepare()
         super().prepare(window := modules.window_of(config["network"], is_series))
         if "window" in config["network"]:
             config["network"]["window"] = window
         sizes = source.x.shape[1], source.y.shape[1]
         config["network"] = modules.with_sizes(config["network"], *sizes)
-        if config["model"]["drift"] == "auto":
-            config["model"]["drift"] = is_series
 
     def build(self, settings: Config) -> AnyWeights:
-        return weight_model(modules.build(self.config["network"]), **settings)
+        settings = {key: value for key, value in settings.items() if value is not None}
+        if settings["members"] != "auto":
+            return weight_model(modules.build(self.config["network"]), **settings)
+        usual = {key for key, values in _FOR_ONE_NETWORK.items() if settings.get(key) in values}
+        left_out = usual - {"drift"} | {"members"}
+        return Committee(**{key: value for key, value in settings.items() if key not in left_out})
 
     @cached_property
     def evaluation(self) -> WeightEvaluation:

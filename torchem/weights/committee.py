@@ -1,4 +1,4 @@
-"""`Committee`: several copies of a network, each in its own mode, predicting as a mixture."""
+"""`Committee`: several networks, each in its own mode, predicting together."""
 
 import copy
 import warnings
@@ -10,36 +10,39 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchem.core.arguments import count
+from torchem.core.arguments import choice, count
+from torchem.core.arrays import check_observed
 from torchem.core.contract import DEFAULT_TOL, Record
-from torchem.core.plain import Plain, to_plain
+from torchem.core.labels import Labels, checked_classes
+from torchem.core.laws import Law, Mixture
+from torchem.core.plain import Plain, from_plain, to_plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
-from torchem.core.rows import Rows
+from torchem.core.rows import Rows, joined
 from torchem.core.tasks import is_spread, run_all
-from torchem.errors import TorchemWarning
+from torchem.errors import TorchemError, TorchemWarning
+from torchem.tables.frames import is_frame
+from torchem.tables.schema import Schema
+from torchem.weights.automatic.makeup import Makeup
 from torchem.weights.calls import WeightModel
+from torchem.weights.copies import Distinct
 from torchem.weights.drift_report import DriftReport
 from torchem.weights.model import StateSpaceModel
+from torchem.weights.settings import Settings
 from torchem.weights.state import State
 
 #: The chance, per row, that the best member changes. It keeps every member in play.
 SWITCHING = 0.02
 MOST_MEMBERS = 100
+#: The settings that a committee takes when it builds its own members.
+AUTOMATIC = ("likelihood", "classes", "noise", "drift", "adapt", "covariance")
 _RESETTABLE = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase, nn.Embedding)
-
-
-def _shared(name: str) -> Any:
-    """An attribute that is the same in all members."""
-
-    def change(committee: "Committee", value: Any) -> None:
-        for member in committee.members:
-            setattr(member, name, value)
-
-    return property(lambda committee: getattr(committee.members[0], name), change)
 
 
 def _mixed(name: str) -> Any:
     def mean(committee: "Committee") -> Any:
+        committee._fitted()
+        if committee._is_automatic and name in ("Q", "A", "mu", "Pi"):
+            return getattr(committee._leader, name)
         pairs = zip(committee.members, committee.shares.tolist(), strict=True)
         values = [getattr(member, name) * share for member, share in pairs]
         return sum(values[1:], values[0])
@@ -48,38 +51,100 @@ def _mixed(name: str) -> Any:
 
 
 class Committee(WeightModel):
-    """Works wherever a `StateSpaceModel` does, and takes its arguments.
+    """Several networks that predict together. It works wherever a `StateSpaceModel` does.
 
-    The first member trains `network` itself. The others train copies whose trainable weights are
-    drawn afresh from torch's random generator. After a fit the members weigh the same; online,
-    those that have lately predicted best weigh more. `smooth` gives the first member's weights and
-    innovations, and `drift_report` that of the member with the median evidence.
+    Without a network it builds its own members for the table, each of another kind, and weights
+    them by how well they predict left-out rows. It then takes missing inputs and categories of
+    many words, finds labels by itself, and drifts only if it is given times. Of the settings it
+    takes `likelihood`, `classes`, `noise`, `drift`, `adapt` and `covariance`.
+
+    With a network, the first member trains `network` itself. The others train copies whose
+    trainable weights are drawn afresh from torch's random generator. After a fit they weigh the
+    same; online, those that have lately predicted best weigh more.
+
+    Args:
+        network: The module to copy, if any.
+        members: How many: by default five copies, or as many kinds as the table has room for.
+        settings: The arguments of `StateSpaceModel`.
     """
 
-    def __init__(self, network: nn.Module, members: int = 5, **settings: Any) -> None:
-        first = StateSpaceModel(network, **settings)
-        copies = (_redrawn(network) for _ in range(count("members", members, MOST_MEMBERS) - 1))
-        self.members = [first, *(StateSpaceModel(other, **settings) for other in copies)]
+    state: Makeup | None
+
+    def __init__(
+        self, network: nn.Module | None = None, members: int | None = None, **settings: Any
+    ) -> None:
+        self._is_automatic = self._takes_gaps = network is None
+        self._count = 5 if members is None and network is not None else members
+        self._count = (
+            self._count if self._count is None else count("members", self._count, MOST_MEMBERS)
+        )
+        #: The models that it consists of. An automatic committee has them from its first fit on.
+        self.members: list[StateSpaceModel] = []
+        if network is None:
+            settings |= (
+                {"classes": checked_classes(settings["classes"])}
+                if settings.get("classes") is not None
+                else {}
+            )
+            self._asked = {
+                choice("A setting without a network", key, AUTOMATIC): value
+                for key, value in settings.items()
+            }
+            self._unfitted = StateSpaceModel(
+                nn.Linear(1, 1, device="meta"), **self._provisional()
+            )._settings
+            self._seed = int(torch.randint(2**31, (), device="cpu"))
+        else:
+            first = StateSpaceModel(network, **settings)
+            copies = (_redrawn(network) for _ in range((self._count or 1) - 1))
+            self.members = [first, *(StateSpaceModel(other, **settings) for other in copies)]
         super().__init__()
-        self.network = network
         #: Each member's share of the next prediction.
-        self.shares = torch.full((members,), 1 / members, dtype=torch.float64)
+        self.shares = _even(len(self.members))
         self._tol = DEFAULT_TOL
         self._data: tuple[Sequence[Any], torch.device | None] = (), None
 
-    schema, _settings = _shared("schema"), _shared("_settings")
-    chosen_covariance = _shared("chosen_covariance")
-    R, Q, trace_Q, input_relevance = map(_mixed, ("R", "Q", "trace_Q", "input_relevance"))
+    R, Q, trace_Q, A, mu, Pi = map(_mixed, ("R", "Q", "trace_Q", "A", "mu", "Pi"))
+    input_relevance = _mixed("input_relevance")
+
+    @property
+    def network(self) -> Any:  # type: ignore[override]
+        """The given network, or else that of the member with the largest share."""
+        return self._leader.network if self.members else None
+
+    @property
+    def chosen_covariance(self) -> str:
+        return self._leader.chosen_covariance
+
+    @property
+    def schema(self) -> Schema | None:
+        return self._schema
+
+    @schema.setter
+    def schema(self, schema: Schema | None) -> None:
+        self._schema = schema
+        for member in self.members:
+            member.schema = schema
 
     def settings(self) -> Plain:
-        return self.members[0].settings() | {"members": len(self.members)}
+        own = dict(self._asked) if self._is_automatic else self.members[0].settings()
+        return own | {"members": self._count}
 
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
+        x, y, *others = joined(batches)
+        if is_frame(x):
+            found = self._for_training(x, y, *others)
+            self.schema, batches = found.schema_after, [found.batch]
+        if self._is_automatic and not (self._has_started and self._fitted().run):
+            self._build_for(device, *joined(batches))
+        elif not (self._has_started and self._fitted().run):
+            # A refused fit must not cost the members what they had learned.
+            self.members = [copy.copy(member) for member in self.members]
         self._each(lambda member: member.begin(batches, device))
         self._data, self.observed_count = (batches, device), self.members[0].observed_count
+        self.schema = self.members[0].schema
         if not self.members[0].history:
-            self.history, self.converged = [], False
-            self.shares = torch.full_like(self.shares, 1 / len(self.members))
+            self.history, self.converged, self.shares = [], False, _even(len(self.members))
 
     def iterate(self, tol: float = DEFAULT_TOL) -> Record:
         self._tol = tol
@@ -99,11 +164,14 @@ class Committee(WeightModel):
         else:
             for member in busy:
                 member.iterate(self._tol)
-        return _mean([member.history[-1] for member in self.members])
+        return _mean([member.history[-1] for member in self._comparable])
 
     def end(self) -> None:
-        for member in self.members:
-            member.end()
+        trainer = self.members[0]._trainer if self.members else None
+        self._each(StateSpaceModel.end)
+        if self.state is not None and trainer is not None and self._has_started:
+            self.state = self.state.judged(self.members, trainer.distinct)  # type: ignore[arg-type]
+            self.shares = self.state.stacked  # type: ignore[assignment]
         self._data = (), None
 
     def state_dict(self) -> Plain:
@@ -111,15 +179,106 @@ class Committee(WeightModel):
         return super().state_dict() | {"shares": self.shares, "members": members}
 
     def load_state_dict(self, state: Plain) -> None:
+        if makeup := from_plain(Makeup, state.get("state")):
+            self._build(makeup)
+        first = self.members[0] if self.members else self
         for member, own in zip(self.members, state["members"], strict=True):
-            if member.network is not self.network:
-                member.network.load_state_dict(self.network.state_dict())
+            if member is not first and not makeup:
+                member.network.load_state_dict(first.network.state_dict())
             member.load_state_dict(own)
-        super().load_state_dict({"state": None, "schema": to_plain(self.schema)} | state)
+        super().load_state_dict({"state": None, "schema": to_plain(first.schema)} | state)
         self.shares = state["shares"].cpu()
 
+    def _contents(self) -> Plain:
+        return super()._contents() | ({"network": None} if self._is_automatic else {})
+
     def _forget(self) -> None:
-        self._each(StateSpaceModel._forget)
+        for member in self.members:
+            member._forget()
+
+    def _provisional(self) -> Plain:
+        """An automatic committee's settings before the data have had their say."""
+        usual = {
+            "drift": False,
+            "likelihood": "categorical" if self._asked.get("classes") else "gaussian",
+        }
+        return usual | {
+            key: value for key, value in self._asked.items() if value not in ("auto", None)
+        }
+
+    def _labels_in(self, y: Any) -> Labels | None:
+        if not self._is_automatic:
+            return super()._labels_in(y)
+        likelihood, classes = self._asked.get("likelihood", "auto"), self._unfitted.classes
+        if likelihood == "auto":
+            return Labels.found(y, classes)
+        exclusive = self._unfitted.likelihood == "categorical"
+        return Labels.seen(y, exclusive, classes) if self._unfitted.has_labels else None
+
+    def _build_for(
+        self, device: torch.device | None, x: Any, y: Any, times: Any, weights: Any
+    ) -> None:
+        labels, asked = self._labels_in(y), self._provisional()
+        drift = asked["drift"] if "drift" in self._asked else times is not None
+        rows = Rows.checked(x, labels.encode(y) if labels else y, times, weights, gaps=True)
+        rows = Distinct.of(rows.to(device or rows.y.device), merge=not drift).rows
+        check_observed(rows.y)
+        likelihood = self._unfitted.likelihood
+        if labels:
+            likelihood = "categorical" if labels.exclusive else "bernoulli"
+        self._build(Makeup.of(rows, likelihood, labels, drift, self._count))
+        generator = torch.Generator().manual_seed(self._seed)
+        for member in self.members:
+            member.network.draw_weights(rows.x.reshape(len(rows.x), -1).double(), generator)  # type: ignore[operator]
+
+    def _build(self, makeup: Makeup) -> None:
+        self.state, self.members = makeup, [*makeup.members(**self._provisional())]
+        self.schema, self.shares = self.schema, _even(len(self.members))
+
+    def _change(self, name: str, value: Any) -> None:
+        if self._is_automatic:
+            self._unfitted = Settings.checked(**self._unfitted.arguments() | {name: value})
+            self._asked = self._asked | {
+                choice("A setting without a network", name, AUTOMATIC): value
+            }
+        for member in self.members if name == "adapt" or not self._is_automatic else ():
+            member._change(name, value)
+
+    @property
+    def _settings(self) -> Settings:  # type: ignore[override]
+        return self.members[0]._settings if self.members else self._unfitted
+
+    @property
+    def _comparable(self) -> list[StateSpaceModel]:
+        """The members whose figures are in the targets' own units."""
+        return [member for member in self.members if not member._setup.log]
+
+    @property
+    def _leader(self) -> StateSpaceModel:
+        if not self._is_automatic:
+            return self.members[0]
+        shares = dict(zip(self.members, self.shares.tolist(), strict=True))
+        return (
+            max(self._comparable, key=lambda member: shares[member], default=None)
+            or self._untrained()
+        )
+
+    @property
+    def _states(self) -> list[State]:
+        return [member._fitted() for member in self.members]
+
+    def _together(self, laws: Sequence[Law], shares: Tensor) -> Law:
+        law = Mixture(laws, shares.to(laws[0].mean).expand(len(laws[0].mean), -1).T)
+        return (
+            self.state.calibration.apply(law, self.likelihood == "categorical")
+            if self.state
+            else law
+        )
+
+    def _left_out_law(self, rows: slice | Tensor) -> Law:
+        shares = self.state.stacked if self.state else None
+        laws = [member._left_out_law(rows) for member in self.members]
+        return self._together(laws, _even(len(laws)) if shares is None else shares)
 
     def _label(self) -> str:
         return f"{len(self.members)} members, {self.members[0]._label()}"
@@ -128,17 +287,23 @@ class Committee(WeightModel):
         return all(member.converged for member in self.members)
 
     def _fitted(self) -> State:
-        return self.members[0]._fitted()
+        return self.members[0]._fitted() if self.members else self._untrained()
 
     @property
     def _has_started(self) -> bool:
-        return self.members[0]._has_started
+        return bool(self.members) and self.members[0]._has_started
 
-    def _start_cold(self, x: Any, y: Any, times: Any = None) -> None:
-        self._each(lambda member: member._start_cold(x, y, times))
+    def _start_cold(self, *batch: Any) -> None:
+        if self._is_automatic:
+            raise TorchemError(
+                "A committee without a network builds its members from a table. Call fit() on some "
+                "rows first, or give it a network."
+            )
+        self._each(lambda member: member._start_cold(*batch))
 
     def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
-        return Prediction.mixture([one._predict(x, times) for one in self.members], self.shares)
+        each = [member._predict(x, times) for member in self.members]
+        return Prediction(self._together([one._law for one in each], self.shares), each[0]._layout)
 
     def _update(self, rows: Rows) -> OnlineFit:
         each: list[OnlineFit] = self._each(lambda member: member._update(rows))
@@ -150,16 +315,20 @@ class Committee(WeightModel):
         shares = torch.empty_like(scores)
         for row in rows.in_time_order()[1].argsort().tolist():
             shares[row] = self.shares
-            if learned[row]:
+            # The shares that stacking gave hold for as long as the data stay as they were.
+            if learned[row] and (self.drift or not self._is_automatic):
                 posterior = (self.shares.log() + scores[row]).softmax(0)
                 self.shares = (1 - SWITCHING) * posterior + SWITCHING / len(each)
-        law = Prediction.mixture(each, shares)._law
+        law = self._together([fit._law for fit in each], shares)
         return OnlineFit(law, first._layout, first._y, first.learned)
 
     def _smooth(self, rows: Rows) -> SmoothedFit:
-        first, *_ = each = [member._smooth(rows) for member in self.members]
+        each = [member._smooth(rows) for member in self.members]
+        first = each[self.members.index(self._leader)]
         own = first.weights, first.innovations, first.innovation_variance
-        return SmoothedFit(Prediction.mixture(each, self.shares)._law, first._layout, *own)
+        return SmoothedFit(
+            self._together([fit._law for fit in each], self.shares), first._layout, *own
+        )
 
     def _drift_report(self, rows: Rows) -> DriftReport:
         reports = [member._drift_report(rows) for member in self.members]
@@ -167,7 +336,7 @@ class Committee(WeightModel):
 
     def _score(self, rows: Rows) -> Record:
         """The members' mean error, which the mixture's does not exceed."""
-        return _mean([member._score(rows) for member in self.members])
+        return _mean([member._score(rows) for member in self._comparable])
 
     def _each(self, call: Callable[[StateSpaceModel], Any]) -> list[Any]:
         """Call every member. What they say of the data is the same, so only the first says it."""
@@ -191,6 +360,10 @@ def _iterated(data: tuple[Any, Any], tol: float, member: StateSpaceModel) -> Pla
     member.begin(*data)
     member.iterate(tol)
     return member.state_dict()
+
+
+def _even(members: int) -> Tensor:
+    return torch.ones(members, dtype=torch.float64, device="cpu") / members
 
 
 def _mean(records: Sequence[Record]) -> Record:

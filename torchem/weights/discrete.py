@@ -15,7 +15,7 @@ _NEWTON_STEPS, _LONGEST_STEP = 25, 2.0
 
 
 class Discrete(Likelihood):
-    has_noise = False
+    has_noise = is_continuous = False
 
     def variance(self, mean: Rows) -> Rows:
         return mean * (1 - mean)
@@ -47,8 +47,8 @@ class Bernoulli(Discrete):
     def mean(self, f: Rows) -> Rows:
         return f.sigmoid()
 
-    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
-        return float(logsigmoid(f * (2 * y - 1))[~y.isnan()].sum())
+    def log_densities(self, f: Rows, y: Rows, R: Tensor) -> Rows:
+        return logsigmoid(f * (2 * y - 1))
 
 
 class Categorical(Discrete):
@@ -67,8 +67,8 @@ class Categorical(Discrete):
     def contrast(self, jacobians: Tensor) -> Tensor:
         return jacobians - jacobians.mean(-2, keepdim=True)
 
-    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
-        return float((f.log_softmax(-1) * y)[~y.isnan()].sum())
+    def log_densities(self, f: Rows, y: Rows, R: Tensor) -> Rows:
+        return f.log_softmax(-1) * y
 
 
 class Poisson(Discrete):
@@ -78,8 +78,30 @@ class Poisson(Discrete):
     def variance(self, mean: Rows) -> Rows:
         return mean
 
-    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
-        return float((y * f - f.exp() - (y + 1).lgamma())[~y.isnan()].sum())
+    def log_densities(self, f: Rows, y: Rows, R: Tensor) -> Rows:
+        return y * f - f.exp() - (y + 1).lgamma()
 
     def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
         return Counts(f, V.diagonal(dim1=1, dim2=2))
+
+
+class NegativeBinomial(Poisson):
+    """Counts with the variance μ + R·μ²: Poisson counts whose rate itself varies."""
+
+    has_noise = True
+
+    def quadratic(self, f: Rows, y: Rows, R: Tensor) -> Quadratic:
+        L, e = super().quadratic(f, y, R)
+        root = (1 - self.noise_share(f, R)).clamp(min=1e-300).sqrt()
+        return Quadratic(L * root, e * root)
+
+    def noise_share(self, f: Rows, R: Tensor) -> Rows:
+        return (f.clamp(max=30) + R.diagonal().log()).sigmoid()
+
+    def log_densities(self, f: Rows, y: Rows, R: Tensor) -> Rows:
+        size, odds = 1 / R.diagonal().clamp(min=1e-7), f + R.diagonal().clamp(min=1e-7).log()
+        ways = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
+        return ways + y * logsigmoid(odds) + size * logsigmoid(-odds)
+
+    def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
+        return Counts(f, V.diagonal(dim1=1, dim2=2), R.diagonal(dim1=-2, dim2=-1))

@@ -8,14 +8,13 @@ from torch import Tensor
 
 from torchem.numerics.gaussian import diagonal
 from torchem.weights.e_step.problem import Expectations, Parameters, Problem
-from torchem.weights.e_step.smoothing import Path
 from torchem.weights.m_step import drift_test
 from torchem.weights.m_step.calibrated import Calibrated
 from torchem.weights.m_step.method import Method
 from torchem.weights.m_step.sampled import spread_rows
 from torchem.weights.sizing import EXACT, Size
 
-PERIODS, PROBE_ROWS, NOISE_ROUNDS = 50, 256, 3
+PERIODS, PROBE_ROWS = 50, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +60,10 @@ def drift_report(
     Q, evidence = drift_test.most_likely(exact.problem, static, "tensor")
     in_order = drift_test.order_score(exact.problem, static, "tensor") >= drift_test.SOME_ORDER
     drifts = in_order and evidence > drift_test.LEAST_EVIDENCE
+    if isinstance(method, Calibrated) and exact.problem is problem and path.ndim == 2:
+        # The model's own drift is judged as at the end of its fit.
+        own = found.log_likelihood - static.log_likelihood
+        drifts, evidence = drifts or own > drift_test.LEAST_EVIDENCE, max(evidence, own)
     if drifts and path.ndim == 1:
         # The model was fitted on other rows, or told that there is no drift.
         parameters = static.parameters._replace(Q=Q)
@@ -78,8 +81,8 @@ def drift_report(
 
 
 def _static_fit(method: Method, found: Expectations) -> tuple[Calibrated, Expectations]:
-    """The best fit with Q = 0. Linearised along a moving path, even that would follow drift."""
-    problem, (R, _, _, mu, Pi) = method.problem, found.parameters
+    """The best fit with Q = 0."""
+    problem, (R, _, _, mu, Pi, shape) = method.problem, found.parameters
     if problem.form not in EXACT:
         size = Size(len(problem.y), problem.y.shape[1], problem.network.size)
         rows = spread_rows(problem, 2 * size.sample_rows)
@@ -89,14 +92,8 @@ def _static_fit(method: Method, found: Expectations) -> tuple[Calibrated, Expect
         mu, Pi = torch.zeros_like(mu), problem.pooled(mu.square() + diagonal(Pi), "tensor")
         Pi = Pi / problem.pooled(torch.ones_like(Pi), "tensor")
     exact = Calibrated(problem, {"R": "diagonal"})
-    parameters = Parameters(R, torch.zeros_like(mu), None, mu, diagonal(Pi))
-    path: Path = found.path if found.path.ndim == 1 else found.path.mean(0)
-    static = exact.path_under(parameters, path, -torch.inf)
-    for _ in range(NOISE_ROUNDS):
-        if problem.likelihood.has_noise:
-            parameters = parameters._replace(R=exact.next_R(static))
-        static = exact.path_under(parameters, static.path, torch.inf)
-    return exact, static
+    parameters = Parameters(R, torch.zeros_like(mu), None, mu, diagonal(Pi), shape)
+    return exact, exact.static_fit(parameters, found.path)
 
 
 def _changes(problem: Problem, parameters: Parameters, weights: Tensor, moving: Tensor) -> Tensor:

@@ -43,14 +43,24 @@ class Quadratic(NamedTuple):
 class Likelihood(ABC):
     """NaN in y marks a missing entry. R is ignored unless `has_noise`."""
 
-    #: Whether R is a parameter, and the targets can therefore be scaled.
+    #: Whether R is a parameter.
     has_noise = True
+    #: Whether the targets are measured on a scale, which the model may change.
+    is_continuous = True
 
     @abstractmethod
     def quadratic(self, f: Rows, y: Rows, R: Tensor) -> Quadratic: ...
 
     @abstractmethod
-    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float: ...
+    def log_densities(self, f: Rows, y: Rows, R: Tensor) -> Rows:
+        """Parts that add up to each row's log-density. Any value will do for a missing entry."""
+
+    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
+        return float(self.log_densities(f, y, R)[~y.isnan()].sum())
+
+    def noise_share(self, f: Rows, R: Tensor) -> Rows:
+        """The part of each entry's variance that grows with R."""
+        return torch.ones_like(f)
 
     @abstractmethod
     def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
@@ -85,11 +95,10 @@ class Gaussian(Likelihood):
         whitening = inverse_factor(padded) * both
         return Quadratic(whitening, (whitening @ error[..., None])[..., 0])
 
-    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
+    def log_densities(self, f: Rows, y: Rows, R: Tensor) -> Rows:
         L, e = self.quadratic(f, y, R)
-        scales = (L if L.ndim == 2 else L.diagonal(dim1=1, dim2=2))[~y.isnan()]
-        constant = len(scales) * math.log(2 * math.pi) / 2
-        return float(scales.log().sum() - e.square().sum() / 2) - constant
+        scales = L if L.ndim == 2 else L.diagonal(dim1=1, dim2=2)
+        return scales.log() - (e.square() + math.log(2 * math.pi)) / 2
 
 
 class StudentT(Likelihood):
@@ -109,14 +118,44 @@ class StudentT(Likelihood):
         whitening = (weight / noise).sqrt().nan_to_num()
         return Quadratic(whitening, whitening * error.nan_to_num())
 
-    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
+    def log_densities(self, f: Rows, y: Rows, R: Tensor) -> Rows:
         scale = R.diagonal().sqrt()
-        each = student_log_density((y - f) / scale, self.degrees) - scale.log()
-        return float(each[~y.isnan()].sum())
+        return student_log_density((y - f) / scale, self.degrees) - scale.log()
 
     def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
         variance = _own(V + R * self.degrees / (self.degrees - 2))
         return Student(scaling.undo(f), variance * scaling.scale.square(), self.degrees)
+
+
+class PerRow(NamedTuple):
+    """A likelihood for given rows, each with its own weight and its own size of noise."""
+
+    likelihood: Likelihood
+    weights: Float[Tensor, " rows"] | None = None
+    #: Factors on the noise's standard deviations.
+    spreads: Rows | None = None
+
+    def quadratic(self, f: Rows, y: Rows, R: Tensor, V: Doubt | None = None) -> Quadratic:
+        """With V, the one that a filter absorbs."""
+        likelihood, weights, spreads = self
+        if spreads is not None:
+            f, y = f / spreads, y / spreads
+            V = None if V is None else V / (spreads[:, None] * spreads[..., None])
+        L, e = likelihood.quadratic(f, y, R) if V is None else likelihood.online(f, V, y, R)
+        if spreads is not None:
+            L = L / (spreads if L.ndim == 2 else spreads[:, None])
+        if weights is not None:
+            root = weights.sqrt()[:, None]
+            L, e = L * (root if L.ndim == 2 else root[..., None]), e * root
+        return Quadratic(L, e)
+
+    def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
+        likelihood, weights, spreads = self
+        if weights is None and spreads is None:
+            return likelihood.log_prob(f, y, R)
+        spreads = torch.ones_like(f) if spreads is None else spreads
+        each = likelihood.log_densities(f / spreads, y / spreads, R) - spreads.log()
+        return float((each if weights is None else each * weights[:, None])[~y.isnan()].sum())
 
 
 def _own(V: Doubt) -> Rows:

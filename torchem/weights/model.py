@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchem.core.arrays import kind_of_times
 from torchem.core.contract import Record
 from torchem.core.labels import Labels
+from torchem.core.laws import Law
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
 from torchem.core.rows import Rows, joined
@@ -20,10 +21,12 @@ from torchem.numerics.jacobians.flat import trainable
 from torchem.tables.frames import is_frame
 from torchem.weights import checks
 from torchem.weights.calls import WeightModel
+from torchem.weights.copies import Distinct
 from torchem.weights.drift_report import DriftReport, drift_report
 from torchem.weights.e_step.problem import Expectations
 from torchem.weights.likelihoods import Likelihood
 from torchem.weights.m_step.method import Method
+from torchem.weights.noise import per_row
 from torchem.weights.posterior import Posterior
 from torchem.weights.settings import LIKELIHOODS, Settings
 from torchem.weights.setup import Setup
@@ -49,6 +52,7 @@ class StateSpaceModel(WeightModel):
         classes: The labels, in the order of the outputs, where the first rows may not show all.
         adapt: How `update` adapts Q and R.
         warmup: The rows on which `update` first back-propagates, when there was no `fit`.
+        noise: "varying" lets the size of the noise follow the prediction and the inputs.
         R, Q, A, mu, Pi: Starting values: a number, a vector or a matrix each.
         structure: How each of those is learned, such as `{"R": "fixed", "Q": "scalar"}`.
 
@@ -70,6 +74,7 @@ class StateSpaceModel(WeightModel):
         classes: Sequence[Any] | None = None,
         adapt: str = "em",
         warmup: int = 0,
+        noise: str = "constant",
         R: Any = None,
         Q: Any = None,
         A: Any = None,
@@ -117,13 +122,12 @@ class StateSpaceModel(WeightModel):
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         setup, found = self._setup, self._for_training(*joined(batches))
         rows, labels = setup.first_rows(*found.batch)
-        rows, _ = rows.to(device or rows.y.device).in_time_order()
-        self._trainer = BatchTrainer(setup, self.state, rows, labels)
+        self._trainer = BatchTrainer(setup, self.state, rows.to(device or rows.y.device), labels)
         self.observed_count = int((~rows.y.isnan()).sum())
         if self._trainer.state is not self.state:
             self.history, self.converged = [], False
             self.schema = found.schema_after if is_frame(batches[0][0]) else self.schema
-            self._take(self._trainer.state, labels, *found.batch[2:])
+            self._take(self._trainer.state, labels, found.batch[2])
 
     def e_step(self) -> Expectations | None:
         return self._running.e_step()
@@ -133,8 +137,11 @@ class StateSpaceModel(WeightModel):
 
     def end(self) -> None:
         trainer, self._trainer = self._trainer, None
-        if trainer is not None:
-            trainer.end()
+        if trainer is not None and (found := trainer.end()) is not None:
+            self._calibrate(trainer, found)
+
+    def _calibrate(self, trainer: BatchTrainer, found: Expectations) -> None:
+        trainer.state.calibration = trainer.calibration(found)
 
     def load_state_dict(self, state: Plain) -> None:
         super().load_state_dict(state)
@@ -159,8 +166,8 @@ class StateSpaceModel(WeightModel):
 
     # The calls of `WeightModel`, on checked rows.
 
-    def _start_cold(self, x: Any, y: Any, times: Any = None) -> None:
-        rows, labels = self._setup.first_rows(x, y, times)
+    def _start_cold(self, x: Any, y: Any, times: Any, weights: Any) -> None:
+        rows, labels = self._setup.first_rows(x, y, times, weights)
         self._take(cold_state(self._setup, rows, labels), labels, times)
 
     def _take(self, state: State, labels: Labels | None, times: Any = None) -> None:
@@ -174,9 +181,19 @@ class StateSpaceModel(WeightModel):
         if times is not None:
             ahead = ((times.to(ahead) - posterior.last_time) / units.time_step).clamp(min=0)
         network = setup.function(self._fitted(), x)
-        f, V = posterior.output_moments(network, network.encode(x), ahead)
-        law = setup.likelihood.law(f, V, posterior.parameters.R, units.targets)
-        return Prediction(law, units.layout)
+        (R, *_, shape), x = posterior.parameters, network.encode(x)
+        f, V = posterior.output_moments(network, x, ahead)
+        R = per_row(R, None if shape is None else shape.factors(f, network.plain(x)))
+        return Prediction(setup.law(self._fitted(), f, V, R), units.layout)
+
+    def _left_out_law(self, rows: slice | Tensor) -> Law:
+        state = self._fitted()
+        assert state.left_out is not None
+        return self._setup.law(state, *state.left_out.take(rows))
+
+    @property
+    def _states(self) -> list[State]:
+        return [self._fitted()]
 
     def _update(self, rows: Rows) -> OnlineFit:
         if self._trainer is not None:
@@ -186,8 +203,7 @@ class StateSpaceModel(WeightModel):
     def _smooth(self, rows: Rows) -> SmoothedFit:
         rows, restore = rows.in_time_order()
         method, found, _ = self._path_through(rows)
-        P = self._posterior.uncertainty
-        return smoothed_fit(method.problem, found, P, self._units, restore)
+        return smoothed_fit(self._setup, self._fitted(), method.problem, found, restore)
 
     def _drift_report(self, rows: Rows) -> DriftReport:
         method, found, times = self._path_through(rows.in_time_order()[0])
@@ -197,9 +213,11 @@ class StateSpaceModel(WeightModel):
         """The method, its result, and the times of these sorted rows."""
         setup, posterior = self._setup, self._posterior
         times = rows.clock(posterior.first_time, self._units.time_step)
-        method = setup.method(setup.problem(self._fitted(), rows, times, setup.form_for(rows)))
+        weighed = Distinct.of(rows, merge=False).rows
+        method = setup.method(setup.problem(self._fitted(), weighed, times, setup.form_for(rows)))
         # On the training rows, going further than the fit would undo its choice of where to stop.
-        enough = posterior.objective if rows.matches(posterior.fingerprint) else math.inf
+        reached = -math.inf if posterior.parameters.is_static else posterior.objective
+        enough = reached if rows.matches(posterior.fingerprint) else math.inf
         start = posterior.sketched_path(method.path_times(times))
         return method, method.path_under(posterior.parameters, start, enough), times
 
@@ -243,7 +261,7 @@ class StateSpaceModel(WeightModel):
 
     @property
     def input_relevance(self) -> Tensor:
-        """Each input's share of the first layer's prior spread. Useless inputs are near zero."""
+        """Each input's share in moving the outputs. Useless inputs are near zero."""
         if (relevance := self._posterior.relevance) is None:
             raise TorchemError(
                 "Input relevance needs a finished fit() of a network whose inputs go straight "
@@ -253,8 +271,9 @@ class StateSpaceModel(WeightModel):
 
     @property
     def R(self) -> Tensor:
-        """The noise covariance, in the targets' units."""
-        R = self._posterior.parameters.R * self._units.noise_scale
+        """The noise covariance, in the targets' units. Where it varies, its mean in training."""
+        R, *_, shape = self._posterior.parameters
+        R = per_row(R, shape and shape.average) * self._units.noise_scale
         return dense(self._as_given("R", R)).to(self._units.layout.dtype)
 
     @property

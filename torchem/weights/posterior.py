@@ -74,7 +74,7 @@ class Posterior(NamedTuple):
 
     def output_moments(self, network: FlatNetwork, x: Tensor, ahead: Tensor) -> tuple[Rows, Doubt]:
         """The mean and covariance of f(x, θ), each row `ahead` time steps after the last."""
-        _, Q, A, _, _ = self.parameters
+        _, Q, A, *_ = self.parameters
         if A is None:
             return _moments(network, self.mean, self.uncertainty, Q, x, ahead)
         means = ahead.new_empty(len(x), network.outputs)
@@ -105,7 +105,7 @@ def _moments(
 def noise_of(problem: Problem, expectations: Expectations) -> Tensor:
     """R. Where the likelihood has none, the mean variance of the targets given the outputs."""
     likelihood = problem.likelihood
-    if not isinstance(likelihood, Discrete):
+    if not isinstance(likelihood, Discrete) or likelihood.has_noise:
         return expectations.parameters.R
     variances = likelihood.variance(likelihood.mean(expectations.outputs))
     return variances.mean(0).clamp(min=1e-12).diag()

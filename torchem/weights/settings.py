@@ -13,7 +13,7 @@ from torchem.core.labels import Label, checked_classes
 from torchem.core.plain import Plain
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import dense, identity_like
-from torchem.weights.discrete import Bernoulli, Categorical, Poisson
+from torchem.weights.discrete import Bernoulli, Categorical, NegativeBinomial, Poisson
 from torchem.weights.likelihoods import Gaussian, Likelihood, StudentT
 from torchem.weights.online.rules import RULES
 from torchem.weights.sizing import CHOICES
@@ -25,6 +25,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "bernoulli": Bernoulli,
     "categorical": Categorical,
     "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
 }
 PARAMETERS = ("R", "Q", "A", "mu", "Pi")
 _SHAPES = ("fixed", "scalar", "diagonal", "full")
@@ -60,6 +61,7 @@ class Settings:
     classes: list[Label] | None
     adapt: str
     warmup: int
+    noise: str
     #: Starting values.
     given: dict[str, Tensor]
     #: The structures that the user chose.
@@ -77,6 +79,7 @@ class Settings:
         found = cls(
             **{name: choice(name, arguments[name], known) for name, known in options.items()},  # type: ignore[arg-type]
             **{name: flag(name, arguments[name]) for name in ("drift", "standardize")},  # type: ignore[arg-type]
+            noise=choice("noise", arguments["noise"], ("constant", "varying")),
             classes=None if classes is None else checked_classes(classes),
             warmup=warmup and count("warmup", warmup),
             given=given_values({name: arguments.get(name) for name in PARAMETERS}, PARAMETERS),
@@ -93,13 +96,15 @@ class Settings:
     def has_labels(self) -> bool:
         return self.likelihood in ("bernoulli", "categorical")
 
+    @property
+    def has_counts(self) -> bool:
+        return self.likelihood in ("poisson", "negative_binomial")
+
     @cached_property
     def structure(self) -> dict[str, str]:
         """How each parameter is learned."""
-        # Labels say too little to give each input a variance of its own.
-        usual = {"Pi": "tensor"} if self.method == "calibrated" and self.has_labels else {}
         context = f" with method={self.method!r}"
-        found = structure_of(STRUCTURES[self.method], usual | self.chosen, context)
+        found = structure_of(STRUCTURES[self.method], self.chosen, context)
         found |= {} if LIKELIHOODS[self.likelihood].has_noise else {"R": "fixed"}
         return found if self.drift else found | {"Q": "fixed"}
 
@@ -107,12 +112,18 @@ class Settings:
         structure, given = self.structure, self.given
         if self.classes is not None and not self.has_labels:
             raise TorchemError("classes needs likelihood='bernoulli' or 'categorical'.")
-        if self.likelihood == "student_t" and structure["R"] == "full":
+        if self.likelihood != "gaussian" and structure["R"] == "full":
             raise TorchemError(
-                "likelihood='student_t' takes a diagonal or scalar R, not a full one."
+                f"likelihood={self.likelihood!r} takes a diagonal or scalar R, not a full one."
             )
         if "R" in {*self.chosen, *given} and not LIKELIHOODS[self.likelihood].has_noise:
             raise TorchemError(f"likelihood={self.likelihood!r} has no noise R to set.")
+        if self.noise == "varying" and (self.has_labels or self.has_counts):
+            raise TorchemError(
+                f"The noise of likelihood={self.likelihood!r} varies by itself. Leave noise out."
+            )
+        if self.noise == "varying" and self.method == "classic":
+            raise TorchemError("noise='varying' needs method='calibrated'.")
         if not self.drift and structure["A"] != "fixed":
             raise TorchemError("A cannot be learned with drift=False: the weights do not move.")
         if not self.drift and ("A" in given or ("Q" in given and given["Q"].any())):

@@ -1,13 +1,16 @@
 """A network with all that was chosen for it: where batch and online learning both start."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from torchem.core.arrays import as_inputs
 from torchem.core.labels import Labels
+from torchem.core.laws import Law, Normal
 from torchem.core.rows import Rows
 from torchem.numerics.jacobians.flat import FlatNetwork, read_weights, trainable, write_weights
+from torchem.numerics.scaling import Scaling
 from torchem.weights import checks, sizing
 from torchem.weights.e_step.problem import Problem
 from torchem.weights.likelihoods import Likelihood
@@ -16,10 +19,14 @@ from torchem.weights.m_step.classic import Classic
 from torchem.weights.m_step.decoupled import Decoupled
 from torchem.weights.m_step.method import Method
 from torchem.weights.m_step.sampled import Sampled
+from torchem.weights.noise import NoiseShape
 from torchem.weights.posterior import Posterior
 from torchem.weights.settings import Settings, in_standard_units
 from torchem.weights.state import State
 from torchem.weights.units import Units, as_batch
+
+#: Beyond it, the mean of a log-normal says only how little is known.
+LARGEST_LOG_VARIANCE = 2.0
 
 
 class Setup(NamedTuple):
@@ -28,27 +35,49 @@ class Setup(NamedTuple):
     #: These two come from the hooks that a subclass may replace.
     likelihood: Likelihood
     transition: Any
+    #: What a member of an automatic committee does differently.
+    log: bool = False
+    own_method: Callable[[Problem, dict[str, str]], Method] | None = None
 
-    def first_rows(self, x: Any, y: Any, times: Any = None) -> tuple[Rows, Labels | None]:
+    def first_rows(
+        self, x: Any, y: Any, times: Any = None, weights: Any = None
+    ) -> tuple[Rows, Labels | None]:
         """Checked rows to start from, on the network's device, and the classes among them."""
         labels, device = None, next(self.network.parameters()).device
+        gaps = getattr(self.network, "takes_gaps", False)
         if self.settings.has_labels:
-            example = as_batch(self.network, as_inputs(x)[:3]).to(device)
+            example = as_batch(self.network, as_inputs(x, gaps=gaps)[:3]).to(device)
             outputs = checks.flat_network(self.network, example, None).outputs
             exclusive = self.settings.likelihood == "categorical"
             labels = Labels.of(y, outputs, exclusive, self.settings.classes)
-        rows = Rows.checked(x, labels.encode(y) if labels else y, times)
-        if self.settings.likelihood == "poisson":
+        rows = Rows.checked(x, labels.encode(y) if labels else y, times, weights, gaps)
+        if self.settings.has_counts:
             checks.check_counts(rows.y)
         return rows.to(device), labels
 
     def new_state(self, rows: Rows, labels: Labels | None, place: bool = True) -> State:
         """With its units from these rows, which also place an RBF network's centres."""
         scale = self.settings.standardize
-        units = Units.of(self.network, rows, labels, scale, scale and self.likelihood.has_noise)
+        scale_y = scale and self.likelihood.is_continuous
+        units = Units.of(self.network, rows, labels, scale, scale_y, self.log)
         if place and hasattr(self.network, "initialise_from"):
             self.network.initialise_from(units.x(rows.x))  # type: ignore[operator]
         return State(units, flat=checks.flat_network(self.network, units.x(rows.x[:3]), rows.y))
+
+    def first_shape(self, problem: Problem) -> NoiseShape | None:
+        varies = self.settings.noise == "varying"
+        return NoiseShape.flat(problem.network.plain(problem.x), problem.y) if varies else None
+
+    def law(
+        self, state: State, f: Tensor, V: Tensor, R: Tensor, targets: Scaling | None = None
+    ) -> Law:
+        """The calibrated law of the targets, in the user's units."""
+        law = self.likelihood.law(f, V, R, targets or state.units.targets)
+        if state.units.log:
+            spread = law.variance.clamp(max=LARGEST_LOG_VARIANCE)
+            mean = (law.mean + spread / 2).clamp(max=300).exp()
+            law = Normal(mean, mean.square() * spread.expm1())
+        return state.calibration.apply(law, self.settings.likelihood == "categorical")
 
     def starting_values(self, units: Units) -> tuple[Tensor, dict[str, Tensor]]:
         """The network's weights, and the parameters that the user gave."""
@@ -76,14 +105,14 @@ class Setup(NamedTuple):
     def problem(self, state: State, rows: Rows, times: Tensor, form: str = "full") -> Problem:
         x, y, steps = state.units.x(rows.x), state.units.y(rows.y), state.units.steps(times)
         network = self.function(state, x)
-        return Problem(network, self.likelihood, network.encode(x), y, steps, form)
+        return Problem(network, self.likelihood, network.encode(x), y, steps, form, rows.weights)
 
     def method(self, problem: Problem) -> Method:
         structure = self.settings.structure
         if self.settings.method == "classic":
             return Classic(problem, structure)
         if problem.form in sizing.EXACT:
-            return Calibrated(problem, structure)
+            return (self.own_method or Calibrated)(problem, structure)
         size = sizing.Size(len(problem.y), problem.y.shape[1], problem.network.size)
         if size.needs_sample:
             return Sampled(problem, structure, size.sample_rows)
@@ -91,7 +120,7 @@ class Setup(NamedTuple):
 
     def function(self, state: State, x: Tensor) -> FlatNetwork:
         if state.flat is None:
-            state.flat = FlatNetwork(self.network, x[:3], split_frozen=True)
+            state.flat = checks.flat_network(self.network, x, None)
         return state.flat
 
     def adopt(self, state: State, posterior: Posterior) -> None:

@@ -4,27 +4,25 @@ import torch
 from torch import Tensor
 
 from torchem.core.prediction import SmoothedFit
-from torchem.numerics.jacobians.flat import at_rows
 from torchem.weights.e_step.problem import Expectations, Problem
 from torchem.weights.e_step.smoothing import Tracked, mean_variance, row_weights
-from torchem.weights.e_step.uncertainty import Uncertainty
+from torchem.weights.left_out import output_variances
+from torchem.weights.noise import per_row
+from torchem.weights.setup import Setup
 from torchem.weights.sizing import EXACT
-from torchem.weights.units import Units
+from torchem.weights.state import State
 
 
 def smoothed_fit(
-    problem: Problem, expectations: Expectations, P: Uncertainty, units: Units, order: Tensor
+    setup: Setup, state: State, problem: Problem, expectations: Expectations, order: Tensor
 ) -> SmoothedFit:
-    """P is the fit's last covariance. `order` puts the rows back as the user gave them."""
+    """`order` puts the rows back as the user gave them."""
+    P, units = state.fitted.uncertainty, state.units
     parameters, observations, _, smoothed, *_ = expectations
     if not isinstance(smoothed, Tracked):
         smoothed = problem.smooth_in_order(observations, parameters)
     weights = row_weights(expectations.path)
-    variances = smoothed.fit_variances(
-        lambda rows: problem.likelihood.contrast(
-            problem.network.jacobian(at_rows(weights, rows), problem.x[rows])
-        )
-    )
+    variances = output_variances(problem, smoothed, expectations)
     own = problem.form not in EXACT and mean_variance(smoothed.final_covariance, observations)
     if own:
         # Decoupled variances are too large, by the factor that the fit has already measured.
@@ -35,9 +33,10 @@ def smoothed_fit(
     spread = ((unwhiten @ smoothed.innovation_covariances) * unwhiten).sum(-1)
     scale = units.targets.scale * (problem.y * 0 + 1)
     V = variances[order].clamp(min=0).diag_embed()
+    factors = None if problem.spreads is None else problem.spreads[order].square()
     weights = weights.to(units.layout.dtype)
     return SmoothedFit(
-        problem.likelihood.law(expectations.outputs[order], V, parameters.R, units.targets),
+        setup.law(state, expectations.outputs[order], V, per_row(parameters.R, factors)),
         units.layout,
         weights.expand(len(order), -1) if weights.ndim == 1 else weights[order],
         (innovations * scale)[order],

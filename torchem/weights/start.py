@@ -3,7 +3,8 @@
 A network keeps the character of its first iterations. Started with a large R it stays smooth and
 can miss fine structure for good; started with a small R it learns some of the noise. So the run
 starts with a small R. If the data then prove noisy, it also tries the same weights with a large
-one, and goes on with whichever is more likely.
+one, and goes on with whichever is more likely. But where neighbouring rows share their errors,
+those are no noise but a fast signal, and the second start is a steep one.
 """
 
 import math
@@ -26,6 +27,8 @@ FIRST_HOLD, SECOND_HOLD = 15, 2
 LABEL_PRIOR = 20.0
 # The second start's prior variance, as a share of the first's.
 SECOND_PRIOR = 0.1
+# The correlation of neighbours' errors that calls for a steep start, and its first layer's factor.
+PATTERN, STEEP, COMPARED_ROWS = 0.5, 8.0, 2000
 # The iterations that a start gets after its hold before it is judged.
 TRIAL = 10
 # The variance by which the weights wander over the whole series at first.
@@ -33,7 +36,7 @@ FIRST_WANDER = 1e-3
 
 
 def first_parameters(problem: Problem, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
-    spread = LABEL_PRIOR if _has_labels(problem) else 1.0
+    spread = LABEL_PRIOR if has_labels(problem) else 1.0
     Pi = given.get("Pi", torch.full_like(weights, spread))
     return Parameters(
         R=given.get("R", torch.diag(FIRST_NOISE * problem.variances)),
@@ -44,7 +47,7 @@ def first_parameters(problem: Problem, weights: Tensor, given: dict[str, Tensor]
     )
 
 
-def _has_labels(problem: Problem) -> bool:
+def has_labels(problem: Problem) -> bool:
     return isinstance(problem.likelihood, Bernoulli | Categorical)
 
 
@@ -72,6 +75,8 @@ class Start(NamedTuple):
 class Course:
     """All that a method carries from one iteration to the next."""
 
+    #: Which start this is, from 0.
+    start: int = 0
     #: The iterations of this start, and for how many of them the variances are held.
     age: int = 0
     hold: int = FIRST_HOLD
@@ -109,7 +114,7 @@ def next_state(problem: Problem, learned: set[str], now: Start) -> tuple[Paramet
         return now[1:]
     (origin, rival), course.origin, course.rival = (course.origin, course.rival), None, None
     noise = now.parameters.R.diagonal() / problem.variances
-    is_noisy = "Pi" in learned if _has_labels(problem) else "R" in learned and noise.max() > NOISY
+    is_noisy = "Pi" in learned if has_labels(problem) else "R" in learned and noise.max() > NOISY
     if origin and is_noisy:
         weights, first = origin
         second = first._replace(
@@ -119,8 +124,30 @@ def next_state(problem: Problem, learned: set[str], now: Start) -> tuple[Paramet
         )
         course.guessed_drift = False
         rival = now._replace(path=set_aside(now.path))
-        return second, weights, Course(hold=SECOND_HOLD, rival=rival)
+        if {"R", "Pi"} <= learned and _errors_form_a_pattern(problem, now.path):
+            factors = torch.where(_first_layer(problem), STEEP, 1.0)
+            steep = first._replace(R=now.parameters.R / 10, Q=second.Q, Pi=first.Pi * factors**2)
+            return steep, weights * factors, Course(1, rival=rival)
+        return second, weights, Course(1, hold=SECOND_HOLD, rival=rival)
     if rival:
         now = rival if rival.merit > now.merit else now
         now.course.since_switch = 0
     return now[1:]
+
+
+def _errors_form_a_pattern(problem: Problem, path: Path) -> bool:
+    if problem.input_columns is None or not problem.likelihood.is_continuous:
+        return False
+    rows = slice(None, None, len(problem.x) // COMPARED_ROWS + 1)
+    x, errors = problem.x[rows].flatten(1).double(), problem.errors(problem.outputs(path))[rows]
+    distances = torch.cdist(x, x)
+    nearest = distances.where(distances > 1e-6, math.inf).argmin(1)
+    return bool(((errors * errors[nearest]).sum(0) > PATTERN * errors.square().sum(0)).any())
+
+
+def _first_layer(problem: Problem) -> Tensor:
+    """The weights on the inputs, and their biases if the next tensor is of that size."""
+    groups, columns = problem.tensor_groups, problem.input_columns
+    assert columns is not None
+    following = groups == groups[columns >= 0].max() + 1
+    return (columns >= 0) | (following & (following.sum() == (columns == 0).sum()))

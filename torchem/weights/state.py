@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from torchem.core.plain import UNSAVED, Plain
 from torchem.family.version_1 import named
 from torchem.numerics.jacobians.flat import FlatNetwork
+from torchem.weights.calibration import Calibration
 from torchem.weights.e_step.problem import Parameters
 from torchem.weights.e_step.smoothing import Path
+from torchem.weights.left_out import LeftOut
 from torchem.weights.online.stream import Stream
 from torchem.weights.posterior import Posterior
 from torchem.weights.start import Course
@@ -38,6 +40,9 @@ class State:
     #: None until the first iteration is done.
     posterior: Posterior | None = None
     run: Run | None = None
+    #: These two are made at the end of a fit.
+    left_out: LeftOut | None = None
+    calibration: Calibration = field(default_factory=Calibration)
     #: The network's private copy, which may hold tensors from inside vmap and is soon remade.
     flat: FlatNetwork | None = field(default=None, metadata=UNSAVED)
 

@@ -19,6 +19,8 @@ from torchem.weights.e_step.descent import Descent
 from torchem.weights.e_step.filter import Filter
 from torchem.weights.e_step.problem import Parameters
 from torchem.weights.e_step.uncertainty import FORMS, LowRank
+from torchem.weights.likelihoods import PerRow
+from torchem.weights.noise import per_row
 from torchem.weights.online.rules import RULES
 from torchem.weights.online.stream import Stream
 from torchem.weights.posterior import Posterior
@@ -45,6 +47,10 @@ class OnlineLearner:
 
     def update(self, given: Rows) -> OnlineFit:
         state, (rows, restore) = self._state, given.in_time_order()
+        if rows.weights is not None:
+            rows = rows._replace(
+                y=rows.y.double().index_fill(0, (rows.weights == 0).nonzero()[:, 0], torch.nan)
+            )
         old = state.stream.are_old(rows)
         if repeated := int(old.sum()):
             warn(
@@ -60,7 +66,7 @@ class OnlineLearner:
             done = part.stop
         whole = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
         f, V, R, offset, scale = whole if len(old) == 1 else (part[restore] for part in whole)
-        law = self._setup.likelihood.law(f, V, R, Scaling(offset, scale))
+        law = self._setup.law(state, f, V, R, Scaling(offset, scale))
         learned = (rows.has_target & ~old)[restore]
         return OnlineFit(law, state.units.layout, given.y.reshape(f.shape), learned)
 
@@ -78,13 +84,20 @@ class OnlineLearner:
         times = rows.clock(posterior.last_time + units.time_step, units.time_step)
         f, V = y.new_empty(y.shape), y.new_empty(*y.shape, y.shape[1])
         R, now, done = torch.empty_like(V), posterior.last_time, 0
+        shape, plain = posterior.parameters.shape, running.network.plain(x)
         try:
             for time, wanted in zip(times.tolist(), (seen.any(1) & ~old).tolist(), strict=True):
                 step, now = max(0.0, time - now) / units.time_step, max(now, time)
                 f[done], G, V[done] = running.predict(x[done], step)
-                R[done], stream.waited = running.R, stream.waited + step
+                at = slice(done, done + 1)
+                factors = None if shape is None else shape.factors(f[at], plain[at])
+                R[at], stream.waited = per_row(running.R, factors), stream.waited + step
                 if wanted:
-                    G, e = running.whitened(f[done], G, V[done], y[done])
+                    weight = None if rows.weights is None else rows.weights[at] / units.weight
+                    row = PerRow(
+                        setup.likelihood, weight, None if factors is None else factors.sqrt()
+                    )
+                    G, e = running.whitened(row, f[done], G, V[done], y[done])
                     if not (e @ V[done] @ e + f[done].sum()).isfinite():
                         raise TorchemError(
                             f"Stopped at row {done} in time order: the network gives no finite "
@@ -92,10 +105,13 @@ class OnlineLearner:
                         )
                     stream.rule.learn(running, G, e, stream.waited, seen[done])
                     stream.waited = 0.0
+                    if shape is not None and stream.rule.form != "fixed":
+                        squares = (y[done] - f[done]).square() / (V[done] + R[done]).diagonal()
+                        shape = shape.updated(f[at], plain[at], squares)
                 done += 1
         finally:
             moved = posterior._replace(
-                parameters=posterior.parameters._replace(R=running.R, Q=running.Q),
+                parameters=posterior.parameters._replace(R=running.R, Q=running.Q, shape=shape),
                 mean=running.mean,
                 uncertainty=running.P,
                 last_time=now,
@@ -122,7 +138,11 @@ class OnlineLearner:
         first = state.fitted.last_time - (len(old) - 1) * units.time_step
         times = rows.clock(first, units.time_step)
         x, y = rows.x.reshape(-1, *units.input_shape), rows.y.reshape(-1, *units.layout.shape)
-        kept = Rows(x, y, times).take(new)
+        kept = Rows(
+            x, y, times, torch.ones_like(times) if rows.weights is None else rows.weights
+        ).take(new)
+        if stream.early and stream.early.weights is None:
+            stream.early = stream.early._replace(weights=torch.ones_like(stream.early.clock()))
         stream.early = kept = Rows(*joined([stream.early, kept])) if stream.early else kept
         if int(new.sum()) != wanted:
             return
@@ -154,9 +174,13 @@ def _at_prior(setup: Setup, rows: Rows, labels: Labels | None, final: bool) -> S
         A=given.get("A"),
         mu=given.get("mu", torch.zeros_like(weights)),
         Pi=given.get("Pi", torch.ones_like(weights)),
+        shape=setup.first_shape(
+            problem := setup.problem(state, rows._replace(weights=None), times)
+        ),
     )
+    if rows.weights is not None and rows.weights.any():
+        state.units = state.units._replace(weight=float(rows.weights.mean()))
     if final and setup.settings.warmup:
-        problem = setup.problem(state, rows, times)
         prior = parameters._replace(Pi=diagonal(parameters.Pi))
         weights = Descent(problem).improved(weights, prior, problem.y, 0 * weights, WARMUP_STEPS)
     first, P = float(times[0]), FORMS[form].of(parameters.Pi)

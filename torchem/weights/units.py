@@ -21,13 +21,23 @@ class Units(NamedTuple):
     layout: Layout
     #: The typical time between rows, which is the unit of time inside.
     time_step: float
+    #: The user's weight of a row that counts as one observation.
+    weight: float = 1.0
+    #: Whether the network predicts the targets' logs.
+    log: bool = False
 
     @classmethod
     def of(
-        cls, network: nn.Module, rows: Rows, labels: Labels | None, scale_x: bool, scale_y: bool
+        cls,
+        network: nn.Module,
+        rows: Rows,
+        labels: Labels | None,
+        scale_x: bool,
+        scale_y: bool,
+        log: bool,
     ) -> "Units":
-        x, y, gaps = as_batch(network, rows.x), rows.y, rows.clock().diff()
-        flat_y = y.reshape(len(y), -1)
+        x, y = as_batch(network, rows.x), rows.y
+        flat_y = _logs(y.reshape(len(y), -1), log)
         own_dtype = y.is_floating_point() and labels is None
         dtype = y.dtype if own_dtype else next(network.parameters()).dtype
         return cls(
@@ -35,7 +45,8 @@ class Units(NamedTuple):
             targets=Scaling.of(flat_y) if scale_y else Scaling.none(flat_y),
             input_shape=tuple(x.shape[1:]),
             layout=Layout(tuple(y.shape[1:]), dtype, labels),
-            time_step=float(gaps[gaps > 0].median()) if gaps.any() else 1.0,
+            log=log,
+            time_step=typical_step(rows.clock()),
         )
 
     @property
@@ -56,12 +67,18 @@ class Units(NamedTuple):
         return x.clone() if self.inputs is None else self.inputs.apply(x)
 
     def y(self, y: Tensor) -> Tensor:
-        return self.targets.apply(_shaped(y, self.layout.shape, "y").reshape(len(y), -1))
+        flat = _shaped(y, self.layout.shape, "y").reshape(len(y), -1)
+        return self.targets.apply(_logs(flat, self.log))
 
     def steps(self, times: Tensor) -> Tensor:
         """Δt for rows in time order. The first row lies one typical step after θ_0."""
         steps = times.diff() / self.time_step
         return torch.cat([steps.new_ones(1), steps]).to(self.device)
+
+
+def typical_step(times: Tensor) -> float:
+    gaps = times.diff()
+    return float(gaps[gaps > 0].median()) if gaps.any() else 1.0
 
 
 def as_batch(network: nn.Module, x: Tensor) -> Tensor:
@@ -71,12 +88,17 @@ def as_batch(network: nn.Module, x: Tensor) -> Tensor:
     return (x[:, None] if x.ndim == 1 else x).double()
 
 
+def _logs(y: Tensor, log: bool) -> Tensor:
+    """A value that has no log counts as missing."""
+    return y.double().where(y > 0, math.nan).log() if log else y
+
+
 def _takes_indices(network: nn.Module) -> bool:
     return any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in network.modules())
 
 
 def _input_scaling(network: nn.Module, x: Tensor, standardize: bool) -> Scaling | None:
-    if _takes_indices(network):
+    if _takes_indices(network) or getattr(network, "takes_gaps", False):
         return None
     # A frozen first layer was trained on inputs as the user has them.
     if not standardize or not next(network.parameters()).requires_grad:

@@ -51,9 +51,9 @@ class Neural(Map):
     def _at(self, weights: Tensor, z: Points) -> Tensor:
         return self.results.undo(self.function(weights, self.arguments.apply(z)))
 
-    @torch.no_grad()
     def __call__(self, z: Points) -> Tensor:
-        return self._at(self.weights, z)
+        with torch.set_grad_enabled(z.requires_grad):
+            return self._at(self.weights, z)
 
     @torch.enable_grad()
     def slopes(self, z: Points) -> Tensor:

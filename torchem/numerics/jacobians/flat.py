@@ -119,6 +119,14 @@ class FlatNetwork:
         index = torch.arange(self.size, device=x.device)
         return torch.where(index < shape.numel(), index % shape[1], -1)
 
+    def splits_priors(self, columns: Tensor) -> bool:
+        """Whether each input has enough weights to tell a prior variance of its own."""
+        return int((columns == 0).sum()) >= 3
+
+    def plain(self, x: Tensor) -> Tensor:
+        """The part of the encoded inputs on which the noise may depend."""
+        return x
+
     def _verified_chain(self, weights: Tensor, x: Tensor) -> Chain | None:
         if self._dtype != torch.float64 or not x.is_floating_point() or has_hooks(self._module):
             return None

@@ -103,7 +103,7 @@ class Descent:
             leaf = weights[at].detach().requires_grad_()
             with torch.enable_grad():
                 outputs = problem.network.differentiable(leaf, problem.x[rows])
-            total += problem.likelihood.log_prob(outputs.detach(), y[rows], R)
-            slope = problem.likelihood.quadratic(outputs.detach(), y[rows], R).gradient()
+            total += problem.on(rows).log_prob(outputs.detach(), y[rows], R)
+            slope = problem.on(rows).quadratic(outputs.detach(), y[rows], R).gradient()
             gradient[at] += torch.autograd.grad(outputs, leaf, slope)[0]
         return total, gradient

@@ -11,7 +11,7 @@ from torchem.numerics.jacobians.flat import FlatNetwork
 from torchem.weights.e_step.problem import Parameters, Problem
 from torchem.weights.e_step.smoothing import Observations
 from torchem.weights.e_step.uncertainty import FORMS, LowRank, Uncertainty
-from torchem.weights.likelihoods import Likelihood
+from torchem.weights.likelihoods import Likelihood, PerRow
 
 # A low-rank covariance grows by this many rows, and is then cut back.
 _SPARE_RANK = 32
@@ -45,9 +45,11 @@ class Filter:
         f, G = self.network.linearise_row(self.mean, x)
         return f, G, self.P.times(G) @ G.T
 
-    def whitened(self, f: Tensor, G: Tensor, V: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def whitened(
+        self, row: PerRow, f: Tensor, G: Tensor, V: Tensor, y: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The row's Jacobian and innovation, scaled to unit noise."""
-        quadratic = self.likelihood.online(f[None], V[None], y[None], self.R)
+        quadratic = row.quadratic(f[None], y[None], self.R, V[None])
         return quadratic.whiten(G[None].clone(), slice(1))[0], quadratic.residual[0]
 
     def absorb(self, G: Tensor, e: Tensor) -> None:
@@ -61,13 +63,13 @@ class Filter:
 
 def extended_filter(problem: Problem, parameters: Parameters) -> tuple[Observations, Tensor]:
     """Linearise each row at the filter's running mean. Also returns the outputs there."""
-    R, Q, A, mu, Pi = parameters
+    R, Q, A, mu, Pi, _ = parameters
     state = Filter(problem.network, problem.likelihood, mu, FORMS[problem.form].of(Pi), R, Q, A)
     jacobians = mu.new_empty(*problem.y.shape, len(mu))
     targets, predicted = torch.empty_like(problem.y), torch.empty_like(problem.y)
     for t, step in enumerate(problem.steps.tolist()):
         predicted[t], G, V = state.predict(problem.x[t], step)
-        G, e = state.whitened(predicted[t], G, V, problem.y[t])
+        G, e = state.whitened(problem.on(slice(t, t + 1)), predicted[t], G, V, problem.y[t])
         jacobians[t], targets[t] = G, torch.addmv(e, G, state.mean)
         state.absorb(G, e)
     return Observations.of(jacobians, targets), predicted

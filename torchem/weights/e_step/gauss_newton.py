@@ -29,13 +29,22 @@ def evaluate(
     problem: Problem, parameters: Parameters, path: Path, outputs: Rows | None = None
 ) -> Point:
     outputs = problem.outputs(path) if outputs is None else outputs
-    objective = problem.likelihood.log_prob(outputs, problem.y, parameters.R)
+    objective = problem.log_prob(outputs, parameters.R)
     objective -= _prior_length(problem.steps, parameters, path) / 2
     return Point(path, outputs, objective if math.isfinite(objective) else -math.inf)
 
 
+def first_point(
+    problem: Problem, parameters: Parameters, path: Path, outputs: Rows | None = None
+) -> Point:
+    """`evaluate`, with the noise set for this path."""
+    outputs = problem.outputs(path) if outputs is None else outputs
+    problem.rescale(parameters.shape, outputs)
+    return evaluate(problem, parameters, path, outputs)
+
+
 def _prior_length(steps: Tensor, parameters: Parameters, path: Path) -> float:
-    _, Q, A, mu, Pi = parameters
+    _, Q, A, mu, Pi, _ = parameters
     total = ((first_weights(path) - mu).square() / Pi).sum()
     if path.ndim == 2:
         per_time, per_weight = torch.where(steps > 0, 1 / steps, 0), torch.where(Q > 0, 1 / Q, 0)
@@ -50,7 +59,7 @@ def first_damping(problem: Problem, expectations: Expectations, current: Point) 
     """Zero if the full step lands just where the linearisation said: a linear network."""
     smoothed, parameters = expectations.smoothed, expectations.parameters
     squares = float(expectations.quadratic.residual.square().sum())
-    promised = problem.likelihood.log_prob(current.outputs, problem.y, parameters.R)
+    promised = problem.log_prob(current.outputs, parameters.R)
     promised += (squares - smoothed.misfit) / 2
     if abs(evaluate(problem, parameters, smoothed.path).objective - promised) < 1e-7 * (
         1 + squares
@@ -60,9 +69,15 @@ def first_damping(problem: Problem, expectations: Expectations, current: Point) 
 
 
 def step(
-    problem: Problem, parameters: Parameters, smoothed: Smoothed, current: Point, damping: float
+    problem: Problem,
+    parameters: Parameters,
+    smoothed: Smoothed,
+    current: Point,
+    damping: float,
+    stiffness: Tensor | float = 1.0,
+    ease: float = EASE,
 ) -> tuple[Point, float]:
-    """The next point and the damping to try next. Damping is a precision on θ_0's move."""
+    """The next point and the damping to try next. Damping × stiffness is θ_0's move's precision."""
     if damping == 0:
         candidate = evaluate(problem, parameters, smoothed.path)
         if candidate.objective >= current.objective - 1e-9 * (1 + abs(current.objective)):
@@ -70,11 +85,11 @@ def step(
         damping = 1.0
     origin = first_weights(current.path)
     for attempt in range(ATTEMPTS):
-        spread = torch.full_like(origin, 1 / damping)
+        spread = torch.full_like(origin, 1 / damping) / stiffness
         path = smoothed.damped_path(Belief(origin, spread))
         candidate = evaluate(problem, parameters, path)
         if candidate.objective > current.objective:
-            return candidate, max(damping / EASE, 1e-6)
+            return candidate, max(damping / ease, 1e-6)
         if path.ndim == 2:
             # Damping holds back θ_0 only, so the later steps may need shortening too.
             for _ in range(attempt + 1):
@@ -89,7 +104,7 @@ def step(
 def converged(problem: Problem, parameters: Parameters, start: Path, enough: float) -> Expectations:
     """Steps until they gain little, or the log-posterior reaches `enough`."""
     start = conform(start, parameters, problem.steps)
-    point = evaluate(problem, parameters, start)
+    point = first_point(problem, parameters, start)
     damping, least_gain = 0.0, DEFAULT_TOL * float(problem.counts.sum())
     for _ in range(SMOOTHING_STEPS):
         if point.objective + least_gain >= enough:
@@ -102,7 +117,7 @@ def converged(problem: Problem, parameters: Parameters, start: Path, enough: flo
 
 
 def linearised(problem: Problem, parameters: Parameters, point: Point) -> Expectations:
-    quadratic = problem.likelihood.quadratic(point.outputs, problem.y, parameters.R)
+    quadratic = problem.quadratic(point.outputs, parameters.R)
     observations = problem.linearise(point.path, quadratic)
     smoothed = problem.smooth(observations, parameters)
     total = point.objective - smoothed.log_det / 2

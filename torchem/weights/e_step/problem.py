@@ -1,6 +1,6 @@
 """The data and the unknowns of one fit, in standard units, and the smoother passes over them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +18,8 @@ from torchem.weights.e_step.low_rank import DualPass
 from torchem.weights.e_step.smoothing import Drift, Observations, Path, Smoothed, Tracked
 from torchem.weights.e_step.static import StaticPass
 from torchem.weights.e_step.uncertainty import ENTRY_FORMS
-from torchem.weights.likelihoods import Likelihood, Quadratic, Rows
+from torchem.weights.likelihoods import Likelihood, PerRow, Quadratic, Rows
+from torchem.weights.noise import NoiseShape
 
 # Below this share of the targets' variance, P − K S K' is lost in rounding.
 SMALLEST_NOISE = 1e-10
@@ -34,6 +35,8 @@ class Parameters(NamedTuple):
     A: Float[Tensor, "weights weights"] | None
     mu: Float[Tensor, " weights"]
     Pi: Covariance
+    #: How the noise varies from row to row, if it does.
+    shape: NoiseShape | None = None
 
     @property
     def prior(self) -> Belief:
@@ -62,7 +65,7 @@ class Expectations(NamedTuple):
         return self.smoothed
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     network: FlatNetwork
     likelihood: Likelihood
@@ -71,6 +74,9 @@ class Problem:
     steps: Float[Tensor, " rows"]
     #: The form of the weights' covariance.
     form: str = "full"
+    weights: Float[Tensor, " rows"] | None = None
+    #: Where the noise varies, its factors on the standard deviations as `rescale` last set them.
+    spreads: Rows | None = None
 
     @cached_property
     def observed(self) -> Tensor:
@@ -78,13 +84,19 @@ class Problem:
 
     @cached_property
     def counts(self) -> Float[Tensor, " outputs"]:
-        return self.observed.sum(0).double()
+        return self.masses.sum(0)
+
+    @cached_property
+    def masses(self) -> Rows:
+        """How many observations each entry stands for."""
+        return self.observed.double() * (1 if self.weights is None else self.weights[:, None])
 
     @cached_property
     def variances(self) -> Float[Tensor, " outputs"]:
-        """Of each target; one where there is nothing to measure."""
+        """Of each target; one where there is nothing to measure, or R is no variance."""
         variances = (self.y - self.y.nanmean(0)).square().nanmean(0)
-        return torch.where(variances > 1e-24, variances, 1)
+        usable = self.likelihood.is_continuous or not self.likelihood.has_noise
+        return torch.where((variances > 1e-24) & usable, variances, 1)
 
     @cached_property
     def tensor_groups(self) -> Tensor:
@@ -100,11 +112,9 @@ class Problem:
     def input_groups(self) -> Tensor:
         """As `tensor_groups`, but the weights that leave each input form a group of their own."""
         groups, columns = self.tensor_groups, self.input_columns
-        # One weight alone cannot tell its variance: it would be switched off on a whim.
-        if columns is None or int((columns == 0).sum()) < 3:
+        if columns is None or not self.network.splits_priors(columns):
             return groups
-        apart = torch.where(columns < 0, groups, columns + groups[-1] + 1)
-        return apart.unique(return_inverse=True)[1]
+        return (groups * (columns.max() + 2) + columns).unique(return_inverse=True)[1]
 
     def pooled(self, values: Tensor, structure: str) -> Tensor:
         """Each entry replaced by the sum over the entries that share its variance."""
@@ -113,13 +123,30 @@ class Problem:
         if structure == "scalar":
             return values.sum().expand_as(values)
         groups = self.input_groups if structure == "input" else self.tensor_groups
-        return torch.zeros_like(values).index_add_(0, groups, values)[groups]
+        sums = values.new_zeros(max(len(values), len(self.network.group_sizes)))
+        return sums.index_add_(0, groups, values)[groups]
 
     def subset(self, rows: Tensor, form: str) -> "Problem":
         """Some of the rows, still at their own times."""
         clock = self.steps.cumsum(0)[rows]
         steps = clock.diff(prepend=clock.new_zeros(1))
-        return replace(self, x=self.x[rows], y=self.y[rows], steps=steps, form=form)
+        own = self.x[rows], self.y[rows], steps, form
+        return Problem(self.network, self.likelihood, *own, *self.on(rows)[1:])
+
+    def on(self, rows: slice | Tensor) -> PerRow:
+        own = (None if part is None else part[rows] for part in (self.weights, self.spreads))
+        return PerRow(self.likelihood, *own)
+
+    def quadratic(self, outputs: Rows, R: Tensor) -> Quadratic:
+        return self.on(slice(None)).quadratic(outputs, self.y, R)
+
+    def log_prob(self, outputs: Rows, R: Tensor) -> float:
+        return self.on(slice(None)).log_prob(outputs, self.y, R)
+
+    def rescale(self, shape: NoiseShape | None, outputs: Rows) -> None:
+        """Set each row's noise for these predictions. It then stays while the weights move."""
+        if shape is not None:
+            self.spreads = shape.factors(outputs, self.network.plain(self.x)).sqrt()
 
     def outputs(self, path: Path) -> Rows:
         return self.network(smoothing.row_weights(path), self.x)

@@ -16,19 +16,38 @@ from torchem.weights.e_step.problem import Expectations, Parameters
 from torchem.weights.e_step.smoothing import Path, first_weights
 from torchem.weights.m_step import drift_test
 from torchem.weights.m_step.method import Method
-from torchem.weights.start import Course, Start, first_drift, first_parameters, next_state
+from torchem.weights.noise import NoiseShape
+from torchem.weights.sizing import EXACT
+from torchem.weights.start import (
+    Course,
+    Start,
+    first_drift,
+    first_parameters,
+    has_labels,
+    next_state,
+)
 
 # The bounds on the factor by which one update changes a variance.
 SHRINK, GROW = 0.2, 3.0
 LARGEST_VARIANCE = 20.0
-NOISE_STEPS = 4
+NOISE_STEPS, STATIC_ROUNDS = 4, 3
+#: With about as many weights as rows, the evidence lets R fall to zero. So without drift, R is at
+#: least this share of the error on left-out rows, and leaves this share of the rows unfitted.
+LEAST_NOISE_SHARE, LEAST_FREEDOM = 0.7, 0.1
+#: A drift that gains this many nats at its own linearisation is not compared with a static fit.
+DECISIVE = 30.0
+#: How many well-determined weights the pooled variance counts for, in each input's own.
+PSEUDO_COUNTS, LABEL_PSEUDO_COUNTS = 0.3, 1.0
 
 
 class Calibrated(Method):
     _latest: Point | None = None
+    ease: float = gauss_newton.EASE
 
-    def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
-        parameters = first_parameters(self.problem, weights, given)
+    def start(
+        self, weights: Tensor, given: dict[str, Tensor], shape: NoiseShape | None
+    ) -> Parameters:
+        parameters = first_parameters(self.problem, weights, given)._replace(shape=shape)
         guessed = "Q" not in given
         self.course = Course(guessed_drift=guessed, origin=(weights, parameters))
         return parameters
@@ -42,24 +61,34 @@ class Calibrated(Method):
     def e_step(self, parameters: Parameters, path: Path) -> Expectations:
         path = gauss_newton.conform(path, parameters, self.problem.steps)
         outputs = self._latest.outputs if self._latest and self._latest.path is path else None
-        current = gauss_newton.evaluate(self.problem, parameters, path, outputs)
+        current = gauss_newton.first_point(self.problem, parameters, path, outputs)
         expectations = gauss_newton.linearised(self.problem, parameters, current)
         damping = self.course.damping
         if damping is None:
             damping = gauss_newton.first_damping(self.problem, expectations, current)
         self._latest, self.course.damping = gauss_newton.step(
-            self.problem, parameters, expectations.smoothed, current, damping
+            self.problem,
+            parameters,
+            expectations.smoothed,
+            current,
+            damping,
+            self.stiffness(parameters),
+            self.ease,
         )
         self.course.age += 1
         path, outputs, objective = self._latest
         total = objective - expectations.smoothed.log_det / 2
         return expectations._replace(path=path, outputs=outputs, log_likelihood=total)
 
+    def stiffness(self, parameters: Parameters) -> Tensor | float:
+        """Each weight's factor on the damping."""
+        return 1.0
+
     def settle(self, parameters: Parameters, path: Path) -> Expectations:
         self._latest = None
         expectations = self.path_under(parameters, path, enough=-math.inf)
         if self.settled_for > 0 or self.structure["R"] == "fixed":
-            return expectations
+            return self._without_needless_drift(expectations)
         # A run cut short may still hold R at its start, which says nothing of the data.
         for _ in range(NOISE_STEPS):
             R = self.next_R(expectations)
@@ -68,6 +97,28 @@ class Calibrated(Method):
             parameters = parameters._replace(R=R)
             expectations = self.path_under(parameters, path, enough=-math.inf)
         return expectations
+
+    def _without_needless_drift(self, found: Expectations) -> Expectations:
+        parameters = found.parameters
+        is_learned = self.structure["Q"] != "fixed" and parameters.A is None
+        if parameters.is_static or not is_learned or self.problem.form not in EXACT:
+            return found
+        if drift_test.gain(self.problem, found) > DECISIVE:
+            return found
+        static = self.static_fit(parameters._replace(Q=0 * parameters.Q), found.path)
+        if found.log_likelihood - static.log_likelihood <= drift_test.LEAST_EVIDENCE:
+            return static
+        self.problem.rescale(parameters.shape, found.outputs)
+        return found
+
+    def static_fit(self, parameters: Parameters, path: Path) -> Expectations:
+        """For Q = 0, with its own R. Linearised along a moving path, it would follow the drift."""
+        static = self.path_under(parameters, path, -math.inf)
+        for _ in range(STATIC_ROUNDS):
+            if self.problem.likelihood.has_noise and self.structure["R"] != "fixed":
+                parameters = parameters._replace(R=self.next_R(static))
+            static = self.path_under(parameters, static.path, math.inf)
+        return static
 
     def path_under(self, parameters: Parameters, start: Path, enough: float) -> Expectations:
         return gauss_newton.converged(self.problem, parameters, start, enough)
@@ -82,10 +133,25 @@ class Calibrated(Method):
         if self.structure["R"] == "full":
             return self.as_noise(self.expected_noise(expectations))
         problem, structure = self.problem, self.structure["R"]
-        residual = problem.likelihood.quadratic(expectations.outputs, problem.y, R).residual
-        squares = problem.pooled(residual.square().sum(0) * R.diagonal(), structure)
-        freedom = problem.pooled(problem.counts - expectations.smoothed.leverage, structure)
-        return self.as_noise(_moved(R.diagonal(), squares, freedom * R.diagonal(), grow))
+        residual = problem.quadratic(expectations.outputs, R).residual
+        share = problem.likelihood.noise_share(expectations.outputs, R)
+        # What the fit leaves of each observation. With every share at 1, this is MacKay's update.
+        left = problem.masses * (1 - expectations.smoothed.leverage / problem.counts)
+        excess = (share * (residual.square() - left)).sum(0)
+        freedom = problem.pooled((share.square() * left).sum(0) * R.diagonal(), structure)
+        seen = freedom + problem.pooled(excess * R.diagonal(), structure)
+        least = R.diagonal() * self._least_factor(expectations).clamp(max=grow)
+        return self.as_noise(_moved(R.diagonal(), seen, freedom, grow).maximum(least))
+
+    def _least_factor(self, expectations: Expectations) -> Tensor:
+        """On R, to bring it to its floor."""
+        problem = self.problem
+        free = (1 - expectations.smoothed.leverage / problem.counts).clamp(min=0.01)
+        if not (expectations.parameters.is_static and problem.likelihood.is_continuous):
+            return 0 * free
+        squares = problem.quadratic(expectations.outputs, expectations.parameters.R).residual ** 2
+        left_out = squares.sum(0) / problem.counts / free**2
+        return (LEAST_NOISE_SHARE * left_out).maximum(LEAST_FREEDOM / free)
 
     def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
         Pi = expectations.parameters.Pi
@@ -95,14 +161,28 @@ class Calibrated(Method):
 
     def next_Pi(self, expectations: Expectations, mu: Tensor, pinned: Tensor) -> Covariance:
         """`pinned` is the share of each weight's prior variance that the data have removed."""
-        Pi, structure = expectations.parameters.Pi, self.structure["Pi"]
-        squares = self.problem.pooled((first_weights(expectations.path) - mu).square(), structure)
-        pinned = self.problem.pooled(pinned, structure)
+        Pi = expectations.parameters.Pi
+        squares, pinned = self.by_group((first_weights(expectations.path) - mu).square(), pinned)
         # Ever larger output weights on ever flatter units tend to a polynomial, which extrapolates
         # badly. A linear network cannot slide that way.
         largest = LARGEST_VARIANCE * max(1.0, float(self.problem.variances.max()))
         ceiling = Pi.clamp(min=1e12 if self.course.damping == 0 else largest)
         return _moved(Pi, squares, pinned * Pi).clamp(min=1e-12).minimum(ceiling)
+
+    def by_group(self, squares: Tensor, pinned: Tensor) -> tuple[Tensor, Tensor]:
+        """Summed over each prior group. An input's few weights borrow from their whole tensor's."""
+        problem, structure = self.problem, self.structure["Pi"]
+        own = problem.pooled(squares, structure), problem.pooled(pinned, structure)
+        if structure != "input" or problem.input_columns is None:
+            return own
+        pooled = problem.pooled(squares, "tensor") / problem.pooled(pinned, "tensor")
+        counts = self.pseudo_counts * ((problem.input_columns >= 0) & pooled.isfinite())
+        counts = counts * (problem.input_groups is not problem.tensor_groups)
+        return own[0] + counts * pooled.nan_to_num(0, 0, 0), own[1] + counts
+
+    @property
+    def pseudo_counts(self) -> float:
+        return LABEL_PSEUDO_COUNTS if has_labels(self.problem) else PSEUDO_COUNTS
 
     def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
         Q, course = expectations.parameters.Q, self.course
@@ -135,7 +215,12 @@ class Calibrated(Method):
 
     def merit(self, expectations: Expectations) -> float:
         drifts = self.structure["Q"] != "fixed" and not expectations.parameters.is_static
-        return expectations.log_likelihood - drifts * drift_test.LEAST_EVIDENCE
+        merit = expectations.log_likelihood - drifts * drift_test.LEAST_EVIDENCE
+        if self.structure["R"] == "fixed":
+            return merit
+        # The evidence also flatters the iterations whose R is still below its floor.
+        shortfall = self._least_factor(expectations).clamp(min=1)
+        return merit - float(self.problem.counts @ shortfall.log())
 
     @property
     def settled_for(self) -> float:

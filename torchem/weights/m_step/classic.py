@@ -10,12 +10,15 @@ from torchem.weights.e_step.problem import Expectations, Parameters
 from torchem.weights.e_step.smoothing import Path, first_weights, log_likelihood
 from torchem.weights.likelihoods import Gaussian
 from torchem.weights.m_step.method import Method
+from torchem.weights.noise import NoiseShape
 
 START_PRIOR_VARIANCE = 10.0
 
 
 class Classic(Method):
-    def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
+    def start(
+        self, weights: Tensor, given: dict[str, Tensor], shape: NoiseShape | None
+    ) -> Parameters:
         # Plain EM barely moves Q, so it must start small; the fewer the weights, the more it can.
         drift = 1 / (len(self.problem.y) * len(weights) ** 2)
         return Parameters(
@@ -30,9 +33,9 @@ class Classic(Method):
         problem, R = self.problem, parameters.R
         observations, predicted = extended_filter(problem, parameters)
         smoothed = problem.smooth_in_order(observations, parameters)
-        quadratic = problem.likelihood.quadratic(predicted, problem.y, R)
+        quadratic = problem.quadratic(predicted, R)
         # The part of the density that scaling the rows to unit noise took out.
-        constant = problem.likelihood.log_prob(predicted, problem.y, R)
+        constant = problem.log_prob(predicted, R)
         constant += float(quadratic.residual.square().sum()) / 2
         outputs, total = problem.outputs(smoothed.path), log_likelihood(smoothed) + constant
         return Expectations(
@@ -43,7 +46,7 @@ class Classic(Method):
         problem, R = self.problem, expectations.parameters.R
         if isinstance(problem.likelihood, Gaussian):
             return self.as_noise(self.expected_noise(expectations))
-        squares = problem.likelihood.quadratic(expectations.outputs, problem.y, R).residual.square()
+        squares = problem.quadratic(expectations.outputs, R).residual.square()
         ratios = (squares.sum(0) + expectations.smoothed.leverage) / problem.counts
         return self.as_noise(R.diagonal() * ratios)
 
@@ -61,7 +64,7 @@ class Classic(Method):
         return torch.diag(torch.linalg.solve(normal, right))
 
     def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
-        smoothed, (_, Q, old_A, _, _) = expectations.tracked, expectations.parameters
+        smoothed, (_, Q, old_A, *_) = expectations.tracked, expectations.parameters
         count = int(self.problem.steps.count_nonzero())
         excess = (smoothed.drift_score - smoothed.drift_information) / count
         new = Q + (Q * excess * Q if Q.ndim == 1 else symmetric(Q @ excess @ Q))

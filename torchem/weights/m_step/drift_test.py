@@ -48,16 +48,21 @@ def is_spent(problem: Problem, expectations: Expectations, new_Q: Tensor) -> boo
         return False
     if smoothed.sensitivity @ new_Q > 1.1 * (smoothed.sensitivity @ Q):
         return False
-    still = expectations.parameters._replace(Q=0 * Q)
+    return gain(problem, expectations) < LEAST_EVIDENCE
+
+
+def gain(problem: Problem, expectations: Expectations) -> float:
+    """Of the present drift over none."""
+    still = expectations.parameters._replace(Q=0 * expectations.parameters.Q)
     static = problem.log_likelihood(expectations.observations, still)
-    return log_likelihood(smoothed) - static < LEAST_EVIDENCE
+    return log_likelihood(expectations.smoothed) - static
 
 
 def revived(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
     """The most likely Q for a static fit, or zero without enough evidence."""
     if order_score(problem, expectations, structure) >= SOME_ORDER:
-        Q, gain = most_likely(problem, expectations, structure)
-        if gain > LEAST_EVIDENCE:
+        Q, evidence = most_likely(problem, expectations, structure)
+        if evidence > LEAST_EVIDENCE:
             return Q
     return torch.zeros_like(expectations.parameters.Q)
 
@@ -77,10 +82,10 @@ def most_likely(
     static = log_likelihood(expectations.smoothed)
     while ratio < 100:
         Q = shape * (ratio / reach)
-        gain = problem.log_likelihood(observations, parameters._replace(Q=Q)) - static
-        if gain > best_gain:
-            best, best_gain = Q, gain
-        if not gain > previous_gain:
+        gained = problem.log_likelihood(observations, parameters._replace(Q=Q)) - static
+        if gained > best_gain:
+            best, best_gain = Q, gained
+        if not gained > previous_gain:
             break
-        ratio, previous_gain = 10 * ratio, gain
+        ratio, previous_gain = 10 * ratio, gained
     return best, best_gain

@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
 from torchem.numerics.gaussian import Covariance, constrained, dense, symmetric
 from torchem.weights.e_step.problem import SMALLEST_NOISE, Expectations, Parameters, Problem
 from torchem.weights.e_step.smoothing import Path
 from torchem.weights.e_step.uncertainty import Uncertainty
+from torchem.weights.noise import NoiseShape
 from torchem.weights.start import Course
 
 
@@ -24,7 +26,9 @@ class Method(ABC):
         self.course = Course()
 
     @abstractmethod
-    def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
+    def start(
+        self, weights: Tensor, given: dict[str, Tensor], shape: NoiseShape | None
+    ) -> Parameters:
         """The first parameters, from the network's weights and the values the user gave."""
 
     @abstractmethod
@@ -89,10 +93,34 @@ class Method(ABC):
     def expected_noise(self, expectations: Expectations) -> Tensor:
         """The mean of E[v_t v_t'], where a missing entry's noise follows from the observed ones."""
         R, problem = expectations.parameters.R, self.problem
-        L = expectations.quadratic.matrices()
-        w = (L.mT @ L @ problem.errors(expectations.outputs)[..., None])[..., 0]
+        L, errors = expectations.quadratic.matrices(), problem.errors(expectations.outputs)
+        # Each row's errors are scaled to the noise R.
+        scales = torch.ones_like(errors) if problem.spreads is None else problem.spreads
+        scales = scales if problem.weights is None else scales / problem.weights.sqrt()[:, None]
+        L, errors = L * scales[:, None], errors / scales
+        w = (L.mT @ L @ errors[..., None])[..., 0]
         D = (L.mT @ expectations.smoothed.residual_information @ L).sum(0)
-        return symmetric(R + R @ (w.T @ w - D) @ R / len(w))
+        total = len(w) if problem.weights is None else float(problem.weights.sum())
+        return symmetric(len(w) * R + R @ (w.T @ w - D) @ R) / total
+
+    def update_shape(self, expectations: Expectations) -> NoiseShape | None:
+        """From the errors that the fit leaves, each with what it leaves of that row's freedom."""
+        problem, (R, *_, shape), outputs = (
+            self.problem,
+            expectations.parameters,
+            expectations.outputs,
+        )
+        if shape is None or problem.spreads is None or self.course.is_holding:
+            return shape
+        leverage = torch.zeros_like(outputs)
+        if self.examined is problem:
+            leverage = 1 - expectations.smoothed.residual_information.diagonal(dim1=1, dim2=2)
+        leverage = leverage.clamp(0, 0.99)
+        squares = (problem.quadratic(outputs, R).residual * problem.spreads).square()
+        # Left out, so that a row's own noise does not set its rank.
+        guesses = outputs - problem.errors(outputs) * leverage / (1 - leverage)
+        freedom = (problem.masses - leverage).clamp(min=0)
+        return shape.fitted(guesses, problem.network.plain(problem.x), squares, freedom)
 
     def as_noise(self, covariance: Covariance) -> Tensor:
         """The nearest R that has the chosen structure and is not too small."""

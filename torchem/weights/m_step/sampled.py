@@ -22,6 +22,7 @@ from torchem.weights.m_step import drift_test
 from torchem.weights.m_step.calibrated import Calibrated
 from torchem.weights.m_step.decoupled import decoupled_covariance
 from torchem.weights.m_step.method import Method
+from torchem.weights.noise import NoiseShape
 from torchem.weights.sizing import Size
 from torchem.weights.start import Course, first_parameters, narrow_prior
 
@@ -47,14 +48,16 @@ class Sampled(Method):
     def examined(self) -> Problem:
         return self._exact.problem
 
-    def start(self, weights: Tensor, given: dict[str, Tensor]) -> Parameters:
+    def start(
+        self, weights: Tensor, given: dict[str, Tensor], shape: NoiseShape | None
+    ) -> Parameters:
         self.course = Course(hold=0, drift_tested_at=-math.inf)
         first = {
             "Pi": narrow_prior(self.problem, weights),
             "R": torch.diag(FIRST_NOISE * self.problem.variances),
             "Q": torch.zeros_like(weights),
         }
-        parameters = first_parameters(self.problem, weights, first | given)
+        parameters = first_parameters(self.problem, weights, first | given)._replace(shape=shape)
         self._examine(parameters, weights)
         return parameters
 
@@ -71,12 +74,14 @@ class Sampled(Method):
         """A static pass over the sample, linearised along this path, and its held-out score."""
         self._exact.course, sample = self.course, self.examined
         outputs = self._descent.outputs(path)
+        for problem, rows in ((self.problem, ...), (self._others, ...), (sample, self._rows)):
+            problem.rescale(parameters.shape, outputs[rows])
         point = Point(self._descent.at_rows(path, self._rows), outputs[self._rows], 0.0)
         found = linearised(sample, parameters._replace(Q=0 * parameters.Q), point)
         self.course.sensitivity = found.smoothed.sensitivity * len(outputs) / len(self._rows)
         root = _error_ratios(sample, parameters.R, point.outputs).sqrt()
         R = parameters.R * torch.outer(root, root)
-        total = sample.likelihood.log_prob(point.outputs, sample.y, R)
+        total = sample.log_prob(point.outputs, R)
         total *= float(self.problem.counts.sum() / sample.counts.sum())
         return Expectations(parameters, *found[1:4], path, outputs, total)
 
@@ -94,15 +99,16 @@ class Sampled(Method):
             return others.counts @ (1 - self._optimism(expectations))
         # As in Akaike's criterion, the log-likelihood is too high by γ.
         R, count = expectations.parameters.R, others.counts.sum()
-        held_out = sample.likelihood.log_prob(outputs[self._rows], sample.y, R)
-        fitted = others.likelihood.log_prob(outputs, others.y, R)
+        held_out = sample.log_prob(outputs[self._rows], R)
+        fitted = others.log_prob(outputs, R)
         return (fitted - held_out / sample.counts.sum() * count).clamp(max=count)
 
     def update_R(self, expectations: Expectations) -> Tensor:
         """The held-out error. It includes the network's own, which `settle` takes out."""
         sample = self.examined
         errors = sample.errors(expectations.outputs[self._rows])
-        if not isinstance(sample.likelihood, Gaussian):
+        even = sample.weights is None and sample.spreads is None
+        if not (even and isinstance(sample.likelihood, Gaussian)):
             errors = expectations.quadratic.residual * expectations.parameters.R.diagonal().sqrt()
         errors = errors / sample.counts.clamp(min=1).sqrt()
         unseen = expectations.parameters.R.diagonal() * (sample.counts == 0)
@@ -156,6 +162,7 @@ class Sampled(Method):
             for _ in range(SMOOTHING_ROUNDS):
                 path = self._improved(parameters, path, self.problem.y)
         outputs = self._descent.outputs(path)
+        self.problem.rescale(parameters.shape, outputs)
         path = self._descent.at_rows(path, torch.arange(len(outputs), device=outputs.device))
         return linearised(self.problem, parameters, Point(path, outputs, 0.0))
 
@@ -167,14 +174,14 @@ class Sampled(Method):
 
     def final_uncertainty(self, expectations: Expectations) -> Uncertainty:
         problem, parameters = self.problem, expectations.parameters
-        quadratic = problem.likelihood.quadratic(expectations.outputs, problem.y, parameters.R)
+        quadratic = problem.quadratic(expectations.outputs, parameters.R)
         observations = problem.linearise(last_weights(expectations.path), quadratic)
         return decoupled_covariance(problem, observations, parameters, self._surplus(expectations))
 
 
 def _error_ratios(problem: Problem, R: Tensor, outputs: Tensor) -> Tensor:
     """Each output's mean squared error, in units of its noise."""
-    squares = problem.likelihood.quadratic(outputs, problem.y, R).residual.square().sum(0)
+    squares = problem.quadratic(outputs, R).residual.square().sum(0)
     return torch.where(squares > 0, squares / problem.counts, 1)
 
 

@@ -14,19 +14,20 @@ _LARGEST_ALWAYS_DRAWN = 100
 
 def draw_drift(dataset: Dataset, report: DriftReport | None) -> Picture | None:
     """The change of the output in each period, in all and by layer."""
-    if report is None:
+    if report is None or not report.drifts:
         return None
     canvas, times, shares = Canvas(1, 1, panel_height=2.9), array(report.times), report.layer_shares
-    title = "Change of the network per period" if report.drifts else "No drift"
-    axes = canvas.panel(0, 0, title, ylabel="noise standard deviations")
+    axes = canvas.panel(
+        0, 0, "Change of the network per period", ylabel="noise standard deviations"
+    )
     axes.plot(times, array(report.change), color="0.75", lw=4, label="whole network")
     layers = sorted(shares, key=lambda name: -shares[name]) if len(shares) > 1 else []
-    for name, colour in zip(layers if report.drifts else [], (BLUE, ORANGE, GREEN, PINK)):
+    for name, colour in zip(layers, (BLUE, ORANGE, GREEN, PINK)):
         moves = array(report.layer_change[name])
         axes.plot(times, moves, color=colour, lw=1, label=f"layer {label(name)}")
     if report.peak_time is not None:
         axes.axvline(report.peak_time, color=GREY, linestyle=":", label="fastest")
-    axes.set_ylim(*((0, None) if report.drifts else (-0.05, 1)))
+    axes.set_ylim(0, None)
     mark_time_axis(axes, dataset)
     canvas.legend()
     caption = (

@@ -14,6 +14,9 @@ _LISTED = 30
 def overview(model: AnyWeights) -> str:
     weights = sum(p.numel() for p in model.network.parameters() if p.requires_grad)
     network = f"{type(model.network).__name__} with {weights:,} weights"
+    if isinstance(model, Committee) and model.state is not None:
+        network = f"A committee of {len(model.members)} small networks, built for this table,"
+        return f"{network} with the {model.likelihood} likelihood, trained by EM"
     if isinstance(model, Committee):
         network = f"A committee of {len(model.members)}, each {network}"
     how = "by EM" if model.history else "row by row"
@@ -32,10 +35,20 @@ def noise(model: AnyWeights, dataset: Dataset) -> Section | None:
         variance = y.nanmean(0)
         answer = f"Poisson noise would be {per_target(dataset, variance.sqrt())} at the mean count."
         note = "A count's variance is taken to equal its rate, so the noise is not learned."
+    elif model.likelihood == "negative_binomial":
+        dispersion, variance = variance, y.nanmean(0) + variance * y.nanmean(0).square()
+        answer = f"The noise is {per_target(dataset, variance.sqrt())} at the mean count."
+        note = (
+            "A count with the mean m has the variance m + R·m², and the dispersion R is "
+            f"{per_target(dataset, dispersion)}."
+        )
     elif model.likelihood == "student_t":
         kind = "scale"
         answer = f"Outliers aside, the noise has a scale of {per_target(dataset, variance.sqrt())}."
-    columns = {"Noise R": variance, f"Noise {kind}": variance.sqrt()}
+    if model.noise == "varying":
+        note += " Its size varies from row to row, and this is its mean over the training rows."
+    name = "Noise variance" if model.likelihood == "negative_binomial" else "Noise R"
+    columns = {name: variance, f"Noise {kind}": variance.sqrt()}
     return findings.noise(dataset, answer, note, columns)
 
 
@@ -74,8 +87,8 @@ def relevance(model: AnyWeights, dataset: Dataset) -> Section | None:
         return None
     ranked = sorted(zip(names, shares, strict=True), key=lambda item: -item[1])
     note = (
-        "An input's relevance is its share of the spread of the first layer's weights. It is near "
-        "zero for an input that the network ignores, and is split among inputs that say the same."
+        "An input's relevance is its share in what the model makes of all the inputs. It is near "
+        "zero for an input that the model ignores, and is split among inputs that say the same."
     )
     if len(ranked) > _LISTED:
         note += f" The first {_LISTED} of {len(ranked):,} are listed."

@@ -16,7 +16,7 @@ _Z_95 = 1.959964
 
 def smooth_training_rows(model: AnyWeights, dataset: Dataset) -> SmoothedFit:
     """Independent rows are sampled at random: in a sorted order, their innovations look biased."""
-    x, y, times = dataset.train
+    x, y, times, _ = dataset.train
     if model.drift or dataset.is_series:
         return model.smooth(x, y, times)
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))

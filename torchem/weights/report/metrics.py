@@ -10,6 +10,7 @@ from torchem.report.scores import Evaluation
 from torchem.tables.dataset import Dataset
 from torchem.weights.committee import AnyWeights
 from torchem.weights.drift_report import DriftReport
+from torchem.weights.report import linear
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,9 @@ def evaluate(
     latest, test, rivals = model, None, {}
     if test_rows is not None:
         test = model.predict(test_rows.x, test_rows.times)
+        rivals = linear.rival(model, dataset, test_rows)
         if dataset.is_series:
-            rivals = {"frozen": test.mean, "last_value": scores.last_value(rows, test_rows)}
+            rivals |= {"frozen": test.mean, "last_value": scores.last_value(rows, test_rows)}
             latest = copy.deepcopy(model)
             test = latest.update(*dataset.batch(test_rows))
 

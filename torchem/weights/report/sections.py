@@ -6,7 +6,7 @@ from torchem.report.findings import accuracy, intervals, surprises
 from torchem.report.page import Section
 from torchem.tables.dataset import Dataset
 from torchem.weights.committee import AnyWeights
-from torchem.weights.report import changes, classes, findings, innovations, surfaces
+from torchem.weights.report import changes, classes, effects, findings, innovations, surfaces
 from torchem.weights.report.metrics import WeightEvaluation
 
 
@@ -18,6 +18,7 @@ def of(model: AnyWeights, dataset: Dataset, found: WeightEvaluation) -> list[Sec
             smoothed = innovations.smooth_training_rows(model, dataset)
         errors = innovations.draw(model, dataset, smoothed)
     noise, surprising = findings.noise(model, dataset), surprises(dataset, found)
+    relevance = findings.relevance(model, dataset)
     return [
         convergence.section(model, dataset),
         accuracy(dataset, found).showing(
@@ -28,7 +29,7 @@ def of(model: AnyWeights, dataset: Dataset, found: WeightEvaluation) -> list[Sec
         ),
         noise and noise.showing(errors),
         findings.drift(dataset, found.drift).showing(changes.draw_drift(dataset, found.drift)),
-        findings.relevance(model, dataset),
+        relevance and relevance.showing(effects.draw(model, dataset)),
         intervals(dataset, found),
         surprising and surprising.showing(changes.draw_surprise(dataset, found.surprise)),
     ]

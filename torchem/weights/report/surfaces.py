@@ -31,6 +31,9 @@ def predict_plane(model: AnyWeights, dataset: Dataset, side: int) -> Plane | Non
     if dataset.plain_inputs != 2 or dataset.is_series:
         return None
     x = array(torch.cat([rows.x for rows in (dataset.train, dataset.test) if rows is not None]))
+    x = x[~np.isnan(x).any(1)]
+    if not len(x):
+        return None
     margin = 0.03 * np.ptp(x, axis=0)
     if not margin.all():
         return None

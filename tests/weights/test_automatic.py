@@ -1,0 +1,126 @@
+"""The committee that builds its own members."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import sparse
+
+import torchem
+from torchem.weights.automatic.network import TableNetwork
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="module")
+def houses():
+    """With gaps, a step, a skewed input, and a category of 120 words. The noise is 0.3."""
+    random, rows = np.random.default_rng(0), 600
+    area, age, street = random.lognormal(size=rows), random.normal(size=rows), np.arange(rows) % 120
+    frame = pd.DataFrame({"area": area, "age": age, "street": [f"road {one}" for one in street]})
+    frame["garden"] = random.choice(["yes", "no"], rows)
+    frame["price"] = 10 + np.log(area) + 2 * (age > 0.5) + (frame.garden == "yes")
+    frame["price"] += 0.3 * random.normal(size=rows)
+    frame.loc[random.random(rows) < 0.1, "street"] = None
+    frame.loc[(age < -1) & (random.random(rows) < 0.5), "age"] = np.nan
+    return frame
+
+
+@pytest.fixture(scope="module")
+def fitted(houses):
+    torch.manual_seed(0)
+    return torchem.Committee().fit(houses.iloc[:300, :-1], houses.price[:300], progress=False)
+
+
+def test_a_messy_table_is_learned_with_no_row_dropped(houses, fitted):
+    found, y = fitted.predict(houses[300:]), torch.tensor(houses.price[300:].to_numpy())
+    low, high = found.interval()
+    assert (found.mean - y).std() < 0.4 and 0.92 < ((low < y) & (y < high)).double().mean() < 0.99
+    left_out = fitted.left_out.mean.numpy() - houses.price[:300].to_numpy()
+    assert left_out.std() == pytest.approx(float((found.mean - y).std()), rel=0.25)
+    assert fitted.R.sqrt().item() == pytest.approx(0.3, rel=0.3) and fitted.converged
+    assert fitted.trace_Q == 0 and fitted.shares.sum() == pytest.approx(1)
+
+
+def test_it_is_saved_whole_and_goes_on_learning(houses, fitted, tmp_path):
+    fitted.save(tmp_path / "model.pt")
+    loaded = torchem.load(tmp_path / "model.pt")
+    before = loaded.predict(houses[300:])
+    assert before.std.equal(fitted.predict(houses[300:]).std)
+    assert loaded.left_out.mean.equal(fitted.left_out.mean)
+    assert loaded.update(houses[300:360]).learned.all()
+    assert not loaded.predict(houses[300:]).mean.equal(before.mean)
+
+
+def test_wild_new_inputs_give_tame_predictions(houses, fitted):
+    wild = houses[:2].assign(area=[1e9, -1e9], age=[np.nan, 1e6])
+    assert ((fitted.predict(wild).mean - 11).abs() < 10).all()
+
+
+def test_the_members_jacobians_equal_autograds(houses, fitted):
+    x = torch.tensor(fitted.schema.read_inputs(houses[:6]))
+    for member in fitted.members:
+        assert isinstance(member.network, TableNetwork)
+        function = member.network.as_function()
+        weights, rows = torch.randn(function.size, dtype=torch.float64), function.encode(x)
+        expected = torch.func.jacrev(function.differentiable)(weights, rows)
+        torch.testing.assert_close(function.jacobian(weights, rows), expected)
+
+
+def test_labels_are_found_and_a_sparse_matrix_is_its_dense_twin():
+    x = sparse.random(150, 6, 0.4, "csr", random_state=0)
+    labels = np.array(["a", "b", "c"])[x[:, :3].toarray().argmax(1)]
+    found = []
+    for form in (x, x.toarray()):
+        torch.manual_seed(0)
+        found.append(torchem.Committee(members=2).fit(form, labels, progress=False).predict(form))
+    assert found[0].probs.equal(found[1].probs) and (found[0].labels == labels).mean() > 0.95
+
+
+def test_copies_of_rows_are_not_interpolated():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(400, 2))
+    y, drawn = np.sin(x[:, 0]) + 0.3 * random.normal(size=400), random.integers(0, 50, 150)
+    model = torchem.Committee(members=3).fit(x[drawn], y[drawn], progress=False)
+    assert (
+        0.2 < model.R.sqrt() < 0.45 and (model.predict(x[50:]).mean.numpy() - y[50:]).std() < 0.45
+    )
+
+
+@pytest.mark.parametrize("constant", ["x", "y"])
+def test_constant_columns_do_no_harm(constant):
+    x, y = np.random.default_rng(0).normal(size=(2, 40))
+    x, y = (0 * x, y) if constant == "x" else (x, 0 * y + 7)
+    found = torchem.Committee().fit(x, y, max_iter=8, progress=False).predict(x)
+    np.testing.assert_allclose(found.mean, y.mean(), atol=0.3 * y.std() + 1e-3)
+
+
+def test_a_setting_for_one_network_is_refused():
+    with pytest.raises(torchem.TorchemError, match="without a network"):
+        torchem.Committee(method="classic")
+
+
+def test_the_command_builds_it_resumes_it_and_reports_on_it(houses, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = houses[:150].assign(count=1 + np.arange(150) % 2)
+    table.loc[[3, 50, 90], "area"] = -9999
+    table.to_csv("houses.csv", index=False)
+    train = "train dataset=table dataset.path=houses.csv dataset.target=price dataset.weight=count"
+    run(*train.split(), "output_dir=run", "trainer.max_iter=6", "trainer.progress=false")
+    run("train", "resume=run", "trainer.max_iter=8")
+    model, rows = torchem.load("run"), pd.read_csv("run/predictions.csv")
+    assert len(model.members) > 5 and len(model.history) == 8 and len(rows) == 150
+    assert "count" not in model.schema.inputs
+    assert json.loads(Path("run/metrics.json").read_text())["test_rmse_linear"] > 0
+    page = Path("run/report.html").read_text("utf-8")
+    assert f"line {rows.line[rows.surprise.idxmax()]}<" in page and "-9999" in page
+    assert 'alt="effects"' in page and 'alt="calibration"' in page
+    assert len(run("predict", "model=run", "data=houses.csv").out.splitlines()) == 151
+    run("update", "model=run", "data=houses.csv")
+    assert torchem.load("run").schema.added_rows == 150

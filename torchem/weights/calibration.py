@@ -1,0 +1,124 @@
+"""What the left-out rows say of a model's intervals and probabilities, and the correction."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchem.core.laws import Law, Normal, Student, Tempered
+from torchem.errors import warn
+
+#: The tails that are tried. A weak prior on their log keeps few rows from choosing an extreme.
+DEGREES, USUAL_DEGREES, DEGREES_PRIOR = (3, 4, 5, 6, 8, 12, 20, 50), 6, 8.0
+#: Likewise for the logs of the temperatures.
+TEMPERATURES, TEMPERATURE_PRIOR = torch.linspace(-1.2, 0.6, 19, device="cpu").exp().tolist(), 2.0
+#: Left-out rows of a linearised network look too good: the log of the scale is raised by this much
+#: times the share of the rows that its nonlinear weights have used up.
+OPTIMISM = 0.5
+#: The gain in the left-out rows' log-likelihood, in nats, for which a single model is corrected.
+CLEARLY = 3.0
+#: Unequal noise or counts get a warning if the variances differ by this factor beyond chance.
+NOTABLE, BEYOND_CHANCE = 3.0, 4.0
+
+
+class Calibration(NamedTuple):
+    #: Each output's factor on the variance.
+    scale: Tensor | None = None
+    #: Of Student's t, which then takes the place of the law's own shape.
+    degrees: float | None = None
+    temperature: float = 1.0
+
+    def apply(self, law: Law, exclusive: bool) -> Law:
+        if self.temperature != 1:
+            return Tempered(law, self.temperature, exclusive)
+        if self.scale is None:
+            return law
+        variance = law.variance * self.scale
+        return (
+            Student(law.mean, variance, self.degrees)
+            if self.degrees
+            else Normal(law.mean, variance)
+        )
+
+
+class Scored(NamedTuple):
+    """Left-out predictions with their targets, in the user's units."""
+
+    law: Law
+    y: Tensor
+    #: Of each entry; zero for a missing one.
+    masses: Tensor
+    exclusive: bool
+
+    def log_probs(self, law: Law | None = None) -> Tensor:
+        """Of each row."""
+        each = (law or self.law).log_prob(self.y.nan_to_num()).where(self.masses > 0, 0)
+        return (each * self.y.nan_to_num() if self.exclusive else each).sum(1)
+
+    def total(self, calibration: Calibration) -> float:
+        return float(
+            self.log_probs(calibration.apply(self.law, self.exclusive)) @ self.masses.amax(1)
+        )
+
+    @property
+    def squares(self) -> Tensor:
+        return ((self.y - self.law.mean).square() / self.law.variance).nan_to_num()
+
+    def with_tails(self, degrees: float) -> Calibration:
+        """The most likely scale under these tails."""
+        squares, count = self.squares, self.masses.sum(0)
+        scale = (self.masses * squares).sum(0) / count
+        for _ in range(20):
+            shares = (degrees + 1) / (degrees + squares / scale.clamp(min=1e-300))
+            scale = (self.masses * shares * squares).sum(0) / count
+        return Calibration((scale * degrees / (degrees - 2)).clamp(min=1e-6), degrees)
+
+    def best_spread(self) -> Calibration:
+        def merit(one: Calibration) -> float:
+            prior = DEGREES_PRIOR * math.log((one.degrees or 0) / USUAL_DEGREES) ** 2
+            return self.total(one) - prior
+
+        return max(map(self.with_tails, DEGREES), key=merit)
+
+    def best_temperature(self) -> Calibration:
+        def merit(one: Calibration) -> float:
+            return self.total(one) - TEMPERATURE_PRIOR * math.log(one.temperature) ** 2
+
+        return max((Calibration(temperature=value) for value in TEMPERATURES), key=merit)
+
+    def warn_if_overdispersed(self) -> None:
+        count = float(self.masses.sum())
+        # The ratio of sums, which a few rows with rates near zero cannot sway.
+        variances = self.masses * self.law.variance
+        ratio = float((variances * self.squares).sum() / variances.sum())
+        if ratio > 1.5 and (ratio - 1) * math.sqrt(count / 2) > 2 * BEYOND_CHANCE:
+            warn(
+                f"The counts vary {ratio:.1f} times as much as Poisson counts would, so the "
+                "intervals are too narrow. Use likelihood='negative_binomial'."
+            )
+
+    def warn_if_uneven(self) -> None:
+        for mean, squares, mass in zip(self.law.mean.T, self.squares.T, self.masses.T):
+            ranked = squares[mass > 0][mean[mass > 0].argsort()]
+            if (third := len(ranked) // 3) < 10:
+                continue
+            low, high = (
+                float(part.median()) + 1e-300 for part in (ranked[:third], ranked[-third:])
+            )
+            # The log of a median of squared normals has a variance of about 5.4 over their number.
+            chance = BEYOND_CHANCE * math.sqrt(2 * 5.4 / third)
+            if abs(math.log(high / low)) > max(math.log(NOTABLE), chance):
+                warn(
+                    f"The noise is {math.sqrt(high / low):.2g} times as large where the prediction "
+                    "is high as where it is low, but the intervals are equally wide. Use "
+                    "noise='varying', or take the logarithm of the target."
+                )
+                return
+
+
+def widened(calibration: Calibration, flexibility: float) -> Calibration:
+    scale = 1.0 if calibration.scale is None else calibration.scale
+    return calibration._replace(
+        scale=scale * torch.tensor(2 * OPTIMISM * flexibility).double().exp()
+    )

@@ -1,0 +1,41 @@
+"""A linear model of the same rows, whose score stands beside the network's."""
+
+import warnings
+
+import torch
+from torch import Tensor, nn
+
+from torchem.core.rows import Rows
+from torchem.errors import TorchemError, TorchemWarning
+from torchem.tables.dataset import Dataset
+from torchem.weights.committee import AnyWeights
+from torchem.weights.model import StateSpaceModel
+
+_ITERATIONS, _MOST_WEIGHTS = 12, 2000
+
+
+def rival(model: AnyWeights, dataset: Dataset, test: Rows) -> dict[str, Tensor]:
+    """Its guesses at the test rows, with gaps filled by means. It learns nothing from them."""
+    train = dataset.train
+    sizes = train.x[0].numel(), train.y.shape[1]
+    if sizes[0] * sizes[1] > _MOST_WEIGHTS:
+        return {}
+    fills = train.x.flatten(1).double().nanmean(0).nan_to_num()
+    x, x_test = (
+        rows.x.flatten(1).where(~rows.x.flatten(1).isnan(), fills) for rows in (train, test)
+    )
+    network = nn.utils.skip_init(nn.Linear, *sizes, dtype=torch.float64)
+    for weight in network.parameters():
+        nn.init.zeros_(weight)
+    classes = dataset.classes and dataset.classes.classes
+    linear = StateSpaceModel(network, likelihood=model.likelihood, drift=False, classes=classes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TorchemWarning)
+        try:
+            linear.begin([dataset.batch(train._replace(x=x))])
+            for _ in range(_ITERATIONS * (1 + 2 * (model.likelihood != "gaussian"))):
+                linear.iterate()
+            linear.end()
+            return {"linear": linear.predict(x_test).mean}
+        except TorchemError:
+            return {}
