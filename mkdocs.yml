@@ -30,9 +30,10 @@ nav:
   - Tutorial: index.md
   - The ideas: ideas.md
   - Models:
+      - Everyday tables: tables.md
       - Your own network: networks.md
       - Online use: online.md
-      - Classes, counts and outliers: likelihoods.md
+      - Classes, counts and noise: likelihoods.md
       - Latent dynamics: latent.md
       - Switching dynamics: switching.md
       - A family of your own: plugins.md

@@ -39,13 +39,14 @@ def drawn(name, rows=300):
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_density_and_gradient_equal_torchs(name):
     torch.manual_seed(0)
-    f, R = torch.randn(7, 3).double().requires_grad_(), 0.3 * torch.eye(3).double()
+    f, R = torch.randn(7, 3).double().requires_grad_(), 0.3 * torch.eye(3, dtype=torch.float64)
     law = {
         "gaussian": torch.distributions.Normal(f, 0.3**0.5),
         "student_t": torch.distributions.StudentT(4, f, 0.3**0.5),
         "bernoulli": torch.distributions.Bernoulli(logits=f),
         "categorical": torch.distributions.OneHotCategorical(logits=f),
         "poisson": torch.distributions.Poisson(f.exp()),
+        "negative_binomial": torch.distributions.NegativeBinomial(1 / 0.3, logits=f + np.log(0.3)),
     }[name]
     y = law.sample()
     total = law.log_prob(y)[1:].sum()

@@ -1,3 +1,5 @@
+from torchem.report import convergence
+from torchem.weights.report import changes
 import base64
 import json
 import re
@@ -98,6 +100,8 @@ def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
     train_error = (dataset.train.y - model.predict(dataset.train.x).mean).numpy()
     assert metrics.pop("R") == model.R.diagonal().tolist()
     assert metrics.pop("covariance") == "full"
+    # This model is linear too, and differs only in its start and its iterations.
+    assert metrics.pop("test_rmse_linear") == pytest.approx(metrics["test_rmse"], rel=0.01)
     assert metrics.pop("drifts") is False and metrics.pop("drift_evidence") < 3
     assert metrics.pop("drift_peak_time") is metrics.pop("drift_layer") is None
     assert metrics == pytest.approx(
@@ -126,7 +130,9 @@ def test_without_test_targets_the_test_metrics_are_null(test_rows, tmp_path):
     model = fitted(dataset, max_iter=2)
     evaluation = evaluate(model, dataset)
     metrics = json.loads(json.dumps(evaluation.metrics, allow_nan=False))
-    assert [value for key, value in metrics.items() if key.startswith("test_")] == [None] * 5
+    assert [value for key, value in metrics.items() if key.startswith("test_")] == [None] * (
+        7 if test_rows else 5
+    )
     page = write_report(tmp_path, model, dataset, evaluation).read_text("utf-8")
     assert "no targets were held out" in page
     assert "Not within 2 iterations" in page
@@ -161,6 +167,23 @@ def test_drift_is_reported_only_where_the_data_drifts(walk, answer):
     evaluation = evaluate(model, dataset)
     assert weight_findings.drift(dataset, evaluation.drift).answer.startswith(answer)
     assert evaluation.metrics["drifts"] is bool(walk)
+    assert (changes.draw_drift(dataset, evaluation.drift) is not None) == bool(walk)
+
+
+def test_restarts_are_marked_and_flat_panels_are_left_out():
+    figures = {"train_mse": 1.0, "R_0": 1.0, "trace_Q": 0.0, "drift_ratio": 0.0}
+    history = [figures | {"log_likelihood": -9.0 / step, "start": 0.0} for step in (1, 2, 3)]
+    plain = convergence.draw(history, ["y"])
+    assert plain.height < 400 and "dotted" not in plain.caption and "drift" not in plain.caption
+    assert "dotted" in convergence.draw([*history, history[0] | {"start": 1.0}], ["y"]).caption
+
+
+def test_probabilities_are_judged_by_how_often_they_come_true():
+    dataset = linear_data(test_rows=400, classes=Labels(["no", "yes"], False))
+    model = fitted(dataset, likelihood="bernoulli", classes=["no", "yes"], drift=False)
+    assert findings.intervals(dataset, evaluate(model, dataset)).answer.startswith("Yes")
+    dataset.test.y[::4] = 1 - dataset.test.y[::4]
+    assert findings.intervals(dataset, evaluate(model, dataset)).answer.startswith("No, too sure")
 
 
 def test_the_report_names_the_useless_input_and_the_outlier():
@@ -200,13 +223,13 @@ DATES = torch.cat([torch.arange(60.0), torch.arange(200.0, 280.0)]).double() + 1
 @pytest.mark.parametrize(
     ("options", "figures"),
     [
-        ({}, {"fit", "surfaces"}),
+        ({}, {"fit", "surfaces", "effects"}),
         ({"shape": (1,)}, {"fit"}),
-        ({"shape": (3,), "outputs": 9}, {"fit"}),
-        ({"is_binary": True}, {"boundary", "roc"}),
-        ({"shape": (3,), "is_binary": True}, {"roc"}),
+        ({"shape": (3,), "outputs": 9}, {"fit", "effects"}),
+        ({"is_binary": True}, {"boundary", "roc", "effects"}),
+        ({"shape": (3,), "is_binary": True}, {"roc", "effects"}),
         ({"shape": (2, 2), "is_series": True, "times": DATES, "dates": True}, {"fit"}),
-        ({"is_series": True, "times": DATES // 5}, {"fit"}),
+        ({"is_series": True, "times": DATES // 5}, {"fit", "effects"}),
     ],
     ids=[
         "two inputs",
@@ -226,8 +249,8 @@ def test_each_figure_is_drawn_where_it_applies(options, figures, tmp_path):
         warnings.simplefilter("error")
         write_report(tmp_path, model, dataset, evaluate(model, dataset))
 
-    expected = figures | {"convergence", "innovations"}
-    expected |= {"drift", "surprise"} if dataset.is_series else set()
+    expected = figures | {"convergence", "innovations", "calibration"}
+    expected |= {"surprise"} if dataset.is_series else set()
     assert {path.stem for path in (tmp_path / "figures").iterdir()} == expected
     assert set(read_events(tmp_path / "tensorboard")) == {f"figures/{name}" for name in expected}
 
@@ -238,18 +261,18 @@ def test_each_figure_is_drawn_where_it_applies(options, figures, tmp_path):
         (
             {"classes": Labels(["$x_$", "b", "c"], True)},
             {"likelihood": "categorical", "members": 2},
-            {"convergence", "boundary", "roc"},
+            {"convergence", "boundary", "roc", "effects"},
         ),
         (
             {"classes": Labels(["no", "yes"], False), "is_series": True},
             {"likelihood": "bernoulli", "classes": ["no", "yes"]},
-            {"convergence", "fit", "roc", "drift", "surprise"},
+            {"convergence", "fit", "roc", "effects", "surprise"},
         ),
         ({"shape": (1,)}, {"likelihood": "poisson"}, {"convergence", "fit"}),
         (
             {"is_series": True},
             {"likelihood": "student_t", "members": 2},
-            {"fit", "drift", "surprise"},
+            {"fit", "surprise"},
         ),
     ],
     ids=["categorical", "bernoulli series", "counts", "cold"],
@@ -267,7 +290,7 @@ def test_other_likelihoods_and_committees_are_reported(options, settings, figure
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         write_report(tmp_path, model, dataset, evaluate(model, dataset, cold))
-    assert {path.stem for path in (tmp_path / "figures").iterdir()} == figures
+    assert {path.stem for path in (tmp_path / "figures").iterdir()} == figures | {"calibration"}
 
 
 class Page(HTMLParser):
