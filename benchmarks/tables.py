@@ -1,7 +1,8 @@
 """The default estimators on everyday tables: `python benchmarks/tables.py [--time] [TABLE ...]`.
 
 Errors are pooled over each table's four folds, and compared with its best rival in peers.csv.
-`--time` also fits CatBoost at its defaults on every fold, beside ours.
+`--time` also fits CatBoost at its defaults on every fold, beside ours. `--large` instead times
+one fit on 100,000 simulated rows.
 """
 
 import sys
@@ -12,6 +13,7 @@ from statistics import geometric_mean
 import numpy as np
 import pandas as pd
 import public_data
+from sklearn.datasets import make_friedman1
 
 from torchem.sklearn import EMClassifier, EMRegressor
 
@@ -74,6 +76,15 @@ def measured(name, rivals, timed):
     return own | {"log_likelihood_gain": gain, "coverage": found.coverage} | timing
 
 
+def large():
+    x, y = make_friedman1(110_000, 20, noise=1.0, random_state=0)
+    estimator = EMRegressor(random_state=0)
+    taken = seconds(lambda: estimator.fit(x[:100_000], y[:100_000]))
+    found = scores(estimator, x[100_000:], y[100_000:]).mean()
+    print(f"{taken:.0f} s, {len(estimator.model_.members)} members, RMSE {found.mse**0.5:.3f}")
+    print(f"The noise is 1, and the coverage {found.coverage:.1%}.")
+
+
 def summary(table):
     table = table.reindex(
         columns=[*{*table, "rmse", "log_loss", "log_likelihood_gain", "coverage"}]
@@ -92,6 +103,8 @@ def summary(table):
 
 
 if __name__ == "__main__":
+    if "--large" in sys.argv:
+        sys.exit(large())
     warnings.filterwarnings("ignore", ".*training did not see")
     peers = pd.read_csv(public_data.path("tables/peers.csv"))
     names = [word for word in sys.argv[1:] if word != "--time"] or peers.table.unique()

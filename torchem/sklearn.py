@@ -1,6 +1,5 @@
 """`EMRegressor` and `EMClassifier`: torchem as scikit-learn estimators."""
 
-import copy
 import threading
 from collections.abc import Sequence
 from typing import Any, Self
@@ -10,11 +9,13 @@ import pandas as pd
 import torch
 from torch import nn
 
+from torchem.core.arguments import suggesting
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL
 from torchem.core.prediction import Prediction
 from torchem.networks import MLP
+from torchem.numerics.jacobians.copying import copied
 from torchem.tables import given
-from torchem.tables.frames import is_frame, is_named
+from torchem.tables.frames import is_frame, is_named, warn_if_misaligned
 from torchem.weights.committee import AnyWeights, Committee, weight_model
 
 try:
@@ -33,6 +34,7 @@ __all__ = ["EMClassifier", "EMRegressor"]
 _SEEDING = threading.Lock()
 
 
+@suggesting
 class _Estimator(BaseEstimator):
     """The arguments are described in docs/ecosystem.md. `model_` is the trained torchem model."""
 
@@ -77,7 +79,7 @@ class _Estimator(BaseEstimator):
             # From cold there is no table to build members for.
             if self._is_automatic and not online:
                 return Committee(**settings)
-            network = copy.deepcopy(self.network)
+            network = None if self.network is None else copied(self.network)
             if network is None:
                 hidden: Any = 20 if np.array_equal(self.hidden, "auto") else self.hidden
                 network = MLP(given.width(X), outputs, hidden, self.activation).double()
@@ -113,6 +115,7 @@ class _Estimator(BaseEstimator):
         return tags
 
 
+@suggesting
 class EMRegressor(RegressorMixin, _Estimator):
     """A committee, or one network, trained by EM. Rows are independent unless `drift=True`."""
 
@@ -124,6 +127,7 @@ class EMRegressor(RegressorMixin, _Estimator):
         return self._take(X, y, sample_weight, first=not hasattr(self, "model_"), online=True)
 
     def _take(self, X: Any, y: Any, weights: Any, first: bool, online: bool) -> Self:
+        warn_if_misaligned(X, y)
         named, (X, y) = y, self._checked(X, y, first, multi_output=True, y_numeric=True)
         model = self._new_model(X, np.size(y[0]), "gaussian", online) if first else self.model_
         return self._learn(model, X, _named_like(y.astype(float), named), weights, online)
@@ -140,10 +144,12 @@ class EMRegressor(RegressorMixin, _Estimator):
         return tags
 
 
+@suggesting
 class EMClassifier(ClassifierMixin, _Estimator):
     """A classifier trained by EM. A `network` has one output for two classes, or else one each."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        warn_if_misaligned(X, y)
         X, y = self._checked(X, y)
         model = self._model_for(X, y, online=False)
         return self._learn(model, X, self._indices(y), sample_weight, online=False)

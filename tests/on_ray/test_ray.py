@@ -7,10 +7,12 @@ from contextlib import ExitStack
 
 import pandas as pd
 import pytest
+import ray
 import torch
 
 import torchem
 from torchem.cli.main import main
+from torchem.core.tasks import run_all
 from torchem.networks import MLP
 
 X = torch.randn(80, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -66,3 +68,26 @@ def test_a_sweep_through_the_ray_launcher_equals_the_serial_one(cluster, tmp_pat
         )
     spread, serial = (pd.read_csv(tmp_path / name / "comparison.csv") for name in ("ray", "basic"))
     assert spread.equals(serial) and serial.test_rmse.nunique() == 2
+
+
+def test_a_local_ray_keeps_to_loopback_though_it_was_imported_first(cluster):
+    assert not ray._private.ray_constants.ENABLE_RAY_CLUSTER
+    assert ray.nodes()[0]["NodeManagerAddress"] == "127.0.0.1"
+
+
+def test_errors_in_workers_and_a_missing_gpu_arrive_as_messages(cluster):
+    def refuse(item):
+        raise torchem.TorchemError("The cause.")
+
+    with torchem.on_ray():
+        with pytest.raises(torchem.TorchemError, match=r"^The cause\.$"):
+            run_all(refuse, [1, 2])
+        with pytest.raises(torchem.TorchemError, match="Ray has none"):
+            run_all(abs, [1, 2], "cuda:0")
+
+
+def test_a_sweep_finds_a_relative_path_from_a_worker(cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"x": X[:, 0], "y": Y[:, 0]}).to_csv("t.csv", index=False)
+    table = "dataset=table dataset.path=t.csv dataset.target=y network.hidden=2 trainer.max_iter=2"
+    assert main(f"train -m {table} seed=0,1 hydra/launcher=ray output_dir=out".split()) == 0

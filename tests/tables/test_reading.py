@@ -160,7 +160,7 @@ def test_published_files_equal_their_clean_twins(public_data, found, clean, foun
         ("x,y\n1.234,1\n5,2\n", {}, [1.234, 5]),
         ("# x y\n1 2\n3   4\n", {}, [1, 3]),
         ("Exported,2024-01-31\nx,y\n1,2\n3,4\n", {}, [1, 3]),
-        ("x,y\nm,kg\n1,2\n3,4\n", {"header": 1}, [1, 3]),
+        ("x,y\nleft,right\n1,2\n3,4\n", {"header": 1}, [1, 3]),
         ("t,x,y\n,m,kg\n1,1,2\n2,3,4\n", {"time": "t"}, [1, 3]),
         ("Plant,,,\n,,,\n,x,,y\n,1,,2\n,,,\n,3,,4\n", {}, [1, 3]),
         ("id,x,y\na,1,2\nb,3,4\nTotal,4,6\n", {}, [1, 3]),
@@ -191,7 +191,7 @@ def test_a_cyrillic_code_page_is_named_or_given():
     ("text", "keys", "message"),
     [
         ("x;y\n1.234;1\n5;2\n", {}, "Line 2, column 'x'.*1.234 or 1234.*dataset.decimal"),
-        ("x,y\nm,kg\n1,2\n3,4\n", {}, "Lines 1 and 2.*dataset.header"),
+        ("x,y\nleft,right\n1,2\n3,4\n", {}, "Lines 1 and 2.*dataset.header"),
         ("x,y\n13/01/2024,1\n01/14/2024,2\n", {"time": "x"}, "Line 3.*dataset.dayfirst"),
         ("x,y\nJan 5,1\nJan 6,2\n", {"time": "x"}, "Line 2.*not a date"),
         ("x,y\n1,2\n", {"decimal": "dot"}, "point or comma"),

@@ -1,5 +1,3 @@
-from torchem.report import convergence
-from torchem.weights.report import changes
 import base64
 import json
 import re
@@ -23,7 +21,7 @@ from tensorboard.util.tensor_util import make_ndarray
 import torchem
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows
-from torchem.report import findings
+from torchem.report import convergence, findings
 from torchem.report.axes import break_at_gaps
 from torchem.report.charts import Chart, arrange
 from torchem.report.dashboard import Dashboard
@@ -31,8 +29,8 @@ from torchem.report.page import publish
 from torchem.tables.dataset import Dataset
 from torchem.training.batches import Whole
 from torchem.training.quiet import quiet_lightning
+from torchem.weights.report import changes, sections
 from torchem.weights.report import findings as weight_findings
-from torchem.weights.report import sections
 from torchem.weights.report.classes import roc_curve
 from torchem.weights.report.metrics import evaluate
 

@@ -1,6 +1,7 @@
 """The entry point. It imports a command only when asked, so that each loads only what it needs."""
 
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -94,6 +95,8 @@ def program(arguments: Sequence[str] | None = None) -> int:
     # Importing torch and Lightning makes a million lasting objects, and scanning them again and
     # again, and once more at exit, takes longer than a small fit.
     gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     code = main(arguments)
     gc.freeze()
     return code
@@ -115,11 +118,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has left; Python would complain again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (TorchemError, OSError) as error:
-        messages.tell(f"Error: {error}")
-        return 2
-    except MemoryError:
-        messages.tell("Error: There is not enough memory. Use fewer rows or a smaller network.")
+    except Exception as error:
+        if (message := messages.failure(error)) is None:
+            raise
+        messages.tell(f"Error: {message}")
         return 2
     except KeyboardInterrupt:
         messages.tell("Interrupted.")
@@ -132,6 +134,7 @@ def _run(command: str, arguments: list[str]) -> None:
         raise TorchemError(
             f"There is no command {command!r}. Use train, predict, update or papers."
         )
+    arguments = [part for word in arguments for part in word.split("=", word.startswith("--cfg="))]
     if command == "train" and {"--multirun", "-m"} & {*arguments}:
         from torchem.cli.sweep import sweep
 

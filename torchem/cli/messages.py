@@ -1,6 +1,8 @@
 """What the terminal shows. Results go to standard output, and all else to standard error."""
 
+import re
 import shlex
+import subprocess
 import sys
 import threading
 import warnings
@@ -9,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torchem.errors import TorchemWarning
+from torchem.errors import TorchemError, TorchemWarning
 
 
 def tell(message: str) -> None:
@@ -63,8 +65,35 @@ def quiet_writer_threads() -> Iterator[None]:
         threading.excepthook = before
 
 
+def as_command(words: list[str]) -> str:
+    """Quoted for this system's shell."""
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
+
+def write_sheet(text: str) -> None:
+    """In UTF-8, if the terminal's own encoding would lose some of it."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode(errors="replace"))
+    else:
+        sys.stdout.write(text)
+    sys.stdout.flush()
+
+
+def failure(error: Exception) -> str | None:
+    """What to say of an error that is the user's to mend. None for a fault in the code."""
+    if isinstance(error, TorchemError | OSError):
+        return str(error)
+    # torch reports it as a RuntimeError.
+    if isinstance(error, MemoryError) or re.search("allocate memory|out of memory", str(error)):
+        return "There is not enough memory. Use fewer rows or a smaller network."
+    return None
+
+
 def resume_command(folder: Path, *more: str) -> str:
-    return shlex.join(["torchem", "train", f"resume={folder}", *more])
+    return as_command(["torchem", "train", f"resume={folder}", *more])
 
 
 def summary(metrics: Mapping[str, Any], folder: Path) -> str:
@@ -109,6 +138,6 @@ def summary(metrics: Mapping[str, Any], folder: Path) -> str:
     lines += [
         f"Run folder: {folder}",
         f"Report:     {folder / 'report.html'}",
-        f"Dashboard:  {shlex.join(['tensorboard', '--logdir', str(folder / 'tensorboard')])}",
+        f"Dashboard:  {as_command(['tensorboard', '--logdir', str(folder / 'tensorboard')])}",
     ]
     return "\n".join(lines)

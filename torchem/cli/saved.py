@@ -1,6 +1,5 @@
 """`torchem predict` and `torchem update`: a saved model's own calls, on the rows of a file."""
 
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,7 +26,7 @@ def predict(arguments: list[str]) -> None:
     file, given, trusted = _parsed(arguments, "predict")
     model = _loaded(file, trusted)
     table = _read(model, given)
-    sys.stdout.write(sheets.of_table(model.schema, table, model.predict(table)))
+    messages.write_sheet(sheets.of_table(model.schema, table, model.predict(table)))
 
 
 def update(arguments: list[str]) -> None:
@@ -44,8 +43,7 @@ def update(arguments: list[str]) -> None:
         try:
             followed = model.update(table)
             # Print first: once the rows are learned, these predictions cannot be made again.
-            sys.stdout.write(sheets.of_table(model.schema, table, followed))
-            sys.stdout.flush()
+            messages.write_sheet(sheets.of_table(model.schema, table, followed))
         except (TorchemError, OSError, KeyboardInterrupt):
             messages.tell("Nothing was learned: the model is as it was.")
             raise

@@ -21,6 +21,7 @@ from torchem.core.plain import Plain
 from torchem.core.tasks import on_ray, run_all
 from torchem.errors import TorchemError
 from torchem.report import sheets
+from torchem.tables.files.reading import STANDARD_INPUT, read_bytes
 
 MOST_RUNS = 1000
 _LAUNCHER, _ADDRESS = "hydra/launcher", "hydra.launcher.ray.init.address"
@@ -33,13 +34,20 @@ def sweep(arguments: list[str]) -> None:
     if launcher not in ("basic", "ray") or "resume" in given:
         raise TorchemError(f"A sweep takes {_LAUNCHER}=basic or ray, and resumes run by run.")
     options = {key: _values(key, value) for key, value in given.items()}
+    if "model.classes" in given and _counts_classes(options):
+        options["model.classes"] = _values("count", given["model.classes"])
     runs = [dict(zip(options, values)) for values in _combinations(options)]
     # A mistake in any run is reported before the first starts.
     config, *_ = [configure(run) for run in runs]
     folder = new_folder(config["output_dir"], "sweep", config["overwrite"])
+    if (path := config["dataset"].get("path")) == STANDARD_INPUT:
+        # It can be read only once.
+        files.write(path := folder.absolute() / "stdin", read_bytes(STANDARD_INPUT))
+    if "dataset.path" in given:  # A worker has another working folder.
+        runs = [run | {"dataset.path": str(path)} for run in runs]
     job = partial(run_job, [*map(as_arguments, runs)], folder.absolute())
     with on_ray(address) if launcher == "ray" else contextlib.nullcontext():
-        run_all(job, range(len(runs)))
+        run_all(job, range(len(runs)), config["trainer"]["accelerator"])
     varied = [key for key, values in options.items() if len(values) > 1]
     rows = [
         {"run": index} | {key: run[key] for key in varied} | _figures(folder / str(index))
@@ -65,6 +73,12 @@ def _values(key: str, value: str) -> list[str]:
         return list(itertools.islice(override.sweep_string_iterator(), MOST_RUNS + 1))
     except HydraException as error:
         raise TorchemError(f"Cannot read {key}={value} as a list of values.") from error
+
+
+def _counts_classes(options: dict[str, list[str]]) -> bool:
+    """A classifier's classes are labels, and any other family's a number."""
+    first = {key: values[0] for key, values in options.items() if key != "model.classes"}
+    return "family" in configure(first)["model"]
 
 
 def _combinations(options: dict[str, list[str]]) -> list[tuple[str, ...]]:
@@ -99,8 +113,9 @@ def run_job(runs: Sequence[list[str]], folder: Path, index: int) -> None:
         with contextlib.redirect_stdout(io.StringIO()):
             # A retry finds the folder that its killed worker began.
             train([*runs[index], f"output_dir={own}", "overwrite=true", "trainer.progress=false"])
-    except TorchemError as error:
-        files.write(own / "error.txt", str(error).encode())
+    except Exception as error:
+        said = messages.failure(error) or f"{type(error).__name__}: {error}"
+        files.write(own / "error.txt", said.encode(errors="replace"))
 
 
 def outcome(folder: Path) -> Plain:

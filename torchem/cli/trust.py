@@ -2,10 +2,10 @@
 
 import ast
 import re
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
+from torchem.cli.messages import as_command
 from torchem.errors import TorchemError
 from torchem.family.modules import Config, names_code
 
@@ -29,7 +29,7 @@ def check(config: Config, folder: Path, trusted: Sequence[str]) -> None:
         raise TorchemError(
             f"The run in {folder} needs {' and '.join(foreign)}, and importing runs code. Unasked, "
             "torchem imports only what a file of the working folder defines, outside the run "
-            f"folder. If you trust this code, add {shlex.quote('trust=' + ','.join(foreign))}"
+            f"folder. If you trust this code, add {as_command(['trust=' + ','.join(foreign)])}"
         )
 
 

@@ -1,11 +1,15 @@
 """Checks shared by the constructors of networks and models."""
 
 import difflib
-from collections.abc import Collection, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import wraps
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from torchem.errors import TorchemError
+
+Named = TypeVar("Named", bound=Callable[..., Any])
 
 
 def count(name: str, value: Any, most: int | None = None) -> int:
@@ -19,9 +23,8 @@ def count(name: str, value: Any, most: int | None = None) -> int:
 def choice(name: str, value: Any, options: Collection[str], context: str = "") -> str:
     """The option that the value names. Its case matters only where two options differ in it."""
     if isinstance(value, str) and (value in options or value.lower() in options):
-        return value if value in options else value.lower()
-    close = difflib.get_close_matches(str(value), options, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+        return str(value if value in options else value.lower())
+    hint = _hint(str(value), options)
     raise TorchemError(f"{name} must be one of {', '.join(options)}{context}, not {value!r}.{hint}")
 
 
@@ -46,3 +49,31 @@ def seed_of(value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) < 2**28:
         raise TorchemError(f"seed must be a whole number from 0 to {2**28 - 1}, not {value!r}.")
     return int(value)
+
+
+def suggesting(owner: Named) -> Named:
+    """A function, or a class's constructor and methods, that name the nearest right keyword."""
+    if isinstance(owner, type):
+        for name, member in [*vars(owner).items()]:
+            is_public = name == "__init__" or not name.startswith(("_", "forward"))
+            if inspect.isfunction(member) and is_public:
+                setattr(owner, name, suggesting(member))
+        return owner
+
+    @wraps(owner)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return owner(*arguments, **keywords)
+        except TypeError as error:
+            known = inspect.signature(owner).parameters
+            for wrong in keywords.keys() - known:
+                if str(error).endswith(f"keyword argument {wrong!r}"):
+                    error.args = (f"{error}.{_hint(wrong, known.keys() - {'self'})}",)
+            raise
+
+    return cast(Named, call)
+
+
+def _hint(wrong: str, options: Collection[str]) -> str:
+    close = difflib.get_close_matches(wrong, sorted(options), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,8 +1,9 @@
 """Users' arrays, data frames and times as checked tensors."""
 
+import inspect
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,18 @@ MOST_DENSE = 400_000_000
 
 def column_names(values: Any) -> list[str] | None:
     return [*map(str, values.columns)] if hasattr(values, "iloc") and values.ndim == 2 else None
+
+
+def by_name(values: Any, names: Sequence[str]) -> Any:
+    """A frame's columns, or the entries of a labelled row, in this order if it has them all."""
+    keys = values.keys() if hasattr(values, "keys") else getattr(values, "columns", ())
+    found = {str(key): key for key in keys}
+    if not names or not {*names} <= {*found}:
+        return values
+    chosen = [found[name] for name in names]
+    if hasattr(values, "columns"):
+        return values.select(chosen) if hasattr(values, "select") else values[chosen]
+    return [values[key] for key in chosen]
 
 
 def as_tensor(values: Any, what: str) -> Tensor:
@@ -150,9 +163,14 @@ def _days(array: np.ndarray) -> np.ndarray:
     return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else array
 
 
-def given_values(values: Mapping[str, Any], names: Collection[str]) -> dict[str, Tensor]:
-    """The starting values that are not None."""
-    found = ((choice("A parameter", name, names), value) for name, value in values.items())
+def given_values(
+    values: Mapping[str, Any], names: Collection[str], owner: type | None = None
+) -> dict[str, Tensor]:
+    """The starting values that are not None. An unknown name may be meant for `owner` itself."""
+    others = [*inspect.signature(owner).parameters][:-1] if owner else []
+    found = (
+        (choice("A parameter", name, [*names, *others]), value) for name, value in values.items()
+    )
     return {name: as_parameter(name, value) for name, value in found if value is not None}
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torchem.core.plain import Plain
+from torchem.core.rows import joined
 from torchem.errors import TorchemError, warn
 
 DEFAULT_MAX_ITER = 200
@@ -22,6 +23,8 @@ Record = dict[str, float]
 class Trainable(ABC):
     #: Iterations over which the best log-likelihood must stall before the run has converged.
     _patience = 10
+    #: Otherwise a loader's batches are joined into one table.
+    _batches_are_sequences = False
 
     def __init__(self) -> None:
         #: The figures of each iteration.
@@ -55,6 +58,9 @@ class Trainable(ABC):
         """Everything learned, and the run in progress if any, as tensors and plain values."""
 
     @abstractmethod
+    def load_state_dict(self, state: Plain) -> None: ...
+
+    @abstractmethod
     def _contents(self) -> Plain:
         """What the model's file holds."""
 
@@ -85,6 +91,13 @@ class Trainable(ABC):
             )
         warn(f"Iteration {len(self.history) + 1} diverged and was rolled back to the best state.")
         return dict(max(self.history, key=lambda figures: figures["log_likelihood"]))
+
+    def _reads_order(self, batch: Any) -> bool:
+        """Whether the order of the rows in such a batch stands for time."""
+        return self._batches_are_sequences
+
+    def _score_all(self, batches: Sequence[Any]) -> Record:
+        return self.score_batch(joined(batches)[: len(batches[0])])
 
     def _label(self) -> str:
         """What the progress bar says of the choices that the model made for itself."""

@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchem.errors import TorchemError
@@ -32,10 +32,21 @@ def writing(file: Path, data: bytes) -> Iterator[None]:
                 os.fsync(stream.fileno())
             yield
             temporary.replace(file)
+            _flush(file.parent)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise write_error(file, error) from error
+
+
+def _flush(folder: Path) -> None:
+    """Until then, a power cut can undo the rename. Windows and some file systems cannot."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def write_error(path: Path, error: OSError) -> TorchemError:

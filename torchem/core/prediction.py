@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchem.core.arguments import count, seed_of
-from torchem.core.arrays import as_targets, as_tensor
+from torchem.core.arguments import count, seed_of, suggesting
+from torchem.core.arrays import as_targets, as_tensor, by_name
 from torchem.core.labels import Label, Labels
 from torchem.core.laws import Law, Mixture, Normal, Placed
 from torchem.errors import TorchemError
@@ -27,11 +27,15 @@ class Layout(NamedTuple):
         return values.reshape(len(values), *self.shape).to(self.dtype)
 
 
+@suggesting
 class Prediction:
     """`std` includes the noise, so intervals are for new observations.
 
     For classes, `mean` is a probability, and `interval` bounds that probability.
     """
+
+    #: Of the targets, if they have any.
+    _names: Sequence[str] = ()
 
     def __init__(self, law: Law, layout: Layout) -> None:
         self._law, self._layout = law, layout
@@ -96,6 +100,7 @@ class Prediction:
     def log_prob(self, y: Any) -> Tensor:
         """The log-density of each entry of y, or of each label. NaN where it is missing."""
         labels = self._layout.labels
+        y = by_name(y, self._names) if hasattr(y, "columns") else y
         targets = as_targets(y if labels is None else labels.encode(y), len(self.mean))
         if targets.squeeze().shape != self.mean.squeeze().shape:
             raise TorchemError(

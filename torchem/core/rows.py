@@ -43,14 +43,19 @@ class Rows(NamedTuple):
         return self.take(order), order.argsort()
 
     def fingerprint(self) -> list[float]:
-        """Tells these rows, in this order, from others."""
+        """Tells these rows, in this order, from others. Its last number heeds no order."""
         place = torch.arange(len(self.x), device=self.x.device).double().add(1).sqrt()
-        parts = (self.x, self.y, self.clock(), *([] if self.weights is None else [self.weights]))
+        parts = self.x, self.y, self.clock()
         sums = (part.reshape(len(place), -1).double().abs().nansum(1) @ place for part in parts)
-        return [len(place), *map(float, sums)]
+        own = signatures(self.x, self.y, *([] if self.weights is None else [self.weights]))
+        return [len(place), *map(float, sums), float(own @ place), float(own.sum())]
 
-    def matches(self, fingerprint: list[float]) -> bool:
-        return all(map(math.isclose, self.fingerprint(), fingerprint))
+    def matches(self, fingerprint: list[float], in_order: bool = True) -> bool:
+        """A fingerprint of format version 1 lacks the last two numbers."""
+        own = self.fingerprint()
+        if not in_order and len(own) == len(fingerprint):
+            return math.isclose(own[-1], fingerprint[-1])
+        return all(map(math.isclose, own, fingerprint))
 
     def take(self, rows: slice | Tensor) -> "Rows":
         return self._mapped(lambda part: part[rows])
@@ -64,6 +69,16 @@ class Rows(NamedTuple):
         if self.times is not None:
             return self.times
         return start + step * torch.arange(len(self.x), dtype=torch.float64, device=self.x.device)
+
+
+def signatures(*parts: Tensor) -> Tensor:
+    """A positive number for each row, which any change of its entries moves, but rounding not."""
+    total, done = torch.zeros(len(parts[0]), dtype=torch.float64, device=parts[0].device), 1
+    for part in parts:
+        values = part.reshape(len(part), part[0].numel()).double().nan_to_num(math.pi).asinh_()
+        places = torch.arange(done, done := done + values.shape[1], device=part.device)
+        total += values @ (2 + places.double().square().sin())
+    return 2 + total.sin()
 
 
 def joined(batches: Sequence[Any]) -> tuple[Any, ...]:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchem.core.arrays import as_targets
 from torchem.core.prediction import Layout
+from torchem.core.rows import signatures
 from torchem.errors import TorchemError
 
 
@@ -56,7 +57,8 @@ class Sequences:
 
     def fingerprint(self) -> list[float]:
         """Tells these rows from others."""
-        return [*self._signature(slice(None)), len(self.lengths)]
+        own = signatures(self.y, self.u) @ (self.positions + 1.0).double().sqrt()
+        return [*self._signature(slice(None)), len(self.lengths), float(own)]
 
     def check_same(self, fingerprint: list[float]) -> None:
         if not all(map(math.isclose, self.fingerprint(), fingerprint)):

@@ -27,7 +27,7 @@ def write(contents: Plain, path: str | os.PathLike[str]) -> None:
     try:
         torch.save(contents, buffer)
         # Better to learn now than on the day the file is needed that it cannot be read.
-        torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
+        torch.load(io.BytesIO(buffer.getvalue()), "cpu", weights_only=True, mmap=False)
     except (pickle.PickleError, AttributeError, TypeError) as error:
         raise TorchemError(
             "The model holds an object that a file cannot keep. Its metadata and state may hold "
@@ -74,7 +74,7 @@ def read(file: Path) -> Any:
         raise TorchemError(f"Cannot read {file}: {error.strerror}.") from error
     try:
         _check_sums(data)
-        return torch.load(data, map_location="cpu", weights_only=True)
+        return torch.load(data, "cpu", weights_only=True, mmap=False)
     except pickle.UnpicklingError:
         # torch's own message suggests turning the protection off.
         raise TorchemError(

@@ -38,6 +38,10 @@ def on_ray(address: str = "local") -> Iterator[None]:
         raise TorchemError(
             "Ray is not installed. Run pip install '.[ray]' in the checkout."
         ) from None
+    if address == "local":
+        # Ray read this setting when it was first imported, which may have been earlier.
+        wanted = os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"].lower() in ("1", "true")
+        ray._private.ray_constants.ENABLE_RAY_CLUSTER = wanted
     with ExitStack() as undo:
         if not ray.is_initialized():
             options: Any = {"include_dashboard": False} if address == "local" else {}
@@ -54,7 +58,9 @@ def is_spread() -> bool:
     return _remote.get() is not None
 
 
-def run_all(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def run_all(
+    task: Callable[[Item], Result], items: Iterable[Item], device: Any = None
+) -> list[Result]:
     """Tasks must be pure: Ray runs one again if its worker dies."""
     remote, items = _remote.get(), list(items)
     if remote is None or len(items) < 2:
@@ -62,7 +68,15 @@ def run_all(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Resul
     import ray
 
     shared, results = ray.put(task), []
-    for result, error, said in ray.get([remote.remote(shared, item) for item in items]):
+    if str(device).startswith("cuda"):
+        if not ray.cluster_resources().get("GPU"):
+            raise TorchemError("The work is on a GPU, but Ray has none. Train on the CPU instead.")
+        remote = remote.options(num_gpus=1)
+    try:
+        outcomes = ray.get([remote.remote(shared, item) for item in items])
+    except ray.exceptions.RayError as failure:
+        raise TorchemError(f"A Ray task failed: {str(failure).splitlines()[-1]}") from failure
+    for result, error, said in outcomes:
         for message in said:
             warn(message)
         if error is not None:

@@ -5,10 +5,13 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn, Self, get_type_hints
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torchem.core import registry, storage
+from torchem.core.arguments import suggesting
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record, Trainable
 from torchem.core.plain import Plain, from_plain, on_device, to_plain
 from torchem.core.prediction import Prediction
@@ -20,6 +23,7 @@ from torchem.tables import given
 from torchem.tables.schema import Schema
 
 
+@suggesting
 class EMModel(Trainable):
     """The base of every model family, and of your own.
 
@@ -55,7 +59,8 @@ class EMModel(Trainable):
     def predict(self, x: Any) -> Prediction:
         """For each row of an array, or of a data frame with the columns of the training table."""
         self._fitted()
-        return given.predicted(self.schema, x, None, lambda x, _: self.predict_rows(_matrix(x)))
+        found = given.predicted(self.schema, x, None, lambda x, _: self.predict_rows(_matrix(x)))
+        return self._named(found)
 
     def predict_rows(self, x: Tensor) -> Prediction:
         """A family's own prediction, for a float64 matrix of inputs."""
@@ -134,11 +139,20 @@ class EMModel(Trainable):
             "version": storage.VERSION,
             "family": next(filter(None, map(registry.name_of, kind.__mro__[:-2])), None),
             "subclass": None if registry.name_of(kind) else kind.__name__,
-            "settings": self.settings(),
-            "network": None if network is None else snapshot.take(network),
+            "settings": tree_map_only(np.generic, np.generic.item, self.settings()),
+            "network": None if network is None else snapshot.take(network, self._examples()),
             "state": self.state_dict(),
             "metadata": self.metadata,
         }
+
+    def _examples(self) -> dict[str, Tensor]:
+        """Made-up inputs for the network, or for its parts by name."""
+        return {}
+
+    def _named(self, found: Any) -> Any:
+        """A prediction that finds its targets by name in a frame."""
+        found._names = self.schema.targets if self.schema else []
+        return found
 
     def _resume(self, contents: Plain, device: torch.device) -> None:
         present = self.settings()
@@ -158,6 +172,7 @@ class EMModel(Trainable):
         return cls(*[] if network is None else [network], **settings)
 
 
+@suggesting
 def load(
     path: str | os.PathLike[str],
     network: Any = None,

@@ -1,7 +1,7 @@
 """`SeriesModel`: what the families that model whole sequences share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +10,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchem.core.contract import Record
 from torchem.core.prediction import Prediction, placed
-from torchem.core.sequences import each_of, is_several
+from torchem.core.sequences import each_of, from_batches, is_several
 from torchem.errors import TorchemError, listed, warn
 from torchem.family.model import EMModel
 from torchem.tables import given, series
-from torchem.tables.frames import as_table, is_frame, is_named, placeholders
+from torchem.tables.frames import as_table, is_frame, is_named, placeholders, warn_if_misaligned
 from torchem.tables.schema import Schema
 
 
 class SeriesModel(EMModel):
+    _batches_are_sequences = True
+
+    def _score_all(self, batches: Sequence[Any]) -> Record:
+        y, u = from_batches(batches)
+        return self.score_batch((y,) if u is None else (y, u))
+
     def predict(self, x: Any) -> Prediction:
         """Each row of a data frame: smoothed up to a sequence's last target, and then forecast."""
         self._fitted()
@@ -45,7 +52,7 @@ class SeriesModel(EMModel):
             for part in self._completed(y[places], u[places], known):
                 parts.append((part, places[: len(part.mean)]))
                 places = places[len(part.mean) :]
-        return placed(parts, len(table))
+        return self._named(placed(parts, len(table)))
 
     @abstractmethod
     def _completed(self, y: Tensor, u: Tensor, known: int) -> Iterator[Prediction]:
@@ -56,6 +63,7 @@ class SeriesModel(EMModel):
         if (schema := schema or self.schema) is None:
             return y, u
         inputs = schema
+        warn_if_misaligned(y, u)
 
         def read_u(one: Any) -> Any:
             is_input = is_named(one) and not is_frame(one) and [one.name] == inputs.inputs

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchem.core.arguments import count, flag
+from torchem.core.arguments import count, flag, suggesting
 from torchem.core.arrays import as_inputs, given_values
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.laws import Normal
@@ -23,11 +23,14 @@ from torchem.latent.maps.neural import Neural
 from torchem.latent.state import Fitted, State, from_version_1, system_from
 from torchem.latent.training import Trainer
 from torchem.numerics.jacobians.flat import trainable, write_weights
+from torchem.numerics.jacobians.tracing import probe_like
+from torchem.numerics.jacobians.vetting import vet
 from torchem.numerics.kalman import log_densities
 
 Kind = str | nn.Module | Callable[[Tensor], Tensor]
 
 
+@suggesting
 class LatentDynamics(SeriesModel):
     """x' = f(x, u) + N(0, Q) and y = g(x, u) + N(0, R), with the first x from N(mu, Pi).
 
@@ -59,7 +62,7 @@ class LatentDynamics(SeriesModel):
         self.state_dim = count("state_dim", state_dim, settings.MOST_STATES)
         chosen = zip(settings.PARTS, (dynamics, observation), strict=True)
         kinds = {which: settings.kind_of(which, value) for which, value in chosen}
-        given = given_values(values, settings.STRUCTURES)
+        given = given_values(values, settings.STRUCTURES, type(self))
         self._chosen_structure = dict(structure or {})
         self._plan = settings.Plan(
             self.state_dim,
@@ -95,21 +98,23 @@ class LatentDynamics(SeriesModel):
             outputs, states = found.forward.seen.of(found.states), found.states
             hidden = states.mean, states.variance.sqrt(), found.log_likelihood
             law = Normal(outputs.mean, outputs.variance)
-            fits.append(SmoothedStates(law, self._format.layout, *hidden))
+            fits.append(self._named(SmoothedStates(law, self._format.layout, *hidden)))
         return fits if is_several(y) else fits[0]
 
     @torch.inference_mode(False)
     def simulate(self, u: Any = None, warmup: Any = None, steps: int | None = None) -> Prediction:
         """A free run over every row of u, or for `steps` rows. `warmup` is its first outputs."""
         known, inputs = self._run_of(u, warmup, steps, after_warmup=False)
-        return Prediction(Normal(*self._fitted().free_run(known, inputs)), self._format.layout)
+        law = Normal(*self._fitted().free_run(known, inputs))
+        return self._named(Prediction(law, self._format.layout))
 
     @torch.inference_mode(False)
     def forecast(self, y: Any, steps: int | None = None, u: Any = None) -> Prediction:
         """The rows that follow y. u holds the inputs of y's rows and of those to come."""
         known, inputs = self._run_of(u, y, steps, after_warmup=True)
         mean, variance = self._fitted().free_run(known, inputs)
-        return Prediction(Normal(mean[len(known) :], variance[len(known) :]), self._format.layout)
+        law = Normal(mean[len(known) :], variance[len(known) :])
+        return self._named(Prediction(law, self._format.layout))
 
     @torch.inference_mode(False)
     def sample(
@@ -197,7 +202,11 @@ class LatentDynamics(SeriesModel):
         y, u = self._numbers(*from_batches(batches))
         layout = Format.of(y, u)
         rows = layout.read(y, u).in_standard_order()
-        self._trainer = Trainer(self._plan, self.state, rows.to(device or rows.y.device), layout)
+        trainer = Trainer(self._plan, self.state, rows.to(device or rows.y.device), layout)
+        for kind in self._plan.kinds.values() if trainer.state is not self.state else ():
+            if isinstance(kind, nn.Module) and trainable(kind):
+                vet(kind, self._example(layout))
+        self._trainer = trainer
         self.observed_count = int((~rows.y.isnan()).sum())
         if self._trainer.state is not self.state:
             self.state, self.history, self.converged = self._trainer.state, [], False
@@ -232,6 +241,15 @@ class LatentDynamics(SeriesModel):
         self._write_weights()
 
     _from_version_1 = staticmethod(from_version_1)
+
+    def _examples(self) -> dict[str, Tensor]:
+        modules = sum(isinstance(kind, nn.Module) for kind in self._plan.kinds.values())
+        if self.state is None:
+            return {}
+        return dict.fromkeys(("0", "1") if modules == 2 else ("",), self._example(self._format))
+
+    def _example(self, layout: Format) -> Tensor:
+        return probe_like(torch.empty(8, self.state_dim + layout.inputs, dtype=torch.float64))
 
     def _readers(self) -> Mapping[type, Callable[[Any], Any]]:
         return {System: partial(system_from, self._plan)}

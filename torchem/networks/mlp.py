@@ -7,7 +7,7 @@ from typing import Any
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from torchem.core.arguments import choice, count
+from torchem.core.arguments import choice, count, suggesting
 
 ACTIVATIONS: dict[str, type[nn.Module]] = {
     "tanh": nn.Tanh,
@@ -20,6 +20,7 @@ ACTIVATIONS: dict[str, type[nn.Module]] = {
 }
 
 
+@suggesting
 class MLP(nn.Sequential):
     """Linear layers with an activation between them. Each row of input is flattened first.
 

@@ -4,11 +4,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from torchem.core.arguments import count
+from torchem.core.arguments import count, suggesting
 from torchem.errors import TorchemError
 from torchem.numerics.clusters import distances, k_means
 
 
+@suggesting
 class RBF(nn.Module):
     """A weighted sum of Gaussian kernels, plus a linear term. Each row is flattened first.
 

@@ -8,12 +8,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from torchem.core.arguments import choice, count
+from torchem.core.arguments import choice, count, suggesting
 from torchem.errors import TorchemError
 
 _GATES = {"rnn": 1, "gru": 3, "lstm": 4}
 
 
+@suggesting
 class Recurrent(nn.Module):
     """Reads a window from its first row to its last, and predicts from the final hidden state.
 

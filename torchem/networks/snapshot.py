@@ -1,16 +1,30 @@
 """A network's whole state as tensors and plain values, and the way back."""
 
+from collections.abc import Mapping
+from contextlib import suppress
+
+import torch
 from torch import Tensor, nn
 
 from torchem.core.plain import Plain
 from torchem.errors import TorchemError
 from torchem.networks.blueprint import describe, rebuild
+from torchem.numerics.jacobians.copying import private_copy
+from torchem.numerics.jacobians.plain import Evaluating
+from torchem.numerics.jacobians.vetting import as_own
 
 
-def take(network: nn.Module) -> Plain:
+def take(network: nn.Module, examples: Mapping[str, Tensor]) -> Plain:
+    """`examples` are made-up inputs for the network, or for its parts by name."""
+    blueprint = describe(network)
+    # Options, hooks and unsaved buffers all show in what the network does.
+    probes = (
+        {} if blueprint else {name: (x, _answer(network, name, x)) for name, x in examples.items()}
+    )
     return {
+        "probes": {name: probe for name, probe in probes.items() if probe[1] is not None},
         "class": type(network).__name__,
-        "blueprint": describe(network),
+        "blueprint": blueprint,
         "layers": _standard_layers(network),
         "state": network.state_dict(),
         "trainable": {name: weight.requires_grad for name, weight in network.named_parameters()},
@@ -24,17 +38,45 @@ def restore(snapshot: Plain, network: nn.Module | None = None) -> nn.Module:
         network = _rebuilt(snapshot)
     if not isinstance(network, nn.Module):
         raise TorchemError(f"network must be an instance of nn.Module, not {network!r}.")
-    difference = _difference(snapshot, network)
+    difference = _difference(snapshot, network) or _other_behaviour(snapshot, network)
     if difference:
         raise TorchemError(
             f"The network does not match the saved {snapshot['class']}: {difference}. "
             "Build it as it was built for training."
         )
+    return _filled(network, snapshot)
+
+
+def _filled(network: nn.Module, snapshot: Plain) -> nn.Module:
     _adopt_dtypes(network, snapshot["state"])
     network.load_state_dict(snapshot["state"])
     for name, weight in network.named_parameters():
         weight.requires_grad_(snapshot["trainable"][name])
     return network
+
+
+def _answer(network: nn.Module, part: str, x: Tensor) -> Tensor | None:
+    """None if the network cannot take made-up inputs."""
+    own = private_copy(network.get_submodule(part), share_frozen=True).cpu()
+    with suppress(Exception), torch.no_grad(), Evaluating():
+        return own(as_own(own, x.cpu())).double().nan_to_num()
+    return None
+
+
+def _other_behaviour(snapshot: Plain, network: nn.Module) -> str | None:
+    probes = snapshot.get("probes", {})
+    twin = _filled(private_copy(network), snapshot) if probes else network
+    # Other machines round differently.
+    dtypes = {one.dtype for one in twin.parameters() if one.is_floating_point()}
+    digits = max(torch.finfo(dtype).eps for dtype in {*dtypes, torch.float32})
+    for part, (x, saved) in probes.items():
+        found, slack = _answer(twin, part, x), digits**0.5 * saved.abs().max()
+        if found is None or found.shape != saved.shape or (found - saved).abs().max() > slack:
+            return (
+                "with the same weights it gives other outputs, so an option, a hook, a buffer or "
+                "its forward() differs"
+            )
+    return None
 
 
 def _rebuilt(snapshot: Plain) -> nn.Module:
@@ -80,7 +122,9 @@ def _adopt_dtypes(network: nn.Module, state: Plain) -> None:
     dtypes = {name: value.dtype for name, value in state.items() if isinstance(value, Tensor)}
     floating = {dtype for dtype in dtypes.values() if dtype.is_floating_point}
     if len(floating) == 1:
-        network.to(floating.pop())  # Reaches the buffers that state_dict() leaves out, too.
+        # This reaches the buffers that state_dict() leaves out. `to` would cast complex ones too.
+        (dtype,) = floating
+        network._apply(lambda one: one.to(dtype) if one.is_floating_point() else one)
     for name, value in network.state_dict(keep_vars=True).items():
         if name in dtypes and value.dtype != dtypes[name]:
             value.data = value.data.to(dtypes[name])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchem.core.arguments import choice, count, seed_of
+from torchem.core.arguments import choice, count, seed_of, suggesting
 from torchem.core.arrays import given_values
 from torchem.core.contract import DEFAULT_MAX_ITER, Record
 from torchem.core.labels import Label
@@ -35,6 +35,7 @@ MOST_CLASSES, MOST_ORDER, MOST_PARTICLES = 50, 50, 1_000_000
 FORECAST_DRAWS = 2000
 
 
+@suggesting
 class SwitchingAR(SeriesModel):
     """x_t = Σ_k A[y, k] x_{t-1-k} + d[y] + N(0, Q[y]), where the class y moves by the matrix M.
 
@@ -73,7 +74,7 @@ class SwitchingAR(SeriesModel):
         orders = list(order) if isinstance(order, Sequence) else [order] * self.classes
         if len(orders) != self.classes:
             raise TorchemError(f"order lists {len(orders)} numbers for {self.classes} classes.")
-        given = given_values(values, settings.STRUCTURES)
+        given = given_values(values, settings.STRUCTURES, type(self))
         inference = choice("inference", inference, settings.INFERENCES)
         noise, self._chosen_structure = settings.noise_of(noise, inference), dict(structure or {})
         if "R" in given and noise != "gaussian":
@@ -125,14 +126,16 @@ class SwitchingAR(SeriesModel):
 
     def tracker(self) -> Tracker:
         """An online filter: call its `step` with each row as it arrives."""
-        return self._inference.tracker(self._plan.seed)
+        tracker = self._inference.tracker(self._plan.seed)
+        tracker.names = self.schema.targets if self.schema else []
+        return tracker
 
     def forecast(self, z: Any, steps: int) -> RegimePrediction:
         """The rows that follow z, with each one's class probabilities."""
         tracker = self._inference.after(self._new_track(z), self._plan.seed)
         classes, draws = tracker._run_on(count("steps", steps, 10_000), FORECAST_DRAWS)
         probs = one_hot(classes, self.classes).double().mean(1)
-        return RegimePrediction(Sampled(draws), self._layout, probs)
+        return self._named(RegimePrediction(Sampled(draws), self._layout, probs))
 
     def sample(
         self, steps: int, warmup: Any = None, seed: int | None = None

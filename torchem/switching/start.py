@@ -51,7 +51,10 @@ def start(plan: Plan, track: Track, exact_rows: bool) -> Start:
         return Start(even, floor)
     trial = partial(_trial, plan, clean, even, floor)
     labelled = track.allowed is not None and not track.rows.u.isnan().any()
-    _, best = max(run_all(trial, range(1 if labelled else plan.restarts)), key=lambda one: one[0])
+    _, best = max(
+        run_all(trial, range(1 if labelled else plan.restarts), track.x.device),
+        key=lambda one: one[0],
+    )
     if not exact_rows and plan.structure["Q"] != "fixed":
         best = best._replace(Q=best.Q + ROUGHENING * single.Q)
     if not exact_rows and plan.structure["M"] != "fixed":

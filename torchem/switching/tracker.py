@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchem.core.arrays import as_targets, check_finite_run
+from torchem.core.arrays import as_targets, by_name, check_finite_run
 from torchem.core.sequences import Format, Sequences
 from torchem.switching.e_step import noisy
 from torchem.switching.marginal_particles import MarginalFilter
@@ -33,9 +33,12 @@ class Tracker:
         self._plan, self._parameters, self._format = plan, parameters, layout
         self._first, self._random = empty, Random(seed, parameters.R.device)
         self._filter: Condensation | MarginalFilter | None = None
+        #: Of the columns, by which a labelled row is read.
+        self.names: list[str] = []
 
     def step(self, row: Any) -> Regimes:
         """Take one row, which may have missing entries, and say where the track now stands."""
+        row = by_name(row, self.names)
         values = as_targets(row[None] if isinstance(row, Tensor) else [row], what="row")
         found = self._step(self._format.read_y(values.reshape(1, -1)).to(self._parameters.R))
         return Regimes(*(part.to(self._format.dtype) for part in found))

@@ -1,6 +1,8 @@
 """An input of words becomes one column of ones and zeros for each word."""
 
+import unicodedata
 from collections.abc import Sequence
+from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,8 @@ from torchem.tables.names import nearest, tidy
 _MOST, _MOST_BY_DEFAULT = 100, 20
 #: A model that takes any number keeps the commonest that repeat, as many as fit in these limits.
 _MOST_KEPT, _MOST_CELLS = 1000, 30_000_000
+#: A word that occurs once may be a slip for one that occurs this often.
+_USUAL = 5
 #: Stands for the rest.
 OTHER = "(other)"
 
@@ -30,6 +34,7 @@ def of(column: pd.Series, missing: Sequence[str], many: bool = False) -> list[st
     counts = parsing.labelled(column, missing).value_counts(ascending=True)
     spellings = {_key(word): tidy(word) for word in counts.index}
     if len(spellings) <= _MOST:
+        _warn_of_strays(column, counts.groupby(_key).sum(), spellings)
         return [spellings[key] for key in sorted(spellings)]
     if not many:
         raise TorchemError(
@@ -44,7 +49,9 @@ def of(column: pd.Series, missing: Sequence[str], many: bool = False) -> list[st
 def read(column: pd.Series, known: Sequence[str], missing: Sequence[str]) -> np.ndarray:
     """NaN for a missing word, and all zeros for one that training did not see."""
     column, numbers = as_text(column), {_key(word): place for place, word in enumerate(known)}
-    places = np.array([numbers.get(_key(cell), -1) for cell in column])
+    exact = {word.casefold(): place for place, word in enumerate(known)}
+    found = {one: exact.get(one.casefold(), numbers.get(_key(one), -1)) for one in column.unique()}
+    places = np.array([found[cell] for cell in column])
     present = (places >= 0) | column.index.isin(parsing.labelled(column, missing).index)
     if known[-1] == OTHER:
         places[places < 0] = len(known) - 1
@@ -57,5 +64,21 @@ def read(column: pd.Series, known: Sequence[str], missing: Sequence[str]) -> np.
     return np.where(present[:, None], places[:, None] == np.arange(len(known)), np.nan)
 
 
+def _warn_of_strays(column: pd.Series, counts: pd.Series, spellings: dict[str, str]) -> None:
+    usual = [key for key in counts.index[counts >= _USUAL] if len(key) > 2]
+    for key in counts.index[counts == 1]:
+        # Words that differ in a number, such as "zone 1" and "zone 2", are meant to.
+        alike = [one for one in usual if not any(map(str.isdigit, one))]
+        near = [one for one in alike if one in key] or get_close_matches(key, alike, 1, 0.75)
+        if near:
+            warn(
+                f"Column {column.name!r} has {spellings[key]!r} only once, as a category of its "
+                f"own. If it means {spellings[near[0]]!r}, correct it."
+            )
+            return
+
+
 def _key(word: str) -> str:
-    return tidy(word).casefold()
+    """The same for spellings that differ in width, case, decimal mark or a stray full stop."""
+    key = unicodedata.normalize("NFKC", tidy(word)).casefold().replace(",", ".")
+    return key.rstrip(".;。 ") or key

@@ -6,17 +6,31 @@ import numpy as np
 import pandas as pd
 
 from torchem.errors import TorchemError, warn
-from torchem.tables.frames import text, where
+from torchem.tables.frames import ZONED, text, where
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
 _WORDED = (
-    rf"{_WEEKDAY}(?:{_DAY}[- /]?{_MONTH},?[- /]?\d\d(?:\d\d)?|{_MONTH}[- ](?:{_DAY},? )?\d{{4}})"
+    rf"{_WEEKDAY}(?:{_DAY}[- /]?{_MONTH},?[- /]?\d\d(?:\d\d)?|"
+    rf"{_MONTH}[- ](?:{_DAY},? )?\d{{4}}|{_MONTH}[-/ ]'?\d\d$)"
 )
 _DATE = rf"(?:\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|{_WORDED})"
 _CLOCK = r"\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)(?: ?[ap]m)?"
 _ZONE = r"(?:Z|[-+]\d\d(?::?\d\d)?)"
+_ZONED = rf":\d\d(?:\.\d+)?(?: ?[ap]m)?\s*{_ZONE}$"
+#: Hours ahead of UTC. IST is left out, as it stands for three zones.
+_OFFSETS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
+_OFFSETS |= {"MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9}
+_OFFSETS |= {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "CST": -6}
+_OFFSETS |= {"CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_SHORT_YEAR = re.compile(
+    rf"(\d\d?[-/.] ?\d\d?[-/.] ?|{_WEEKDAY}(?:{_DAY}[- /]?)?{_MONTH},?[- /]?)"
+    rf"'?(\d\d)(?=$|,?[ T]{_CLOCK})",
+    re.IGNORECASE,
+)
+#: Two-digit years begin here, unless a series runs through it.
+_FIRST_YEAR = 1969
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d)")
 _CLOCK_NAME = re.compile(r"(time|hour|clock|uhrzeit|zeit|heure|hora|ora|tijd)\b", re.IGNORECASE)
 #: How a date or a time of day begins.
@@ -26,7 +40,8 @@ LOOK = re.compile(rf"{_DATE}|{_CLOCK}|\d{{4}}-(?:\d\d|Q\d)$", re.IGNORECASE)
 def days(column: pd.Series, dayfirst: bool | None) -> np.ndarray:
     """Days since 1970. An empty cell gives NaN."""
     dayfirst = day_comes_first(column, dayfirst)
-    cells = column.map(lambda cell: _year_first(cell, dayfirst))
+    cells = _with_centuries(column.map(lambda cell: _with_offset(" ".join(cell.split()))))
+    cells = cells.map(lambda cell: _year_first(cell, dayfirst))
     iso = cells.where(cells.str.match(r"\d{4}"))
     stamps = pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce")
     result = _since_1970(stamps)
@@ -41,10 +56,17 @@ def days(column: pd.Series, dayfirst: bool | None) -> np.ndarray:
     hint = "" if dayfirst is None else f" with the {order} first (dataset.dayfirst)"
     expected = f"a date{hint}. Write numbers, or dates such as 2024-01-31 18:00"
     refuse(column, present & np.isnan(result), expected)
-    zoned = cells.str.contains(rf":\d\d(?:\.\d+)?\s*{_ZONE}$").to_numpy(bool)
+    zoned = cells.str.contains(_ZONED, flags=re.IGNORECASE).to_numpy(bool)
     if zoned.any():
         refuse(column, present & ~zoned, "in a stated time zone, as other rows are. Add its zone")
     return result
+
+
+def has_zone(column: pd.Series) -> bool:
+    if column.dtype.kind == "M":
+        return column.name in column.attrs.get(ZONED, ())
+    cells = (_with_offset(text(cell)) for cell in column.head(50))
+    return any(re.search(_ZONED, cell, re.IGNORECASE) for cell in cells)
 
 
 def day_comes_first(column: pd.Series, stated: bool | None) -> bool | None:
@@ -98,19 +120,40 @@ def _mostly(column: pd.Series, pattern: str) -> bool:
 
 
 def _since_1970(stamps: pd.Series) -> np.ndarray:
-    return np.array((stamps - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1), dtype=float)
+    since = stamps.dt.tz_localize(None).to_numpy() - np.datetime64(0, "s")
+    return since / np.timedelta64(1, "D")
+
+
+def _with_offset(cell: str) -> str:
+    """A zone's name, as in 14:00 CEST, becomes its offset."""
+    cell = re.sub(r" ?(?:UTC|GMT)(?=[-+]\d\d)", "", cell)
+    if (name := re.search(r"(?<=[\d ])[A-Z]{3,4}$", cell)) and name[0] in _OFFSETS:
+        return f"{cell[: name.start()].rstrip()}{_OFFSETS[name[0]]:+03}:00"
+    return cell
+
+
+def _with_centuries(cells: pd.Series) -> pd.Series:
+    years = sorted({int(match[2]) for cell in cells if (match := _SHORT_YEAR.match(cell))})
+    if not years:
+        return cells
+    # The years are taken to lie as close together as they can.
+    start = years[int(np.argmax(np.diff(years, prepend=years[-1] - 100)))]
+    first = _FIRST_YEAR + (start - _FIRST_YEAR) % 100
+    first -= 100 * (first + max((year - start) % 100 for year in years) >= _FIRST_YEAR + 100)
+    whole = {year: first + (year - start) % 100 for year in years}
+    warn(f"Two-digit years are taken to come last, and as {first} to {max(whole.values())}.")
+
+    def completed(cell: str) -> str:
+        match = _SHORT_YEAR.match(cell)
+        return f"{match[1]}{whole[int(match[2])]}{cell[match.end() :]}" if match else cell
+
+    return cells.map(completed)
 
 
 def _year_first(cell: str, dayfirst: bool | None) -> str:
-    cell = " ".join(cell.split())
     if match := _YEAR_LAST.match(cell):
         day, month = (match[1], match[2]) if dayfirst else (match[2], match[1])
-        year = match[3]
-        if len(year) == 2:
-            message = "Two-digit years are taken to come last, and to lie in 1969 to 2068."
-            warn(message)
-            year = ("19" if year >= "69" else "20") + year
-        cell = f"{year}-{month:0>2}-{day:0>2}{cell[match.end() :]}"
+        cell = f"{match[3]}-{month:0>2}-{day:0>2}{cell[match.end() :]}"
+    cell = re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", cell)
     cell = re.sub(r"^(\d{4})[/.](\d\d?)[/.]", r"\1-\2-", cell)
-    cell = re.sub(r" (\d\d?)\.(\d\d)\.(\d\d)", r" \1:\2:\3", cell)
-    return re.sub(r" ?(UTC|GMT)$", "Z", cell)
+    return re.sub(r" (\d\d?)\.(\d\d)\.(\d\d)", r" \1:\2:\3", cell)

@@ -1,16 +1,19 @@
 """Data frames of any library as tables: columns of numbers, of dates or of text cells."""
 
 import datetime
+from itertools import pairwise
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, warn
 
 #: What a table's index is called: a file has lines, and a frame has rows counted from 0.
 LINE, ROW = "line", "row"
+#: Among a table's attributes, the columns of dates that were brought to UTC from a stated zone.
+ZONED = "zoned"
 
 
 def is_frame(values: Any) -> bool:
@@ -30,10 +33,12 @@ def as_table(values: Any) -> pd.DataFrame:
     if isinstance(values, pd.DataFrame) and values.attrs.get(LINE):
         return values
     found = nw.from_native(values, eager_only=True, allow_series=True)
-    columns = [found] if isinstance(found, nw.Series) else found.iter_columns()
+    columns = [found] if isinstance(found, nw.Series) else [*found.iter_columns()]
     table = pd.DataFrame({str(column.name): _column(column.to_numpy()) for column in columns})
     if table.empty:
         raise TorchemError(f"The frame is empty or has no rows: its shape is {table.shape}.")
+    zoned = [str(one.name) for one in columns if getattr(one.dtype, "time_zone", None)]
+    table.attrs |= {ZONED: zoned} if zoned else {}
     return table.rename_axis(ROW)
 
 
@@ -69,3 +74,15 @@ def where(column: pd.Series, place: int = 0) -> str:
 def placeholders(count: int, alone: str = "column1") -> list[str]:
     """The names of columns that have none."""
     return [alone] if count == 1 else [f"column{place + 1}" for place in range(count)]
+
+
+def warn_if_misaligned(*parts: Any) -> None:
+    """Rows are paired by position, which is seldom meant where pandas would pair them otherwise."""
+    indexes = [one.index for one in parts if isinstance(one, pd.DataFrame | pd.Series)]
+    for first, index in pairwise(indexes):
+        if len(index) == len(first) and not index.equals(first) and index.isin(first).all():
+            warn(
+                "The arguments have the same index in different orders, and their rows are paired "
+                "by position. To pair them by index, pass y.loc[x.index]."
+            )
+            return

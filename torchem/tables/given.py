@@ -12,7 +12,7 @@ from torchem.core.arrays import as_inputs, as_targets, as_times, as_weights, kin
 from torchem.core.labels import Labels
 from torchem.core.prediction import Prediction, placed
 from torchem.errors import TorchemError, warn
-from torchem.tables.frames import as_table, is_frame, is_named, placeholders
+from torchem.tables.frames import as_table, is_frame, is_named, placeholders, warn_if_misaligned
 from torchem.tables.rows import TableRows
 from torchem.tables.schema import Schema
 
@@ -37,6 +37,7 @@ def for_training(
     gaps: bool = False,
 ) -> Training:
     """The targets stay as they came, since results take their shape and precision."""
+    warn_if_misaligned(x, y, times, weights)
     if is_frame(y) and labels and labels.exclusive and len(y.columns) > 1:
         labels = None  # Its columns are ones and zeros already.
     if not is_frame(x):

@@ -1,6 +1,7 @@
 """Text cells become numbers and times. A cell that could mean two things is an error."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -11,6 +12,7 @@ from torchem.core.labels import Label
 from torchem.errors import listed, warn
 from torchem.tables import dates
 from torchem.tables.frames import as_text, text
+from torchem.tables.typed import Typed
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nil", "missing", "\\n"}
@@ -19,21 +21,30 @@ MISSING = frozenset(
 )
 _LIKELY_MARKERS = (-99, -99.9, -99.99, -200, -999, -999.9, -999.25, -9999, -99999, -999999, -32768)
 _LIKELY_MARKERS_ABOVE = (999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
-_COMPACT = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
+_COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}(,\d{3})+\.\d+|[1-9]\d{0,2}(,\d{3}){2,}")
 _TRUTH = {"true": "1", "false": "0"}
 _DECORATED_NUMBER = re.compile(r"[-+(<>'$€£¥\s]*\d[\d,.'’\s]*(e[-+]?\d+)?\s*[%$€£¥)-]?", re.I)
 
 
 def numbers(column: pd.Series, missing: Sequence[str] = ()) -> np.ndarray:
     """The column's values, with NaN for those that are missing or infinite."""
-    values, unread = _parse(column, missing)
+    values, unread, _ = _parse_typed(column, missing)
+    if unread.any() and text(column.iloc[int(unread.argmax())])[0] in "<>≤≥":
+        cure = "Write a value in its place, such as half of a detection limit, or leave it empty"
+        dates.refuse(column, unread, f"a number, but a bound on one. {cure}")
     dates.refuse(
         column,
         unread,
-        "a number. Write plain numbers such as -1234.5, or, if this marks a missing value, "
-        "train with it in dataset.missing",
+        "a number. Write plain numbers such as -1234.5, all in one unit, or, if this marks a "
+        "missing value, train with it in dataset.missing",
     )
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def unit_of(column: pd.Series, missing: Sequence[str]) -> str:
+    """What is written beside the column's numbers."""
+    return _parse_typed(column, missing)[2]
 
 
 def present_share(column: pd.Series, missing: Sequence[str]) -> float:
@@ -46,7 +57,14 @@ def is_text(column: pd.Series, missing: Sequence[str]) -> bool:
     values, unread = _parse(column, missing)
     if not unread.any() or np.isfinite(values).any():
         return False
-    return has_dates(column) or not column[unread].str.fullmatch(_DECORATED_NUMBER).all()
+    cells = as_text(column)[unread]
+    if has_dates(column) or cells.str.fullmatch(_DECORATED_NUMBER).all():
+        return has_dates(column)
+    if not all(typed := [Typed.of(cell) for cell in cells.unique()[:1000]]):
+        return True
+    # A few values with letters, such as 2WD and 4WD, are a category.
+    units = {one.unit for one in typed if one and one.is_worded}
+    return len(units) > 3 or (bool(units) and len(typed) <= min(20, len(cells) / 2))
 
 
 def is_truths(column: pd.Series, missing: Sequence[str]) -> bool:
@@ -138,9 +156,32 @@ def _parse(column: pd.Series, missing: Sequence[str]) -> tuple[np.ndarray, np.nd
         cells = [cell.lower() for cell in as_text(column).tolist()]
         markers = {*MISSING, *(marker.lower() for marker in missing)}
         values, absent = _numbers(cells), np.array([cell in markers for cell in cells], dtype=bool)
-    # The marker -200 also stands for -200.0.
-    absent |= np.isin(values, [_number(marker.lower().replace(",", ".")) for marker in missing])
+    absent |= np.isin(values, _markers(missing))
     return np.where(absent, np.nan, values), np.isnan(values) & ~absent
+
+
+def _parse_typed(column: pd.Series, missing: Sequence[str]) -> tuple[np.ndarray, np.ndarray, str]:
+    """As `_parse`, but numbers may be typed with a unit, if all but zeros have the same one."""
+    values, unread = _parse(column, missing)
+    if not unread.any():
+        return values, unread, ""
+    values, units = values.copy(), np.full(len(values), "", object)
+    for place, cell in zip(np.flatnonzero(unread), as_text(column)[unread], strict=True):
+        if (typed := Typed.of(cell)) is not None:
+            # A file's commas are settled as it is read; a frame's only where they are in no doubt.
+            digits = (
+                typed.digits.replace(",", "") if _GROUPED.fullmatch(typed.digits) else typed.digits
+            )
+            values[place], units[place] = _number("-" * typed.negative + digits), typed.unit
+    telling = np.isfinite(values) & (values != 0)
+    unit = Counter(units[telling]).most_common(1)[0][0] if telling.any() else ""
+    unread = (unread & np.isnan(values)) | (telling & (units != unit))
+    return np.where(np.isin(values, _markers(missing)), np.nan, values), unread, unit
+
+
+def _markers(missing: Sequence[str]) -> list[float]:
+    """The marker -200 also stands for -200.0."""
+    return [_number(marker.lower().replace(",", ".")) for marker in missing]
 
 
 def _numbers(cells: list[str]) -> np.ndarray:

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from torchem.core.labels import Labels
-from torchem.errors import TorchemError, listed
+from torchem.errors import TorchemError, listed, warn
 from torchem.tables import categories, classes, parsing
-from torchem.tables.dates import refuse
+from torchem.tables.dates import has_zone, refuse
 from torchem.tables.frames import LINE
 from torchem.tables.lags import Bookmark, Past, Readings
 from torchem.tables.names import loosely, nearest
 from torchem.tables.options import AUTOMATIC, Options
+
+_SPREADSHEET_1970 = 25569
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Schema:
     weight: str | None = None
     #: Whether the model takes missing inputs, and categories of any number of words.
     gaps: bool = False
+    #: What stood beside the numbers of a column, and whether the times stated their zone.
+    units: dict[str, str] = field(default_factory=dict)
+    zoned: bool | None = None
     options: Options = AUTOMATIC
     #: Where a series stands. None for independent rows, and for a model of whole sequences.
     bookmark: Bookmark | None = None
@@ -51,6 +56,10 @@ class Schema:
         dated = [name for name in worded if parsing.has_dates(table[name])]
         worded, many = [name for name in worded if name not in dated], roles.get("gaps", False)
         words = {name: categories.of(table[name], missing, many) for name in worded}
+        numeric = [name for name in (*inputs, *roles["targets"]) if name not in (*words, *dated)]
+        units = {name: parsing.unit_of(table[name], missing) for name in numeric if name in table}
+        roles["units"] = {name: unit for name, unit in units.items() if unit}
+        roles["zoned"] = has_zone(table[roles["time"]]) if roles.get("time") in table else None
         return cls(inputs, categories=words, dated_inputs=dated, **roles)
 
     def as_series(self, window: int | None = None) -> "Schema":
@@ -125,9 +134,19 @@ class Schema:
         """The times, and whether they were dates."""
         (column,), dayfirst = required(table, [str(self.time)]), self.options.dayfirst
         times, dates = parsing.times(column, self.missing, dayfirst, self.dates is not False)
+        known = times[np.isfinite(times)]
+        if self.dates and not dates and len(known) and known.min() > 3e4 and known.max() < 8e4:
+            warn(f"Column {self.time!r} holds numbers, which are read as a spreadsheet's dates.")
+            return times - _SPREADSHEET_1970, True
         if self.dates not in (None, dates) and np.isfinite(times).any():
             kind = "dates" if self.dates else "numbers"
             raise TorchemError(f"Column {self.time!r} must hold {kind}, as it did in training.")
+        if dates and self.zoned not in (None, has_zone(column)) and np.isfinite(times).any():
+            own, then = ("no", "a") if self.zoned else ("a", "no")
+            warn(
+                f"Column {self.time!r} states {own} time zone, but it stated {then} zone in "
+                "training. Times without one count as UTC, so these may be hours off."
+            )
         return times, dates
 
     def _read(self, table: pd.DataFrame, names: list[str]) -> np.ndarray:
@@ -139,12 +158,21 @@ class Schema:
                 parts.append(parsing.times(column, self.missing, self.options.dayfirst)[0])
             else:
                 parts.append(numeric.setdefault(name, parsing.numbers(column, self.missing)))
+                self._check_unit(column)
         parsing.warn_of_markers(numeric, table.index)
         values, (kind, *others) = np.column_stack(parts), {column.dtype for column in found}
         # An embedding needs its indices whole, and results take the precision of the targets.
         keeps = kind.kind == "f" or (kind.kind in "iu" and np.isfinite(values).all())
         plain = not others and len(numeric) == len(names)
         return values.astype(kind) if keeps and plain else values
+
+    def _check_unit(self, column: pd.Series) -> None:
+        trained = self.units.get(str(column.name))
+        if trained and (unit := parsing.unit_of(column, self.missing)) not in ("", trained):
+            raise TorchemError(
+                f"Column {column.name!r} is in {unit}, but it was in {trained} in training. "
+                "Convert it first."
+            )
 
 
 def required(table: pd.DataFrame, names: list[str]) -> list[pd.Series]:

@@ -15,6 +15,7 @@ from torchem.tables.options import AUTOMATIC, NAMES
 from torchem.tables.rows import TableRows
 from torchem.tables.schema import Schema
 from torchem.tables.source import Source
+from torchem.tables.suspects import warn_of_suspects
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,7 @@ def table(
     else:
         is_test = splitting.at_end(times, ~np.isnan(y).all(1), asked.test_fraction)
     check_training_targets(schema, y[~is_test])
+    warn_of_suspects(schema, x, y, times is not None)
     if times is not None and is_test.any() and times[is_test].min() < times[~is_test].max():
         notes.append(
             f"Column {split!r} puts test rows before the end of training. They are predicted from "

@@ -1,9 +1,16 @@
 """Data loaders as EM sees them: every iteration uses all the rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence, Sized
+from itertools import islice
+from numbers import Integral
 from typing import Any
 
-from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from torchem.core.contract import Trainable
+from torchem.errors import warn
 
 
 class Whole:
@@ -19,7 +26,35 @@ class Whole:
         return 1
 
 
-def shuffles(loader: Any) -> bool:
-    batch_sampler = getattr(loader, "batch_sampler", None)
-    sampler = getattr(batch_sampler, "sampler", getattr(loader, "sampler", None))
-    return isinstance(sampler, RandomSampler | SubsetRandomSampler | WeightedRandomSampler)
+def kept(batch: Any) -> Any:
+    """A worker's batch holds open descriptors for as long as it lives, and a copy does not."""
+    return tree_map_only(Tensor, lambda part: part.clone() if part.is_shared() else part, batch)
+
+
+def check_loader(loader: Any, batches: Sequence[Any], model: Trainable) -> None:
+    """Warn where the batches are not the data set's rows as the model takes them to be."""
+    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
+    firsts = [batch[0] if isinstance(batch, tuple | list) else batch for batch in batches]
+    if not isinstance(sampler, Sized) or not all(isinstance(one, Tensor) for one in firsts):
+        return
+    if model._reads_order(batches[0]) and _shuffles(sampler):
+        warn(
+            "The data loader shuffles the rows, but the model reads their order as time. Use "
+            "shuffle=False for a series, or drift=False if the rows are independent."
+        )
+    if model._batches_are_sequences and len(batches) > 1:
+        warn(
+            f"Each of the {len(batches):,} batches counts as a sequence of its own. For one "
+            f"series, use batch_size={len(sampler)}; for whole sequences, batch_size=None."
+        )
+    if (lost := len(sampler) - sum(map(len, firsts))) > 0:
+        warn(
+            f"EM keeps the first epoch's rows, and {lost:,} of {len(sampler):,} were not among "
+            "them. To use all, leave out drop_last and limit_train_batches."
+        )
+
+
+def _shuffles(sampler: Any) -> bool:
+    with torch.random.fork_rng(devices=[]):
+        places = [*islice(sampler, 1000)]
+    return all(isinstance(place, Integral) for place in places) and places != sorted(places)

@@ -1,5 +1,6 @@
 """`EMLoop` under a trainer that leaves no trace but what its callbacks write."""
 
+import os
 import signal
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,6 +42,8 @@ def fit(
             callbacks=[*callbacks, *[IterationBar()] * bool(progress)],
             # Inside a cluster job Lightning would otherwise join the job's other processes.
             plugins=[LightningEnvironment(), *plugins],
+            # In a SLURM job it would look for another run's checkpoint in this folder.
+            default_root_dir=os.devnull,
             logger=False,
             enable_checkpointing=any(isinstance(one, Checkpoint) for one in callbacks),
             enable_progress_bar=False,

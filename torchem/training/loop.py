@@ -11,12 +11,16 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from torchem.core import storage
+from torchem.core.arguments import suggesting
 from torchem.core.contract import DEFAULT_TOL, Record, Trainable
 from torchem.core.plain import Plain
 from torchem.errors import TorchemError, warn
-from torchem.training.batches import shuffles
+from torchem.numerics.devices import working_device
+from torchem.training.batches import check_loader, kept
+from torchem.training.packages import for_both_packages
 
 
+@suggesting
 class EMLoop(LightningModule):
     """Trains `model` under any `Trainer`, and stops the trainer at convergence.
 
@@ -27,6 +31,9 @@ class EMLoop(LightningModule):
         tol: The gain in log-likelihood per observed value below which the run has converged.
             0 runs every epoch.
     """
+
+    def __new__(cls, *_: Any, **__: Any) -> "EMLoop":
+        return super().__new__(for_both_packages(cls, "LightningModule"))
 
     def __init__(self, model: Trainable, tol: float = DEFAULT_TOL) -> None:
         super().__init__()
@@ -39,6 +46,8 @@ class EMLoop(LightningModule):
         self.tol = _checked_tol(tol)
         self.automatic_optimization = False
         self._batches: list[Any] = []
+        #: The held-out batches of each loader.
+        self._held: dict[int, list[Any]] = {}
         self._running = self._resumed = self._nothing_left = False
         # The run as it stood before `model.end()`, so that later checkpoints can resume it too.
         self._last_state: Plain | None = None
@@ -52,12 +61,17 @@ class EMLoop(LightningModule):
         return iter(()) if network is None else network.parameters()
 
     def configure_callbacks(self) -> Callback:
-        return _EndOnException()
+        return for_both_packages(_EndOnException, "Callback")()
 
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:
             raise TorchemError("EM needs all the rows in one process. Use Trainer(devices=1).")
-        self._batches = []
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise TorchemError(
+                f"precision={self.trainer.precision!r} would round the data to three digits. EM "
+                "works in float64 whatever the precision, so leave it at its default."
+            )
+        self._batches, self._held = [], {}
         self._running = self._resumed = self._nothing_left = False
         # Every iteration is logged; Lightning would warn that short epochs are not.
         self.trainer.log_every_n_steps = 1  # type: ignore[attr-defined]
@@ -70,6 +84,10 @@ class EMLoop(LightningModule):
             self.trainer.should_stop = True
 
     def on_train_start(self) -> None:
+        trainer: Any = self.trainer
+        if (trainer.val_check_batch or math.inf) < trainer.num_training_batches < math.inf:
+            # Nothing changes within an epoch, and in the first there is nothing to score yet.
+            trainer.val_check_batch = trainer.num_training_batches
         if self._resumed and self.model.history:
             # Lightning may replay the end of the saved epoch, where callbacks expect figures.
             self._publish(self.model.history[-1])
@@ -77,7 +95,7 @@ class EMLoop(LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         trainer = self.trainer
         if not self._running:
-            self._batches.append(batch)
+            self._batches.append(kept(batch))
         if not (trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches):
             return
         if not self._running:
@@ -85,7 +103,8 @@ class EMLoop(LightningModule):
             if len(batches) <= batch_idx:
                 return  # Resumed in mid-epoch: the next epoch brings all the rows.
             self._begin(batches)
-        record = self.model.iterate(self.tol)
+        with torch.autocast(self.device.type, enabled=False):
+            record = self.model.iterate(self.tol)
         # Checkpoints are keyed by global_step, which only an optimiser would otherwise advance.
         steps = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
         steps.increment_ready()
@@ -96,10 +115,16 @@ class EMLoop(LightningModule):
             trainer.should_stop = True
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score("val", batch)
+        self._held.setdefault(dataloader_idx, []).append(kept(batch))
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score("test", batch)
+        self._held.setdefault(dataloader_idx, []).append(kept(batch))
+
+    def on_validation_epoch_end(self) -> None:
+        self._score("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._score("test")
 
     def on_validation_end(self) -> None:
         if self._running:
@@ -114,7 +139,7 @@ class EMLoop(LightningModule):
             # No iteration was left to run, but settling on the best state needs the data.
             count = self.trainer.num_training_batches
             limit = None if count == math.inf else int(count)
-            self._begin(list(islice(self.trainer.train_dataloader, limit)))
+            self._begin([*map(kept, islice(self.trainer.train_dataloader, limit))])
             self._end()
 
     def on_save_checkpoint(self, checkpoint: Plain) -> None:
@@ -126,23 +151,14 @@ class EMLoop(LightningModule):
     def on_load_checkpoint(self, checkpoint: Plain) -> None:
         contents: Any = checkpoint.get(storage.CHECKPOINT_KEY)
         storage.check_format(contents, "The checkpoint")
-        self.model._resume(contents, self._working_device())
+        self.model._resume(contents, working_device(self.device))
         self._resumed, self._last_state = True, None
         self._nothing_left = self.model.converged and self.tol >= contents["tol"]
 
-    def _working_device(self) -> torch.device:
-        # Lightning picks Apple's GPU by default, but it has no float64.
-        return torch.device("cpu") if self.device.type == "mps" else self.device
-
     def _begin(self, batches: list[Any]) -> None:
-        timed = isinstance(batches[0], tuple | list) and len(batches[0]) >= 3
-        drifts = getattr(self.model, "drift", False)
-        if drifts and not timed and shuffles(self.trainer.train_dataloader):
-            warn(
-                "The data loader shuffles the rows, but the model reads their order as time. Use "
-                "shuffle=False for a series, or drift=False if the rows are independent."
-            )
-        self.model.begin(batches, self._working_device())
+        check_loader(self.trainer.train_dataloader, batches, self.model)
+        if not self._carried_on(batches):
+            self.model.begin(batches, working_device(self.device))
         self._running, self._resumed, self._last_state = True, False, None
 
     def _end(self) -> None:
@@ -151,16 +167,35 @@ class EMLoop(LightningModule):
             self._running, self._last_state = False, self.model.state_dict()
             self.model.end()
 
-    def _score(self, prefix: str, batch: Any) -> None:
-        if not self.model.history:
-            return
-        with torch.inference_mode(False), torch.no_grad():
-            scores = self.model.score_batch(batch)
-        self.log_dict(
-            {f"{prefix}_{key}": value for key, value in scores.items()},
-            batch_size=len(batch[0]) if isinstance(batch, tuple | list) else None,
-            logger=self.trainer.state.fn != "fit",  # Else `_write` logs them, by iteration.
-        )
+    def _carried_on(self, batches: list[Any]) -> bool:
+        """A trainer that is given more epochs goes on with its run, if the rows are the same."""
+        if self._last_state is None or not self.trainer.global_step:
+            return False
+        ended = self.model.state_dict()
+        self.model.load_state_dict(self._last_state)
+        try:
+            self.model.begin(batches, working_device(self.device))
+        except TorchemError:
+            self.model.load_state_dict(ended)
+            return False
+        return True
+
+    def _score(self, prefix: str) -> None:
+        """All of a loader's rows at once, so that its batch size does not matter."""
+        held, self._held = self._held, {}
+        for index, batches in held.items():
+            if self.trainer.state.fn == "fit" and not self.model.history:
+                return
+            with torch.inference_mode(False), torch.no_grad():
+                scores = self.model._score_all(batches)
+            if not scores and self.trainer.state.fn != "fit":
+                warn("There is nothing to score: the model has not been trained yet.")
+            ending = f"/dataloader_idx_{index}" * (len(held) > 1)
+            self.log_dict(
+                {f"{prefix}_{key}{ending}": value for key, value in scores.items()},
+                add_dataloader_idx=False,
+                logger=self.trainer.state.fn != "fit",  # Else `_write` logs them, by iteration.
+            )
 
     def _publish(self, record: Record) -> None:
         # self.log would take longer than a small iteration, and round to float32.

@@ -1,26 +1,33 @@
 """Keeping Lightning's tips and notices off the terminal."""
 
 import logging
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 # Importing Lightning sets its loggers' levels, so that must not happen inside the block.
 import pytorch_lightning  # noqa: F401
 
 _PACKAGES = ("pytorch_lightning", "lightning_fabric", "lightning_utilities")
+_lock, _undo, _users = threading.Lock(), ExitStack(), list[None]()
 
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's own messages and warnings inside the block. All others still show."""
-    levels = {logger: logger.level for logger in map(logging.getLogger, _PACKAGES)}
-    try:
-        for logger in levels:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
+    """Hide Lightning's own messages and warnings, until the last thread has left the block."""
+    with _lock:
+        if not _users:
+            for logger in map(logging.getLogger, _PACKAGES):
+                _undo.callback(logger.setLevel, logger.level)
+                logger.setLevel(logging.ERROR)
+            _undo.enter_context(warnings.catch_warnings())
             warnings.filterwarnings("ignore", module="|".join(_PACKAGES))
-            yield
+        _users.append(None)
+    try:
+        yield
     finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
+        with _lock:
+            _users.pop()
+            if not _users:
+                _undo.close()

@@ -88,10 +88,10 @@ class Scored(NamedTuple):
         return max((Calibration(temperature=value) for value in TEMPERATURES), key=merit)
 
     def warn_if_overdispersed(self) -> None:
-        count = float(self.masses.sum())
-        # The ratio of sums, which a few rows with rates near zero cannot sway.
-        variances = self.masses * self.law.variance
-        ratio = float((variances * self.squares).sum() / variances.sum())
+        # Neither rows with rates near zero nor a few wild ones may decide.
+        telling = self.masses * self.law.variance.clamp(max=1)
+        count = float(telling.sum())
+        ratio = float((telling * self.squares.clamp(max=100)).sum()) / count
         if ratio > 1.5 and (ratio - 1) * math.sqrt(count / 2) > 2 * BEYOND_CHANCE:
             warn(
                 f"The counts vary {ratio:.1f} times as much as Poisson counts would, so the "
@@ -118,7 +118,6 @@ class Scored(NamedTuple):
 
 
 def widened(calibration: Calibration, flexibility: float) -> Calibration:
-    scale = 1.0 if calibration.scale is None else calibration.scale
-    return calibration._replace(
-        scale=scale * torch.tensor(2 * OPTIMISM * flexibility).double().exp()
-    )
+    scale = torch.ones((), dtype=torch.float64, device="cpu")
+    scale = scale if calibration.scale is None else calibration.scale
+    return calibration._replace(scale=scale * math.exp(2 * OPTIMISM * flexibility))

@@ -9,9 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torchem.core.arguments import count
+from torchem.core.arguments import count, suggesting
 from torchem.core.arrays import kind_of_times
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.labels import Labels
@@ -20,10 +20,13 @@ from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, placed
 from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError, warn
 from torchem.family.model import EMModel
+from torchem.numerics.jacobians.tracing import probe_like
 from torchem.tables import given
+from torchem.tables.frames import warn_if_misaligned
 from torchem.tables.rows import Part, TableRows
 from torchem.weights.checks import check_counts
 from torchem.weights.drift_report import DriftReport
+from torchem.weights.reach import warn_if_far
 from torchem.weights.settings import Settings
 
 
@@ -40,6 +43,7 @@ class _Setting:
         model._change(self._name, value)
 
 
+@suggesting
 class WeightModel(EMModel):
     network: nn.Module
     _settings: Settings
@@ -89,13 +93,18 @@ class WeightModel(EMModel):
             raise TorchemError("left_out needs a finished fit(), by this release or a later one.")
         places = state.left_out.places.cpu()
         found = Prediction(self._left_out_law(places[places >= 0]), state.units.layout)
-        return placed([(found, (places >= 0).nonzero()[:, 0])], len(places))
+        return self._named(placed([(found, (places >= 0).nonzero()[:, 0])], len(places)))
 
     @torch.inference_mode(False)
     def predict(self, x: Any, times: Any = None) -> Prediction:
         """From the latest weights: at the given times, or else one step after the last row."""
         self._check_clock(times)
-        return given.predicted(self.schema, x, times, self._predict, self._takes_gaps)
+
+        def predict(x: Tensor, times: Tensor | None) -> Prediction:
+            self._check_range(x)
+            return self._predict(x, times)
+
+        return self._named(given.predicted(self.schema, x, times, predict, self._takes_gaps))
 
     @torch.inference_mode(False)
     def update(
@@ -110,7 +119,10 @@ class WeightModel(EMModel):
             self._start_cold(*first.batch)
             self.schema = self.schema or first.schema
         rows = self._given(x, y, times, sample_weight)
-        return self._update(rows) if isinstance(rows, Rows) else self._update_table(rows)
+        if not isinstance(rows, Rows):
+            return self._named(self._update_table(rows))
+        self._check_range(rows.x)
+        return self._named(self._update(rows))
 
     @torch.inference_mode(False)
     def smooth(
@@ -118,9 +130,8 @@ class WeightModel(EMModel):
     ) -> SmoothedFit:
         """The weights' path through these rows and the fit along it. The model does not change."""
         rows, places = self._alone(x, y, times, sample_weight)
-        return (
-            self._smooth(rows) if places is None else placed([(self._smooth(rows), places)], len(x))
-        )
+        found = self._smooth(rows)
+        return self._named(found if places is None else placed([(found, places)], len(x)))
 
     @torch.inference_mode(False)
     def drift_report(
@@ -157,6 +168,19 @@ class WeightModel(EMModel):
         labels = self._labels_in(y) if given.is_frame(x) or given.is_frame(y) else None
         return given.for_training(x, y, times, weights, lags, labels, self._takes_gaps)
 
+    def _reads_order(self, batch: Any) -> bool:
+        return self.drift and (len(batch) < 3 or batch[2] is None)
+
+    def _examples(self) -> dict[str, Tensor]:
+        if not self._has_started:
+            return {}
+        units = self._fitted().units
+        x = 2 * probe_like(torch.empty(8, *units.input_shape, dtype=torch.float64, device="cpu"))
+        return {"": (x > 0).long() if units.inputs is None else x}
+
+    def _check_range(self, x: Tensor) -> None:
+        warn_if_far(x, self._fitted().bounds, self.schema.features if self.schema else ())
+
     def _check_clock(self, times: Any) -> None:
         # Numbers may stand for days, as they do in a run from a table.
         kinds = self._fitted().clock, None if isinstance(times, str) else kind_of_times(times)
@@ -170,6 +194,7 @@ class WeightModel(EMModel):
     ) -> Rows | TableRows:
         """Rows without times follow the last one learned, or else are numbered from the first."""
         self._check_clock(times)
+        warn_if_misaligned(x, y, times, weights)
         units, schema, y = self._fitted().units, self.schema, given.targets_of(self.schema, y, x)
         y = units.layout.labels.encode(y) if units.layout.labels else y
         if schema is None or not given.takes(schema, x):
@@ -221,6 +246,7 @@ class WeightModel(EMModel):
             if bookmark and some is late.rows and some.times is not None:
                 some = some._replace(times=torch.full_like(some.times, bookmark.learned.time))
             if len(places):
+                self._check_range(some.x)
                 parts.append((self._update(self._shaped(some)), places))
                 learned.append(places[parts[-1][0].learned.cpu().numpy()])
         schema, times = self.schema, rows.readings.times[np.concatenate(learned)]

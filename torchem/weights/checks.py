@@ -1,11 +1,15 @@
 """What is checked about the network and the data before any work starts."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
 
 from torchem.core.arrays import refuse
 from torchem.errors import TorchemError, warn
 from torchem.numerics.jacobians.flat import FlatNetwork, trainable
+from torchem.numerics.jacobians.vetting import vet
 from torchem.weights.units import same_layout
 
 # Fewer rows than this can be in order by chance.
@@ -17,6 +21,8 @@ def check_network(network: nn.Module) -> None:
         raise TorchemError(f"The network must be a torch.nn.Module; got {type(network).__name__}.")
     if not trainable(network):
         raise TorchemError("The network has no trainable weights: none has requires_grad=True.")
+    if names := [name for name, weight in trainable(network).items() if weight.is_complex()]:
+        raise TorchemError(f"The weight {names[0]!r} is complex. Keep its two parts as real ones.")
 
 
 def warn_if_squashed(network: nn.Module) -> None:
@@ -33,16 +39,29 @@ def check_size(network: nn.Module, size: int) -> None:
         raise TorchemError(f"The saved model has {size} trainable weights; this network, {found}.")
 
 
-def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> FlatNetwork:
-    """The network as a function, once it is seen to map these inputs to these targets."""
-    example = x[:3]
+@contextmanager
+def blaming_the_network(example: Tensor) -> Iterator[None]:
     try:
-        own = getattr(network, "as_function", None)
-        flat = own() if own else FlatNetwork(network, example, split_frozen=True)
+        yield
+    except TorchemError:
+        raise
     except (RuntimeError, TypeError, IndexError, ValueError) as error:
         raise TorchemError(
             f"The network fails on a batch of inputs of shape {tuple(example.shape)}: {error}"
         ) from error
+
+
+def vet_network(network: nn.Module, example: Tensor) -> None:
+    if not hasattr(network, "as_function"):
+        with blaming_the_network(example):
+            vet(network, example)
+
+
+def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> FlatNetwork:
+    """The network as a function, once it is seen to map these inputs to these targets."""
+    example, own = x[:3], getattr(network, "as_function", None)
+    with blaming_the_network(example):
+        flat = own() if own else FlatNetwork(network, example, split_frozen=True)
     if y is None or own:
         return flat
     shape, wanted = tuple(flat.output_shape), (len(example), *y.shape[1:])

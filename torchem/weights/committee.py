@@ -1,7 +1,6 @@
 """`Committee`: several networks, each in its own mode, predicting together."""
 
 import copy
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import fmean
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchem.core.arguments import choice, count
+from torchem.core.arguments import choice, count, suggesting
 from torchem.core.arrays import check_observed
 from torchem.core.contract import DEFAULT_TOL, Record
 from torchem.core.labels import Labels, checked_classes
@@ -19,7 +18,8 @@ from torchem.core.plain import Plain, from_plain, to_plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
 from torchem.core.rows import Rows, joined
 from torchem.core.tasks import is_spread, run_all
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.errors import TorchemError, silenced
+from torchem.numerics.jacobians.copying import copied
 from torchem.tables.frames import is_frame
 from torchem.tables.schema import Schema
 from torchem.weights.automatic.makeup import Makeup
@@ -50,6 +50,7 @@ def _mixed(name: str) -> Any:
     return property(mean, doc=f"The members' `{name}`, weighted by their shares.")
 
 
+@suggesting
 class Committee(WeightModel):
     """Several networks that predict together. It works wherever a `StateSpaceModel` does.
 
@@ -157,7 +158,7 @@ class Committee(WeightModel):
         waits = self._tol > 0 and not self.converged
         busy = [member for member in self.members if not (waits and member.converged)]
         if is_spread():
-            states = run_all(partial(_iterated, self._data, self._tol), busy)
+            states = run_all(partial(_iterated, self._data, self._tol), busy, self._data[1])
             for member, state in zip(busy, states, strict=True):
                 member.load_state_dict(state)
                 member.begin(*self._data)
@@ -191,6 +192,9 @@ class Committee(WeightModel):
 
     def _contents(self) -> Plain:
         return super()._contents() | ({"network": None} if self._is_automatic else {})
+
+    def _examples(self) -> dict[str, Tensor]:
+        return {} if self._is_automatic else super()._examples()
 
     def _forget(self) -> None:
         for member in self.members:
@@ -341,8 +345,7 @@ class Committee(WeightModel):
     def _each(self, call: Callable[[StateSpaceModel], Any]) -> list[Any]:
         """Call every member. What they say of the data is the same, so only the first says it."""
         first = call(self.members[0])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TorchemWarning)
+        with silenced():
             return [first, *map(call, self.members[1:])]
 
 
@@ -374,10 +377,14 @@ def _mean(records: Sequence[Record]) -> Record:
 def _redrawn(network: nn.Module) -> nn.Module:
     """A copy with new trainable weights. Frozen ones are shared, not copied."""
     frozen: dict[int, Any] = {id(p): p for p in network.parameters() if not p.requires_grad}
-    other = copy.deepcopy(network, frozen)
+    other = copied(network, frozen)
     for layer in other.modules():
         own = list(layer.parameters(recurse=False))
-        if isinstance(layer, _RESETTABLE) and all(weight.requires_grad for weight in own):
+        # Under weight_norm, the tensor that would be reset is only derived.
+        is_plain = isinstance(getattr(layer, "weight", own and own[0]), nn.Parameter)
+        if any(map(nn.parameter.is_lazy, own)):
+            continue
+        if isinstance(layer, _RESETTABLE) and is_plain and all(one.requires_grad for one in own):
             layer.reset_parameters()
             continue
         for weight in own:

@@ -11,6 +11,7 @@ from torchem.weights.likelihoods import Doubt, Likelihood, Quadratic, Rows
 
 # Flatter than this, a row that is badly wrong would have an overwhelming residual.
 _LEAST_CURVATURE = 1e-6
+_FEW, _LONGEST_RISE = 10, 20.0
 _NEWTON_STEPS, _LONGEST_STEP = 25, 2.0
 
 
@@ -20,12 +21,15 @@ class Discrete(Likelihood):
     def variance(self, mean: Rows) -> Rows:
         return mean * (1 - mean)
 
+    def curvature(self, mean: Rows, y: Rows) -> Rows:
+        return self.variance(mean)
+
     def law(self, f: Rows, V: Doubt, R: Tensor, scaling: Scaling) -> Law:
         return Chances(f, V, self.mean)
 
     def quadratic(self, f: Rows, y: Rows, R: Tensor) -> Quadratic:
         mean = self.mean(f)
-        root = self.variance(mean).clamp(min=_LEAST_CURVATURE).sqrt()
+        root = self.curvature(mean, y).clamp(min=_LEAST_CURVATURE).sqrt()
         return Quadratic(root * ~y.isnan(), ((y - mean) / root).nan_to_num())
 
     def online(self, f: Rows, V: Doubt, y: Rows, R: Tensor) -> Quadratic:
@@ -77,6 +81,10 @@ class Poisson(Discrete):
 
     def variance(self, mean: Rows) -> Rows:
         return mean
+
+    def curvature(self, mean: Rows, y: Rows) -> Rows:
+        # Far below a large count, the true curvature would send the log-rate vastly too high.
+        return mean.fmax((y - _FEW) / _LONGEST_RISE)
 
     def log_densities(self, f: Rows, y: Rows, R: Tensor) -> Rows:
         return y * f - f.exp() - (y + 1).lgamma()

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchem.core.arguments import suggesting
 from torchem.core.arrays import kind_of_times
 from torchem.core.contract import Record
 from torchem.core.labels import Labels
@@ -39,6 +40,7 @@ from torchem.weights.units import Units
 _LARGEST_DENSE = 10_000
 
 
+@suggesting
 class StateSpaceModel(WeightModel):
     """Trains `network` by EM, learning the noise R and the drift Q along with the weights.
 

@@ -9,7 +9,9 @@ from torchem.core.arrays import as_inputs
 from torchem.core.labels import Labels
 from torchem.core.laws import Law, Normal
 from torchem.core.rows import Rows
+from torchem.numerics.devices import free_memory, working_device
 from torchem.numerics.jacobians.flat import FlatNetwork, read_weights, trainable, write_weights
+from torchem.numerics.jacobians.vetting import materialise
 from torchem.numerics.scaling import Scaling
 from torchem.weights import checks, sizing
 from torchem.weights.e_step.problem import Problem
@@ -21,6 +23,7 @@ from torchem.weights.m_step.method import Method
 from torchem.weights.m_step.sampled import Sampled
 from torchem.weights.noise import NoiseShape
 from torchem.weights.posterior import Posterior
+from torchem.weights.reach import bounds_of, within_reach
 from torchem.weights.settings import Settings, in_standard_units
 from torchem.weights.state import State
 from torchem.weights.units import Units, as_batch
@@ -43,10 +46,13 @@ class Setup(NamedTuple):
         self, x: Any, y: Any, times: Any = None, weights: Any = None
     ) -> tuple[Rows, Labels | None]:
         """Checked rows to start from, on the network's device, and the classes among them."""
-        labels, device = None, next(self.network.parameters()).device
+        labels, device = None, working_device(next(self.network.parameters()).device)
         gaps = getattr(self.network, "takes_gaps", False)
+        example = as_batch(self.network, as_inputs(x, gaps=gaps)[:3]).to(device)
+        with checks.blaming_the_network(example):
+            materialise(self.network, example)
         if self.settings.has_labels:
-            example = as_batch(self.network, as_inputs(x, gaps=gaps)[:3]).to(device)
+            checks.vet_network(self.network, example)
             outputs = checks.flat_network(self.network, example, None).outputs
             exclusive = self.settings.likelihood == "categorical"
             labels = Labels.of(y, outputs, exclusive, self.settings.classes)
@@ -62,7 +68,13 @@ class Setup(NamedTuple):
         units = Units.of(self.network, rows, labels, scale, scale_y, self.log)
         if place and hasattr(self.network, "initialise_from"):
             self.network.initialise_from(units.x(rows.x))  # type: ignore[operator]
-        return State(units, flat=checks.flat_network(self.network, units.x(rows.x[:3]), rows.y))
+        example = units.x(rows.x[:: max(1, len(rows.x) // 4)][:4])
+        checks.vet_network(self.network, example)
+        flat = checks.flat_network(self.network, example, rows.y)
+        if scale_y and not self.own_method:
+            y = rows.y.reshape(len(rows.y), -1)
+            units = units._replace(targets=within_reach(units.targets, y, flat, example))
+        return State(units, flat=flat, bounds=bounds_of(rows.x))
 
     def first_shape(self, problem: Problem) -> NoiseShape | None:
         varies = self.settings.noise == "varying"
@@ -100,7 +112,7 @@ class Setup(NamedTuple):
         if streaming:
             # A stream outgrows the low-rank form, so choose as for a long one.
             size = size._replace(rows=size.weights, drift=False, classic=False, transition=False)
-        return sizing.choose(settings.covariance, size, sizing.free_memory(rows.y.device))
+        return sizing.choose(settings.covariance, size, free_memory(rows.y.device))
 
     def problem(self, state: State, rows: Rows, times: Tensor, form: str = "full") -> Problem:
         x, y, steps = state.units.x(rows.x), state.units.y(rows.y), state.units.steps(times)

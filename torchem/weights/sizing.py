@@ -1,10 +1,6 @@
 """Which form of covariance a fit keeps, and whether it fits in memory."""
 
-from pathlib import Path
 from typing import NamedTuple
-
-import psutil
-import torch
 
 from torchem.errors import TorchemError
 from torchem.weights.e_step.block_store import DEFAULT_MEMORY
@@ -113,16 +109,3 @@ def _cure(form: str, size: Size, free: float) -> str:
         cures.append("method='calibrated'")
     freeze = "freeze some layers with requires_grad_(False)"
     return f"Use {' or '.join(cures)}, or {freeze}." if cures else f"Use fewer rows, or {freeze}."
-
-
-def free_memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    free = psutil.virtual_memory().available
-    # Inside a container the machine's memory is not all ours.
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    return free

@@ -125,7 +125,7 @@ def next_state(problem: Problem, learned: set[str], now: Start) -> tuple[Paramet
         course.guessed_drift = False
         rival = now._replace(path=set_aside(now.path))
         if {"R", "Pi"} <= learned and _errors_form_a_pattern(problem, now.path):
-            factors = torch.where(_first_layer(problem), STEEP, 1.0)
+            factors = torch.ones_like(weights).masked_fill(_first_layer(problem), STEEP)
             steep = first._replace(R=now.parameters.R / 10, Q=second.Q, Pi=first.Pi * factors**2)
             return steep, weights * factors, Course(1, rival=rival)
         return second, weights, Course(1, hold=SECOND_HOLD, rival=rival)

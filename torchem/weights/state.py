@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 from torchem.core.plain import UNSAVED, Plain
 from torchem.family.version_1 import named
 from torchem.numerics.jacobians.flat import FlatNetwork
@@ -43,6 +45,8 @@ class State:
     #: These two are made at the end of a fit.
     left_out: LeftOut | None = None
     calibration: Calibration = field(default_factory=Calibration)
+    #: The least and the greatest value of each input in the fit and since.
+    bounds: Tensor | None = None
     #: The network's private copy, which may hold tensors from inside vmap and is soon remade.
     flat: FlatNetwork | None = field(default=None, metadata=UNSAVED)
 

@@ -24,6 +24,7 @@ from torchem.weights.noise import per_row
 from torchem.weights.online.rules import RULES
 from torchem.weights.online.stream import Stream
 from torchem.weights.posterior import Posterior
+from torchem.weights.reach import bounds_of
 from torchem.weights.setup import Setup
 from torchem.weights.state import State
 
@@ -64,6 +65,8 @@ class OnlineLearner:
             parts.append(self._follow(*some))
             self._keep_early(*some)
             done = part.stop
+        if state.bounds is not None and (taught := rows.has_target & ~old).any():
+            state.bounds = bounds_of(rows.x[taught].reshape(int(taught.sum()), -1), state.bounds)
         whole = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
         f, V, R, offset, scale = whole if len(old) == 1 else (part[restore] for part in whole)
         law = self._setup.law(state, f, V, R, Scaling(offset, scale))
@@ -167,6 +170,7 @@ def cold_state(setup: Setup, rows: Rows, labels: Labels | None) -> State:
 def _at_prior(setup: Setup, rows: Rows, labels: Labels | None, final: bool) -> State:
     """With its units from these rows, one step before the first."""
     form, state = setup.form_for(rows, streaming=True), setup.new_state(rows, labels, place=final)
+    state.bounds = None  # The first few rows show no range.
     times, (weights, given) = rows.clock(), setup.starting_values(state.units)
     parameters = Parameters(
         R=given.get("R", FIRST_NOISE * torch.ones_like(state.units.targets.scale).diag()),

@@ -38,11 +38,12 @@ class BatchTrainer:
         self._setup, (rows, self._order) = setup, rows.in_time_order()
         self._given = rows
         # Rows that may drift must keep their places in time.
-        self.distinct = Distinct.of(rows, not setup.settings.drift and setup.transition is None)
+        in_order = setup.settings.drift or setup.transition is not None
+        self.distinct = Distinct.of(rows, merge=not in_order)
         if state is None or state.run is None:
             self._start(labels)
             return
-        if not rows.matches(state.run.fingerprint):
+        if not rows.matches(state.run.fingerprint, in_order):
             raise TorchemError("The run being resumed was trained on other data than these rows.")
         self.state, self.run, state.flat = state, state.run, None
         self.method = self._method(self.run.form)

@@ -10,8 +10,8 @@ from torchem.core.plain import UNSAVED
 from torchem.errors import TorchemError
 from torchem.latent.maps.base import Map, Pairs, Points
 from torchem.numerics.gaussian import square_root
+from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import FlatNetwork, read_weights, trainable
-from torchem.numerics.jacobians.frozen import private_copy
 from torchem.numerics.scaling import Scaling
 
 STEPS, MOST_ROWS = 15, 4000
@@ -36,7 +36,7 @@ class Function:
 
     def __call__(self, weights: Tensor, z: Points) -> Tensor:
         if self._fixed is not None:
-            return self._fixed(z).reshape(len(z), -1).double()
+            return self._fixed(z.clone()).reshape(len(z), -1).double()
         assert self.flat is not None
         return self.flat.differentiable(weights, z)
 

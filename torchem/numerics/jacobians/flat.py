@@ -2,11 +2,14 @@
 
 The work is done on a private float64 copy in evaluation mode, so the user's module keeps its
 dtype, its mode and its buffers. Weights are one vector for all rows, or one vector per row.
-Plain chains of linear layers take the closed form in `chain`; the rest take `torch.func`.
+Plain chains of linear layers take a closed form, and the rest `torch.func`. Each of those is used
+only if it agrees with plain autograd.
 """
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -14,8 +17,11 @@ from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vmap
 
 from torchem.numerics.allocation import large_empty
+from torchem.numerics.devices import working_device
 from torchem.numerics.jacobians.closed_form import Chain, has_hooks, recognise
-from torchem.numerics.jacobians.frozen import Split, private_copy
+from torchem.numerics.jacobians.copying import private_copy
+from torchem.numerics.jacobians.frozen import Split
+from torchem.numerics.jacobians.plain import Evaluating, Plainly, nudged, output_of
 from torchem.numerics.jacobians.tracing import Call, Watch, agree, probe_like
 
 Method = Callable[[Tensor, Tensor], Tensor]
@@ -46,7 +52,9 @@ class FlatNetwork:
         self.size = sum(self.group_sizes)
         self._working: dict[str, int] = {}
         self._dtype = torch.float64
-        self._module = private_copy(module).requires_grad_(False).to(example.device, self._dtype)
+        self._module = private_copy(module).requires_grad_(False).to(example.device).double()
+        # Until the check below has shown the quicker way to be right.
+        self._substitutes = True
         uses = list(module.named_parameters(remove_duplicate=False))
         self._tied = len(uses) > len(list(module.parameters()))
         try:
@@ -59,7 +67,8 @@ class FlatNetwork:
         self.output_shape = output.shape
         self.outputs = output.numel() // len(example)
         self.chunk_rows = max(1, CHUNK_NUMBERS // (self.size * max(self.outputs, 1)))
-        self._chain = self._verified_chain(weights, example)
+        self._chain: Chain | None = None
+        self._choose_path(self._given(example[:3]))
 
     def encode(self, x: Tensor) -> Tensor:
         """The inputs after the module's frozen front, or as they are if it is not split off."""
@@ -90,7 +99,8 @@ class FlatNetwork:
                 self._chain.linearise(at_rows(weights, rows), x[rows], result[rows])
             return result
         methods = [self._shared_jacobian, self._batched_jacobian, self._looped_jacobian]
-        return self._chunked(f"jacobian {weights.ndim}", methods[weights.ndim - 1 :], weights, x)
+        found = self._chunked(f"jacobian {weights.ndim}", methods[weights.ndim - 1 :], weights, x)
+        return found.detach()
 
     def linearise_row(self, weights: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         """The output and Jacobian for one row, where plain autograd has the least overhead."""
@@ -103,7 +113,8 @@ class FlatNetwork:
             output = self._row(leaf, row.clone())
             if not output.requires_grad:
                 return output, leaf.new_zeros(len(output), self.size)
-            rows = [torch.autograd.grad(entry, leaf, retain_graph=True)[0] for entry in output]
+            options: Any = {"retain_graph": True, "materialize_grads": True}
+            rows = [torch.autograd.grad(entry, leaf, **options)[0] for entry in output]
         return output.detach(), torch.stack(rows)
 
     def input_columns(self, x: Tensor) -> Tensor | None:
@@ -127,23 +138,32 @@ class FlatNetwork:
         """The part of the encoded inputs on which the noise may depend."""
         return x
 
-    def _verified_chain(self, weights: Tensor, x: Tensor) -> Chain | None:
-        if self._dtype != torch.float64 or not x.is_floating_point() or has_hooks(self._module):
-            return None
-        # Weights that start at zero would hide a difference.
-        leaf = (weights + 0.1 * probe_like(weights)).requires_grad_()
-        chain = recognise(*self._watched(leaf.detach(), x), list(self._module.parameters()))
-        if chain is None:
-            return None
-        with torch.enable_grad():
-            wanted = self._shared_outputs(leaf, x.clone())
-            if not wanted.requires_grad or not agree(chain.outputs(leaf, x), wanted):
-                return None
-            mix = probe_like(wanted[0])
-            (slope,) = torch.autograd.grad(wanted[0] @ mix, leaf)
-        jacobian = weights.new_empty(1, self.outputs, self.size)
-        chain.linearise(leaf.detach(), x[:1], jacobian)
-        return chain if agree(mix @ jacobian[0], slope) else None
+    @property
+    def _weights(self) -> list[nn.Parameter]:
+        return [self._module.get_parameter(name) for name in self._shapes]
+
+    def _choose_path(self, x: Tensor) -> None:
+        """The quickest that gives plain autograd's outputs and gradients."""
+        with nudged(self._weights) as weights:
+            plain = Plainly.of(self._module, self._weights, x)
+
+        def is_right() -> bool:
+            with suppress(RuntimeError):
+                found = (self.linearise_row(weights, row) for row in x)
+                outputs, jacobians = map(torch.stack, zip(*found, strict=True))
+                slopes = probe_like(outputs[0]) @ jacobians
+                return agree(outputs, plain.outputs) and agree(slopes, plain.slopes)
+            return False
+
+        self._substitutes = plain.has_dropout
+        is_simple = self._dtype == torch.float64 and x.is_floating_point()
+        if is_simple and not (plain.has_own_backward or has_hooks(self._module)):
+            with suppress(RuntimeError):
+                watched = self._watched(weights, x)
+                self._chain = recognise(*watched, list(self._module.parameters()))
+        if self._chain is None or not is_right():
+            self._chain = None
+            self._substitutes = plain.has_dropout or not is_right()
 
     def _watched(
         self, weights: Tensor, x: Tensor
@@ -152,7 +172,7 @@ class FlatNetwork:
         calls: list[Call] = []
         named, x = self._named(weights), self._given(x).clone()
         with Watch(calls.append):
-            output = functional_call(self._module, named, (x,), tie_weights=self._tied)
+            output = self._run(named, x)
         return calls, x, output, list(named.values())
 
     def _named(self, weights: Tensor) -> dict[str, Tensor]:
@@ -163,11 +183,14 @@ class FlatNetwork:
         return x.to(self._dtype) if x.is_floating_point() else x
 
     def _call(self, weights: Tensor, x: Tensor) -> Tensor:
-        named = self._named(weights)
-        output = functional_call(self._module, named, (self._given(x),), tie_weights=self._tied)
-        if not isinstance(output, Tensor):
-            raise TypeError(f"it returned a {type(output).__name__}, not one tensor")
-        return output.double()
+        # A forward pass may change its input in place.
+        return output_of(self._run(self._named(weights), self._given(x).clone())).double()
+
+    def _run(self, named: dict[str, Tensor], x: Tensor) -> Tensor:
+        if not self._substitutes:
+            return functional_call(self._module, named, (x,), tie_weights=self._tied)
+        with Evaluating(dict(zip(map(id, self._weights), named.values(), strict=True))):
+            return functional_call(self._module, named, (x,), tie_weights=self._tied)
 
     def _row(self, weights: Tensor, row: Tensor) -> Tensor:
         return self._call(weights, row[None]).reshape(-1)
@@ -224,7 +247,8 @@ def at_rows(weights: Tensor, rows: slice) -> Tensor:
 
 
 def read_weights(module: nn.Module) -> Float[Tensor, " weights"]:
-    return torch.cat([weight.detach().double().flatten() for weight in trainable(module).values()])
+    flat = [one.detach().flatten() for one in trainable(module).values()]
+    return torch.cat([one.to(working_device(one.device)).double() for one in flat])
 
 
 def write_weights(module: nn.Module, weights: Float[Tensor, " weights"]) -> None:
@@ -232,4 +256,4 @@ def write_weights(module: nn.Module, weights: Float[Tensor, " weights"]) -> None
     pieces = weights.split([parameter.numel() for parameter in parameters])
     with torch.no_grad():
         for parameter, piece in zip(parameters, pieces, strict=True):
-            parameter.copy_(piece.reshape(parameter.shape))
+            parameter.copy_(piece.reshape(parameter.shape).to(parameter.dtype))

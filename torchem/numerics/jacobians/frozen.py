@@ -1,27 +1,15 @@
 """Splitting a module into a frozen front, which is run once for each row, and a trainable tail."""
 
-import copy
-
 import torch
 from torch import Tensor, nn
 
 from torchem.errors import TorchemError
+from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.replay import NoSplit, Tail, record
 from torchem.numerics.jacobians.tracing import agree, probe_like
 
 # A front's intermediate results can be far larger than its inputs.
 _CHUNK_ROWS, _CHUNK_INPUTS = 256, 2**20
-
-
-def private_copy(module: nn.Module, share_frozen: bool = False) -> nn.Module:
-    """A copy in evaluation mode. Shared weights use the same memory until they are converted."""
-    # Derived tensors, such as those of weight_norm, refuse a deep copy.
-    held = (one for layer in module.modules() for one in vars(layer).values())
-    ready = {id(one): one.detach() for one in held if isinstance(one, Tensor) and not one.is_leaf}
-    if share_frozen:
-        frozen = [weight for weight in module.parameters() if not weight.requires_grad]
-        ready |= {id(weight): nn.Parameter(weight.detach(), False) for weight in frozen}
-    return copy.deepcopy(module, ready).eval()
 
 
 class Split:

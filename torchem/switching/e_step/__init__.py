@@ -26,7 +26,7 @@ def expect(
     seed = (plan.seed * 100_003 + turn) * 100_003
     task = partial(_expect_one, plan, parameters)
     jobs = [(one, seed + index, effort) for index, one in enumerate(track.sequences())]
-    found = run_all(task, jobs)
+    found = run_all(task, jobs, track.x.device)
     x, spread = zip(*(one.positions for one in found if one.positions), strict=True)
     moments, likelihoods, probs, _ = zip(*found, strict=True)
     positions = torch.cat(x), torch.cat(spread)

@@ -1,4 +1,4 @@
-"""Excel, Parquet, NumPy and MATLAB files, known by their content. None of them can run code."""
+"""Spreadsheets, Parquet, NumPy and MATLAB files, known by content. None of them can run code."""
 
 import io
 import math
@@ -22,10 +22,9 @@ _Read = Callable[[bytes, str | None], Records | pd.DataFrame]
 
 def read(raw: bytes, sheet: str | None) -> Records | pd.DataFrame | None:
     """A frame where the format names its columns, records where it does not, and None for text."""
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise TorchemError("This is an old or encrypted Excel file. Save it as plain .xlsx or CSV.")
     readers: dict[bytes, tuple[str, _Read]] = {
-        b"PK\x03\x04": ("Excel or NumPy", _archive),
+        b"\xd0\xcf\x11\xe0": ("Excel (it must not be encrypted)", _spreadsheet),
+        b"PK\x03\x04": ("a spreadsheet or NumPy", _archive),
         b"PAR1\x15": ("Parquet", _parquet),
         b"\x93NUMPY": ("NumPy", _npy),
         b"MATLAB 5.0 MAT": ("MATLAB", _matlab),
@@ -51,12 +50,24 @@ def _archive(raw: bytes, sheet: str | None) -> Records | pd.DataFrame:
     check_size(size=sum(member.file_size for member in members))
     if all(member.filename.endswith(".npy") for member in members):
         return _side_by_side(dict(np.load(io.BytesIO(raw), allow_pickle=False)), sheet)
+    if not any(member.filename == "xl/workbook.xml" for member in members):
+        return _spreadsheet(raw, sheet)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About styles and extensions, which hold no values.
         return _excel(raw, sheet)
 
 
+def _spreadsheet(raw: bytes, sheet: str | None) -> Records:
+    from python_calamine import load_workbook
+
+    book = load_workbook(io.BytesIO(raw))
+    pages = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+    used = {name: page for name, page in pages.items() if page.height}
+    return _records(used, sheet, lambda page: page.to_python(skip_empty_area=False))
+
+
 def _excel(raw: bytes, sheet: str | None) -> Records:
+    """Row by row. Calamine would fill the whole rectangle up to one stray cell."""
     from openpyxl import load_workbook
 
     book = load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
@@ -65,12 +76,16 @@ def _excel(raw: bytes, sheet: str | None) -> Records:
         page.reset_dimensions()  # Some programs record a wrong size.
         if any(cell is not None for row in page.values for cell in row):
             pages[page.title] = page
+    return _records(pages, sheet, lambda page: page.values)
+
+
+def _records(pages: dict[str, Any], sheet: str | None, rows_of: Callable[[Any], Any]) -> Records:
     if len(pages) > 1 and sheet is None:
         raise TorchemError(f"The file has the sheets {listed(pages)}. Name one in dataset.sheet.")
     records = {}
     if pages:
         page = pages[_chosen(sheet, pages) if sheet else next(iter(pages))]
-        for line, row in enumerate(page.values, 1):
+        for line, row in enumerate(rows_of(page), 1):
             if any(cells := [_text(cell) for cell in row]):
                 records[line] = cells
                 check_size(len(records) - 1, len(cells))

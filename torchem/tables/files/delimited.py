@@ -14,6 +14,7 @@ from charset_normalizer import from_bytes
 from torchem.errors import TorchemError, warn
 from torchem.tables.files.numerals import is_number
 from torchem.tables.options import check_size
+from torchem.tables.typed import Typed
 
 #: The cells of each line that has any, by line number.
 Records = dict[int, list[str]]
@@ -33,7 +34,9 @@ def read(raw: bytes, encoding: str | None) -> tuple[Records, str]:
     """The records, and their separator."""
     text = _decoded(raw, encoding).replace("\ufeff", "").rstrip("\x1a")
     if re.search(r"[\0-\x08]", text):
-        raise TorchemError("The file is not text, nor an .xlsx, Parquet, NumPy or MATLAB file.")
+        raise TorchemError(
+            "The file is not text, nor a spreadsheet, Parquet, NumPy or MATLAB file."
+        )
     check_size(rows=max(text.count("\n"), text.count("\r")) - 1)
     # NumPy writes its header as a comment.
     text = re.sub(r"\A(?:#.*\n)+", lambda top: re.sub(r"(?m)^# ", "", top[0]), text)
@@ -87,8 +90,8 @@ def _separator(text: str) -> str:
     sample = list(itertools.islice(lines, _SAMPLE))
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?\n', sample[0])):
         return declared[1]
-    named = list(itertools.takewhile(lambda line: not is_number(line.strip()), sample))
-    single = named and all(is_number(line.strip()) for line in sample[len(named) :])
+    named = list(itertools.takewhile(lambda line: not _is_value(line), sample))
+    single = named and all(map(_is_value, sample[len(named) :]))
     scores = {"": 0.0}
     for separator in "\t;|, ":
         rows = [cells for _, cells in _split("".join(sample), separator, strict=False)]
@@ -107,6 +110,11 @@ def _separator(text: str) -> str:
             scores[separator] += 0.25 * (separator in "\t;|")
     best = max(scores, key=lambda separator: scores[separator])
     return best or ("," if not single and named and "," in named[0] else "")
+
+
+def _is_value(line: str) -> bool:
+    typed = Typed.of(line := line.strip())
+    return is_number(line) or (typed is not None and is_number(typed.digits))
 
 
 def _split(text: str, separator: str, strict: bool) -> Iterator[tuple[int, list[str]]]:

@@ -11,9 +11,11 @@ from torchem.tables.files.delimited import Records
 from torchem.tables.files.numerals import is_number
 from torchem.tables.frames import placeholders
 from torchem.tables.names import tidy
+from torchem.tables.typed import Typed
 
 _SAMPLE = 200
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_UNIT = re.compile(r"\[.*\]|\(.*\)|\w{0,3}[%‰°$€£¥µ/²³]\w{0,3}|[kcmM]?[gmlsWVA]h?")
 _SETTLE = "Give the line of the column names in dataset.header, or 0 if there is none."
 
 
@@ -30,7 +32,7 @@ def framed(records: Records, header: int | None) -> pd.DataFrame:
     first = _header_line(sample, used, valued) if header is None else header
     rows = {line: cells for line, cells in records.items() if line > first}
     if first and len(valued) > 1:
-        _drop_units(rows, valued, words=1 if header else 2)
+        _drop_units(rows, valued)
     _drop_remarks(rows, len(used), has_header=first > 0)
     if not rows:
         raise TorchemError("The file has no rows of data under a line of column names.")
@@ -60,8 +62,16 @@ def _kind(cell: str) -> int:
     """1 for a number or a time, -1 for a word, and 0 for a missing value."""
     if cell.lower() in parsing.MISSING:
         return 0
-    is_value = is_number(cell.strip("%$€£ ")) or cell.lower() in ("true", "false", "inf", "-inf")
+    is_value = (
+        is_number(cell) or _is_typed(cell) or cell.lower() in ("true", "false", "inf", "-inf")
+    )
     return 1 if is_value or dates.LOOK.match(cell) else -1
+
+
+def _is_typed(cell: str) -> bool:
+    """A whole number with letters, such as 2m or 1st, may be a column's name."""
+    found = Typed.of(cell)
+    return found is not None and (not found.is_worded or not found.digits.isdecimal())
 
 
 def _header_line(sample: list[tuple[int, list[str]]], used: list[int], valued: list[int]) -> int:
@@ -82,7 +92,8 @@ def _header_line(sample: list[tuple[int, list[str]]], used: list[int], valued: l
         kinds = [_kind(cells[place]) for place in valued if place in filled]
         if sum(kinds) < 0:
             # What stands above a blank line is a title.
-            found = [*found, line] if line - 1 in found else [line]
+            if line - 1 not in found or not _are_units(cells):
+                found = [*found, line] if line - 1 in found else [line]
         elif -1 in kinds:
             doubtful.append(line)
         elif 1 in kinds and (found or len(cells) > used[-1]):
@@ -99,14 +110,19 @@ def _header_line(sample: list[tuple[int, list[str]]], used: list[int], valued: l
     return found[0] if found else 0
 
 
+def _are_units(cells: list[str]) -> bool:
+    words = [cell for cell in cells if _kind(cell) < 0]
+    return 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) > len(words)
+
+
 def _is_all_words(cells: list[str] | None, places: list[int]) -> bool:
     return cells is not None and all(at < len(cells) and _kind(cells[at]) < 0 for at in places)
 
 
-def _drop_units(rows: Records, valued: list[int], words: int) -> None:
+def _drop_units(rows: Records, valued: list[int]) -> None:
     for line, cells in list(rows.items())[:1]:
         kinds = [_kind(cells[place]) for place in valued if place < len(cells)]
-        if 1 not in kinds and kinds.count(-1) >= words:
+        if 1 not in kinds and (-1 in kinds or {*cells} - {""} == {"-"}):
             _drop(rows, line, "units")
 
 

@@ -5,6 +5,7 @@ import re
 import pandas as pd
 
 from torchem.errors import TorchemError, warn
+from torchem.tables.typed import Typed
 
 _SPACES = " '’\u00a0\u202f\u2009"
 
@@ -23,6 +24,7 @@ _TO_PLAIN = {
     "comma": str.maketrans(",", ".", "." + _SPACES),
 }
 _NOT_PLAIN = re.compile(rf"[,{_SPACES}]|\.\d+\.")
+_DECORATION = re.compile(r"[^-+0-9.,\n]|-$", re.MULTILINE)
 #: Either a fraction or a thousand times as much.
 TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -38,6 +40,11 @@ def in_plain_numbers(
 
     A cell such as 1,234 follows the stated mark, or else its column, the file, or the earlier mark.
     """
+    typed = {name: _typed(column) for name, column in frame.items()}
+    whole, frame = frame, frame.copy()
+    for name, cells in typed.items():
+        if cells:
+            frame[name] = [cells[one].digits if one in cells else one for one in frame[name]]
     marks = {name: _marks(column, stated) for name, column in frame.items()}
     shown = {name: set(found.values()) - {None, "either"} for name, found in marks.items()}
     in_file = set().union(*shown.values())
@@ -58,7 +65,24 @@ def in_plain_numbers(
             for cell, found in marks[name].items()
         }
         columns[name] = [plain.get(cell, cell) for cell in column.tolist()]
+        if cells := typed[name]:
+            triples = zip(whole[name], column, columns[name], strict=True)
+            columns[name] = [
+                new if cell not in cells else cell if new == old else cells[cell].spelt(new)
+                for cell, old, new in triples
+            ]
     return pd.DataFrame(columns, frame.index, dtype=object), stated or _only(in_file)
+
+
+def _typed(column: pd.Series) -> dict[str, Typed]:
+    """The cells whose number has something round it, unless they could be a category's words."""
+    cells = column.unique()
+    if not _DECORATION.search("\n".join(cells)):
+        return {}
+    found = {cell: one for cell in cells if (one := Typed.of(cell)) and not is_number(cell)}
+    worded = [one for one in found.values() if one.is_worded]
+    in_doubt = len(cells) <= 20 and any(TWO_WAYS.fullmatch(one.digits) for one in worded)
+    return {} if in_doubt or len({one.unit for one in worded}) > 1 else found
 
 
 def _marks(column: pd.Series, stated: str | None) -> dict[str, str | None]:

@@ -1,12 +1,10 @@
 """A linear model of the same rows, whose score stands beside the network's."""
 
-import warnings
-
 import torch
 from torch import Tensor, nn
 
 from torchem.core.rows import Rows
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.errors import TorchemError, silenced
 from torchem.tables.dataset import Dataset
 from torchem.weights.committee import AnyWeights
 from torchem.weights.model import StateSpaceModel
@@ -29,8 +27,7 @@ def rival(model: AnyWeights, dataset: Dataset, test: Rows) -> dict[str, Tensor]:
         nn.init.zeros_(weight)
     classes = dataset.classes and dataset.classes.classes
     linear = StateSpaceModel(network, likelihood=model.likelihood, drift=False, classes=classes)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TorchemWarning)
+    with silenced():
         try:
             linear.begin([dataset.batch(train._replace(x=x))])
             for _ in range(_ITERATIONS * (1 + 2 * (model.likelihood != "gaussian"))):

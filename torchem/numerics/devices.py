@@ -1,0 +1,38 @@
+"""Where the work is done, and how much memory is free there."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+
+def working_device(device: torch.device) -> torch.device:
+    """Apple's GPU has no float64."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
+def free_memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    free = psutil.virtual_memory().available
+    # In a container or a cluster job, the machine's memory is not all ours.
+    for limit in _limit_files():
+        with suppress(OSError, ValueError):
+            free = min(free, int(limit.read_text()) - psutil.Process().memory_info().rss)
+    return max(0, free)
+
+
+def _limit_files() -> list[Path]:
+    """Of this process's control groups and all above them, in both of Linux's layouts."""
+    groups = [Path()]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers:
+                own = Path(name.lstrip("/"))
+                groups += [own, *own.parents]
+    root = Path("/sys/fs/cgroup")
+    layouts = (root, "memory.max"), (root / "memory", "memory.limit_in_bytes")
+    return [folder / group / name for group in groups for folder, name in layouts]

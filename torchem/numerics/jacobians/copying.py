@@ -1,0 +1,54 @@
+"""Copies of a module that share nothing with it by accident."""
+
+import copy
+from types import CellType, FunctionType
+from typing import Any
+
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+
+def copied(module: nn.Module, ready: dict[int, Any] | None = None) -> nn.Module:
+    """`ready` holds, by id, what stands for some of its parts."""
+    held = tree_leaves([vars(layer) for layer in module.modules()])
+    # Derived tensors, such as those of weight_norm, refuse a deep copy.
+    derived = {id(one): one.detach() for one in held if isinstance(one, Tensor) and not one.is_leaf}
+    # And a deep copy would leave a lambda tied to the old layers.
+    functions = {id(one): one for one in held if isinstance(one, FunctionType) and _holds(one)}
+    memo = (ready or {}) | derived | {key: _twin(one) for key, one in functions.items()}
+    result = copy.deepcopy(module, memo)
+    for key, function in functions.items():
+        twin: Any = memo[key]
+        for old, new in zip(function.__closure__ or (), twin.__closure__ or (), strict=True):
+            if _is_filled(old):
+                new.cell_contents = memo.get(id(old.cell_contents), old.cell_contents)
+        twin.__defaults__ = tuple(memo.get(id(one), one) for one in function.__defaults__ or ())
+    return result
+
+
+def private_copy(module: nn.Module, share_frozen: bool = False) -> nn.Module:
+    """A copy in evaluation mode. Shared weights use the same memory until they are converted."""
+    frozen = [weight for weight in module.parameters() if share_frozen and not weight.requires_grad]
+    result = copied(module, {id(weight): nn.Parameter(weight.detach(), False) for weight in frozen})
+    for layer in result.modules():
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
+            layer.sparse = False
+    return result.eval()
+
+
+def _twin(function: FunctionType) -> FunctionType:
+    cells = tuple(CellType() for _ in function.__closure__ or ())
+    twin = FunctionType(function.__code__, function.__globals__, function.__name__, None, cells)
+    twin.__kwdefaults__ = function.__kwdefaults__
+    return twin
+
+
+def _holds(function: FunctionType) -> bool:
+    """Whether it carries a module or a tensor of its own."""
+    cells = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
+    held = tree_leaves([cells, function.__defaults__])
+    return any(isinstance(one, nn.Module | Tensor) for one in held)
+
+
+def _is_filled(cell: CellType) -> bool:
+    return cell != CellType()

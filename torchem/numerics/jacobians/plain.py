@@ -1,0 +1,98 @@
+"""What plain autograd says of a module. Every quicker path is held to it."""
+
+import inspect
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
+from torch.nn import functional as F
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from torchem.numerics.jacobians.tracing import probe_like
+
+_DROPOUTS = {getattr(F, name) for name in dir(F) if "dropout" in name and name[0] != "_"}
+
+
+class Evaluating(TorchFunctionMode):
+    """A context in which even functional dropout is off, and tensors stand in for others by id.
+
+    It reaches what `functional_call` cannot, such as a weight in a list, but slows every call.
+    """
+
+    def __init__(self, substitutes: dict[int, Tensor] | None = None) -> None:
+        super().__init__()
+        self._substitutes = substitutes or {}
+        self.met_dropout = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        given = args, kwargs or {}
+        args, kwargs = tree_map_only(Tensor, lambda one: self._substitutes.get(id(one), one), given)
+        if func in _DROPOUTS:
+            bound = inspect.signature(func).bind(*args, **kwargs).arguments
+            self.met_dropout |= bool(bound.get("training", True))
+            return func(**bound | {"training": False})
+        return func(*args, **kwargs)
+
+
+class Plainly(NamedTuple):
+    """For some rows, each taken alone."""
+
+    outputs: Tensor
+    #: The gradient of each row's outputs, mixed by `probe_like`, in the flat weights.
+    slopes: Tensor
+    has_dropout: bool
+    #: Whether an `autograd.Function` gives part of the gradient.
+    has_own_backward: bool
+    #: Tensors that want a gradient, and are none of the weights.
+    strangers: list[Tensor]
+
+    @classmethod
+    def of(cls, module: nn.Module, weights: Sequence[nn.Parameter], x: Tensor) -> "Plainly":
+        """`weights` are the module's own."""
+        with torch.enable_grad(), Evaluating() as mode:
+            outputs = [output_of(module(row.clone())).flatten() for row in x.split(1)]
+        nodes = _graph(outputs)
+        leaves = [node.variable for node in nodes if hasattr(node, "variable")]
+        strangers = [leaf for leaf in leaves if id(leaf) not in map(id, weights)]
+        slopes = torch.stack([_slope(output, weights) for output in outputs])
+        own = any(isinstance(node, BackwardCFunction) for node in nodes)
+        return cls(torch.stack(outputs).detach(), slopes, mode.met_dropout, own, strangers)
+
+
+def output_of(result: Any) -> Tensor:
+    if not isinstance(result, Tensor):
+        raise TypeError(f"it returned a {type(result).__name__}, not one tensor")
+    return result
+
+
+@contextmanager
+def nudged(weights: Sequence[nn.Parameter]) -> Iterator[Tensor]:
+    """Gives their flat values. Weights that start at zero would hide a difference."""
+    before = [(weight.data, weight.requires_grad) for weight in weights]
+    try:
+        for weight in weights:
+            weight.requires_grad_().data = weight.data + 0.1 * probe_like(weight)
+        yield torch.cat([weight.detach().double().flatten() for weight in weights])
+    finally:
+        for weight, (values, wanted) in zip(weights, before, strict=True):
+            weight.requires_grad_(wanted).data = values
+
+
+@torch.enable_grad()
+def _slope(output: Tensor, weights: Sequence[nn.Parameter]) -> Tensor:
+    total = output @ probe_like(output) + sum(0 * weight.sum() for weight in weights)
+    return torch.cat([part.flatten() for part in torch.autograd.grad(total, weights)])
+
+
+def _graph(outputs: Sequence[Tensor]) -> list[Any]:
+    found: dict[Any, None] = {}
+    waiting = [output.grad_fn for output in outputs]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in found:
+            found[node] = None
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return [*found]

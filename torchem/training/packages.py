@@ -1,0 +1,42 @@
+"""Lightning ships twice, as `pytorch_lightning` and `lightning`, and each takes only its own."""
+
+import sys
+from functools import cache
+from itertools import takewhile
+from types import FunctionType
+from typing import Any
+
+_OTHER = "lightning.pytorch"
+
+
+def for_both_packages(kind: type, base: str) -> Any:
+    """The class, also derived from the `lightning` package's `base` if the user imported that."""
+    other = getattr(sys.modules.get(_OTHER), base, None)
+    return kind if other is None or issubclass(kind, other) else _derived(kind, other)
+
+
+@cache
+def _derived(kind: type, other: type) -> type:
+    """A trainer takes the other package's hooks for overridden, so each gets its own."""
+    written = takewhile(lambda base: not _is_in(base, "pytorch_lightning"), kind.__mro__)
+    own = {name for base in written for name in vars(base)}
+    hooks = {
+        name: hook
+        for base in reversed(other.__mro__)
+        for name, hook in vars(base).items()
+        if _is_in(base, _OTHER) and isinstance(hook, FunctionType) and name not in own
+    }
+
+    def __setattr__(self: Any, name: str, value: Any) -> None:
+        if name == "trainer" and value is not None:
+            self.__class__ = theirs if isinstance(value, sys.modules[_OTHER].Trainer) else ours
+        super(ours, self).__setattr__(name, value)
+
+    shared = {"__module__": kind.__module__, "__setattr__": __setattr__}
+    ours: Any = type(kind.__name__, (kind, other), shared)
+    theirs = type(kind.__name__, (ours,), shared | hooks)
+    return ours
+
+
+def _is_in(kind: type, package: str) -> bool:
+    return kind.__module__.startswith(package)

@@ -1,0 +1,79 @@
+"""What lies beyond a model: targets that its outputs cannot reach, and inputs unlike any it saw."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchem.errors import warn
+from torchem.numerics.jacobians.flat import FlatNetwork
+from torchem.numerics.scaling import Scaling
+
+#: An output that stays within ±_FAR under all of these random, very large weights is bounded.
+_TRIALS, _LARGE, _FAR = 40, 1e3, 10.0
+Bounds = Float[Tensor, "2 columns"]
+
+
+def within_reach(usual: Scaling, y: Tensor, network: FlatNetwork, example: Tensor) -> Scaling:
+    """A last layer such as Softplus or Sigmoid speaks of the targets as the user has them."""
+    low, high = _reach(network, network.encode(example))
+    bounded = low.isfinite() | high.isfinite()
+    outside = ((y < low) | (y > high)).sum(0) > 0.25 * (~y.isnan()).sum(0)
+    if (lost := bounded & outside).any():
+        at = int(lost.nonzero()[0, 0])
+        warn(
+            f"The network's output {at} stays between {low[at]:.3g} and {high[at]:.3g}, and many "
+            "targets do not, whether standardised or not. End the network with a linear layer."
+        )
+    kept = bounded & ~outside
+    # A lone bound at zero holds at any scale.
+    is_sign = (low.abs().minimum(high.abs()) < 1e-3) & (high - low).isinf()
+    size = usual.scale.maximum(usual.offset.abs() / _FAR)
+    return Scaling(usual.offset.where(~kept, 0), usual.scale.where(~kept, size.where(is_sign, 1)))
+
+
+def _reach(network: FlatNetwork, x: Tensor) -> tuple[Tensor, Tensor]:
+    generator, seen = torch.Generator().manual_seed(0), []
+    for _ in range(_TRIALS):
+        weights = _LARGE * torch.randn(network.size, generator=generator, device="cpu").double()
+        try:
+            seen.append(network(weights.to(x.device), x))
+        except (RuntimeError, ValueError):
+            seen.append(x.new_full((1, network.outputs), math.nan, dtype=torch.float64))
+        # Nothing is known of outputs that overflow.
+        low = torch.cat(seen).nan_to_num(-math.inf).amin(0)
+        high = torch.cat(seen).nan_to_num(math.inf).amax(0)
+        if ((low < -_FAR) & (high > _FAR)).all():
+            break
+    stuck = low == high
+    return low.where((low > -_FAR) & ~stuck, -math.inf), high.where(
+        (high < _FAR) & ~stuck, math.inf
+    )
+
+
+def bounds_of(x: Tensor, earlier: Bounds | None = None) -> Bounds | None:
+    """Of plain columns of numbers."""
+    if x.ndim > 2:
+        return None
+    x = x.reshape(len(x), -1).double()
+    x = x if earlier is None else torch.cat([x, earlier.to(x)])
+    return torch.stack([x.nan_to_num(math.inf).amin(0), x.nan_to_num(-math.inf).amax(0)])
+
+
+def warn_if_far(x: Tensor, bounds: Bounds | None, names: Sequence[str]) -> None:
+    """Of inputs that lie further outside the range seen so far than that range is wide."""
+    if bounds is None or x[0].numel() != bounds.shape[1]:
+        return
+    x, (low, high) = x.reshape(len(x), -1), bounds.to(x.device)
+    # A constant input has no range to go by.
+    far = ((x - (low + high) / 2).abs() > 1.5 * (high - low)) & (high > low)
+    if far.any():
+        row, column = far.nonzero()[0].tolist()
+        name = repr(names[column]) if len(names) == len(low) else column
+        warn(
+            f"The input {name} is {x[row, column]:.6g}, far outside its range in training, "
+            f"{low[column]:.6g} to {high[column]:.6g}. The predictions and intervals of such rows "
+            f"({int(far.any(1).sum()):,}) are guesses. Check the units."
+        )
