@@ -26,7 +26,7 @@ CELLS += ["", " ", "2023-10-28 14:00 CEST", "2024-01-31 18:00+09:00", "1 234,5 â
 
 def sample(draw):
     width, rows = draw.randint(2, 4), draw.choice([2, 5, 30])
-    kinds = [draw.sample(CELLS, draw.randint(1, 3)) for _ in range(width - 1)]
+    kinds = [draw.sample(CELLS, draw.choice([1, 1, 1, 2, 3])) for _ in range(width - 1)]
 
     def cell(kind):
         text = draw.choice(kind if draw.random() < 0.98 else CELLS)
