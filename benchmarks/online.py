@@ -62,6 +62,43 @@ def committees():
         yield {"stream": name, "rmse": error, "coverage": coverage}
 
 
+def gross_errors():
+    """2% of the followed targets are off by 5 to 20 times their spread, or by a factor of ten."""
+    for name, make in STREAMS.items():
+        stream, errors = make(), []
+        x, y, times = stream.part(slice(stream.start, None))
+        for seed in SEEDS:
+            model = started(stream, seed)
+            bad, size = torch.rand(len(y)) < 0.02, y.std() * (5 + 15 * torch.rand_like(y))
+            wrong = torch.where(
+                torch.rand_like(y) < 0.5, 10 * y, y + size * torch.randn_like(y).sign()
+            )
+            runs = (
+                copy.deepcopy(model).update(x, one, times)
+                for one in (y, wrong.where(bad[:, None], y))
+            )
+            errors.append([float((run.mean - y)[~bad].square().mean().sqrt()) for run in runs])
+        clean, spoilt = torch.tensor(errors).mean(0).tolist()
+        yield {"stream": name, "clean": clean, "spoilt": spoilt, "ratio": spoilt / clean}
+
+
+def jumps():
+    """The rows after a jump of ten standard deviations until ten in a row are within three."""
+    for kind in ("level", "slope"):
+        rows = []
+        for seed in range(10):
+            torch.manual_seed(seed)
+            x, after = torch.randn(300, 2), torch.arange(300) >= 200
+            y = x[:, 0].sin() + 0.5 * x[:, 1] + 0.2 * torch.randn(300)
+            y += 2 * after * (x[:, 1] if kind == "slope" else 1)
+            model = StateSpaceModel(MLP(2, 1, 8)).fit(x[:150], y[:150], progress=False)
+            calm = (model.update(x[150:], y[150:]).mean - y[150:])[50:].abs() < 0.6
+            rows.append(
+                int(torch.cat([calm, calm.new_ones(10)]).unfold(0, 10, 1).all(1).nonzero()[0, 0])
+            )
+        yield {"jump": kind, "median": pd.Series(rows).median(), "most": max(rows)}
+
+
 def verdicts():
     """400 rows with noise of sd 0.2. In the drifting ones a slope or the level takes a walk."""
     for drifts in (False, True):
@@ -134,7 +171,7 @@ def speed():
     yield {"ms per row, one call": together, "ms per row, a call each": apart}
 
 
-SECTIONS = (streams, committees, verdicts, relevance, classes, outliers, speed)
+SECTIONS = (streams, committees, gross_errors, jumps, verdicts, relevance, classes, outliers, speed)
 
 if __name__ == "__main__":
     by_name = {section.__name__: section for section in SECTIONS}

@@ -84,6 +84,7 @@ Usage: torchem update model=RUN_FOLDER data=FILE.csv
 
 Predicts each row and then learns from its target. Writes the CSV of torchem predict, with each
 row's surprise, and then saves the model. If anything fails, the model stays as it was.
+The model from before the call is kept as model.previous.pt.
 It takes the options of torchem predict.
 
 Add trust=MODULE.CLASS if the run's network is not defined in the working folder.""",

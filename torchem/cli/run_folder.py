@@ -21,13 +21,15 @@ from torchem.family.modules import Config
 
 CONFIG = "config.yaml"
 MODEL = "model.pt"
+#: The model as it was before the last `torchem update`.
+PREVIOUS = "model.previous.pt"
 CHECKPOINT = "last.ckpt"
 EVENTS = "tensorboard"
 PREDICTIONS = "predictions.csv"
 METRICS = "metrics.json"
 
 # In the order of removal: what is left at any moment can still be resumed.
-_RESULTS = ("report.html", "figures/*.png", METRICS, PREDICTIONS, MODEL)
+_RESULTS = ("report.html", "figures/*.png", METRICS, PREDICTIONS, PREVIOUS, MODEL)
 _CONTENTS = (*_RESULTS, f"{EVENTS}/*tfevents*", CHECKPOINT, CONFIG)
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 from torchem.cli import messages, run_folder, trust
 from torchem.cli.arguments import as_path, pairs
 from torchem.cli.locks import locked
-from torchem.errors import TorchemError
+from torchem.core import files
+from torchem.errors import TorchemError, listed, warn
 from torchem.family import modules
 from torchem.family.model import load
 from torchem.report import sheets
@@ -48,7 +49,16 @@ def update(arguments: list[str]) -> None:
             messages.tell("Nothing was learned: the model is as it was.")
             raise
         model.schema = replace(model.schema, options=trained.options, missing=trained.missing)
+        previous = file.with_name(f"{file.stem}.previous{file.suffix}")
+        # A call that teaches nothing must not use up the one step back.
+        if followed.learned.any():
+            files.write(previous, file.read_bytes())
         model.save(file)
+    if len(lines := table.index[followed.doubted.numpy()]):
+        warn(
+            f"So surprising that they were taken for outliers, and hardly count: the rows on "
+            f"lines {listed(lines)}. To undo this call, copy {previous} to {file.name}."
+        )
     messages.tell(f"Learned {followed.learned.sum():,} of {len(table):,} rows, and saved {file}.")
 
 

@@ -175,11 +175,15 @@ class RegimePrediction(Prediction):
 class OnlineFit(Prediction):
     """Each row as it was predicted before the model learned from it."""
 
-    def __init__(self, law: Law, layout: Layout, y: Tensor, learned: Tensor) -> None:
+    def __init__(
+        self, law: Law, layout: Layout, y: Tensor, learned: Tensor, doubted: Tensor | None = None
+    ) -> None:
         super().__init__(law, layout)
         self._y = y
         #: False for a row with no target, and for one that the model had already learned.
         self.learned = learned
+        #: True for a row that was taken for an outlier when it came, and so hardly counted.
+        self.doubted = torch.zeros_like(learned) if doubted is None else doubted
 
     @property
     def surprise(self) -> Tensor:

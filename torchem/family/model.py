@@ -172,6 +172,7 @@ class EMModel(Trainable):
         return cls(*[] if network is None else [network], **settings)
 
 
+@torch.inference_mode(False)
 @suggesting
 def load(
     path: str | os.PathLike[str],

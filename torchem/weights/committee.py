@@ -311,7 +311,8 @@ class Committee(WeightModel):
 
     def _update(self, rows: Rows) -> OnlineFit:
         each: list[OnlineFit] = self._each(lambda member: member._update(rows))
-        first, learned = each[0], each[0].learned.tolist()
+        first, doubted = each[0], 2 * torch.stack([fit.doubted for fit in each]).sum(0) > len(each)
+        learned = (first.learned & ~doubted).tolist()
         scores = torch.stack([fit._law.log_prob(first._y.double()) for fit in each], 1)
         if (labels := first._layout.labels) and labels.exclusive:
             scores = scores * first._y[:, None]
@@ -324,7 +325,7 @@ class Committee(WeightModel):
                 posterior = (self.shares.log() + scores[row]).softmax(0)
                 self.shares = (1 - SWITCHING) * posterior + SWITCHING / len(each)
         law = self._together([fit._law for fit in each], shares)
-        return OnlineFit(law, first._layout, first._y, first.learned)
+        return OnlineFit(law, first._layout, first._y, first.learned, doubted)
 
     def _smooth(self, rows: Rows) -> SmoothedFit:
         each = [member._smooth(rows) for member in self.members]

@@ -32,7 +32,7 @@ class Posterior(NamedTuple):
     #: Identifies the training rows, and the log-posterior that the fit reached on them.
     fingerprint: list[float]
     objective: float
-    #: For each input, the spread of the weights that leave it; None if no layer shows them.
+    #: Each input's share in moving the outputs; None if no layer shows it.
     relevance: Tensor | None = None
 
     @classmethod
@@ -79,11 +79,12 @@ class Posterior(NamedTuple):
             return _moments(network, self.mean, self.uncertainty, Q, x, ahead)
         means = ahead.new_empty(len(x), network.outputs)
         covariances = means.diag_embed()
-        mean, P, reached, steps = self.mean, self.uncertainty.values, 0, ahead.round()
-        for target in steps.unique().long().tolist():
-            for _ in range(target - reached):
-                mean, P = A @ mean, A @ P @ A.T + dense(Q)
-            rows, reached = steps == target, target
+        mean, P, reached = self.mean, self.uncertainty.values, 0.0
+        # As in a fit and in `update`, A acts once for each new time, whatever the gap.
+        for target in ahead.unique().tolist():
+            if target > reached:
+                mean, P = A @ mean, A @ P @ A.T + (target - reached) * dense(Q)
+            rows, reached = ahead == target, target
             moments = _moments(network, mean, Full(P), Q, x[rows], 0 * ahead[rows])
             means[rows], covariances[rows] = moments
         return means, covariances

@@ -35,7 +35,7 @@ FIRST_NOISE, WARMUP_STEPS = 0.1, 200
 
 #: A low-rank covariance keeps at least this many directions.
 LEAST_RANK = 256
-#: For each row: the output, its covariance, R, and the targets' offset and scale.
+#: For each row: whether it was doubted, the output, its covariance, R, and the targets' scaling.
 Forecasts = tuple[Tensor, ...]
 
 
@@ -68,16 +68,17 @@ class OnlineLearner:
         if state.bounds is not None and (taught := rows.has_target & ~old).any():
             state.bounds = bounds_of(rows.x[taught].reshape(int(taught.sum()), -1), state.bounds)
         whole = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-        f, V, R, offset, scale = whole if len(old) == 1 else (part[restore] for part in whole)
+        doubted, f, V, R, offset, scale = (part[restore] for part in whole)
         law = self._setup.law(state, f, V, R, Scaling(offset, scale))
         learned = (rows.has_target & ~old)[restore]
-        return OnlineFit(law, state.units.layout, given.y.reshape(f.shape), learned)
+        return OnlineFit(law, state.units.layout, given.y.reshape(f.shape), learned, doubted)
 
     def _follow(self, rows: Rows, old: Tensor) -> Forecasts:
         """Filter rows that are in time order."""
         setup, state = self._setup, self._state
         posterior, units, stream = state.fitted, state.units, state.stream
         x, y, P = units.x(rows.x), units.y(rows.y), posterior.uncertainty
+        P = P.copy()  # A `state_dict` may share it.
         stream.rank = stream.rank or max(len(P.W) if isinstance(P, LowRank) else 0, LEAST_RANK)
         own = posterior.mean, P, *posterior.parameters[:3], setup.settings.structure, stream.rank
         running = Filter(setup.function(state, x), setup.likelihood, *own)
@@ -87,6 +88,10 @@ class OnlineLearner:
         times = rows.clock(posterior.last_time + units.time_step, units.time_step)
         f, V = y.new_empty(y.shape), y.new_empty(*y.shape, y.shape[1])
         R, now, done = torch.empty_like(V), posterior.last_time, 0
+        # A fixed R, another likelihood and the papers' rules each say what an outlier is worth.
+        is_gated = setup.settings.adapt == "em" and setup.settings.likelihood == "gaussian"
+        is_gated = is_gated and running.learns("R") and running.A is None
+        doubted = torch.zeros_like(old)
         shape, plain = posterior.parameters.shape, running.network.plain(x)
         try:
             for time, wanted in zip(times.tolist(), (seen.any(1) & ~old).tolist(), strict=True):
@@ -106,7 +111,11 @@ class OnlineLearner:
                             f"Stopped at row {done} in time order: the network gives no finite "
                             "output or gradient for it."
                         )
-                    stream.rule.learn(running, G, e, stream.waited, seen[done])
+                    taught = running, G, e, stream.waited, seen[done]
+                    if is_gated:
+                        doubted[done] = stream.gate.learn(stream.rule, *taught)
+                    else:
+                        stream.rule.learn(*taught)
                     stream.waited = 0.0
                     if shape is not None and stream.rule.form != "fixed":
                         squares = (y[done] - f[done]).square() / (V[done] + R[done]).diagonal()
@@ -125,7 +134,7 @@ class OnlineLearner:
             learned = slice(done) if not old.any() else (~old[:done]).nonzero()[:, 0]
             stream.remember(rows.take(learned), times[learned])
         V.diagonal(dim1=1, dim2=2).clamp_(min=0)
-        return f, V, R, *(part.expand_as(f) for part in units.targets)
+        return doubted, f, V, R, *(part.expand_as(f) for part in units.targets)
 
     def _rows_until_restart(self) -> int | None:
         if (stream := self._state.stream).first_weights is None:

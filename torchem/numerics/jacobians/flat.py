@@ -6,9 +6,10 @@ Plain chains of linear layers take a closed form, and the rest `torch.func`. Eac
 only if it agrees with plain autograd.
 """
 
+import threading
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -28,6 +29,8 @@ Method = Callable[[Tensor, Tensor], Tensor]
 
 # Numbers handled by one vectorised call: enough to hide its overhead, few enough to stay cached.
 CHUNK_NUMBERS = 2**21
+# `functional_call` swaps a module's weights in place. A lock of its own would stop it being copied.
+_SWAPPING = threading.RLock()
 
 
 def trainable(module: nn.Module) -> dict[str, nn.Parameter]:
@@ -187,10 +190,12 @@ class FlatNetwork:
         return output_of(self._run(self._named(weights), self._given(x).clone())).double()
 
     def _run(self, named: dict[str, Tensor], x: Tensor) -> Tensor:
-        if not self._substitutes:
-            return functional_call(self._module, named, (x,), tie_weights=self._tied)
-        with Evaluating(dict(zip(map(id, self._weights), named.values(), strict=True))):
-            return functional_call(self._module, named, (x,), tie_weights=self._tied)
+        mode: Any = nullcontext()
+        with _SWAPPING:
+            if self._substitutes:
+                mode = Evaluating(dict(zip(map(id, self._weights), named.values(), strict=True)))
+            with mode:
+                return functional_call(self._module, named, (x,), tie_weights=self._tied)
 
     def _row(self, weights: Tensor, row: Tensor) -> Tensor:
         return self._call(weights, row[None]).reshape(-1)

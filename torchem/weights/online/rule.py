@@ -23,3 +23,6 @@ class Rule:
     def learn(self, state: Filter, G: Tensor, e: Tensor, step: float, seen: Tensor) -> None:
         """Learn from one whitened row, `step` after the last one learned. `seen` marks entries."""
         state.absorb(G, e)
+
+    def restart(self, state: Filter) -> None:
+        """Forget any rows in hand: they have been learned again in another way."""

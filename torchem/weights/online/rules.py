@@ -7,6 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchem.errors import TorchemError
+from torchem.numerics.gaussian import diagonal
 from torchem.weights.e_step.filter import Filter
 from torchem.weights.e_step.problem import SMALLEST_NOISE
 from torchem.weights.e_step.uncertainty import Diagonal
@@ -72,11 +74,13 @@ class Sutton(Rule):
 
     @classmethod
     def start(cls, state: Filter, rows_before: int) -> Self:
+        if state.A is not None:
+            raise TorchemError("adapt='sutton' cannot follow a transition A. Use adapt='em'.")
         # A fit's variances are far too large once their correlations are dropped.
         small = state.isotropic(0.01 * state.R.diagonal().mean())
         first = small if rows_before else state.P.diagonal()
         state.P = Diagonal(first.clamp(*map(math.exp, cls.bounds)))
-        state.Q, state.A = state.isotropic(0.0), None
+        state.Q = state.isotropic(0.0) if state.learns("Q") else diagonal(state.Q)
         return cls(state.isotropic(0.0))
 
     def learn(self, state: Filter, G: Tensor, e: Tensor, step: float, seen: Tensor) -> None:

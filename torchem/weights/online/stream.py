@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchem.core.rows import Rows
+from torchem.weights.online.gate import Gate
 from torchem.weights.online.rule import Rule
 
 
@@ -17,6 +18,7 @@ class Stream:
     learned_until: float = -math.inf
     last_rows: list[str] = field(default_factory=list)
     rule: Rule | None = None
+    gate: Gate = field(default_factory=Gate)
     #: The time steps since the last row learned.
     waited: float = 0.0
     #: To which a low-rank covariance is cut back.

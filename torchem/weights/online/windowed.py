@@ -60,7 +60,30 @@ class Windowed(Rule):
         if len(self.rows) == WINDOW:
             if state.A is None:
                 _Window(self, state).adapt()
-            self.mean, self.P, self.rows = state.mean, state.P.copy(), []
+            self.restart(state)
+
+    def restart(self, state: Filter) -> None:
+        self.mean, self.P, self.rows = state.mean, state.P.copy(), []
+
+
+def by_tensor(state: Filter, left: Tensor, right: Tensor) -> Tensor:
+    """left right', split into each weight tensor's part."""
+    pairs = zip(*(part.split(state.network.group_sizes, 1) for part in (left, right)), strict=True)
+    return torch.stack([one @ other.T for one, other in pairs])
+
+
+def spread(state: Filter, values: Tensor) -> Tensor:
+    """From one for each tensor to one for each weight."""
+    return values.repeat_interleave(torch.tensor(state.network.group_sizes, device=values.device))
+
+
+def jump_shapes(state: Filter, kernels: Tensor) -> Tensor:
+    """Variances for the tensors that each move the outputs by about one."""
+    reach = kernels.diagonal(dim1=1, dim2=2).mean(1)
+    if state.structure["Q"] == "scalar":
+        return (1 / reach.sum()).nan_to_num(posinf=0).expand(1, len(reach))
+    alone = torch.where(reach > 1e-12 * reach.max(), 1 / reach, 0).diag()
+    return torch.cat([alone.mean(0, keepdim=True), alone[-ALONE:]])
 
 
 def _wander(state: Filter) -> Tensor:
@@ -85,17 +108,9 @@ class _Window:
         self.P = rule.P.copy()
         self.learns_Q = state.learns("Q") and state.Q.ndim == 1 and self.duration > 0
 
-    def _by_tensor(self, left: Tensor) -> Tensor:
-        """left G', split into each weight tensor's part."""
-        pairs = zip(left.split(self.sizes, 1), self.G.split(self.sizes, 1), strict=True)
-        return torch.stack([one @ other.T for one, other in pairs])
-
-    def _spread(self, values: Tensor) -> Tensor:
-        return values.repeat_interleave(torch.tensor(self.sizes, device=values.device))
-
     def _covariances(self) -> tuple[Tensor, Tensor]:
         """S, and each tensor's drift within it."""
-        drifts = self._by_tensor(product(self.G, self.state.Q)) * self.shared_time
+        drifts = by_tensor(self.state, product(self.G, self.state.Q), self.G) * self.shared_time
         return self.P.times(self.G) @ self.G.T + drifts.sum(0) + identity_like(drifts), drifts
 
     def adapt(self) -> None:
@@ -109,7 +124,7 @@ class _Window:
             S, torch.cat([drifts * self.learns_Q, noises * state.learns("R")])
         ).split([len(self.sizes), len(state.R)])
         if self.learns_Q:
-            state.Q = state.Q * (of_Q.mean() if self._is_scalar("Q") else self._spread(of_Q))
+            state.Q = state.Q * (of_Q.mean() if self._is_scalar("Q") else spread(self.state, of_Q))
         if self.learns_Q and self.rule.fitted:
             self.rule.fitted = False
             self._reopen()
@@ -143,12 +158,8 @@ class _Window:
 
     def _sudden_drift(self, S: Tensor) -> Tensor | None:
         """An extra Q, acting since a window before this one, if it explains z far better."""
-        kernels = self._by_tensor(self.G) * (self.shared_time + self.duration)
-        reach = kernels.diagonal(dim1=1, dim2=2).mean(1)
-        alone = torch.where(reach > 1e-12 * reach.max(), 1 / reach, 0).diag()
-        shapes = torch.cat([alone.mean(0, keepdim=True), alone[-ALONE:]])
-        if self._is_scalar("Q"):
-            shapes = (1 / reach.sum()).nan_to_num(posinf=0).expand(1, len(reach))
+        kernels = by_tensor(self.state, self.G, self.G) * (self.shared_time + self.duration)
+        shapes = jump_shapes(self.state, kernels)
         sizes = 4.0 ** torch.arange(-2, 7, device=S.device) * S.diagonal().median()
         candidates = torch.cat([0 * shapes[:1], (sizes[:, None, None] * shapes).flatten(0, 1)])
         factors = torch.linalg.cholesky(S + torch.tensordot(candidates, kernels, 1))
@@ -160,7 +171,7 @@ class _Window:
         costs += (count * noise.log() + misfits / noise) / 2
         if not costs[0] - costs.min() > SUDDEN:
             return None
-        return self._spread(candidates[costs.argmin()])
+        return spread(self.state, candidates[costs.argmin()])
 
     def _learn_again(self, extra: Tensor) -> None:
         state, rule, groups = self.state, self.rule, len(self.sizes)
