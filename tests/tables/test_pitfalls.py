@@ -335,3 +335,13 @@ def test_other_spreadsheets_are_read(tmp_path, write):
     write(tmp_path / "t", [["x", "y"], [1.234, -2], [3, 4.5]])
     source = table(str(tmp_path / "t"), "y", test_fraction=0)
     assert np.c_[source.x, source.y].tolist() == [[1.234, -2], [3, 4.5]]
+
+
+def test_a_typo_in_an_update_is_named_does_no_harm_and_can_be_undone(tmp_path):
+    frame = line(80).assign(t=range(80), y=lambda rows: 145 + rows.y)
+    ok(train(tmp_path, frame[:60], "dataset.time=t"))
+    before = (tmp_path / "run" / "model.pt").read_bytes()
+    assert says(send(tmp_path, "update", frame[60:61].assign(y=1450)), "outliers", "lines 2")
+    later = sheet(send(tmp_path, "predict", frame[61:]))
+    assert (later.y_mean - frame.y[61:].to_numpy()).abs().max() < 0.5 and later.y_std.max() < 0.2
+    assert (tmp_path / "run" / "model.previous.pt").read_bytes() == before
