@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchem.core.tasks import on_ray as on_ray
     from torchem.family.model import EMModel as EMModel
     from torchem.family.model import load as load
+    from torchem.forecast.model import Forecaster as Forecaster
     from torchem.latent.model import LatentDynamics as LatentDynamics
     from torchem.switching.model import SwitchingAR as SwitchingAR
     from torchem.training.loop import EMLoop as EMLoop
@@ -23,6 +24,7 @@ _HOMES = {
     "Committee": "weights.committee",
     "EMLoop": "training.loop",
     "EMModel": "family.model",
+    "Forecaster": "forecast.model",
     "LatentDynamics": "latent.model",
     "Prediction": "core.prediction",
     "StateSpaceModel": "weights.model",
@@ -33,7 +35,7 @@ _HOMES = {
 
 __all__ = ["TorchemError", "TorchemWarning", *_HOMES]
 
-for _folder in ("weights", "latent", "switching"):
+for _folder in ("weights", "forecast", "latent", "switching"):
     registry.BUILT_IN[_folder] = registry.Family(
         {name: f"torchem.{home}:{name}" for name, home in _HOMES.items() if _folder in home},
         f"torchem.{_folder}.command:{_folder.title()}Command",

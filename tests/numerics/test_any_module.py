@@ -269,3 +269,15 @@ def test_a_latent_map_that_mixes_rows_is_refused():
     dynamics = nn.Sequential(nn.Linear(1, 1), Apply(lambda x: x.cumsum(0)))
     with pytest.raises(torchem.TorchemError, match="mixes the rows"):
         torchem.LatentDynamics(1, dynamics).fit(torch.randn(40), max_iter=2, progress=False)
+
+
+@pytest.mark.filterwarnings("error::torchem.TorchemWarning")
+def test_bell_shaped_units_under_a_linear_layer_are_not_taken_for_bounded():
+    x, y = plane()
+    bells = nn.Linear(2, 5), Apply(lambda z: (-z.square()).exp()), nn.Linear(5, 1, bias=False)
+    assert rmse(fit(nn.Sequential(*bells), x, y + 500), x, y + 500) < 0.2
+
+
+def test_a_detached_output_is_refused():
+    with pytest.raises(torchem.TorchemError, match="detach"):
+        fit(nn.Sequential(nn.Linear(2, 1), Apply(torch.detach)), *plane())

@@ -345,3 +345,20 @@ def test_a_typo_in_an_update_is_named_does_no_harm_and_can_be_undone(tmp_path):
     later = sheet(send(tmp_path, "predict", frame[61:]))
     assert (later.y_mean - frame.y[61:].to_numpy()).abs().max() < 0.5 and later.y_std.max() < 0.2
     assert (tmp_path / "run" / "model.previous.pt").read_bytes() == before
+
+
+def test_a_dash_among_amounts_is_zero_and_a_stray_word_is_named(tmp_path):
+    amounts = [f"${number}.50" for number in range(30)]
+    assert read(tmp_path, ["$-", "$ -", *amounts]).x[:3, 0].tolist() == [0, 0, 0.5]
+    with pytest.raises(torchem.TorchemError, match=r"Line 2.*'free' is not a number"):
+        read(tmp_path, ["free", *amounts])
+
+
+@pytest.mark.parametrize("words", [["08:00", "12:30"], ["2019-20", "2020-21"], ["1", "2", "3+"]])
+def test_a_few_repeated_values_that_are_no_dates_or_numbers_are_a_category(tmp_path, words):
+    assert read(tmp_path, words * 10).schema.categories == {"c": words}
+
+
+def test_percentages_over_plain_numbers_are_names(tmp_path):
+    (tmp_path / "t.csv").write_text("10%,90%\n1,2\n3,4\n5,6\n")
+    assert table(str(tmp_path / "t.csv"), "90%", test_fraction=0).x[:, 0].tolist() == [1, 3, 5]

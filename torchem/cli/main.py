@@ -11,7 +11,13 @@ from pkgutil import resolve_name
 from torchem.cli import messages
 from torchem.errors import TorchemError
 
-_HOMES = {"train": "train", "predict": "saved", "update": "saved", "papers": "papers"}
+_HOMES = {
+    "train": "train",
+    "predict": "saved",
+    "update": "saved",
+    "forecast": "forecast",
+    "papers": "papers",
+}
 _HELP = """\
 Train a PyTorch network by EM: no learning rate, no validation set, and error bars.
 
@@ -20,6 +26,9 @@ Train a PyTorch network by EM: no learning rate, no validation set, and error ba
   torchem train resume=run1 trainer.max_iter=400
   torchem predict model=run1 data=new.csv
   torchem update model=run1 data=new.csv
+  torchem train model=forecast dataset=table dataset.path=sales.csv dataset.target=units \\
+      dataset.time=month output_dir=run2
+  torchem forecast model=run2 steps=12
   torchem train --multirun network=mlp,rbf seed=0,1,2
   torchem papers
 
@@ -48,6 +57,7 @@ Usage: torchem train [KEY=VALUE ...]
                                a committee that builds its own members
     model.adapt=em|fixed|evidence|map|sutton|jazwinski      how R and Q follow new rows
     model.warmup=N             rows of back-propagation in a cold start
+  model=forecast               a series' level, slope, seasons and past; dataset.sequence=COLUMN
   model=latent                 a dynamical system with a hidden state; the rows are a series
     model.state_dim=2  model.kernels=N  model.refine=false  dataset.sequence=COLUMN
     model.dynamics=rbf|linear|fixed     or model.dynamics._target_=my_nets.Wide
@@ -63,6 +73,12 @@ Usage: torchem train [KEY=VALUE ...]
 
 Add --cfg job to print every setting and stop. With --multirun, KEY=A,B makes a run for each value;
 hydra/launcher=ray spreads those runs over Ray, and trainer.ray=local|ADDRESS one run's pieces.""",
+    "forecast": """\
+Usage: torchem forecast model=RUN_FOLDER steps=N [data=FILE.csv]
+
+Writes CSV to standard output: the time of each of the next N steps, with the target's mean, std
+and 95% interval. It takes any run on a series of numbers. A model with inputs needs their future
+values in the file, which is read with the options of torchem predict.""",
     "papers": """\
 Usage: torchem papers [tremor=FILE] [output_dir=FOLDER]
 
@@ -133,7 +149,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(command: str, arguments: list[str]) -> None:
     if command not in _HOMES:
         raise TorchemError(
-            f"There is no command {command!r}. Use train, predict, update or papers."
+            f"There is no command {command!r}. Use train, predict, update, forecast or papers."
         )
     arguments = [part for word in arguments for part in word.split("=", word.startswith("--cfg="))]
     if command == "train" and {"--multirun", "-m"} & {*arguments}:

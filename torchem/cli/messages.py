@@ -108,7 +108,7 @@ def summary(metrics: Mapping[str, Any], folder: Path) -> str:
     score, key, style = "RMSE", "test_rmse", ".4g"
     if "test_error_rate" in metrics:
         score, key, style = "error rate", "test_error_rate", ".1%"
-    how = ", one step ahead" if f"{key}_frozen" in metrics else ""
+    how = ", one step ahead" if {f"{key}_frozen", f"{key}_seasonal_naive"} & {*metrics} else ""
     how = ", free run" if f"{key}_one_step" in metrics else how
     figures = (
         ("Train MSE", "train_mse", ".4g"),
@@ -116,6 +116,7 @@ def summary(metrics: Mapping[str, Any], folder: Path) -> str:
         (f"Test {score}", key, style),
         ("  frozen model", f"{key}_frozen", style),
         ("  last value", f"{key}_last_value", style),
+        ("  last season", f"{key}_seasonal_naive", style),
         ("  linear model", f"{key}_linear", style),
         ("  one step ahead", f"{key}_one_step", style),
         ("Test log-loss", "test_log_loss", ".4g"),

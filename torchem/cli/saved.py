@@ -24,23 +24,23 @@ _READING_KEYS = [f"dataset.{name}" for name in (*options.NAMES, "missing")]
 
 
 def predict(arguments: list[str]) -> None:
-    file, given, trusted = _parsed(arguments, "predict")
-    model = _loaded(file, trusted)
-    table = _read(model, given)
+    file, given, trusted = parsed(arguments, "predict")
+    model = loaded(file, trusted)
+    table = read_for(model, given)
     messages.write_sheet(sheets.of_table(model.schema, table, model.predict(table)))
 
 
 def update(arguments: list[str]) -> None:
-    file, given, trusted = _parsed(arguments, "update")
+    file, given, trusted = parsed(arguments, "update")
     with locked(file, wait=True):
-        model = _loaded(file, trusted)
+        model = loaded(file, trusted)
         if not hasattr(model, "update"):
             raise TorchemError(
                 f"A {type(model).__name__} model cannot learn row by row. Add the rows to "
                 "its table and train again, or run torchem predict on them."
             )
         trained = model.schema
-        table = _read(model, given)
+        table = read_for(model, given)
         try:
             followed = model.update(table)
             # Print first: once the rows are learned, these predictions cannot be made again.
@@ -62,17 +62,20 @@ def update(arguments: list[str]) -> None:
     messages.tell(f"Learned {followed.learned.sum():,} of {len(table):,} rows, and saved {file}.")
 
 
-def _parsed(arguments: list[str], command: str) -> tuple[Path, dict[str, str], list[str]]:
+def parsed(
+    arguments: list[str], command: str, needed: str = "data"
+) -> tuple[Path, dict[str, str], list[str]]:
     """The model's file, the other arguments, and the code that the user trusts."""
     arguments, trusted = trust.split(arguments)
     given = {key: unquote(value) for key, value in pairs(arguments, command).items()}
-    known = ["model", "data", *_READING_KEYS]
+    known = [*dict.fromkeys(["model", needed, "data"]), *_READING_KEYS]
     for key in given:
         if key not in known:
             hint = nearest(key, known) or nearest(f"dataset.{key}", known)
             raise TorchemError(f"{command} has no option {key}; it takes {', '.join(known)}.{hint}")
-    if not {"model", "data"} <= set(given):
-        raise TorchemError(f"{command} needs exactly one model=RUN_FOLDER and one data=FILE.")
+    if not {"model", needed} <= set(given):
+        example = "data=FILE" if needed == "data" else "steps=N"
+        raise TorchemError(f"{command} needs exactly one model=RUN_FOLDER and one {example}.")
     path = as_path(given.pop("model"))
     file = path / run_folder.MODEL if path.is_dir() else path
     if not file.is_file():
@@ -80,7 +83,7 @@ def _parsed(arguments: list[str], command: str) -> tuple[Path, dict[str, str], l
     return file, {key.removeprefix("dataset."): value for key, value in given.items()}, trusted
 
 
-def _loaded(file: Path, trusted: list[str]) -> Any:
+def loaded(file: Path, trusted: list[str]) -> Any:
     own = None
     if (file.parent / run_folder.CONFIG).is_file() and file.name == run_folder.MODEL:
         config = run_folder.read_config(file.parent)
@@ -95,12 +98,12 @@ def _loaded(file: Path, trusted: list[str]) -> Any:
     return model
 
 
-def _read(model: Any, given: dict[str, str]) -> pd.DataFrame:
+def read_for(model: Any, given: dict[str, str], timed: bool = True) -> pd.DataFrame:
     """The file, which the model's schema is set to read as in training but for these options."""
     schema, data = model.schema, as_path(given.pop("data"))
     missing, trained = [*schema.missing, *as_list(given.pop("missing", None))], schema.options
     # A file that shows its own decimal mark is believed before the training run.
     table, chosen = read_with(data, replace(trained, decimal=None).changed(given), trained.decimal)
     model.schema, table = replace(schema, options=chosen, missing=missing), schema.renamed(table)
-    required(table, [schema.time] if schema.time else [])
+    required(table, [schema.time] if schema.time and timed else [])
     return table

@@ -71,6 +71,26 @@ class Student(Law):
         return self.mean + self._scale * _scipy("t", "ppf", uniforms[0], self._degrees)
 
 
+class LogNormal(Law):
+    """Of entries whose logs have this Gaussian law."""
+
+    def __init__(self, logs: Normal) -> None:
+        self._logs, self.mean = logs, (logs.mean + logs.variance / 2).exp()
+        self.variance = self.mean.square() * logs.variance.expm1()
+
+    def log_prob(self, y: Entries) -> Entries:
+        return (self._logs.log_prob(y.log()) - y.log()).masked_fill(y <= 0, -math.inf)
+
+    def cdf(self, values: Entries) -> Entries:
+        return self._logs.cdf(values.clamp(min=0).log())
+
+    def quantile(self, probability: float) -> Entries:
+        return self._logs.quantile(probability).exp()
+
+    def draw(self, uniforms: Tensor) -> Tensor:
+        return self._logs.draw(uniforms).exp()
+
+
 def student_log_density(z: Tensor, degrees: float) -> Tensor:
     constant = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2)
     constant -= math.log(degrees * math.pi) / 2
@@ -216,7 +236,7 @@ class Mixture(Law):
             middle = (low + high) / 2
             below = self.cdf(middle) < probability
             low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-        return high
+        return high.round() if isinstance(self.laws[0], Counts) else high
 
     def draw(self, uniforms: Tensor) -> Tensor:
         # One member for each row. What is left of that choice serves a mixture within it.

@@ -17,6 +17,7 @@ _COVERAGE_SLACK = 0.03
 _LINEAR_LEAD = 0.8
 _NOTABLE_SURPRISE, _LISTED_ROWS = 3, 5
 _RIVALS = {"frozen": "the frozen model", "last_value": "the last value", "linear": "a linear model"}
+_RIVALS["seasonal_naive"] = "the last season"
 
 
 def warnings(messages: Sequence[str]) -> Section | None:
@@ -62,7 +63,7 @@ def accuracy(dataset: Dataset, evaluation: Evaluation) -> Section:
         notes.append("Each training row is scored before it is learned, from the very first.")
     elif isinstance(evaluation.train, SmoothedFit):
         notes.append("Training rows are scored along the smoothed path of the weights.")
-    if isinstance(evaluation.test, OnlineFit):
+    if "frozen" in evaluation.rivals:
         notes.append(
             "Each test row is predicted and then learned. The frozen model learns nothing after "
             "the training rows, and the last value repeats the target of the row before."

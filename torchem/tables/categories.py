@@ -7,7 +7,7 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError, listed, warn
+from torchem.errors import TorchemError, listed, silenced, warn
 from torchem.tables import parsing
 from torchem.tables.frames import as_text, where
 from torchem.tables.names import nearest, tidy
@@ -22,11 +22,33 @@ _USUAL = 5
 OTHER = "(other)"
 
 
+def is_worded(column: pd.Series, missing: Sequence[str]) -> bool:
+    """Whether an input holds words or dates, or a few sizes or counts with words among them."""
+    if column.dtype != object or parsing.is_text(column, missing):
+        return parsing.is_text(column, missing)
+    counts = parsing.labelled(column, missing).value_counts()
+    if len(counts) > min(_MOST_BY_DEFAULT, len(column) / _USUAL):
+        return False
+    words = counts[parsing.unreadable(counts.index.to_series(), missing)]
+    return len(words) > 0 and bool((words > 1).all())
+
+
+def is_dated(column: pd.Series, missing: Sequence[str]) -> bool:
+    """A few values that only look like dates, such as 08:00 or 2019-20, are words."""
+    if not parsing.has_dates(column) or column.nunique() > min(_MOST, len(column) / 2):
+        return parsing.has_dates(column)
+    try:
+        with silenced():
+            return parsing.times(column, missing, dayfirst=None)[1]
+    except TorchemError as error:
+        return "month first" in str(error) and not column.str.contains(r"^\d+\.\d+\.\d$").any()
+
+
 def suits(column: pd.Series, missing: Sequence[str], many: bool = False) -> bool:
     """Whether the words repeat as categories do, and names, notes and dates do not."""
     keys = parsing.labelled(column, missing).map(_key)
     few = 2 <= keys.nunique() <= min(len(keys) if many else _MOST_BY_DEFAULT, len(keys) / 2)
-    return few and (many or 2 * len(keys) >= len(column)) and not parsing.has_dates(column)
+    return few and (many or 2 * len(keys) >= len(column)) and not is_dated(column, missing)
 
 
 def of(column: pd.Series, missing: Sequence[str], many: bool = False) -> list[str]:
@@ -43,6 +65,8 @@ def of(column: pd.Series, missing: Sequence[str], many: bool = False) -> list[st
         )
     counts = counts.groupby(_key).sum().sort_values(ascending=False, kind="stable")
     kept = counts[counts > 1].index[: min(_MOST_KEPT, max(_MOST, _MOST_CELLS // len(column)))]
+    if not len(kept):
+        warn(f"No word of column {column.name!r} occurs twice, so nothing is learned from it.")
     return [spellings[key] for key in sorted(kept)] + [OTHER] * (len(kept) < len(counts))
 
 

@@ -30,7 +30,7 @@ _DECORATED_NUMBER = re.compile(r"[-+(<>'$€£¥\s]*\d[\d,.'’\s]*(e[-+]?\d+)?\
 def numbers(column: pd.Series, missing: Sequence[str] = ()) -> np.ndarray:
     """The column's values, with NaN for those that are missing or infinite."""
     values, unread, _ = _parse_typed(column, missing)
-    if unread.any() and text(column.iloc[int(unread.argmax())])[0] in "<>≤≥":
+    if unread.any() and text(column.iloc[int(unread.argmax())]).startswith((*"<>≤≥",)):
         cure = "Write a value in its place, such as half of a detection limit, or leave it empty"
         dates.refuse(column, unread, f"a number, but a bound on one. {cure}")
     dates.refuse(
@@ -40,6 +40,11 @@ def numbers(column: pd.Series, missing: Sequence[str] = ()) -> np.ndarray:
         "missing value, train with it in dataset.missing",
     )
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def unreadable(column: pd.Series, missing: Sequence[str]) -> np.ndarray:
+    """A mask of the cells that `numbers` would refuse."""
+    return _parse_typed(column, missing)[1]
 
 
 def unit_of(column: pd.Series, missing: Sequence[str]) -> str:
@@ -60,7 +65,8 @@ def is_text(column: pd.Series, missing: Sequence[str]) -> bool:
     cells = as_text(column)[unread]
     if has_dates(column) or cells.str.fullmatch(_DECORATED_NUMBER).all():
         return has_dates(column)
-    if not all(typed := [Typed.of(cell) for cell in cells.unique()[:1000]]):
+    typed = [Typed.of(cell) for cell in cells.unique()[:1000]]
+    if typed.count(None) > len(typed) // 10:
         return True
     # A few values with letters, such as 2WD and 4WD, are a category.
     units = {one.unit for one in typed if one and one.is_worded}

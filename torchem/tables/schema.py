@@ -52,8 +52,8 @@ class Schema:
     def of(cls, table: pd.DataFrame, inputs: list[str], **roles: Any) -> "Schema":
         """With the kind of each input as this table shows it."""
         missing = roles.get("missing", [])
-        worded = [name for name in inputs if parsing.is_text(table[name], missing)]
-        dated = [name for name in worded if parsing.has_dates(table[name])]
+        worded = [name for name in inputs if categories.is_worded(table[name], missing)]
+        dated = [name for name in worded if categories.is_dated(table[name], missing)]
         worded, many = [name for name in worded if name not in dated], roles.get("gaps", False)
         words = {name: categories.of(table[name], missing, many) for name in worded}
         numeric = [name for name in (*inputs, *roles["targets"]) if name not in (*words, *dated)]

@@ -32,8 +32,11 @@ class Steps(NamedTuple):
     warnings: list[str]
 
 
-def series_table(path: str, target: Any, **keys: Any) -> Source:
-    """The arguments are the keys of `dataset=table`. Nothing here is random."""
+def series_table(path: str, target: Any, has_calendar: bool = False, **keys: Any) -> Source:
+    """From the keys of `dataset=table`. Nothing here is random.
+
+    A model with a calendar finds the gaps by itself, and is tested on the end of every sequence.
+    """
     asked = table.Request(path, target, **keys)
     if asked.lags:
         raise TorchemError("This model keeps its own memory of the past. Leave dataset.lags at 0.")
@@ -49,12 +52,15 @@ def series_table(path: str, target: Any, **keys: Any) -> Source:
         if clocks := [name for name in time_like(frame, schema.targets) if name != sequence]:
             notes[-1] += f" These look like times: {listed(clocks)}."
     frame = frame if split else with_blank_rows(frame, schema)
-    steps = in_steps(frame, schema)
+    steps = in_steps(frame, schema, must_be_even=not has_calendar)
     frame = frame.iloc[steps.places]
     x, y = read_inputs(frame, schema), schema.read_targets(frame)
 
     if split is None:
-        is_test = splitting.at_end(np.arange(len(y)), ~np.isnan(y).all(1), asked.test_fraction)
+        starts = np.flatnonzero(np.diff(steps.sequences)) + 1 if has_calendar else np.empty(0, int)
+        parts = np.split(~np.isnan(y).all(1), starts)
+        ends = [splitting.at_end(np.arange(len(seen)), seen, asked.test_fraction) for seen in parts]
+        is_test = np.concatenate(ends)
     else:
         is_test = splitting.from_column(frame[split])
     table.check_training_targets(schema, y[~is_test])
@@ -83,7 +89,7 @@ def with_blank_rows(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     return frame.reindex(lines, fill_value="")
 
 
-def in_steps(frame: pd.DataFrame, schema: Schema) -> Steps:
+def in_steps(frame: pd.DataFrame, schema: Schema, must_be_even: bool = True) -> Steps:
     """Leaves out the rows that have no time or no sequence."""
     times, dates = np.arange(len(frame), dtype=float), False
     sequences, notes, warnings = np.zeros(len(frame), dtype=int), [], []
@@ -106,7 +112,7 @@ def in_steps(frame: pd.DataFrame, schema: Schema) -> Steps:
         notes.append(f"Sequences, by {schema.sequence!r}: {(~within).sum() + 1:,}.")
     if (np.diff(places)[within] < 0).any():
         notes.append(f"The rows were sorted by {schema.time!r}.")
-    if schema.time is not None and within.any():
+    if schema.time is not None and within.any() and must_be_even:
         lines = frame.index[places[1:][within]]
         warnings += _unevenness(np.diff(times)[within], lines, schema.time)
     return Steps(places, sequences, times, dates, notes, warnings)

@@ -98,7 +98,8 @@ def table(
     time, lags = asked.time, asked.lags
     if asked.sequence is not None:
         raise TorchemError(
-            "This model takes one series. dataset.sequence is for model=latent or switching."
+            "This model takes one series. dataset.sequence is for model=forecast, model=latent "
+            "or switching."
         )
     _check_lags(lags, time)
     frame, split, schema, notes = asked.read(gaps)
@@ -109,6 +110,8 @@ def table(
         raise TorchemError(f"dataset.lags={lags} is too many for {len(frame):,} rows.")
     schema = replace(schema, lags=lags, classes=found)
     notes.insert(0, f"Inputs: {listed(schema.features) or 'none, so a level is followed in time'}.")
+    if not schema.features:
+        notes.append("For a trend, seasons and forecasts of several steps, use model=forecast.")
     if schema.time is not None:
         schema = replace(schema, dates=schema.read_times(frame)[1])
     schema = schema if time is None else schema.as_series()

@@ -21,6 +21,8 @@ class Typed(NamedTuple):
 
     @classmethod
     def of(cls, cell: str) -> "Typed | None":
+        # Accountants write a dash for nothing.
+        cell = re.sub(rf"^({_CURRENCY}) *[-–]$|^[-–] *({_CURRENCY})$", r"\1\g<2>0", cell)
         if len(cell) > 60 or not (found := _TYPED.fullmatch(unicodedata.normalize("NFKC", cell))):
             return None
         signs = "".join(found[name] for name in ("open", "sign", "inner", "early", "close"))

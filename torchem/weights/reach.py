@@ -11,8 +11,8 @@ from torchem.errors import warn
 from torchem.numerics.jacobians.flat import FlatNetwork
 from torchem.numerics.scaling import Scaling
 
-#: An output that stays within ±_FAR under all of these random, very large weights is bounded.
-_TRIALS, _LARGE, _FAR = 40, 1e3, 10.0
+#: An output that stays within ±_FAR under all of these random, often large weights is bounded.
+_TRIALS, _LARGE, _FAR = 100, 1e3, 10.0
 Bounds = Float[Tensor, "2 columns"]
 
 
@@ -36,8 +36,12 @@ def within_reach(usual: Scaling, y: Tensor, network: FlatNetwork, example: Tenso
 
 def _reach(network: FlatNetwork, x: Tensor) -> tuple[Tensor, Tensor]:
     generator, seen = torch.Generator().manual_seed(0), []
+    sizes = torch.tensor(network.group_sizes, device="cpu")
     for _ in range(_TRIALS):
-        weights = _LARGE * torch.randn(network.size, generator=generator, device="cpu").double()
+        # Where all tensors are large at once, a bell-shaped unit gives only zeros.
+        large = torch.rand(len(sizes), generator=generator, device="cpu") < 0.5
+        weights = torch.randn(network.size, generator=generator, device="cpu").double()
+        weights *= (1 + _LARGE * large).repeat_interleave(sizes)
         try:
             seen.append(network(weights.to(x.device), x))
         except (RuntimeError, ValueError):

@@ -49,6 +49,7 @@ class Plainly(NamedTuple):
     has_own_backward: bool
     #: Tensors that want a gradient, and are none of the weights.
     strangers: list[Tensor]
+    is_cut_off: bool
 
     @classmethod
     def of(cls, module: nn.Module, weights: Sequence[nn.Parameter], x: Tensor) -> "Plainly":
@@ -60,7 +61,9 @@ class Plainly(NamedTuple):
         strangers = [leaf for leaf in leaves if id(leaf) not in map(id, weights)]
         slopes = torch.stack([_slope(output, weights) for output in outputs])
         own = any(isinstance(node, BackwardCFunction) for node in nodes)
-        return cls(torch.stack(outputs).detach(), slopes, mode.met_dropout, own, strangers)
+        return cls(
+            torch.stack(outputs).detach(), slopes, mode.met_dropout, own, strangers, not leaves
+        )
 
 
 def output_of(result: Any) -> Tensor:

@@ -68,10 +68,19 @@ def vet(module: nn.Module, x: Tensor) -> None:
     if alone is None or (is_by_row and not agree(alone.outputs, together.reshape(len(x), -1))):
         raise TorchemError(_MIXES)
     _check_strangers(alone, named)
+    if alone.is_cut_off:
+        raise TorchemError(
+            "No gradient leads from the network's output to its weights. Look in forward() for "
+            "detach(), no_grad, .item() or NumPy."
+        )
 
 
 def _check_layers(module: nn.Module) -> None:
     for name, layer in module.named_modules():
+        if isinstance(layer, torch.jit.ScriptModule) and trainable(layer):
+            raise TorchemError(
+                "TorchScript cannot be trained here. Give the module as it was before."
+            )
         parts = [layer, *layer._forward_pre_hooks.values()]
         if any(isinstance(part, _SpectralNorm | SpectralNorm) for part in parts):
             owner = module.get_submodule(name.partition("parametrizations")[0].rstrip("."))

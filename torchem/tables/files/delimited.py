@@ -14,6 +14,7 @@ from charset_normalizer import from_bytes
 from torchem.errors import TorchemError, warn
 from torchem.tables.files.numerals import is_number
 from torchem.tables.options import check_size
+from torchem.tables.parsing import MISSING
 from torchem.tables.typed import Typed
 
 #: The cells of each line that has any, by line number.
@@ -91,7 +92,8 @@ def _separator(text: str) -> str:
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?\n', sample[0])):
         return declared[1]
     named = list(itertools.takewhile(lambda line: not _is_value(line), sample))
-    single = named and all(map(_is_value, sample[len(named) :]))
+    rest = [line for line in sample[len(named) :] if line.strip().lower() not in MISSING]
+    single = named and all(map(_is_value, rest))
     scores = {"": 0.0}
     for separator in "\t;|, ":
         rows = [cells for _, cells in _split("".join(sample), separator, strict=False)]

@@ -29,7 +29,8 @@ def framed(records: Records, header: int | None) -> pd.DataFrame:
     columns = list(zip(*(cells for cells in body if len(cells) == width)))
     used = [place for place, cells in enumerate(columns) if any(cells)]
     valued = [place for place in used if sum(map(_kind, columns[place])) > 0]
-    first = _header_line(sample, used, valued) if header is None else header
+    plain = {place for place in valued if not any(map(_has_unit, columns[place]))}
+    first = _header_line(sample, used, valued, plain) if header is None else header
     rows = {line: cells for line, cells in records.items() if line > first}
     if first and len(valued) > 1:
         _drop_units(rows, valued)
@@ -68,14 +69,23 @@ def _kind(cell: str) -> int:
     return 1 if is_value or dates.LOOK.match(cell) else -1
 
 
+def _has_unit(cell: str) -> bool:
+    return bool((found := Typed.of(cell)) and found.unit)
+
+
 def _is_typed(cell: str) -> bool:
     """A whole number with letters, such as 2m or 1st, may be a column's name."""
     found = Typed.of(cell)
     return found is not None and (not found.is_worded or not found.digits.isdecimal())
 
 
-def _header_line(sample: list[tuple[int, list[str]]], used: list[int], valued: list[int]) -> int:
-    """The line, above the first row of values, that has words over the columns of values."""
+def _header_line(
+    sample: list[tuple[int, list[str]]], used: list[int], valued: list[int], plain: set[int]
+) -> int:
+    """The line, above the first row of values, that has words over the columns of values.
+
+    Over a `plain` column, whose numbers have no unit, 10% is a word too.
+    """
     found: list[int] = []
     doubtful = []
     for line, cells in sample:
@@ -89,7 +99,11 @@ def _header_line(sample: list[tuple[int, list[str]]], used: list[int], valued: l
             not found and len(named) > 1 and named == list(map(str, range(len(named))))
         ):
             return line
-        kinds = [_kind(cells[place]) for place in valued if place in filled]
+        kinds = [
+            -1 if place in plain and not found and _has_unit(cells[place]) else _kind(cells[place])
+            for place in valued
+            if place in filled
+        ]
         if sum(kinds) < 0:
             # What stands above a blank line is a title.
             if line - 1 not in found or not _are_units(cells):

@@ -1,0 +1,2 @@
+# Forecaster has nothing to set.
+family: forecast

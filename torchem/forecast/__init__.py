@@ -1,0 +1,1 @@
+"""Forecasts from drifting weights on a level, a slope, seasonal waves, inputs and past values."""

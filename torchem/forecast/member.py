@@ -1,0 +1,146 @@
+"""One way to model a series: drifting weights on its terms, trained by the weight smoother."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchem.core.laws import Law, LogNormal, Normal
+from torchem.core.sequences import interpolated
+from torchem.forecast.terms import INPUTS, LEVEL, PAST, SLOPE, Matrix, Sum, SumFunction, Terms
+from torchem.numerics.gaussian import Covariance, square_root
+from torchem.weights.e_step import gauss_newton
+from torchem.weights.e_step.problem import Expectations, Parameters
+from torchem.weights.e_step.smoothing import Path
+from torchem.weights.m_step.calibrated import GROW, SHRINK, Calibrated
+from torchem.weights.model import StateSpaceModel
+from torchem.weights.noise import NoiseShape
+from torchem.weights.setup import Setup
+from torchem.weights.start import Course, first_parameters
+from torchem.weights.training import BatchTrainer
+
+ITERATIONS, DRAWS = 25, 1000
+#: The first drift of the level, and that of the waves and inputs, as shares of the first R.
+LEVEL_DRIFT, OTHER_DRIFT = 0.05, 5e-4
+#: Drawn paths are held within this many standard deviations of the series, times √(1 + steps).
+WILDEST = 10.0
+#: Beyond it, the mean of a log-normal says only how little is known.
+LARGEST_LOG_VARIANCE = 2.0
+
+
+class Steady(Calibrated):
+    """Drift is never dropped: too little to prove may still add up over a forecast."""
+
+    def start(
+        self, weights: Tensor, given: dict[str, Tensor], shape: NoiseShape | None
+    ) -> Parameters:
+        function, y = self.problem.network, self.problem.y
+        assert isinstance(function, SumFunction)
+        self.course, R = Course(hold=0, damping=0.0), y.diff(dim=0).square().nanmean() / 4
+        R = R.nan_to_num(0.1).clamp(1e-6, 0.5)
+        level = OTHER_DRIFT if function.terms.kind.steps else LEVEL_DRIFT
+        Q = R * function.by_term({LEVEL: level, SLOPE: 0, PAST: 0}, OTHER_DRIFT)
+        Pi = function.by_term({LEVEL: 4, SLOPE: 4, INPUTS: 1, PAST: 0.2}, 0.1)
+        return first_parameters(self.problem, weights, {"R": R.view(1, 1), "Q": Q, "Pi": Pi})
+
+    def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
+        tracked, Q = expectations.tracked, expectations.parameters.Q
+        seen, expected = (
+            self.problem.pooled(part, "tensor")
+            for part in (tracked.drift_score, tracked.drift_information)
+        )
+        return Q * (seen / expected).nan_to_num(1).clamp(SHRINK, GROW)
+
+    def merit(self, expectations: Expectations) -> float:
+        return self.course.age
+
+    def settle(self, parameters: Parameters, path: Path) -> Expectations:
+        return gauss_newton.converged(self.problem, parameters, path, -math.inf)
+
+
+class Member(StateSpaceModel):
+    """Its methods take a series on its whole grid, with NaN in the gaps, and x beside it."""
+
+    network: Sum
+
+    def __init__(self, terms: Terms) -> None:
+        super().__init__(Sum(terms), covariance="full", standardize=False, adapt="fixed")
+        self.terms = terms
+
+    def rows(self, y: Tensor, x: Matrix, start: int = 0) -> tuple[Matrix, Matrix, Tensor]:
+        """The terms, targets and places from `start` on, but for rows that only serve as a past."""
+        terms, kind = self.terms, self.terms.kind
+        places = torch.arange(max(start, kind.lags + kind.steps), len(y))
+        z = terms.transformed(y)
+        past = terms.modelled(_filled(z))[places[:, None] - torch.arange(1, kind.lags + 1)]
+        inputs = x[torch.cat([(places[:1] - 1).clamp(min=0), places])]
+        features = torch.cat([*terms.known(places, inputs).values(), past], 1)
+        return features, terms.modelled(z)[places, None], places.double()
+
+    def one_step(self, y: Tensor, places: Tensor, mean: Matrix, variance: Matrix) -> Law:
+        """In the user's units, from the predictions of what is modelled at these places."""
+        terms = self.terms
+        before = _filled(terms.transformed(y), forward=True)[places.long() - 1, None]
+        mean = terms.values.undo(mean) + (before if terms.kind.steps else 0)
+        return self._law(mean, variance * terms.values.scale.square())
+
+    def ahead(self, y: Tensor, x: Matrix) -> Law:
+        """For the rows of x past the end of y. Each path draws its own weights, drift and noise."""
+        terms, posterior, z = self.terms, self._posterior, self.terms.transformed(y)
+        last = int(z.isfinite().nonzero()[-1]) if z.isfinite().any() else -1
+        places, z = torch.arange(last + 1, len(x)), _filled(z)[: last + 1]
+        known = torch.cat([*terms.known(places, x[last:]).values()], 1)
+        generator, (R, Q, *_) = torch.Generator().manual_seed(0), posterior.parameters
+
+        def noise(*shape: int) -> Tensor:
+            half = torch.randn(DRAWS // 2, *shape, generator=generator, dtype=torch.float64)
+            return torch.cat([half, -half])
+
+        weights = posterior.mean + noise(len(Q)) @ square_root(posterior.uncertainty.values).T
+        past = terms.modelled(z).flip(0)[: terms.kind.lags].expand(DRAWS, -1)
+        level, moments = z[-1].expand(DRAWS), []
+        for count, row in enumerate(known, 1):
+            weights = weights + Q.sqrt() * noise(len(Q))
+            value = weights[:, : len(row)] @ row + (weights[:, len(row) :] * past).sum(1)
+            wildest = WILDEST * math.sqrt(1 + count)
+            value = (value + R[0].sqrt() * noise()).clamp(-wildest, wildest)
+            past = torch.cat([value[:, None], past], 1)[:, : terms.kind.lags]
+            level = terms.values.undo(value) + (level if terms.kind.steps else 0)
+            moments.append(torch.stack([level.mean(), level.var()]))
+        return self._law(*torch.stack(moments)[len(y) - last - 1 :].split(1, 1))
+
+    def parts(self, y: Tensor, x: Matrix) -> dict[str, Tensor]:
+        """Each term's smoothed share of the transformed series. For one without steps or lags."""
+        features, targets, places = self.rows(y, x)
+        products = self.smooth(features, targets, places).weights * features
+        sizes, values = self.terms.sizes, self.terms.values
+        sums = (part.sum(1) * values.scale for part in products.split([*sizes.values()], 1))
+        found = dict(zip(sizes, sums, strict=True))
+        found[LEVEL] = found[LEVEL] + found.pop(SLOPE, 0) + values.offset
+        return found
+
+    def _law(self, mean: Matrix, variance: Matrix) -> Law:
+        variance = variance.clamp(min=1e-300)
+        if self.terms.kind.log:
+            return LogNormal(Normal(mean.clamp(max=300), variance.clamp(max=LARGEST_LOG_VARIANCE)))
+        return Normal(mean, variance)
+
+    @property
+    def _setup(self) -> Setup:
+        return super()._setup._replace(own_method=Steady)
+
+    def _stalled(self, values: list[float], least_gain: float) -> bool:
+        return len(values) >= ITERATIONS or (len(values) > 5 and values[-1] - values[-4] < 0.1)
+
+    def _calibrate(self, trainer: BatchTrainer, found: Expectations) -> None:
+        trainer.state.left_out = None
+
+    def _check_range(self, x: Any) -> None:
+        """A slope is meant to leave its range."""
+
+
+def _filled(z: Tensor, forward: bool = False) -> Tensor:
+    if not forward:
+        return interpolated(z[:, None], [len(z)])[:, 0]
+    return z[torch.arange(len(z)).where(z.isfinite(), 0).cummax(0).values]
