@@ -33,6 +33,7 @@ nav:
       - Everyday tables: tables.md
       - Your own network: networks.md
       - Online use: online.md
+      - Forecasts: forecasts.md
       - Classes, counts and noise: likelihoods.md
       - Latent dynamics: latent.md
       - Switching dynamics: switching.md

@@ -33,7 +33,11 @@ RESULTS = {
     "racing": lambda model: model.predict(X),
     "refining": lambda model: model.smooth(X.sin(), X),
     "segmenting": lambda model: model.smooth(X),
+    "automatic": lambda model: model.update(X.index_fill(0, torch.tensor(3), torch.nan), X.sin()),
+    "forecaster": lambda model: model.update(X.sin()),
 }
+#: The first version that could hold these.
+SINCE = {"automatic": 2, "forecaster": 2}
 BATCHES = {"racing": (U, Y), "refining": (Y, U), "segmenting": (Y,)}
 
 
@@ -74,4 +78,5 @@ def test_a_table_of_version_1_keeps_its_schema_and_its_count():
 
 def test_every_version_has_a_file_of_each_kind():
     for version in range(1, storage.VERSION + 1):
-        assert {file.stem for file in SAVED if file.parent.name == f"v{version}"} >= set(RESULTS)
+        kinds = {kind for kind in RESULTS if SINCE.get(kind, 1) <= version}
+        assert {file.stem for file in SAVED if file.parent.name == f"v{version}"} >= kinds

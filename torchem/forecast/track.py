@@ -26,7 +26,7 @@ KINDS = (
 #: A member needs this many values for each of its lags, and a season this many periods.
 VALUES_PER_LAG, CYCLES, FEWEST_VALUES, FEW_VALUES = 5, 1.9, 4, 20
 #: The members' one-step errors count as this many rows, since they say little of later steps.
-EVIDENCE = 15.0
+EVIDENCE = 10.0
 
 
 @dataclass
