@@ -38,7 +38,7 @@ def test_every_config_composes(path):
     needs = {"tremor": ["dataset.path"], "table": ["dataset.path", "dataset.target"]}
     needs["custom"] = ["network._target_"]
     config = configure({path.parent.name: path.stem} | dict.fromkeys(needs.get(path.stem, []), "x"))
-    families = {"model/latent": "latent", "experiment/tanh": "latent"}
+    families = {"model/latent": "latent", "experiment/tanh": "latent", "model/forecast": "forecast"}
     families |= {"model/switching": "switching", "experiment/juggling": "switching"}
     if family := families.get(f"{path.parent.name}/{path.stem}"):
         assert config["model"]["family"] == family

@@ -52,7 +52,10 @@ def named(file):
 
 @pytest.mark.filterwarnings("ignore::torchem.TorchemWarning")
 @pytest.mark.parametrize("file", SAVED, ids=named)
-def test_a_saved_model_gives_what_it_gave_then(file, tmp_path):
+def test_a_saved_model_gives_what_it_gave_then(file, tmp_path, monkeypatch):
+    if file.parent.name == "v1":
+        # Its results come from a release that doubted no row.
+        monkeypatch.setattr("torchem.weights.online.gate.DOUBTFUL", np.inf)
     then = json.loads((file.parent / "results.json").read_text())[file.stem]
     then = [np.nan if value is None else value for value in then]
     torchem.load(file).save(tmp_path / f"{file.stem}.pt")

@@ -120,11 +120,13 @@ def test_smooth_and_predict(method, shape, A):
 
     move = EYE if A is None else values["A"]
     mean, P = exact.path[-1], exact.P[-1]
-    for _ in range(3):
-        mean, P = move @ mean, move @ P @ move.T + as_matrix(values["Q"])
-    later = model.predict(case.x, times=torch.full_like(case.times, case.times[-1] + 3))
-    assert_close(later.mean, case.G @ mean)
-    assert_close(later.std**2, (case.G @ P * case.G).sum(-1) + noise)
+    # As in the fit, A acts once at each new time, and Q grows with the gap.
+    gaps = torch.tensor([1.0, 1, 3])
+    later = model.predict(case.x[:3], times=case.times[-1] + gaps.cumsum(0))
+    for row, gap in enumerate(gaps.tolist()):
+        mean, P = move @ mean, move @ P @ move.T + gap * as_matrix(values["Q"])
+        assert_close(later.mean[row], case.G[row] @ mean)
+        assert_close(later.std[row] ** 2, (case.G[row] @ P * case.G[row]).sum(-1) + noise)
 
 
 @pytest.mark.parametrize("seed", range(20))

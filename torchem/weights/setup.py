@@ -61,16 +61,22 @@ class Setup(NamedTuple):
             checks.check_counts(rows.y)
         return rows.to(device), labels
 
-    def new_state(self, rows: Rows, labels: Labels | None, place: bool = True) -> State:
-        """With its units from these rows, which also place an RBF network's centres."""
+    def new_state(
+        self, rows: Rows, labels: Labels | None, place: bool = True, flat: FlatNetwork | None = None
+    ) -> State:
+        """With its units from these rows, which also place an RBF network's centres.
+
+        `flat` is the network as it has already been checked.
+        """
         scale = self.settings.standardize
         scale_y = scale and self.likelihood.is_continuous
         units = Units.of(self.network, rows, labels, scale, scale_y, self.log)
         if place and hasattr(self.network, "initialise_from"):
             self.network.initialise_from(units.x(rows.x))  # type: ignore[operator]
         example = units.x(rows.x[:: max(1, len(rows.x) // 4)][:4])
-        checks.vet_network(self.network, example)
-        flat = checks.flat_network(self.network, example, rows.y)
+        if flat is None:
+            checks.vet_network(self.network, example)
+            flat = checks.flat_network(self.network, example, rows.y)
         if scale_y and not self.own_method:
             y = rows.y.reshape(len(rows.y), -1)
             units = units._replace(targets=within_reach(units.targets, y, flat, example))

@@ -13,7 +13,7 @@ from torchem.core.prediction import OnlineFit
 from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError, warn
 from torchem.numerics.gaussian import diagonal
-from torchem.numerics.jacobians.flat import write_weights
+from torchem.numerics.jacobians.flat import FlatNetwork, write_weights
 from torchem.numerics.scaling import Scaling
 from torchem.weights.e_step.descent import Descent
 from torchem.weights.e_step.filter import Filter
@@ -160,7 +160,9 @@ class OnlineLearner:
             return
         final = len(kept.y) == self._last_early
         write_weights(self._setup.network, stream.first_weights)
-        fresh = _at_prior(self._setup, kept, units.layout.labels, final)
+        fresh = _at_prior(
+            self._setup, kept, units.layout.labels, final, None if final else state.flat
+        )
         OnlineLearner(self._setup, fresh)._follow(kept, ~kept.has_target)
         fresh.stream.learned_until, fresh.stream.last_rows = stream.learned_until, stream.last_rows
         if not final:
@@ -176,9 +178,11 @@ def cold_state(setup: Setup, rows: Rows, labels: Labels | None) -> State:
     return state
 
 
-def _at_prior(setup: Setup, rows: Rows, labels: Labels | None, final: bool) -> State:
+def _at_prior(
+    setup: Setup, rows: Rows, labels: Labels | None, final: bool, flat: FlatNetwork | None = None
+) -> State:
     """With its units from these rows, one step before the first."""
-    form, state = setup.form_for(rows, streaming=True), setup.new_state(rows, labels, place=final)
+    form, state = setup.form_for(rows, streaming=True), setup.new_state(rows, labels, final, flat)
     state.bounds = None  # The first few rows show no range.
     times, (weights, given) = rows.clock(), setup.starting_values(state.units)
     parameters = Parameters(

@@ -29,8 +29,11 @@ class Evaluating(TorchFunctionMode):
         self.met_dropout = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        given = args, kwargs or {}
-        args, kwargs = tree_map_only(Tensor, lambda one: self._substitutes.get(id(one), one), given)
+        kwargs, others = kwargs or {}, self._substitutes
+        if others:
+            args, kwargs = tree_map_only(
+                Tensor, lambda one: others.get(id(one), one), (args, kwargs)
+            )
         if func in _DROPOUTS:
             bound = inspect.signature(func).bind(*args, **kwargs).arguments
             self.met_dropout |= bool(bound.get("training", True))

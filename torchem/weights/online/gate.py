@@ -46,9 +46,9 @@ class Gate:
         self, rule: Rule, state: Filter, G: Tensor, e: Tensor, step: float, seen: Tensor
     ) -> bool:
         """As `Rule.learn`. Returns whether the row is taken for an outlier."""
-        S = state.P.variances(G) + 1
-        squares, limit = e.square() / S, DOUBTFUL**2 * max(1.0, self.level)
-        worst = float(squares.max())
+        S = (state.P.times(G) * G).sum(1).add_(1)
+        squares, limit = e * e / S, DOUBTFUL**2 * max(1.0, self.level)
+        worst = max(squares.tolist())
         self.level += PACE * (min(worst, limit) - self.level)
         if (doubted := worst > limit) and self.doubt is None:
             self.doubt = Doubt(state.mean, state.P.copy())
