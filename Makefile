@@ -17,7 +17,7 @@ demo: $(INSTALLED)
 	$(BIN)/python scripts/train.py dataset=robot_arm
 
 test: $(INSTALLED)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 .venv/.ray: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --editable '.[ray]'

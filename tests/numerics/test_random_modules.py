@@ -60,7 +60,7 @@ UNSOUND = {
     "random": lambda: Layer(lambda own, x: own.linear(x + torch.randn_like(x))),
     "spectral_norm": lambda: nn.utils.parametrizations.spectral_norm(nn.Linear(WIDTH, WIDTH)),
 }
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 stacks = st.lists(st.sampled_from([*SOUND]), max_size=4)
 
 

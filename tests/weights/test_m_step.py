@@ -121,7 +121,7 @@ def test_smooth_and_predict(method, shape, A):
     move = EYE if A is None else values["A"]
     mean, P = exact.path[-1], exact.P[-1]
     # As in the fit, A acts once at each new time, and Q grows with the gap.
-    gaps = torch.tensor([1.0, 1, 3])
+    gaps = torch.tensor([1, 1, 3]).double()
     later = model.predict(case.x[:3], times=case.times[-1] + gaps.cumsum(0))
     for row, gap in enumerate(gaps.tolist()):
         mean, P = move @ mean, move @ P @ move.T + gap * as_matrix(values["Q"])
