@@ -32,10 +32,8 @@ class EMLoop(LightningModule):
             0 runs every epoch.
     """
 
-    def __new__(cls, *_: Any, **__: Any) -> "EMLoop":
-        return super().__new__(for_both_packages(cls, "LightningModule"))
-
     def __init__(self, model: Trainable, tol: float = DEFAULT_TOL) -> None:
+        self.__class__ = for_both_packages(type(self), "LightningModule")
         super().__init__()
         if not isinstance(model, Trainable):
             raise TorchemError(
