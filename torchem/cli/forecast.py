@@ -1,10 +1,11 @@
 """`torchem forecast`: the steps that follow a saved run."""
 
+from pkgutil import resolve_name
+
 from torchem.cli import messages, run_folder
 from torchem.cli.saved import loaded, parsed, read_for
+from torchem.core import registry
 from torchem.errors import TorchemError
-from torchem.forecast.model import MOST_STEPS
-from torchem.forecast.runs import forecast_of
 from torchem.report import sheets
 from torchem.tables import options
 from torchem.tables.files.reading import read_with
@@ -12,12 +13,13 @@ from torchem.tables.files.reading import read_with
 
 def forecast(arguments: list[str]) -> None:
     file, given, trusted = parsed(arguments, "forecast", "steps")
-    if not (steps := given.pop("steps")).isdecimal() or not 0 < int(steps) <= MOST_STEPS:
-        raise TorchemError(f"steps must be a whole number from 1 to {MOST_STEPS:,}; got {steps!r}.")
+    if not (steps := given.pop("steps")).isdecimal():
+        raise TorchemError(f"steps must be a whole number; got {steps!r}.")
     model, rows = loaded(file, trusted), file.with_name(run_folder.PREDICTIONS)
     future = read_for(model, given, timed=False) if "data" in given else None
     history = None
     if file.name == run_folder.MODEL and rows.is_file():
         history = model.schema.renamed(read_with(rows, options.Options(1, decimal="point"))[0])
-    labels, found = forecast_of(model, int(steps), future, history)
+    command = resolve_name(str(registry.family("forecast").command))
+    labels, found = command.forecast_of(model, int(steps), future, history)
     messages.write_sheet(sheets.of_table(model.schema, labels, found))

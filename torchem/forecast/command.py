@@ -13,7 +13,7 @@ from torchem.core.rows import Rows
 from torchem.errors import TorchemError
 from torchem.family.command import Command
 from torchem.family.modules import Config
-from torchem.forecast import report
+from torchem.forecast import report, runs
 from torchem.forecast.backtest import seasonal_naive
 from torchem.forecast.model import Forecaster
 from torchem.report.page import Section
@@ -46,6 +46,8 @@ class ForecastDataset(Dataset):
 
 class ForecastCommand(Command):
     dataset: ForecastDataset
+    #: `torchem forecast`, for a run of any family.
+    forecast_of = staticmethod(runs.forecast_of)
 
     def read_table(self, **keys: Any) -> Source:
         return series_table(**keys, has_calendar=True)

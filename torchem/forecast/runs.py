@@ -7,12 +7,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchem.core.arguments import count
 from torchem.core.laws import Normal
 from torchem.core.prediction import Prediction, placed
 from torchem.errors import TorchemError, listed
 from torchem.family.series import SeriesModel
 from torchem.forecast.calendar import Calendar
-from torchem.forecast.model import Forecaster
+from torchem.forecast.model import MOST_STEPS, Forecaster
 from torchem.tables import series
 from torchem.tables.schema import Schema
 from torchem.weights.calls import WeightModel
@@ -25,6 +26,7 @@ def forecast_of(
 ) -> tuple[pd.DataFrame, Prediction]:
     """What identifies each row, and the rows. `history` holds the run's rows, already encoded."""
     schema: Schema = model.schema
+    count("steps", steps, MOST_STEPS)
     if schema.inputs and future is None:
         raise TorchemError(f"Give the future values of {listed(schema.inputs)} in data=FILE.")
     if isinstance(model, Forecaster):
