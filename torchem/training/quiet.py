@@ -10,6 +10,8 @@ from contextlib import ExitStack, contextmanager
 import pytorch_lightning  # noqa: F401
 
 _PACKAGES = ("pytorch_lightning", "lightning_fabric", "lightning_utilities")
+# Once imported, the `lightning` package logs for both.
+_LOGGERS = (*_PACKAGES, "lightning.pytorch", "lightning.fabric")
 _lock, _undo, _users = threading.Lock(), ExitStack(), list[None]()
 
 
@@ -18,7 +20,7 @@ def quiet_lightning() -> Iterator[None]:
     """Hide Lightning's own messages and warnings, until the last thread has left the block."""
     with _lock:
         if not _users:
-            for logger in map(logging.getLogger, _PACKAGES):
+            for logger in map(logging.getLogger, _LOGGERS):
                 _undo.callback(logger.setLevel, logger.level)
                 logger.setLevel(logging.ERROR)
             _undo.enter_context(warnings.catch_warnings())
