@@ -16,7 +16,7 @@ from torchem.weights.e_step.smoothing import Path
 from torchem.weights.m_step.calibrated import GROW, SHRINK, Calibrated
 from torchem.weights.model import StateSpaceModel
 from torchem.weights.noise import NoiseShape
-from torchem.weights.setup import Setup
+from torchem.weights.setup import LARGEST_LOG_VARIANCE, Setup
 from torchem.weights.start import Course, first_parameters
 from torchem.weights.training import BatchTrainer
 
@@ -25,8 +25,6 @@ ITERATIONS, DRAWS = 25, 1000
 LEVEL_DRIFT, OTHER_DRIFT = 0.05, 5e-4
 #: Drawn paths are held within this many standard deviations of the series, times √(1 + steps).
 WILDEST = 10.0
-#: Beyond it, the mean of a log-normal says only how little is known.
-LARGEST_LOG_VARIANCE = 2.0
 
 
 class Steady(Calibrated):
@@ -81,7 +79,7 @@ class Member(StateSpaceModel):
     def one_step(self, y: Tensor, places: Tensor, mean: Matrix, variance: Matrix) -> Law:
         """In the user's units, from the predictions of what is modelled at these places."""
         terms = self.terms
-        before = _filled(terms.transformed(y), forward=True)[places.long() - 1, None]
+        before = _last_known(terms.transformed(y))[places.long() - 1, None]
         mean = terms.values.undo(mean) + (before if terms.kind.steps else 0)
         return self._law(mean, variance * terms.values.scale.square())
 
@@ -140,7 +138,9 @@ class Member(StateSpaceModel):
         """A slope is meant to leave its range."""
 
 
-def _filled(z: Tensor, forward: bool = False) -> Tensor:
-    if not forward:
-        return interpolated(z[:, None], [len(z)])[:, 0]
+def _filled(z: Tensor) -> Tensor:
+    return interpolated(z[:, None], [len(z)])[:, 0]
+
+
+def _last_known(z: Tensor) -> Tensor:
     return z[torch.arange(len(z)).where(z.isfinite(), 0).cummax(0).values]

@@ -19,7 +19,7 @@ from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
 from torchem.core.rows import Rows, joined
 from torchem.core.tasks import is_spread, run_all
 from torchem.errors import TorchemError, silenced
-from torchem.numerics.jacobians.copying import copied
+from torchem.numerics.jacobians.copying import redrawn
 from torchem.tables.frames import is_frame
 from torchem.tables.schema import Schema
 from torchem.weights.automatic.makeup import Makeup
@@ -35,7 +35,6 @@ SWITCHING = 0.02
 MOST_MEMBERS = 100
 #: The settings that a committee takes when it builds its own members.
 AUTOMATIC = ("likelihood", "classes", "noise", "drift", "adapt", "covariance")
-_RESETTABLE = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase, nn.Embedding)
 
 
 def _mixed(name: str) -> Any:
@@ -75,18 +74,13 @@ class Committee(WeightModel):
         self, network: nn.Module | None = None, members: int | None = None, **settings: Any
     ) -> None:
         self._is_automatic = self._takes_gaps = network is None
-        self._count = 5 if members is None and network is not None else members
-        self._count = (
-            self._count if self._count is None else count("members", self._count, MOST_MEMBERS)
-        )
+        usual = None if network is None else 5
+        self._count = usual if members is None else count("members", members, MOST_MEMBERS)
         #: The models that it consists of. An automatic committee has them from its first fit on.
         self.members: list[StateSpaceModel] = []
         if network is None:
-            settings |= (
-                {"classes": checked_classes(settings["classes"])}
-                if settings.get("classes") is not None
-                else {}
-            )
+            if settings.get("classes") is not None:
+                settings["classes"] = checked_classes(settings["classes"])
             self._asked = {
                 choice("A setting without a network", key, AUTOMATIC): value
                 for key, value in settings.items()
@@ -97,7 +91,7 @@ class Committee(WeightModel):
             self._seed = int(torch.randint(2**31, (), device="cpu"))
         else:
             first = StateSpaceModel(network, **settings)
-            copies = (_redrawn(network) for _ in range((self._count or 1) - 1))
+            copies = (redrawn(network) for _ in range((self._count or 1) - 1))
             self.members = [first, *(StateSpaceModel(other, **settings) for other in copies)]
         super().__init__()
         #: Each member's share of the next prediction.
@@ -372,24 +366,3 @@ def _even(members: int) -> Tensor:
 
 def _mean(records: Sequence[Record]) -> Record:
     return {key: fmean(record[key] for record in records) for key in records[0]}
-
-
-@torch.no_grad()
-def _redrawn(network: nn.Module) -> nn.Module:
-    """A copy with new trainable weights. Frozen ones are shared, not copied."""
-    frozen: dict[int, Any] = {id(p): p for p in network.parameters() if not p.requires_grad}
-    other = copied(network, frozen)
-    for layer in other.modules():
-        own = list(layer.parameters(recurse=False))
-        # Under weight_norm, the tensor that would be reset is only derived.
-        is_plain = isinstance(getattr(layer, "weight", own and own[0]), nn.Parameter)
-        if any(map(nn.parameter.is_lazy, own)):
-            continue
-        if isinstance(layer, _RESETTABLE) and is_plain and all(one.requires_grad for one in own):
-            layer.reset_parameters()
-            continue
-        for weight in own:
-            if weight.requires_grad and weight.numel() > 1:
-                # As wide as the user's own start, whatever rule made that.
-                weight.copy_(weight.mean() + weight.std() * torch.randn_like(weight))
-    return other

@@ -4,8 +4,11 @@ import copy
 from types import CellType, FunctionType
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
+
+_RESETTABLE = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase, nn.Embedding)
 
 
 def copied(module: nn.Module, ready: dict[int, Any] | None = None) -> nn.Module:
@@ -34,6 +37,27 @@ def private_copy(module: nn.Module, share_frozen: bool = False) -> nn.Module:
         if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
             layer.sparse = False
     return result.eval()
+
+
+@torch.no_grad()
+def redrawn(network: nn.Module) -> nn.Module:
+    """A copy with new trainable weights. Frozen ones are shared, not copied."""
+    frozen: dict[int, Any] = {id(p): p for p in network.parameters() if not p.requires_grad}
+    other = copied(network, frozen)
+    for layer in other.modules():
+        own = list(layer.parameters(recurse=False))
+        # Under weight_norm, the tensor that would be reset is only derived.
+        is_plain = isinstance(getattr(layer, "weight", own and own[0]), nn.Parameter)
+        if any(map(nn.parameter.is_lazy, own)):
+            continue
+        if isinstance(layer, _RESETTABLE) and is_plain and all(one.requires_grad for one in own):
+            layer.reset_parameters()
+            continue
+        for weight in own:
+            if weight.requires_grad and weight.numel() > 1:
+                # As wide as the user's own start, whatever rule made that.
+                weight.copy_(weight.mean() + weight.std() * torch.randn_like(weight))
+    return other
 
 
 def _twin(function: FunctionType) -> FunctionType:
