@@ -63,6 +63,30 @@ def test_updates_in_pieces_and_through_a_file_equal_one_and_agree_with_forecasts
     assert loaded.forecast(1).times[0] == MONTHS[78]
 
 
+def test_a_mistyped_value_is_doubted_and_a_lasting_jump_is_not(monthly):
+    new = TRUTH[72:80].copy()
+    clean, spoilt, jumped = (copy.deepcopy(monthly[0]) for _ in range(3))
+    clean.update(new)
+    assert jumped.update(new + 20).doubted.tolist() == [True] * 2 + [False] * 6
+    new.iloc[6] *= 10
+    assert spoilt.update(new).doubted.nonzero().tolist() == [[6]]
+    torch.testing.assert_close(spoilt.forecast(4).mean, clean.forecast(4).mean, atol=0.1, rtol=0)
+
+
+def test_the_prediction_after_a_gap_does_not_see_its_own_value(monthly):
+    one, other = (copy.deepcopy(monthly[0]).update([np.nan, y]).mean[1] for y in (-25.0, -24.0))
+    assert one == other
+
+
+def test_a_lopsided_cycle_is_forecast_better_than_by_any_line():
+    y, e = np.zeros(400), 0.1 * noise(400)
+    for t in range(2, 400):
+        y[t] = (0.2 - np.tanh(y[t - 2])) * y[t - 1] + 0.8 - 0.7 * y[t - 2] + e[t]
+    lags = np.c_[y[1:-1], y[:-2], np.ones(398)]
+    line = (y[2:] - lags @ np.linalg.lstsq(lags, y[2:], rcond=None)[0]).std()
+    assert (fitted(y[:300]).update(y[300:]).mean.numpy() - y[300:]).std() < 0.9 * line
+
+
 def test_a_random_walks_intervals_widen_as_the_root_of_time():
     found = fitted(noise(300).cumsum() - 50).forecast(25)
     np.testing.assert_allclose(found.std[[0, 8, 24]], [1, 3, 5], rtol=0.3)
@@ -198,3 +222,20 @@ def test_other_runs_forecast_an_autoregression(command, model, monkeypatch):
     assert ahead.month.tolist() == months[300:].astype(str).tolist()
     np.testing.assert_allclose(ahead.y_mean, 0.8 * decay * y[-1], atol=0.6)
     np.testing.assert_allclose(ahead.y_std, np.sqrt((decay**2).cumsum()), rtol=0.15)
+
+
+def test_a_run_on_several_sequences_forecasts_each(command, monkeypatch):
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
+    ends = {"a": 4, "b": -4}
+    ys = {
+        name: lfilter([1], [1, -0.8], np.append(noise(83, end + 4), end))
+        for name, end in ends.items()
+    }
+    tables = [pd.DataFrame({"month": MONTHS, "y": y, "site": name}) for name, y in ys.items()]
+    pd.concat(tables).to_csv("t.csv", index=False)
+    command(
+        f"{TRAIN} model=switching model.classes=1 dataset.sequence=site dataset.test_fraction=0"
+    )
+    ahead = sheet(command("forecast model=run steps=1"))
+    assert ahead.site.tolist() == ["a", "b"] and (ahead.month == "2017-01-01").all()
+    np.testing.assert_allclose(ahead.y_mean, [0.8 * y[-1] for y in ys.values()], atol=0.7)

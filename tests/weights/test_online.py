@@ -200,3 +200,15 @@ def test_noise_inputs_rank_last(public_data):
     torch.manual_seed(0)
     model = StateSpaceModel(MLP(6, 1, 20)).fit(table.iloc[:, :6], table.y1, progress=False)
     assert set(model.input_relevance.argsort()[:2].tolist()) == {4, 5}
+
+
+@pytest.mark.parametrize("moved", ["the level", "the slope of price"])
+def test_the_drift_report_names_what_moved_and_a_date_of_the_data(moved):
+    x, y = series(120)
+    y += (torch.arange(120) >= 70) * (1 if moved == "the level" else x[:, 1])
+    frame = pd.DataFrame(x.numpy(), columns=["heat", "price"])
+    months = pd.date_range("2010-01-01", periods=120, freq="MS")
+    model = new().fit(frame, y, months, max_iter=40, progress=False)
+    report = model.drift_report(frame, y, months)
+    assert report.shares[moved] > 0.6 and moved in str(report) and "layer" not in str(report)
+    assert any(f"near {month.date()} " in str(report) for month in months[66:75])

@@ -102,6 +102,7 @@ def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
     assert metrics.pop("test_rmse_linear") == pytest.approx(metrics["test_rmse"], rel=0.01)
     assert metrics.pop("drifts") is False and metrics.pop("drift_evidence") < 3
     assert metrics.pop("drift_peak_time") is metrics.pop("drift_layer") is None
+    assert metrics.pop("drift_in") is None
     assert metrics == pytest.approx(
         {
             "train_mse": np.nanmean(train_error**2, axis=0).sum(),

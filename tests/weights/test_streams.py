@@ -171,3 +171,27 @@ def test_a_leap_of_the_noise_is_no_jump():
     followed = model.update(x[100:], y[100:] + 3 * torch.randn(100))
     assert followed.std[30:].median() == pytest.approx(3, rel=0.35)
     assert (followed.mean - y[100:])[30:].std() < 1.5
+
+
+@pytest.mark.parametrize("idle", ["input", "target"])
+def test_what_was_constant_in_the_fit_is_learned_later(idle):
+    x = torch.randn(300, 2)
+    x[:100, 1] *= idle != "input"
+    y = x.sum(1) + 0.1 * torch.randn(300)
+    y[:100] *= idle != "target"
+    x[:, 1] += 500
+    model = fit(MLP(2, 1, 4), x[:100], y[:100], max_iter=40)
+    assert late_rmse(model, x[100:], y[100:], last=100) < (0.35 if idle == "input" else 0.25)
+
+
+@pytest.mark.filterwarnings("ignore:The input")
+def test_a_fit_on_very_few_rows_costs_a_stream_nothing_and_predict_agrees(tmp_path):
+    x = torch.randn(300, 4)
+    y = x[:, 0].sin() + x[:, 1].abs() + 0.5 * x[:, 2] + 0.1 * torch.randn(300)
+    network = MLP(4, 1, 8)
+    cold = late_rmse(torchem.StateSpaceModel(copy.deepcopy(network)), x, y, last=150)
+    model = fit(network, x[:10], y[:10], max_iter=60)
+    assert late_rmse(model, x[10:], y[10:], last=150) < 1.3 * cold
+    model.save(tmp_path)
+    ahead, followed = torchem.load(tmp_path).predict(x[:1]), model.update(x[:1], y[:1])
+    torch.testing.assert_close((ahead.mean, ahead.std), (followed.mean, followed.std))

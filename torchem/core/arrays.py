@@ -38,7 +38,7 @@ def as_tensor(values: Any, what: str) -> Tensor:
     tensor = values.detach().to_dense() if isinstance(values, Tensor) else _from_numpy(values, what)
     if tensor.is_complex():
         raise TorchemError(f"{what} is complex; give the real and imaginary parts as columns.")
-    tensor = torch.atleast_1d(tensor)  # A lone number is one row.
+    tensor = tensor if tensor.ndim else tensor[None]  # A lone number is one row.
     if tensor.numel() == 0:
         raise TorchemError(f"{what} is empty or has no rows: its shape is {tuple(tensor.shape)}.")
     return tensor
@@ -90,6 +90,8 @@ def refuse(bad: Tensor, values: Tensor, what: str, cure: str, names: list[str] |
 
 def as_inputs(values: Any, what: str = "x", gaps: bool = False) -> Tensor:
     x = as_tensor(values, what)
+    if math.isfinite(x.sum()):
+        return x
     cure = "Inputs must be finite: drop the row or fill the value."
     cure = "Mark a missing input with NaN." if gaps else cure
     refuse(x.isinf() if gaps else ~x.isfinite(), x, what, cure, column_names(values))
@@ -113,7 +115,8 @@ def as_targets(values: Any, rows: int | None = None, what: str = "y") -> Tensor:
     y = as_tensor(values, what)
     if rows is not None and len(y) != rows:
         raise TorchemError(f"{what} has {len(y)} rows, but the inputs have {rows}.")
-    refuse(y.isinf(), y, what, "Mark a missing target with NaN.", column_names(values))
+    if not math.isfinite(y.sum()):
+        refuse(y.isinf(), y, what, "Mark a missing target with NaN.", column_names(values))
     return y
 
 

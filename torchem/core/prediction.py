@@ -1,6 +1,7 @@
 """What a model returns: a distribution for every entry of every row, in the user's units."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -43,7 +44,8 @@ class Prediction:
         self.mean = layout.shown(law.mean)
         #: The standard deviation of a new observation about that.
         self.std = layout.shown(law.variance.sqrt())
-        if not (sound := (self.mean + self.std).isfinite()).all():
+        both = self.mean + self.std
+        if not (math.isfinite(both.sum()) or (sound := both.isfinite()).all()):
             raise TorchemError(
                 f"The prediction for row {int((~sound).nonzero()[0, 0])} is not finite. Its inputs "
                 "lie too far from the training data, or the run ahead is too long."

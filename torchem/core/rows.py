@@ -35,6 +35,10 @@ class Rows(NamedTuple):
     def to(self, device: torch.device) -> "Rows":
         return self._mapped(lambda part: part.to(device))
 
+    @property
+    def is_in_order(self) -> bool:
+        return self.times is None or self.times.shape[0] == 1 or bool(self.times.diff().min() >= 0)
+
     def in_time_order(self) -> tuple["Rows", Tensor]:
         """The sorted rows, and the index that puts them back."""
         if self.times is None:

@@ -82,8 +82,9 @@ class ForecastCommand(Command):
         for track, rows in zip(model.state.tracks, dataset.places(test), strict=True):
             if len(rows):
                 y, x = test.y[rows], test.x[rows, : len(dataset.input_names)]
-                law = track.learn(y[:, 0], x, track.calendar.places(test.clock()[rows].numpy()))
-                parts.append((OnlineFit(law, _COLUMN, y, y[:, 0].isfinite()), rows))
+                places = track.calendar.places(test.clock()[rows].numpy())
+                law, doubted = track.learn(y[:, 0], x, places)
+                parts.append((OnlineFit(law, _COLUMN, y, y[:, 0].isfinite(), doubted), rows))
         return model, placed(parts, len(test.y))
 
     @cached_property

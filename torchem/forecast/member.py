@@ -71,9 +71,14 @@ class Member(StateSpaceModel):
         terms, kind = self.terms, self.terms.kind
         places = torch.arange(max(start, kind.lags + kind.steps), len(y))
         z = terms.transformed(y)
-        past = terms.modelled(_filled(z))[places[:, None] - torch.arange(1, kind.lags + 1)]
+        earlier = places[:, None] - torch.arange(1, kind.lags + 1)
+        past = terms.modelled(_filled(z))[earlier]
+        if start:
+            # A new row must not help to fill the gap just before it.
+            held = terms.modelled(_last_known(z))[earlier].nan_to_num()
+            past = past.where(z[places - 1, None].isfinite(), held)
         inputs = x[torch.cat([(places[:1] - 1).clamp(min=0), places])]
-        features = torch.cat([*terms.known(places, inputs).values(), past], 1)
+        features = torch.cat([*terms.known(places, inputs).values(), terms.past(past)], 1)
         return features, terms.modelled(z)[places, None], places.double()
 
     def one_step(self, y: Tensor, places: Tensor, mean: Matrix, variance: Matrix) -> Law:
@@ -100,12 +105,13 @@ class Member(StateSpaceModel):
         level, moments = z[-1].expand(DRAWS), []
         for count, row in enumerate(known, 1):
             weights = weights + Q.sqrt() * noise(len(Q))
-            value = weights[:, : len(row)] @ row + (weights[:, len(row) :] * past).sum(1)
+            value = (weights * torch.cat([row.expand(DRAWS, -1), terms.past(past)], 1)).sum(1)
             wildest = WILDEST * math.sqrt(1 + count)
             value = (value + R[0].sqrt() * noise()).clamp(-wildest, wildest)
             past = torch.cat([value[:, None], past], 1)[:, : terms.kind.lags]
             level = terms.values.undo(value) + (level if terms.kind.steps else 0)
-            moments.append(torch.stack([level.mean(), level.var()]))
+            # A few paths with explosive weights would carry the mean away.
+            moments.append(torch.stack([level.quantile(0.5), level.var()]))
         return self._law(*torch.stack(moments)[len(y) - last - 1 :].split(1, 1))
 
     def parts(self, y: Tensor, x: Matrix) -> dict[str, Tensor]:

@@ -150,8 +150,8 @@ class Forecaster(EMModel):
             warn(f"{old:,} of {len(places):,} rows were skipped: the model has passed their times.")
         y = given.y[rows]
         with silenced():
-            law = track.learn(y, given.x[rows], places[rows]) if len(rows) else _nothing()
-        found = OnlineFit(law, _LAYOUT, y[:, None], y.isfinite())
+            law, doubted = track.learn(y, given.x[rows], places[rows]) if len(rows) else _nothing()
+        found = OnlineFit(law, _LAYOUT, y[:, None], y.isfinite(), doubted)
         return self._named(placed([(found, rows)], len(places)))
 
     def _update_table(self, table: pd.DataFrame) -> OnlineFit:
@@ -265,8 +265,8 @@ def _check_inputs(track: Track, x: torch.Tensor) -> None:
         )
 
 
-def _nothing() -> Law:
-    return Normal(none := torch.empty(0, 1, dtype=torch.float64), none)
+def _nothing() -> tuple[Law, torch.Tensor]:
+    return Normal(none := torch.empty(0, 1, dtype=torch.float64), none), none.any(1)
 
 
 def components_of(track: Track) -> pd.DataFrame:

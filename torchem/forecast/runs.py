@@ -15,6 +15,7 @@ from torchem.family.series import SeriesModel
 from torchem.forecast.calendar import Calendar
 from torchem.forecast.model import MOST_STEPS, Forecaster
 from torchem.tables import series
+from torchem.tables.frames import as_text
 from torchem.tables.schema import Schema
 from torchem.weights.calls import WeightModel
 
@@ -35,16 +36,11 @@ def forecast_of(
         calendar = _calendar(schema, history, schema.bookmark.latest.time, model)
         times = calendar.times(np.arange(1, steps + 1))
         found = _through_lags(model, schema, _inputs(schema, future, calendar, 1, steps), times)
-    elif isinstance(model, SeriesModel) and history is not None and not schema.sequence:
-        calendar = _calendar(schema, history, None, model)
-        times, y = calendar.times(np.arange(1, steps + 1)), schema.read_targets(history)
-        u = torch.tensor(series.read_inputs(history, schema.for_table(history))).double()
-        u = torch.cat([u, _inputs(schema, future, calendar, 1, steps)])
-        blank = np.full((steps, y.shape[1]), np.nan)
-        *_, found = model._completed(torch.tensor(np.vstack([y, blank])), u, len(y))
+    elif isinstance(model, SeriesModel) and history is not None:
+        return _of_sequences(model, schema, steps, future, history)
     else:
         raise TorchemError(
-            "torchem forecast takes the folder of a run on one series of numbers, or any run of "
+            "torchem forecast takes the folder of a run on series of numbers, or any run of "
             "model=forecast. For other models, add empty rows to a file and run torchem predict."
         )
     return _labels(schema, calendar.shown(times)), found
@@ -59,6 +55,30 @@ def _of_forecaster(
         found = model._forecast(track, _inputs(schema, own, track.calendar, len(track.y), steps))
         named = {str(schema.sequence): state.names[number]} if state.names else {}
         labels.append(_labels(schema, found.times).assign(**named))
+        parts.append((found, np.arange(steps) + number * steps))
+    return pd.concat(labels, ignore_index=True), placed(parts, steps * len(parts))
+
+
+def _of_sequences(
+    model: SeriesModel,
+    schema: Schema,
+    steps: int,
+    future: pd.DataFrame | None,
+    history: pd.DataFrame,
+) -> tuple[pd.DataFrame, Prediction]:
+    column, labels, parts = schema.sequence, [], []
+    if column and future is not None and column not in future:
+        raise TorchemError(f"The table needs the column {column!r}, which names each series.")
+    groups = history.groupby(as_text(history[column]), sort=False) if column else [("", history)]
+    for number, (name, past) in enumerate(groups):
+        own = future[as_text(future[column]) == name] if column and future is not None else future
+        calendar, y = _calendar(schema, past, None, model), schema.read_targets(past)
+        u = torch.tensor(series.read_inputs(past, schema.for_table(past))).double()
+        u = torch.cat([u, _inputs(schema, own, calendar, 1, steps)])
+        blank = np.full((steps, y.shape[1]), np.nan)
+        *_, found = model._completed(torch.tensor(np.vstack([y, blank])), u, len(y))
+        times = calendar.shown(calendar.times(np.arange(1, steps + 1)))
+        labels.append(_labels(schema, times).assign(**{column: name} if column else {}))
         parts.append((found, np.arange(steps) + number * steps))
     return pd.concat(labels, ignore_index=True), placed(parts, steps * len(parts))
 

@@ -3,15 +3,17 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
 from torchem.numerics.jacobians.flat import CHUNK_NUMBERS, FlatNetwork
+from torchem.numerics.jacobians.one_row import LINEAR
 from torchem.numerics.scaling import Scaling
 
-#: The most waves of one season.
-HARMONICS = 12
+#: The most waves of one season, and the past values whose weights may bend.
+HARMONICS, BENT_LAGS = 12, 3
 LEVEL, SLOPE, INPUTS, PAST = "level", "slope", "inputs", "past values"
 Matrix = Float[Tensor, "rows columns"]
 
@@ -22,6 +24,8 @@ class Kind(NamedTuple):
     slope: bool
     lags: int
     log: bool = False
+    #: Whether the weights on the latest values differ between high and low stretches.
+    bends: bool = False
 
 
 class Terms(NamedTuple):
@@ -40,6 +44,13 @@ class Terms(NamedTuple):
         found |= {name: _waves(t, period) for name, period in self.seasons.items()}
         return found | ({INPUTS: x.diff(dim=0) if self.kind.steps else x[1:]} if x.shape[1] else {})
 
+    def past(self, lags: Matrix) -> Matrix:
+        """The terms that come from the past values, the latest first."""
+        if not self.kind.bends:
+            return lags
+        height = lags[:, 1:2].tanh()
+        return torch.cat([lags, height, height * lags[:, :BENT_LAGS]], 1)
+
     def transformed(self, y: Tensor) -> Tensor:
         return y.where(y > 0, math.nan).log() if self.kind.log else y
 
@@ -51,7 +62,8 @@ class Terms(NamedTuple):
     @property
     def sizes(self) -> dict[str, int]:
         known = self.known(torch.zeros(1), self.inputs.offset.expand(2, -1))
-        sizes = {name: part.shape[1] for name, part in known.items()} | {PAST: self.kind.lags}
+        sizes = {name: part.shape[1] for name, part in known.items()}
+        sizes[PAST] = self.past(torch.zeros(1, self.kind.lags)).shape[1]
         return {name: size for name, size in sizes.items() if size}
 
 
@@ -84,6 +96,10 @@ class SumFunction(FlatNetwork):
         self.terms, self.group_sizes = terms, [*terms.sizes.values()]
         self.size = sum(self.group_sizes)
         self.chunk_rows = CHUNK_NUMBERS // self.size
+
+    @property
+    def table(self) -> np.ndarray:
+        return np.array([[LINEAR, self.size, 1, 0, -1]])
 
     def encode(self, x: Tensor) -> Tensor:
         return x

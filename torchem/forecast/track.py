@@ -1,32 +1,36 @@
 """One series with its committee of members."""
 
+import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.core.laws import Law, Mixture
+from torchem.core.laws import Law, Mixture, Placed
 from torchem.core.plain import UNSAVED
 from torchem.core.sequences import interpolated
 from torchem.errors import TorchemError, listed, warn
 from torchem.forecast.calendar import Calendar
 from torchem.forecast.member import Member
-from torchem.forecast.terms import Kind, Matrix, Terms
+from torchem.forecast.terms import BENT_LAGS, Kind, Matrix, Terms
 from torchem.numerics.scaling import Scaling
+from torchem.weights.online.gate import DOUBTFUL, WITNESSES
 
 # Each also runs on the log of a positive series.
 KINDS = (
     Kind(steps=False, slope=True, lags=0),
     Kind(steps=False, slope=True, lags=2),
-    Kind(steps=False, slope=False, lags=10),
+    Kind(steps=False, slope=False, lags=10, bends=True),
     Kind(steps=True, slope=False, lags=4),
 )
 #: A member needs this many values for each of its lags, and a season this many periods.
 VALUES_PER_LAG, CYCLES, FEWEST_VALUES, FEW_VALUES = 5, 1.9, 4, 20
 #: The members' one-step errors count as this many rows, since they say little of later steps.
 EVIDENCE = 10.0
+# New rows are first tried on a copy, this many at a time, to find any that is to be doubted.
+_TRIED_ROWS = 128
 
 
 @dataclass
@@ -37,6 +41,8 @@ class Track:
     x: Matrix
     terms: list[Terms]
     shares: Tensor
+    #: How many of the latest values in a row were far from their predictions.
+    surprises: int = 0
     members: list[Member] = field(default_factory=list, metadata=UNSAVED)
 
     def __post_init__(self) -> None:
@@ -59,7 +65,7 @@ class Track:
             warn(f"A series of only {count} values gets a simple model{lost}. Treat it with care.")
         logs = (False, True) if (y[y.isfinite()] > 0).all() else (False,)
         kinds = [
-            kind._replace(log=log, lags=min(kind.lags, count // VALUES_PER_LAG))
+            _within(kind._replace(log=log), count // VALUES_PER_LAG)
             for log in logs
             for kind in KINDS
             if not kind.steps or y.diff().isfinite().sum() >= 0.6 * count
@@ -87,8 +93,35 @@ class Track:
         whole = torch.cat([self.x, x])
         return self._mixed([member.ahead(self.y, whole) for member in self.members])
 
-    def learn(self, y: Tensor, x: Matrix, places: np.ndarray) -> Law:
-        """Predict and then learn rows at rising places past the end."""
+    def learn(self, y: Tensor, x: Matrix, places: np.ndarray) -> tuple[Law, Tensor]:
+        """Predict and then learn rows at rising places past the end. Also marks the doubted.
+
+        Its own prediction takes a doubted value's place, also as the past of the rows after it.
+        """
+        y, doubted, laws, spans, done = y.clone(), torch.zeros(len(y), dtype=torch.bool), [], [], 0
+        while done < len(y):
+            part = slice(done, done + _TRIED_ROWS)
+            law = self._copy()._follow(y[part], x[part], places[part])
+            surprises = (y[part] - law.mean[:, 0]).abs() / law.variance[:, 0].sqrt()
+            for count, surprise in enumerate(surprises.tolist(), 1):
+                if not math.isnan(surprise):
+                    self.surprises = (self.surprises + 1) * (surprise > DOUBTFUL)
+                if surprise > DOUBTFUL and self.surprises < WITNESSES:
+                    doubted[done + count - 1], y[done + count - 1] = True, law.mean[count - 1, 0]
+                    break
+            part, done = slice(done, done + count), done + count
+            laws.append(self._follow(y[part], x[part], places[part]))
+            spans.append(torch.arange(part.start, done))
+        return Placed(laws, spans, len(y)), doubted
+
+    def _copy(self) -> "Track":
+        other = copy.copy(self)
+        other.members = [*map(copy.copy, self.members)]
+        for member in other.members:
+            member.state = replace(state := member._fitted(), stream=copy.copy(state.stream))
+        return other
+
+    def _follow(self, y: Tensor, x: Matrix, places: np.ndarray) -> Law:
         start, laws = len(self.y), []
         more_y, more_x = _on_grid(y, x, places - start)
         y, x = torch.cat([self.y, more_y]), torch.cat([self.x, more_x])
@@ -116,6 +149,12 @@ class Track:
 
     def _mixed(self, laws: list[Law]) -> Law:
         return Mixture(laws, self.shares[:, None].expand(-1, len(laws[0].mean)))
+
+
+def _within(kind: Kind, room: int) -> Kind:
+    """With at most this many weights on the past."""
+    bends = kind.bends and room > kind.lags + BENT_LAGS
+    return kind._replace(lags=min(kind.lags, room), bends=bends)
 
 
 def _terms(kind: Kind, seasons: dict[str, float], y: Tensor, x: Matrix) -> Terms:

@@ -34,12 +34,10 @@ class Calibration(NamedTuple):
             return Tempered(law, self.temperature, exclusive)
         if self.scale is None:
             return law
-        variance = law.variance * self.scale
-        return (
-            Student(law.mean, variance, self.degrees)
-            if self.degrees
-            else Normal(law.mean, variance)
-        )
+        return self.law(law.mean, law.variance * self.scale)
+
+    def law(self, mean: Tensor, variance: Tensor) -> Law:
+        return Student(mean, variance, self.degrees) if self.degrees else Normal(mean, variance)
 
 
 class Scored(NamedTuple):

@@ -137,7 +137,7 @@ class WeightModel(EMModel):
     def drift_report(
         self, x: Any, y: Any = None, times: Any = None, sample_weight: Any = None
     ) -> DriftReport:
-        """Whether these rows drift, when, and in which layer. The model does not change."""
+        """Whether these rows drift, when, and in what. The model does not change."""
         return self._drift_report(self._alone(x, y, times, sample_weight)[0])
 
     def score_batch(self, batch: Any) -> Record:

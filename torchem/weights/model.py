@@ -33,7 +33,7 @@ from torchem.weights.settings import LIKELIHOODS, Settings
 from torchem.weights.setup import Setup
 from torchem.weights.smooth import smoothed_fit
 from torchem.weights.state import State, from_version_1
-from torchem.weights.streaming import OnlineLearner, cold_state
+from torchem.weights.streaming import cold_state, predict, update
 from torchem.weights.training import BatchTrainer
 from torchem.weights.units import Units
 
@@ -178,15 +178,7 @@ class StateSpaceModel(WeightModel):
             self.schema = replace(self.schema, classes=labels)
 
     def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
-        setup, posterior, units = self._setup, self._posterior, self._units
-        x, ahead = units.x(x), torch.ones(len(x), dtype=torch.float64, device=units.device)
-        if times is not None:
-            ahead = ((times.to(ahead) - posterior.last_time) / units.time_step).clamp(min=0)
-        network = setup.function(self._fitted(), x)
-        (R, *_, shape), x = posterior.parameters, network.encode(x)
-        f, V = posterior.output_moments(network, x, ahead)
-        R = per_row(R, None if shape is None else shape.factors(f, network.plain(x)))
-        return Prediction(setup.law(self._fitted(), f, V, R), units.layout)
+        return predict(self._setup, self._fitted(), x, times)
 
     def _left_out_law(self, rows: slice | Tensor) -> Law:
         state = self._fitted()
@@ -200,7 +192,7 @@ class StateSpaceModel(WeightModel):
     def _update(self, rows: Rows) -> OnlineFit:
         if self._trainer is not None:
             raise TorchemError("update() cannot run in the middle of a fit.")
-        return OnlineLearner(self._setup, self._fitted()).update(rows)
+        return update(self._setup, self._fitted(), rows)
 
     def _smooth(self, rows: Rows) -> SmoothedFit:
         rows, restore = rows.in_time_order()
@@ -208,8 +200,17 @@ class StateSpaceModel(WeightModel):
         return smoothed_fit(self._setup, self._fitted(), method.problem, found, restore)
 
     def _drift_report(self, rows: Rows) -> DriftReport:
-        method, found, times = self._path_through(rows.in_time_order()[0])
-        return drift_report(method, found, times, list(trainable(self.network)))
+        rows, inputs = rows.in_time_order()[0], {}
+        if (
+            rows.x.ndim <= 2
+            and len(columns := rows.x.reshape(len(rows.x), -1).T) <= len(rows.x) / 4
+        ):
+            names = self.schema.features if self.schema else []
+            if len(names) != len(columns):
+                names = [f"input {place}" for place in range(len(columns))]
+            inputs = dict(zip(names, columns.double(), strict=True))
+        found = drift_report(*self._path_through(rows), list(trainable(self.network)), inputs)
+        return replace(found, dates=self._fitted().clock == "dates")
 
     def _path_through(self, rows: Rows) -> tuple[Method, Expectations, Tensor]:
         """The method, its result, and the times of these sorted rows."""

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from torchem.errors import warn
+from torchem.numerics.compiling import Array, array
 from torchem.numerics.jacobians.flat import FlatNetwork
 from torchem.numerics.scaling import Scaling
 
@@ -57,27 +59,38 @@ def _reach(network: FlatNetwork, x: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def bounds_of(x: Tensor, earlier: Bounds | None = None) -> Bounds | None:
+def bounds_of(x: Tensor) -> Bounds | None:
     """Of plain columns of numbers."""
     if x.ndim > 2:
         return None
     x = x.reshape(len(x), -1).double()
-    x = x if earlier is None else torch.cat([x, earlier.to(x)])
     return torch.stack([x.nan_to_num(math.inf).amin(0), x.nan_to_num(-math.inf).amax(0)])
+
+
+def widened(bounds: Bounds, x: Tensor, rows: Array) -> Bounds:
+    """To take in the marked rows."""
+    values, (low, high) = array(x).reshape(len(rows), -1)[rows], array(bounds)
+    if not ((values < low) | (values > high)).any():
+        return bounds
+    low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
+    return torch.from_numpy(np.stack([low, high]))
 
 
 def warn_if_far(x: Tensor, bounds: Bounds | None, names: Sequence[str]) -> None:
     """Of inputs that lie further outside the range seen so far than that range is wide."""
-    if bounds is None or x[0].numel() != bounds.shape[1]:
+    if bounds is None or x.numel() != x.shape[0] * bounds.shape[1]:
         return
-    x, (low, high) = x.reshape(len(x), -1), bounds.to(x.device)
+    values, (low, high) = array(x).reshape(x.shape[0], -1), array(bounds)
+    if not ((values < low) | (values > high)).any():
+        return
     # A constant input has no range to go by.
-    far = ((x - (low + high) / 2).abs() > 1.5 * (high - low)) & (high > low)
+    with np.errstate(invalid="ignore"):
+        far = (abs(values - (low + high) / 2) > 1.5 * (high - low)) & (high > low)
     if far.any():
-        row, column = far.nonzero()[0].tolist()
+        row, column = np.argwhere(far)[0].tolist()
         name = repr(names[column]) if len(names) == len(low) else column
         warn(
-            f"The input {name} is {x[row, column]:.6g}, far outside its range in training, "
+            f"The input {name} is {values[row, column]:.6g}, far outside its range in training, "
             f"{low[column]:.6g} to {high[column]:.6g}. The predictions and intervals of such rows "
             f"({int(far.any(1).sum()):,}) are guesses. Check the units."
         )

@@ -42,6 +42,13 @@ class Setup(NamedTuple):
     log: bool = False
     own_method: Callable[[Problem, dict[str, str]], Method] | None = None
 
+    @property
+    def doubts(self) -> bool:
+        """A fixed R, another likelihood and the papers' rules each say what an outlier is worth."""
+        settings = self.settings
+        is_usual = settings.adapt == "em" and settings.likelihood == "gaussian"
+        return is_usual and settings.structure["R"] != "fixed"
+
     def first_rows(
         self, x: Any, y: Any, times: Any = None, weights: Any = None
     ) -> tuple[Rows, Labels | None]:

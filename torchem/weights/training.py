@@ -12,6 +12,7 @@ from torchem.core.contract import Record
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows
 from torchem.errors import TorchemError
+from torchem.numerics.compiling import array
 from torchem.numerics.gaussian import dense, diagonal
 from torchem.numerics.scaling import Scaling
 from torchem.weights import checks
@@ -23,6 +24,7 @@ from torchem.weights.e_step.static import StaticPass
 from torchem.weights.left_out import LeftOut
 from torchem.weights.m_step.calibrated import Calibrated
 from torchem.weights.m_step.method import Method
+from torchem.weights.newcomer import newcomer_for
 from torchem.weights.posterior import Posterior, noise_of
 from torchem.weights.setup import Setup
 from torchem.weights.state import Run, State
@@ -71,9 +73,10 @@ class BatchTrainer:
         state.units = state.units._replace(
             time_step=typical_step(given.clock()), weight=self.distinct.unit
         )
-        state.stream.remember(given, given.clock())
+        state.stream.remember(given, array(given.has_target), array(given.clock()))
         self.method = self._method(form)
         weights, values = setup.starting_values(state.units)
+        state.newcomer = newcomer_for(setup, state, weights, given)
         first = self.method.start(weights, values, setup.first_shape(self.method.problem))
         if settings.structure["Q"] == "full":
             first = first._replace(Q=dense(first.Q))

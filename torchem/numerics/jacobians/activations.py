@@ -49,6 +49,13 @@ class Activation(NamedTuple):
             return cls(function, call.args[1:], kwargs)
         return None
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether every option has its default."""
+        usual = _RULES[self.function].__defaults__ or ()
+        options = *self.args, *self.kwargs.values()
+        return options == usual[: len(options)]
+
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x, *self.args, **self.kwargs)
 

@@ -5,14 +5,18 @@ one, applied to the result of the call before.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchem.numerics.jacobians.activations import Activation
+from torchem.numerics.jacobians.one_row import KINDS, LINEAR
 from torchem.numerics.jacobians.tracing import Call
 
 # Numbers in the widest intermediate result of one run of rows, so that it stays cached.
@@ -57,6 +61,23 @@ class Chain:
         self._identity = torch.eye(outputs, dtype=like.dtype, device=like.device)[:, None]
         widest = max(layer.shape[0] for layer in linear.values())
         self.chunk_rows = max(1, _WORKING_NUMBERS // (widest * outputs))
+
+    @cached_property
+    def table(self) -> np.ndarray | None:
+        """As `one_row` takes it. None with a frozen tensor or an activation that it lacks."""
+        starts, rows = [0, *accumulate(self._sizes)], []
+        width = next(layer for layer in self._layers if isinstance(layer, Linear)).shape[1]
+        for layer in self._layers:
+            if isinstance(layer, Activation):
+                if layer.function not in KINDS or not layer.is_usual:
+                    return None
+                rows.append((KINDS[layer.function], width, width, -1, -1))
+            elif isinstance(layer.weight, Tensor) or isinstance(layer.bias, Tensor):
+                return None
+            else:
+                bias, width = -1 if layer.bias is None else starts[layer.bias], layer.shape[0]
+                rows.append((LINEAR, layer.shape[1], width, starts[layer.weight], bias))
+        return np.array(rows, dtype=np.int64)
 
     def outputs(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs"]:
         return self._values(weights.split_with_sizes(self._sizes, -1), x)[-1]

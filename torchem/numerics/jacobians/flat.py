@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -119,6 +120,11 @@ class FlatNetwork:
             options: Any = {"retain_graph": True, "materialize_grads": True}
             rows = [torch.autograd.grad(entry, leaf, **options)[0] for entry in output]
         return output.detach(), torch.stack(rows)
+
+    @property
+    def table(self) -> np.ndarray | None:
+        """The layers, if the compiled Jacobian knows them all."""
+        return None if self._chain is None else self._chain.table
 
     def input_columns(self, x: Tensor) -> Tensor | None:
         """For each weight, the input column it multiplies, or −1. None if no layer shows that."""

@@ -66,7 +66,7 @@ class TableNetwork(nn.Module):
 class TableFunction(FlatNetwork):
     """In closed form. An encoded row holds the features, and then the evened inputs."""
 
-    is_split = False
+    is_split, _chain = False, None
 
     def __init__(self, design: Design, shapes: dict[str, torch.Size]) -> None:
         self.design, self._shapes, self._features = design, shapes, len(design.columns)

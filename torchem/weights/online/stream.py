@@ -4,10 +4,11 @@ import hashlib
 import math
 from dataclasses import dataclass, field
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torchem.core.rows import Rows
+from torchem.numerics.compiling import Array, array
 from torchem.weights.online.gate import Gate
 from torchem.weights.online.rule import Rule
 
@@ -27,27 +28,28 @@ class Stream:
     first_weights: Tensor | None = None
     early: Rows | None = None
 
-    def remember(self, rows: Rows, times: Tensor) -> None:
-        """Of learned rows, which are in time order."""
-        if not (learned := rows.has_target).any():
+    def remember(self, rows: Rows, learned: Array, clock: Array) -> None:
+        """Of rows in time order. The mask may end early, and the clock serves untimed rows."""
+        if not len(places := learned.nonzero()[0]):
             return
-        until = float(times[learned][-1])
+        times = clock if rows.times is None else array(rows.times)
+        until = float(times[places[-1]])
         before = self.last_rows if until == self.learned_until else []
-        last = [] if rows.times is None else _digests(rows.take(learned & (times == until)))
+        last = [] if rows.times is None else _digests(rows, places[times[places] == until])
         self.learned_until, self.last_rows = until, before + last
 
-    def are_old(self, rows: Rows) -> Tensor:
+    def are_old(self, rows: Rows) -> Array:
         """A mask of the timed rows that precede the last one learned, or were learned with it."""
-        if rows.times is None:
-            return torch.zeros(len(rows.y), dtype=torch.bool, device=rows.y.device)
-        old, level = rows.times < self.learned_until, rows.times == self.learned_until
-        if level.any():
+        times = array(rows.clock())
+        old, level = times < self.learned_until, (times == self.learned_until).nonzero()[0]
+        if len(level):
             known = set(self.last_rows)
-            old[level] = old.new_tensor([digest in known for digest in _digests(rows.take(level))])
+            old[level] = [digest in known for digest in _digests(rows, level)]
         return old
 
 
-def _digests(rows: Rows) -> list[str]:
-    values = torch.cat([part.reshape(len(part), -1).double() for part in (rows.x, rows.y)], 1)
-    array = values.nan_to_num(math.inf).add(0.0).cpu().numpy()  # One NaN, and one zero.
-    return [hashlib.blake2b(row.tobytes(), digest_size=8).hexdigest() for row in array]
+def _digests(rows: Rows, places: Array) -> list[str]:
+    parts = [array(part)[places].reshape(len(places), -1) for part in (rows.x, rows.y)]
+    values = np.hstack(parts, dtype=float) + 0.0  # One zero, and below one NaN.
+    values[np.isnan(values)] = math.inf
+    return [hashlib.blake2b(row.tobytes(), digest_size=8).hexdigest() for row in values]

@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from torchem.report.axes import label, mark_time_axis, row_times
-from torchem.report.canvas import BLUE, GREEN, GREY, ORANGE, PINK, Canvas, Picture
+from torchem.report.axes import mark_time_axis, row_times
+from torchem.report.canvas import BLUE, GREY, ORANGE, Canvas, Picture
 from torchem.report.sampling import MAX_POINTS, array, spread_rows
 from torchem.tables.dataset import Dataset
 from torchem.weights.drift_report import DriftReport
@@ -13,18 +13,14 @@ _LARGEST_ALWAYS_DRAWN = 100
 
 
 def draw_drift(dataset: Dataset, report: DriftReport | None) -> Picture | None:
-    """The change of the output in each period, in all and by layer."""
+    """The change of the output in each period."""
     if report is None or not report.drifts:
         return None
-    canvas, times, shares = Canvas(1, 1, panel_height=2.9), array(report.times), report.layer_shares
+    canvas, times = Canvas(1, 1, panel_height=2.9), array(report.times)
     axes = canvas.panel(
         0, 0, "Change of the network per period", ylabel="noise standard deviations"
     )
-    axes.plot(times, array(report.change), color="0.75", lw=4, label="whole network")
-    layers = sorted(shares, key=lambda name: -shares[name]) if len(shares) > 1 else []
-    for name, colour in zip(layers, (BLUE, ORANGE, GREEN, PINK)):
-        moves = array(report.layer_change[name])
-        axes.plot(times, moves, color=colour, lw=1, label=f"layer {label(name)}")
+    axes.plot(times, array(report.change), color=BLUE, label="change")
     if report.peak_time is not None:
         axes.axvline(report.peak_time, color=GREY, linestyle=":", label="fastest")
     axes.set_ylim(0, None)
@@ -32,7 +28,7 @@ def draw_drift(dataset: Dataset, report: DriftReport | None) -> Picture | None:
     canvas.legend()
     caption = (
         f"How far the output moves on fixed inputs in each of {len(times)} periods of equally "
-        "many rows, and how far if only one layer moves. At most four layers are drawn."
+        "many rows."
     )
     return canvas.picture("drift", caption)
 

@@ -70,9 +70,12 @@ def drift(dataset: Dataset, report: DriftReport | None) -> Section:
             "These rows are not a series, and sorted rows look like drift. "
             "Shuffle them, or set model.drift=false."
         )
-    layers = sorted(report.layer_shares.items(), key=lambda item: -item[1])[:_LISTED]
-    answer = f"Yes, fastest near {moment(dataset, report.peak_time)}, most in layer {layers[0][0]}."
-    table = [["Layer", "Share of the change"], *([name, f"{part:.0%}"] for name, part in layers)]
+    parts = sorted(report.shares.items(), key=lambda item: -item[1])[:_LISTED]
+    answer = f"Yes, fastest near {moment(dataset, report.peak_time)}, most in {parts[0][0]}."
+    table = [
+        ["What moves", "Share of the change"],
+        *([name, f"{part:.0%}"] for name, part in parts),
+    ]
     return Section(question, answer, [evidence, advice], table, needs_attention=True)
 
 

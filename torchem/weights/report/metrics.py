@@ -41,7 +41,7 @@ def evaluate(
     if not model.history:
         model = latest  # A cold model's training rows are only its start.
     drift = _drift(model, dataset)
-    shares = drift.layer_shares if drift and drift.drifts else {}
+    shares, parts = (drift.layer_shares, drift.shares) if drift and drift.drifts else ({}, {})
     own = {
         "R": model.R.diagonal().tolist(),
         "trace_Q": model.trace_Q,
@@ -49,6 +49,7 @@ def evaluate(
         "drift_evidence": drift and drift.evidence,
         "drift_peak_time": drift and drift.peak_time,
         "drift_layer": max(shares, key=lambda layer: shares[layer], default=None),
+        "drift_in": max(parts, key=lambda part: parts[part], default=None),
         "covariance": model.chosen_covariance,
     }
     found = Evaluation.of(model, dataset, train, test, rivals, **own)

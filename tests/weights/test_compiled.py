@@ -1,0 +1,77 @@
+"""The compiled loop of the online filter against the plain one in torch."""
+
+import copy
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from torchem import StateSpaceModel
+from torchem.networks import MLP
+from torchem.networks.mlp import ACTIVATIONS
+from torchem.numerics.jacobians import one_row
+from torchem.numerics.jacobians.flat import FlatNetwork, read_weights
+
+
+class Skipping(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.inner = MLP(2, 2, 3)
+
+    def forward(self, x):
+        return self.inner(x) + x
+
+
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+def test_the_compiled_jacobian_equals_autograds(activation):
+    torch.manual_seed(0)
+    network, x = MLP(3, 2, [5, 4], activation).double(), 3 * torch.randn(1, 3).double()
+    table, weights = FlatNetwork(network, x).table, read_weights(network).numpy()
+    f, G = np.empty(2), np.empty((2, len(weights)))
+    one_row.linearise(table, weights, x[0].numpy(), f, G, one_row.workspace(table))
+    for output, value, slopes in zip(network(x)[0], f, G, strict=True):
+        parts = torch.autograd.grad(output, [*network.parameters()], retain_graph=True)
+        assert value == pytest.approx(output.item())
+        assert slopes == pytest.approx(torch.cat([part.flatten() for part in parts]).numpy())
+
+
+def test_an_activation_with_other_options_is_left_to_torch():
+    network = nn.Sequential(nn.Linear(1, 2), nn.ELU(alpha=2), nn.Linear(2, 1))
+    assert FlatNetwork(network, torch.ones(3, 1).double()).table is None
+
+
+@pytest.mark.parametrize("adapt", ["em", "fixed"])
+@pytest.mark.parametrize("network", [lambda: MLP(2, 2, 3), Skipping])
+def test_the_compiled_loop_equals_the_plain_one(network, adapt, monkeypatch):
+    torch.manual_seed(0)
+    x, times = torch.randn(160, 2).double(), torch.rand(160).mul(3).floor().cumsum(0)
+    y = x.tanh().flip(1) + x + 0.1 * torch.randn(160, 2)
+    y[120:] += 3
+    y[70, 0], y[75, 1], y[80], y[95, 1] = 30, torch.nan, torch.nan, -9
+    weights = torch.rand(160).mul(4).floor().clamp(max=2)
+    weights[[70, 95]] = 1
+    model = StateSpaceModel(network().double(), adapt=adapt)
+    model.fit(x[:60], y[:60], times[:60], max_iter=20, progress=False)
+    rest = x[60:], y[60:], times[60:] + 1, weights[60:]
+    quick = copy.deepcopy(model).update(*rest)
+    monkeypatch.setattr("torchem.weights.following.Follower._compiles", False)
+    plain = model.update(*rest)
+    assert quick.doubted.equal(plain.doubted) and quick.doubted[10] == (adapt == "em")
+    torch.testing.assert_close(
+        (quick.mean, quick.std), (plain.mean, plain.std), rtol=1e-5, atol=1e-5
+    )
+
+
+def test_numba_waits_for_the_first_call_and_needs_no_folder_to_write_in():
+    # numba finds no place for the cache of a function without a file, as in a read-only install.
+    program = """
+import sys, torchem
+from torchem.numerics.compiling import compiled
+double = compiled(lambda x: 2 * x)
+torchem.StateSpaceModel, torchem.LatentDynamics, torchem.SwitchingAR
+assert "numba" not in sys.modules and double(2) == 4 and "numba" in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,0 +1,139 @@
+"""The filter's loop over rows, compiled, for Gaussian noise and a full covariance.
+
+It runs until something rarer needs doing: a row is doubted, or a window or a doubt is complete.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchem.numerics.compiling import Array, compiled
+from torchem.numerics.jacobians.one_row import linearise, workspace
+from torchem.weights.online.gate import judge
+
+#: Why it stopped. After the last two, the row it names is predicted but not learned.
+PAUSED, DOUBTED, NOT_FINITE = range(3)
+
+
+class Kept(NamedTuple):
+    """The arrays of a `Recent`. One without room keeps nothing."""
+
+    mean: Array
+    G: Array
+    z: Array
+    seen: Array
+    steps: Array
+
+
+class Course(NamedTuple):
+    """The rows to follow, and the results. A row of weight zero is only predicted."""
+
+    x: Array
+    y: Array
+    steps: Array
+    weights: Array
+    f: Array
+    V: Array
+    R: Array
+    #: Of the last row predicted, whitened.
+    G: Array
+    e: Array
+
+
+#: The row, the time since the last one learned, the gate's level and cost, and the rows kept in
+#: the window and in the doubt.
+Tally = tuple[int, float, float, float, int, int]
+
+
+@compiled
+def advance(
+    layers: Array,
+    mean: Array,
+    P: Array,
+    Q: Array,
+    R: Array,
+    course: Course,
+    window: Kept,
+    doubt: Kept,
+    doubtful: float,
+    tally: Tally,
+) -> tuple[int, Tally]:
+    """Changes the mean and P in place. Without layers it takes one row, whose f and G are given."""
+    x, y, steps, weights, f, V, noise, G, e = course
+    row, waited, level, cost, in_window, in_doubt = tally
+    work, GP, S, reason = workspace(layers), np.empty_like(G), np.empty_like(e), PAUSED
+    while row < len(y):
+        waited += steps[row]
+        for i in range(len(mean)):
+            P[i, i] += steps[row] * Q[i]
+        if len(layers):
+            linearise(layers, mean, x[row], f[row], G, work)
+        for j in range(len(e)):
+            for i in range(len(mean)):
+                GP[j, i] = _dot(P[i], G[j])
+            V[row, j, j], noise[row, j, j] = max(_dot(GP[j], G[j]), 0.0), R[j, j]
+            root = 0.0 if np.isnan(y[row, j]) else np.sqrt(weights[row] / R[j, j])
+            e[j] = root * (y[row, j] - f[row, j]) if root else 0.0
+            S[j] = 1 + root**2 * V[row, j, j]
+            for i in range(len(mean)):
+                G[j, i] *= root
+                GP[j, i] *= root
+            if weights[row] and not np.isfinite(e[j] ** 2 * V[row, j, j] + f[row, j]):
+                reason = NOT_FINITE
+        if weights[row] and reason == PAUSED:
+            doubted, next_level, own_cost = judge(S, e, level, doubtful)
+            if doubted:
+                reason = DOUBTED
+            else:
+                level, cost = next_level, cost + own_cost
+                in_window += _keep(window, in_window, mean, G, e, y[row], waited)
+                in_doubt += _keep(doubt, in_doubt, mean, G, e, y[row], waited)
+                _absorb(mean, P, G, GP, e)
+                waited = 0.0
+        if reason != PAUSED:
+            break
+        row += 1
+        if not len(layers) or 0 < in_window == len(window.z) or 0 < in_doubt == len(doubt.z):
+            break
+    return reason, (row, waited, level, cost, in_window, in_doubt)
+
+
+@compiled
+def _dot(one: Array, other: Array) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total
+
+
+@compiled
+def _keep(kept: Kept, at: int, mean: Array, G: Array, e: Array, y: Array, step: float) -> int:
+    if not len(kept.z):
+        return 0
+    kept.steps[at] = step
+    for j in range(len(e)):
+        z = e[j]
+        for i in range(len(mean)):
+            kept.G[at, j, i] = G[j, i]
+            z += G[j, i] * (mean[i] - kept.mean[i])
+        kept.z[at, j], kept.seen[at, j] = z, not np.isnan(y[j])
+    return 1
+
+
+@compiled
+def _absorb(mean: Array, P: Array, G: Array, GP: Array, e: Array) -> None:
+    """One output after another, which is exact for independent noise."""
+    for j in range(len(e)):
+        W, root = GP[j], 1 / np.sqrt(1 + _dot(GP[j], G[j]))
+        for i in range(len(W)):
+            W[i] *= root
+            mean[i] += W[i] * root * e[j]
+        for i in range(len(W)):
+            own, row = W[i], P[i]
+            for k in range(len(W)):
+                row[k] -= own * W[k]
+        for later in range(j + 1, len(e)):
+            overlap = _dot(W, G[later])
+            e[later] -= overlap * root * e[j]
+            for i in range(len(W)):
+                GP[later, i] -= overlap * W[i]
