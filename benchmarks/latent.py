@@ -10,17 +10,29 @@ from timing import Row, Stopwatch, timed
 from torchem import LatentDynamics
 
 
-def free_run(name, y, u, y_test, u_test, states):
-    errors = {}
-    for kind in ("linear", "rbf"):
-        watch = Stopwatch()
-        model = LatentDynamics(states, kind).fit(y, u, progress=False)
-        seconds, run = watch.seconds, model.simulate(u_test, warmup=y_test[:5])
-        errors[kind] = float((run.mean - y_test).square().mean().sqrt())
-    lower, upper = run.interval(0.95)
-    covered = float(((lower < y_test) & (y_test < upper)).double().mean())
-    case = f"{name}, {states} states: {model.chosen_stage}, {seconds:.0f} s, covers {covered:.0%}"
-    return Row(case, errors["rbf"], "linear", errors["linear"], unit="")
+def free_runs(name, y, u, tests, warmup, seconds, scale=1):
+    """`tests` maps a name to its outputs, its inputs and the aim for its error."""
+    LatentDynamics("auto").fit(*plants.tanh(80), progress=False)  # Compiles, once for each install.
+    watch = Stopwatch()
+    model = LatentDynamics("auto").fit(y, u, progress=False)
+    taken, (states, maps) = watch.seconds, model.comparison.query("chosen").values[0, :2]
+    yield Row(f"{name}: {states} states, {maps}", taken, "limit", seconds, at_most=1)
+    linear = LatentDynamics("auto", "linear").fit(y, u, progress=False)
+    for test, (y_test, u_test, aim) in tests.items():
+        run = model.simulate(u_test, warmup=y_test[:warmup])
+        lower, upper = run.interval(0.95)
+        covered = float(((lower < y_test) & (y_test < upper))[warmup:].double().mean())
+        error = scale * float((run.mean - y_test)[warmup:].square().mean().sqrt())
+        yield Row(f"{test}: covers {covered:.0%}", error, "aim", aim, at_most=1, unit="")
+        other = (linear.simulate(u_test, warmup=y_test[:warmup]).mean - y_test)[warmup:]
+        yield Row(test, error, "linear", scale * float(other.square().mean().sqrt()), unit="")
+
+
+def records(file):
+    parts = pd.read_csv(public_data.path(file)).groupby("part")
+    return {
+        name: [torch.tensor(part[column].to_numpy()) for column in "yu"] for name, part in parts
+    }
 
 
 def columns(name, *names):
@@ -30,14 +42,27 @@ def columns(name, *names):
 
 def tanks(smoke):
     """Free-run RMSE in volts"""
-    yield free_run("tanks", *columns("cascaded_tanks.csv", "yEst", "uEst", "yVal", "uVal"), 2)
+    y, u, *test = columns("cascaded_tanks.csv", "yEst", "uEst", "yVal", "uVal")
+    yield from free_runs("tanks", y, u, {"test": (*test, 0.35)}, 50, 30)
 
 
 def actuator(smoke):
     """Free-run RMSE on the second half"""
     y, u = columns("actuator.csv", "p", "u")
-    for states in (2, 3, 4, 6):
-        yield free_run("actuator", y[:512], u[:512], y[512:], u[512:], states)
+    yield from free_runs("actuator", y[:512], u[:512], {"test": (y[512:], u[512:], 0.55)}, 5, 15)
+
+
+def silverbox(smoke):
+    """Free-run RMSE in millivolts"""
+    parts = records("silverbox.csv.gz")
+    tests = {"multisine": (*parts["multisine"], 0.3), "arrow": (*parts["arrow"], 0.7)}
+    yield from free_runs("Silverbox", *parts["train"], tests, 50, 180, 1000)
+
+
+def emps(smoke):
+    """Free-run RMSE in millimetres"""
+    parts = records("emps.csv.gz")
+    yield from free_runs("EMPS", *parts["train"], {"test": (*parts["test"], 5.5)}, 20, 745, 1000)
 
 
 def melbourne(smoke):
@@ -57,14 +82,15 @@ def melbourne(smoke):
 
 def simulated(smoke):
     """Free-run RMSE on the plants that the defaults were chosen on"""
-    for plant, states in (
-        (plants.tanks, 2),
-        (plants.spring, 2),
-        (plants.valve, 3),
-        (plants.tanh, 1),
-    ):
-        torch.manual_seed(0)
-        yield free_run(plant.__name__, *plant(768), *plant(768), states)
+    for plant in plants.ALL:
+        y, u, y_test, u_test = plants.records(plant, 768, seed=10)
+        models = (
+            LatentDynamics("auto", kind).fit(y, u, progress=False) for kind in ("auto", "linear")
+        )
+        runs = [model.simulate(u_test, warmup=y_test[:20]) for model in models]
+        ours, linear = (float((run.mean - y_test)[20:].square().mean().sqrt()) for run in runs)
+        covered = float(((runs[0].mean - y_test).abs() < 1.96 * runs[0].std)[20:].double().mean())
+        yield Row(f"{plant.__name__}: covers {covered:.0%}", ours, "linear", linear, unit="")
 
 
 def speed(smoke):
@@ -97,5 +123,5 @@ def speed(smoke):
 
 
 if __name__ == "__main__":
-    sections = (tanks, actuator, melbourne, simulated, speed)
+    sections = (tanks, actuator, silverbox, emps, melbourne, simulated, speed)
     timing.main(__doc__, {section.__name__: section for section in sections})

@@ -1,5 +1,7 @@
 """`SwitchingAR` on public data and beside its peers: `python benchmarks/switching.py [SECTION]`."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import public_data
@@ -7,6 +9,7 @@ import timing
 import torch
 from scipy.optimize import linear_sum_assignment
 from timing import Row, Stopwatch, timed
+from tracks import SORTS, agreement, track
 
 from torchem import SwitchingAR
 from torchem.switching.e_step import noisy
@@ -14,12 +17,6 @@ from torchem.switching.particles import Random
 from torchem.tables.builtin import juggling as simulator
 
 ACCELERATION = {"order": 2, "A": [2, -1], "structure": {"A": "fixed"}}
-
-
-def agreement(found, wanted):
-    """The share of equal rows, under the best matching of the classes."""
-    table = pd.crosstab(np.asarray(found), np.asarray(wanted)).to_numpy()
-    return table[linear_sum_assignment(table, maximize=True)].sum() / len(found)
 
 
 def bees(smoke):
@@ -32,6 +29,64 @@ def bees(smoke):
     yield Row("mean", np.mean(shares), "the aim", 0.88, unit="")
 
 
+def peers(smoke):
+    """Agreement with the true classes. Each peer is at the best agreement of five starts"""
+    import jax
+    from dynamax.hidden_markov_model import LinearAutoregressiveHMM
+    from hmmlearn.hmm import GaussianHMM
+
+    jax.config.update("jax_enable_x64", True)
+
+    def of_hmmlearn(z, classes, seed):
+        return GaussianHMM(classes, "full", n_iter=100, random_state=seed).fit(z).predict(z)
+
+    def of_dynamax(z, classes):
+        peer, y = LinearAutoregressiveHMM(classes, z.shape[1], num_lags=1), jax.numpy.asarray(z)
+        lags = peer.compute_inputs(y)
+
+        @jax.jit
+        def segmented(parameters):
+            def iterate(parameters, _):
+                found = jax.vmap(lambda *row: peer.e_step(parameters, *row))(y[None], lags[None])
+                return peer.m_step(parameters, properties, found[0], None)[0], None
+
+            fitted = jax.lax.scan(iterate, parameters, length=100)[0]
+            return peer.smoother(fitted, y, lags).smoothed_probs.argmax(1)
+
+        for seed in range(5):
+            key = jax.random.PRNGKey(seed)
+            parameters, properties = peer.initialize(
+                key, "kmeans" if seed else "prior", emissions=y
+            )
+            yield segmented(parameters)
+
+    shares = []
+    for classes, dim in [(2, 1)] if smoke else [(2, 1), (3, 2), (5, 4), (8, 8), (12, 12)]:
+        for sort in SORTS:
+            z, truth = track(classes, dim, sort, seed=1)
+            model = SwitchingAR(classes, "auto").fit(z, progress=False)
+            found = {"hmmlearn": [], "dynamax": [*of_dynamax(z, classes)]}
+            for seed in range(5):
+                with suppress(ValueError):
+                    found["hmmlearn"].append(of_hmmlearn(z, classes, seed))
+            best = {name: max(agreement(one, truth) for one in found[name]) for name in found}
+            shares.append([agreement(model.segment(z), truth), *best.values()])
+            rival = max(best, key=best.get)
+            yield Row(f"{classes} × {dim}, {sort}", shares[-1][0], rival, best[rival], unit="")
+    ours, *theirs = np.mean(shares, 0)
+    yield from (Row("mean", ours, name, one, unit="") for name, one in zip(best, theirs))
+
+
+def counts(smoke):
+    """Tracks with 2 to 5 classes in 2 to 6 dimensions whose number of classes is found"""
+    right, watch = 0, Stopwatch()
+    for index in range(2 if smoke else 20):
+        classes = 2 + index % 4
+        z, _ = track(classes, 2 + index % 5, SORTS[index % 3], seed=1)
+        right += SwitchingAR("auto", "auto").fit(z, progress=False).classes == classes
+    yield Row(f"of 20, {watch.seconds / 20:.0f} s each", right, "the aim", 16, unit="")
+
+
 def simulated(smoke):
     """1,000 frames with 3 mm of noise, 2,048 particles, a neutral start, at most 60 iterations"""
     z, classes = simulator.simulate(100 if smoke else 1000, 0.003, seed=0)
@@ -40,7 +95,7 @@ def simulated(smoke):
         watch = Stopwatch()
         model = SwitchingAR(3, inference=inference, particles=2048, d=0, **ACCELERATION)
         model.fit(z, max_iter=60, progress=False)
-        yield Row(f"{inference}, {len(model.history)} its", watch.seconds, "limit", 120, at_most=1)
+        yield Row(f"{inference}, {len(model.history)} its", watch.seconds, "limit", 20, at_most=1)
         gaps = np.abs(model.d.numpy() * simulator.FRAME_RATE**2 - simulator.ACCELERATIONS[:, None])
         _, order = linear_sum_assignment(gaps.sum(2))
         M, worst = model.M.numpy()[order][:, order], gaps[range(3), order].max()
@@ -95,8 +150,10 @@ def exact_speed(smoke):
     jax.block_until_ready(iterate(parameters))
     compiled, _ = timed(lambda: jax.block_until_ready(iterate(parameters)))
     model = SwitchingAR(3, d=[[0, -1], [0, 3], [1, 0]]).fit(z, max_iter=1, progress=False)
-    ours = timed(lambda: model.fit(z, max_iter=50, tol=0, progress=False))[0] / 50
-    yield Row(f"{len(z)} steps", ours, "dynamax", compiled, at_most=2)
+    within = timed(lambda: model.fit(z, max_iter=200, tol=0, progress=False))[0] / 200
+    model.begin([(z,)])
+    yield Row(f"{len(z)} steps", timed(model.iterate)[0], "dynamax", compiled, at_most=1)
+    yield Row("the same within fit, under Lightning", within, "dynamax", compiled)
 
 
 def particle_speed(smoke):
@@ -125,13 +182,13 @@ def particle_speed(smoke):
     values = {"A": [2, -1], "d": d, "Q": sd**2, "M": simulator.TRANSITIONS, "R": 1e-4}
     fixed = {"structure": dict.fromkeys(values, "fixed"), **values}
     model = SwitchingAR(3, 2, inference="ancestry", particles=count, **fixed)
-    track = model.fit(z, max_iter=1, progress=False)._new_track(z)
+    rows = model.fit(z, max_iter=1, progress=False)._new_track(z)
 
     def ours():
         running = noisy.particle_filter(
-            model._plan, model.state.parameters, track, Random(0, track.x.device)
+            model._plan, model.state.parameters, rows, Random(0, rows.x.device)
         )
-        for row in noisy.observed(model._plan, track)[2:]:
+        for row in noisy.observed(model._plan, rows)[2:]:
             running.step(row)
 
     peer()
@@ -141,5 +198,5 @@ def particle_speed(smoke):
 
 
 if __name__ == "__main__":
-    sections = (bees, simulated, juggling, exact_speed, particle_speed)
+    sections = (bees, peers, counts, simulated, juggling, exact_speed, particle_speed)
     timing.main(__doc__, {section.__name__: section for section in sections})

@@ -1,9 +1,9 @@
 # The arguments of LatentDynamics.
 family: latent
-state_dim: 2
-# linear, rbf or fixed. For your own module: model.dynamics._target_=MODULE.CLASS
-dynamics: rbf
-observation: linear
+state_dim: 2 # or auto
+# auto, linear, mlp, rbf or fixed. For your own module: model.dynamics._target_=MODULE.CLASS
+dynamics: auto
+observation: auto
 kernels: null # of each rbf map; null chooses by the size of the state
 refine: true
 

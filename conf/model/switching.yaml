@@ -1,7 +1,8 @@
 # The arguments of SwitchingAR.
 family: switching
-classes: 2
-order: 1 # or one for each class
+classes: 2 # or auto
+order: 1 # or auto, or one for each class
+labels: null # a column with the classes of some or all rows, which then sets their number
 noise: null # gaussian, if the track is not seen exactly
 inference: auto # exact, backward or ancestry
 particles: 512

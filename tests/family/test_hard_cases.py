@@ -19,7 +19,7 @@ from torchem import (
     TorchemError,
     TorchemWarning,
 )
-from torchem.latent import m_step, stages
+from torchem.latent import m_step
 from torchem.networks import MLP
 from torchem.switching import model as switching_model
 from torchem.training.batches import Whole
@@ -45,8 +45,7 @@ def built(name):
 
 
 @pytest.fixture(autouse=True)
-def short_stages(monkeypatch):
-    monkeypatch.setattr(stages, "LENGTHS", {"linear": 1, "nonlinear": 1, "refined": 3})
+def short_start(monkeypatch):
     monkeypatch.setattr("torchem.switching.start.DENOISING_STEPS", 2)
 
 
@@ -93,7 +92,7 @@ def test_infinity_is_refused_by_row_and_column(name):
 )
 def test_a_diverging_iteration_is_rolled_back(name, module, monkeypatch):
     model, batch = built(name)
-    monkeypatch.setattr(stages, "LENGTHS", {"linear": 5, "nonlinear": 1, "refined": 1})
+    model = LatentDynamics(1, "rbf") if name == "latent" else model
     sound = module.updated
 
     def unlucky(*arguments, **options):
@@ -104,7 +103,7 @@ def test_a_diverging_iteration_is_rolled_back(name, module, monkeypatch):
     with pytest.warns(TorchemWarning, match="Iteration 3 diverged"):
         model.fit(*batch, max_iter=5, tol=0, progress=False)
     assert model.smooth(*batch).mean.isfinite().all()
-    assert model.history[-1]["log_likelihood"] >= model.history[0]["log_likelihood"]
+    assert model.history[3]["log_likelihood"] == model.history[1]["log_likelihood"]
 
 
 def test_a_long_series_with_almost_no_noise_keeps_its_covariances_positive():
@@ -121,7 +120,7 @@ def test_a_long_series_with_almost_no_noise_keeps_its_covariances_positive():
 def test_a_latent_module_keeps_its_mode_buffers_and_frozen_layer():
     layers = nn.Linear(2, 3).requires_grad_(False), nn.BatchNorm1d(3), nn.Dropout(), nn.Linear(3, 1)
     module, frozen = nn.Sequential(*layers), layers[0].weight.clone()
-    model = LatentDynamics(1, module, refine=False).fit(Y, U, max_iter=3, progress=False)
+    model = LatentDynamics(1, module, refine=False).fit(Y, U, max_iter=18, progress=False)
     assert torch.equal(model.simulate(U).mean, model.simulate(U).mean)
     assert module.training and not layers[1].running_mean.any()
     assert torch.equal(layers[0].weight, frozen)

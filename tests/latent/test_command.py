@@ -53,7 +53,7 @@ def test_a_run_scores_its_free_run_and_predicts(run, frame):
     assert metrics["test_rmse"] == pytest.approx(np.mean((free - y[80:])[5:] ** 2) ** 0.5)
     assert pd.read_csv("a/predictions.csv").y_mean[80:].to_numpy() == pytest.approx(free[:, 0])
     figures = {path.stem for path in Path("a/figures").iterdir()}
-    assert figures == {"convergence", "free_run", "maps", "states"}
+    assert figures == {"convergence", "free_run", "maps", "states", "response"}
 
     assert predicted(run, frame[["u"]]).y_mean.to_numpy() == pytest.approx(
         model.simulate(u).mean[:, 0].numpy()
@@ -61,7 +61,28 @@ def test_a_run_scores_its_free_run_and_predicts(run, frame):
     frame.loc[60:, "y"] = np.nan
     expected = torch.cat([model.smooth(y[:60], u[:60]).std, model.forecast(y[:60], u=u).std])
     assert predicted(run, frame).y_std.to_numpy() == pytest.approx(expected[:, 0].numpy())
-    assert "cannot learn row by row" in run("update", "model=a", "data=log.csv", code=2).err
+
+
+def test_the_order_is_reported_and_a_dated_plant_is_followed_and_forecast(run, frame, monkeypatch):
+    monkeypatch.setattr(stages, "FIRST_SEEDS", 1)
+    monkeypatch.setattr(stages, "MORE_SEEDS", 0)
+    frame = frame.assign(day=pd.date_range("2024-01-01", periods=100))
+    for name, rows in {"log": frame[:80], "new": frame[78:95], "next": frame[95:]}.items():
+        rows.to_csv(f"{name}.csv", index=False)
+    run(*TABLE, "model.state_dim=auto", "dataset.time=day", "output_dir=a")
+    page, model = Path("a/report.html").read_text(), torchem.load("a")
+    assert "Which order?" in page and "Time constant" in page
+    assert json.loads(Path("a/metrics.json").read_text())["state_dim"] == model.state_dim
+    followed = run("update", "model=a", "data=new.csv")
+    assert "2 rows were skipped" in followed.err
+    wanted = model.update(frame.y[80:95].to_numpy(), frame.u[80:95].to_numpy()).mean[:, 0]
+    assert pd.read_csv(io.StringIO(followed.out)).y_mean[2:].values == pytest.approx(wanted.numpy())
+    assert "already followed" in run("update", "model=a", "data=new.csv", code=2).err
+    ahead = pd.read_csv(io.StringIO(run("forecast", "model=a", "steps=5", "data=next.csv").out))
+    assert ahead.day[0] == "2024-04-05"
+    assert ahead.y_mean.values == pytest.approx(
+        model.forecast(u=frame.u[95:].values).mean[:, 0].numpy()
+    )
 
 
 def test_a_resumed_run_with_a_module_equals_an_unbroken_one(run, frame, no_report):
@@ -71,9 +92,9 @@ def test_a_resumed_run_with_a_module_equals_an_unbroken_one(run, frame, no_repor
         "    return nn.Sequential(nn.Linear(inputs, width), nn.Tanh(), nn.Linear(width, outputs))\n"
     )
     own = [*TABLE, "model.dynamics._target_=plant_maps.small", "model.dynamics.width=3"]
-    run(*own, "trainer.max_iter=4", "output_dir=b")
-    run(*own, "trainer.max_iter=3", "output_dir=a")
-    run("train", "resume=a", "trainer.max_iter=4")
+    run(*own, "trainer.max_iter=5", "output_dir=b")
+    run(*own, "trainer.max_iter=4", "output_dir=a")
+    run("train", "resume=a", "trainer.max_iter=5")
     for name in ("metrics.json", "predictions.csv"):
         assert Path("a", name).read_text() == Path("b", name).read_text()
     assert json.loads(Path("a/metrics.json").read_text())["test_rmse_linear"] > 0

@@ -41,7 +41,7 @@ def fitted(y, u=None, max_iter=5, dynamics="linear", states=2, **settings):
 
 @pytest.fixture
 def short_stages(monkeypatch):
-    monkeypatch.setattr(stages, "LENGTHS", {"linear": 3, "nonlinear": 2, "refined": 3})
+    monkeypatch.setattr(stages, "LENGTHS", stages.LENGTHS | {"linear": 3, "nonlinear": 2})
 
 
 def test_kernel_moments_match_monte_carlo():
@@ -72,6 +72,7 @@ def test_linear_results_equal_statsmodels():
     peer["state_intercept"] = (u @ model.B.T + model.b).T.numpy()
     peer["obs_intercept"] = (u @ model.D.T + model.d).T.numpy()
     peer.initialize_known(model.mu.numpy(), model.Pi.numpy())
+    model.state.result = model.state.result._replace(doubt=None)  # The peer takes them as known.
     exact, found, ahead = peer.smooth(), model.smooth(y, u), model.forecast(y[:-6], u=u)
     assert found.log_likelihood == pytest.approx(exact.llf, abs=1e-8)
     assert_close(found.states.numpy(), exact.smoothed_state.T)

@@ -41,7 +41,7 @@ def test_every_smoother_equals_the_joint_gaussian(rows, size, seed, outputs, blo
     slopes, noises = (~first * torch.ones_like(mu)).diag_embed(), steps[:, None] * Q + first * Pi
     into = kalman.Affine(slopes, first * mu, noises.diag_embed())
     states, _ = kalman.smooth_states(
-        into, kalman.filter_states(into, kalman.Affine(G, 0 * R[0], R), y)
+        slopes, kalman.filter_states(into, kalman.Affine(G, 0 * R[0], R), y)
     )
     assert_close(tuple(states), (exact.path[1:], exact.P[1:]))
 
@@ -55,7 +55,7 @@ def test_the_chain_equals_a_plain_forward_backward(rows, size, seed):
     for early, late in zip(densities[1:], densities[1:].flip(0)):
         forward.append(forward[-1] @ M * early)
         backward.append(M @ (late * backward[-1]))
-    found = forward_backward(densities.log(), M, torch.arange(rows) == 0)
+    found = forward_backward(densities.log(), M, stationary(M), torch.arange(rows) == 0)
     assert_close(stationary(M) @ M, stationary(M))
     assert_close(
         found.smoothed, torch.stack(forward) * torch.stack(backward[::-1]) / forward[-1].sum()

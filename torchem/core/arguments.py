@@ -12,12 +12,21 @@ from torchem.errors import TorchemError
 Named = TypeVar("Named", bound=Callable[..., Any])
 
 
-def count(name: str, value: Any, most: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise TorchemError(f"{name} must be a whole number of at least 1, not {value!r}.")
+def count(name: str, value: Any, most: int | None = None, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise TorchemError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if most is not None and int(value) > most:
         raise TorchemError(f"{name} can be at most {most:,}, not {value:,}.")
     return int(value)
+
+
+def count_or_auto(name: str, value: Any, most: int, least: int = 1) -> int | None:
+    """None for "auto"."""
+    if isinstance(value, str):
+        if value.lower() != "auto":
+            raise TorchemError(f"{name} must be a whole number or 'auto', not {value!r}.")
+        return None
+    return count(name, value, most, least)
 
 
 def choice(name: str, value: Any, options: Collection[str], context: str = "") -> str:

@@ -165,9 +165,13 @@ class SmoothedStates(Prediction):
 class RegimePrediction(Prediction):
     """Rows of a model that switches between classes, with the probability of each class."""
 
-    def __init__(self, law: Law, layout: Layout, probs: Tensor) -> None:
+    def __init__(
+        self, law: Law, layout: Layout, probs: Tensor, names: list[Label] | None = None
+    ) -> None:
         super().__init__(law, layout)
         self._probs = probs.to(layout.dtype)
+        #: The labels that the classes stand for, if the fit had any.
+        self.class_names = names
 
     @property
     def probs(self) -> Tensor:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,14 @@ from torchem.tables.frames import as_table, is_frame, is_named, placeholders, wa
 from torchem.tables.schema import Schema
 
 
+class Table(NamedTuple):
+    """A data frame's targets and inputs, and the order of its rows."""
+
+    y: Tensor
+    u: Tensor
+    steps: series.Steps
+
+
 class SeriesModel(EMModel):
     _batches_are_sequences = True
 
@@ -32,6 +40,18 @@ class SeriesModel(EMModel):
         self._fitted()
         if self.schema is None or not is_frame(x):
             raise TorchemError("predict takes a data frame, after a fit on named columns.")
+        y, u, steps = self._steps_of(x)
+        parts = []
+        for places in np.split(steps.places, np.flatnonzero(np.diff(steps.sequences)) + 1):
+            observed = (~y[places].isnan().all(1)).nonzero()
+            known = int(observed[-1]) + 1 if len(observed) else 0
+            for part in self._completed(y[places], u[places], known):
+                parts.append((part, places[: len(part.mean)]))
+                places = places[len(part.mean) :]
+        return self._named(placed(parts, len(y)))
+
+    def _steps_of(self, x: Any) -> Table:
+        assert self.schema is not None
         table = self.schema.renamed(as_table(x))
         schema = self.schema.for_table(table)
         if schema.sequence not in table:
@@ -45,14 +65,7 @@ class SeriesModel(EMModel):
             warn(note)
         if absent:
             warn(f"The table has no {listed(absent)}: taken as not observed.")
-        parts = []
-        for places in np.split(steps.places, np.flatnonzero(np.diff(steps.sequences)) + 1):
-            observed = (~y[places].isnan().all(1)).nonzero()
-            known = int(observed[-1]) + 1 if len(observed) else 0
-            for part in self._completed(y[places], u[places], known):
-                parts.append((part, places[: len(part.mean)]))
-                places = places[len(part.mean) :]
-        return self._named(placed(parts, len(table)))
+        return Table(y, u, steps)
 
     @abstractmethod
     def _completed(self, y: Tensor, u: Tensor, known: int) -> Iterator[Prediction]:

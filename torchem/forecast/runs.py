@@ -14,6 +14,7 @@ from torchem.errors import TorchemError, listed
 from torchem.family.series import SeriesModel
 from torchem.forecast.calendar import Calendar
 from torchem.forecast.model import MOST_STEPS, Forecaster
+from torchem.latent.model import LatentDynamics
 from torchem.tables import series
 from torchem.tables.frames import as_text
 from torchem.tables.schema import Schema
@@ -36,6 +37,22 @@ def forecast_of(
         calendar = _calendar(schema, history, schema.bookmark.latest.time, model)
         times = calendar.times(np.arange(1, steps + 1))
         found = _through_lags(model, schema, _inputs(schema, future, calendar, 1, steps), times)
+    elif (
+        isinstance(model, LatentDynamics)
+        and model.state
+        and model.state.followed
+        and not schema.sequence
+        and history is not None
+    ):
+        until = model.state.followed.until
+        calendar = _calendar(
+            schema, history, until if schema.time and until > -np.inf else None, model
+        )
+        times, u = (
+            calendar.times(np.arange(1, steps + 1)),
+            _inputs(schema, future, calendar, 1, steps),
+        )
+        found = model.forecast(steps=steps, u=u if u.numel() else None)
     elif isinstance(model, SeriesModel) and history is not None:
         return _of_sequences(model, schema, steps, future, history)
     else:

@@ -1,8 +1,11 @@
 """What `torchem train` does for `LatentDynamics`."""
 
+import copy
 from functools import cached_property
 
-from torchem.core.arguments import count
+import numpy as np
+
+from torchem.core.arguments import count_or_auto
 from torchem.errors import TorchemError
 from torchem.family import modules
 from torchem.family.command import SeriesCommand
@@ -17,7 +20,7 @@ from torchem.report.scores import Evaluation
 
 class LatentCommand(SeriesCommand):
     def build(self, settings: Config) -> LatentDynamics:
-        states = count("model.state_dim", settings["state_dim"], MOST_STATES)
+        states = count_or_auto("model.state_dim", settings["state_dim"], MOST_STATES) or 1
         inputs, outputs = states + self.dataset.train.x.shape[1], self.dataset.train.y.shape[1]
         for which, size in (("dynamics", states), ("observation", outputs)):
             key = f"model.{which}"
@@ -31,6 +34,22 @@ class LatentCommand(SeriesCommand):
     @cached_property
     def evaluation(self) -> Evaluation:
         return evaluate(self.model, self.dataset)
+
+    @cached_property
+    def final_model(self) -> LatentDynamics:
+        """Standing after the last row of a single sequence, where `torchem update` goes on."""
+        model, source = copy.deepcopy(self.model), self.source
+        if (followed := model.state.followed) is None or source.times is None:
+            return model
+        if source.sequences is not None and source.sequences.any():
+            model.state.followed = None
+            return model
+        later = slice(int(np.flatnonzero(~source.is_test)[-1]) + 1, None)
+        if len(source.y[later]):
+            model.update(source.y[later], source.x[later] if source.x.size else None)
+            followed = model.state.followed
+        model.state.followed = followed._replace(until=float(source.times[-1]))
+        return model
 
     def overview(self) -> str:
         return f"A system with a hidden state of size {self.model.state_dim}, trained by EM"

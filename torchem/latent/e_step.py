@@ -2,8 +2,8 @@
 
     x_{t+1} = f(x_t, u_t) + N(0, Q)        y_t = g(x_t, u_t) + N(0, R)        x_0 ~ N(μ, Π)
 
-The extended filter linearises at its own estimates, which is a loop over time. Here parallel sweeps
-each linearise at the last sweep's estimates, until they agree: the same result, many times sooner.
+The extended filter linearises at its own estimates, which for built-in maps is a compiled loop. A
+module is slow row by row, so it gets sweeps, each linearised at the last one's, until they agree.
 """
 
 from dataclasses import dataclass
@@ -14,14 +14,19 @@ import torch
 from torch import Tensor
 
 from torchem.core.sequences import Sequences, interpolated
+from torchem.latent import loops
 from torchem.latent.maps.base import Map
 from torchem.latent.maps.basis import Basis
 from torchem.latent.maps.guard import Guarded
+from torchem.latent.maps.network import Network
 from torchem.numerics import kalman
+from torchem.numerics.compiling import array, tensors
 from torchem.numerics.kalman import Affine, Filtered, Gaussians
 from torchem.numerics.scaling import Scaling
 
 SWEEPS = 12
+#: The rows of a new sequence that are smoothed again and again, and how often.
+OPENING, OPENING_SWEEPS = 50, 4
 
 
 class System(NamedTuple):
@@ -35,6 +40,20 @@ class System(NamedTuple):
     @property
     def is_linear(self) -> bool:
         return self.f.is_linear and self.g.is_linear
+
+    @property
+    def bends(self) -> bool:
+        """Whether a map that is learned is nonlinear."""
+        return any(not one.is_linear and len(one.free_weights) > 0 for one in self[:2])
+
+    @property
+    def free_weights(self) -> Tensor:
+        return torch.cat([self.f.free_weights, self.g.free_weights])
+
+    def with_free_weights(self, values: Tensor) -> "System":
+        split = len(self.f.free_weights)
+        f, g = self.f.with_free_weights(values[:split]), self.g.with_free_weights(values[split:])
+        return self._replace(f=f, g=g)
 
 
 @dataclass(frozen=True)
@@ -67,25 +86,32 @@ class Logs:
         return ~self.rows.u.isnan().any(1)
 
     def take(self, spans: list[slice]) -> "Logs":
-        return Logs(self.rows.take(spans), self.inputs)
+        """The guesses stay those from all the rows."""
+        part = Logs(self.rows.take(spans), self.inputs)
+        for name in ("u", "doubt"):
+            vars(part)[name] = torch.cat([getattr(self, name)[span] for span in spans])
+        return part
 
 
 class Pass(NamedTuple):
     """The filter's result, and the linearisations that it used."""
 
-    into: Affine
-    seen: Affine
     filtered: Filtered
+    #: Each row of y given the rows before it.
+    forecasts: Gaussians
+    #: The slopes in the state: from the row before to this one, and from this one to y.
+    F: Tensor
+    H: Tensor
 
     @property
     def means(self) -> Tensor:
         """Where g and f are linearised."""
-        return torch.stack([part.mean for part in self.filtered])
+        return torch.stack([part.mean for part in self.filtered[:2]])
 
-    @property
-    def forecasts(self) -> Gaussians:
-        """Each row of y given the rows before it."""
-        return self.seen.of(self.filtered.predicted)
+    def outputs(self, states: Gaussians) -> Gaussians:
+        """With the noise, for other beliefs about the states than the predicted ones."""
+        mean, covariance = (one - other for one, other in zip(states, self.filtered.predicted))
+        return Affine(self.H, *self.forecasts).of(Gaussians(mean, covariance))
 
 
 def linearised(function: Map, noise: Tensor, x: Tensor, u: Tensor, doubt: Tensor) -> Affine:
@@ -99,7 +125,12 @@ def linearised(function: Map, noise: Tensor, x: Tensor, u: Tensor, doubt: Tensor
 
 def run_filter(system: System, logs: Logs, guess: Tensor | None = None, tol: float = 1e-7) -> Pass:
     """`guess` is the `means` of an earlier pass. `tol` is in the states' standard deviations."""
-    rows = len(logs.u)
+    rows, n = len(logs.u), len(system.mu)
+    if (f := system.f.packed) and (g := system.g.packed):
+        given = map(array, (*system[2:], logs.rows.y, logs.u, logs.doubt, logs.rows.firsts))
+        m, P, log_densities, mean, S, F, H = tensors(loops.extended_filter(f, g, *given), logs.u)
+        filtered = Filtered(Gaussians(m[0], P[0]), Gaussians(m[1], P[1]), log_densities)
+        return Pass(filtered, Gaussians(mean, S), F[..., :n], H[..., :n])
     means = system.mu.repeat(2, rows, 1) if guess is None else guess.clone()
     return _settled(system, logs, means, slice(0, rows), tol, None)
 
@@ -112,8 +143,6 @@ def _settled(
     # Each sweep settles at least one more of the two estimates of a row.
     for _ in range(SWEEPS if length > SWEEPS else 2 * length + 1):
         found = _sweep(system, logs, means[:, rows], rows, prior)
-        if system.is_linear:
-            return found
         new, spread = found.means, found.filtered.predicted.variance.sqrt()
         settled = ((new - means[:, rows]).abs() <= tol * spread + 1e-12 * new.abs()).all()
         means[:, rows] = torch.where(new.isfinite(), new, means[:, rows])
@@ -137,7 +166,8 @@ def _sweep(system: System, logs: Logs, means: Tensor, rows: slice, prior: Gaussi
         F[0], c[0], Q[0] = 0, prior.mean[0], prior.covariance[0]
     F[firsts], c[firsts], Q[firsts] = 0, system.mu, system.Pi
     into, seen = Affine(F, c, Q), linearised(system.g, system.R, means[0], u, doubt)
-    return Pass(into, seen, kalman.filter_states(into, seen, logs.rows.y[rows]))
+    filtered = kalman.filter_states(into, seen, logs.rows.y[rows])
+    return Pass(filtered, seen.of(filtered.predicted), F, seen.slope)
 
 
 class Expectations(NamedTuple):
@@ -154,14 +184,40 @@ def smooth(
     system: System, logs: Logs, guess: Tensor | None = None, tol: float = 1e-7
 ) -> Expectations:
     forward = run_filter(system, logs, guess, tol)
-    total = float(kalman.log_densities(forward.forecasts, logs.rows.y).sum())
-    states, lagged = kalman.smooth_states(forward.into, forward.filtered)
+    total = float(forward.filtered.log_densities.sum())
+    states, lagged = kalman.smooth_states(forward.F, forward.filtered)
     return Expectations(system, logs, forward, states, lagged, total)
+
+
+def opened(system: System, logs: Logs) -> System:
+    """With a prior on the first state at which to linearise a network, for one sequence.
+
+    From a vague prior, the extended filter grows sure of a wrong state in its first rows. So those
+    are smoothed, each sweep linearised at the last one's result. They will count twice, so the
+    prior that they give is widened.
+    """
+    if not isinstance(system.f, Network):
+        return system
+    rows = slice(0, min(OPENING, logs.rows.lengths[0]))
+    logs = logs.take([rows])
+    states = smooth(system, logs, tol=0.05).states
+    for _ in range(OPENING_SWEEPS):
+        found = _sweep(system, logs, states.mean.expand(2, -1, -1), rows, None)
+        states = kalman.smooth_states(found.F, found.filtered)[0]
+    mean, covariance = (part[0] for part in states)
+    if not covariance.isfinite().all():
+        return system
+    return system._replace(mu=mean, Pi=4 * covariance + 1e-12 * system.Pi)
+
+
+def spread_of(states: Tensor, more: Tensor) -> Gaussians:
+    gaps = states - states.mean(0)
+    return Gaussians(states.mean(0), gaps.T @ gaps / len(gaps) + more)
 
 
 def guarded(system: System, states: Tensor, u: Tensor) -> System:
     def guard(function: Map, feeds_back: bool) -> Map:
-        if not isinstance(function, Basis) or function.is_linear:
+        if not isinstance(function, Basis) or function.is_linear or type(function) is Network:
             return function
         return Guarded.of(function, torch.cat([states, u], 1), feeds_back)
 

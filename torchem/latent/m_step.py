@@ -62,7 +62,7 @@ def updated(found: Expectations, structure: dict[str, str], maps: bool = True) -
     if structure["Pi"] != "fixed":
         gaps = firsts.mean - mu
         Pi = firsts.covariance.mean(0) + gaps.T @ gaps / len(gaps)
-        Pi = constrained(Pi, structure["Pi"], _floor(states.mean))
+        Pi = constrained(Pi, structure["Pi"], floor_of(states.mean))
     return System(f, g, Q, R, mu, Pi)
 
 
@@ -74,8 +74,8 @@ def _fitted(
     new, errors = old.fitted(pairs, noise) if move else (old, old.errors(pairs))
     if structure == "fixed":
         return new, noise
-    return new, constrained(errors, structure, _floor(pairs.result.mean))
+    return new, constrained(errors, structure, floor_of(pairs.result.mean))
 
 
-def _floor(values: Tensor) -> Tensor:
+def floor_of(values: Tensor) -> Tensor:
     return SMALLEST_NOISE * Scaling.of(values).scale.square()

@@ -1,31 +1,37 @@
 """`LatentDynamics`: a dynamical system with a hidden state, learned from its inputs and outputs."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchem.core.arguments import count, flag, suggesting
+from torchem.core.arguments import count, count_or_auto, flag, suggesting
 from torchem.core.arrays import as_inputs, given_values
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.laws import Normal
 from torchem.core.plain import Plain
-from torchem.core.prediction import Prediction, SmoothedStates
+from torchem.core.prediction import OnlineFit, Prediction, SmoothedStates, placed
 from torchem.core.sequences import Format, Sequences, from_batches, is_several
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, warn
 from torchem.family.series import SeriesModel, schema_of
 from torchem.latent import settings
-from torchem.latent.e_step import Expectations, System, run_filter, smooth
+from torchem.latent.e_step import Expectations, Logs, System, run_filter, smooth
+from torchem.latent.fitted import Fitted
+from torchem.latent.following import follow
 from torchem.latent.maps.basis import Basis
 from torchem.latent.maps.neural import Neural
-from torchem.latent.state import Fitted, State, from_version_1, system_from
+from torchem.latent.stages import NAMES, Progress
+from torchem.latent.state import State, Trial, from_version_1, progress_from, system_from
 from torchem.latent.training import Trainer
+from torchem.numerics.devices import one_thread
 from torchem.numerics.jacobians.flat import trainable, write_weights
 from torchem.numerics.jacobians.tracing import probe_like
 from torchem.numerics.jacobians.vetting import vet
-from torchem.numerics.kalman import log_densities
+from torchem.tables.frames import is_frame
 
 Kind = str | nn.Module | Callable[[Tensor], Tensor]
 
@@ -35,12 +41,13 @@ class LatentDynamics(SeriesModel):
     """x' = f(x, u) + N(0, Q) and y = g(x, u) + N(0, R), with the first x from N(mu, Pi).
 
     Args:
-        state_dim: The size of the hidden state x.
-        dynamics, observation: f and g. "linear" is A x + B u + b, or C x + D u + d; "rbf" adds
-            kernels; "fixed" keeps the given matrices. A module or a function takes a batch of
-            rows (x, u), and its trainable weights are learned.
+        state_dim: The size of the hidden state x. "auto" finds it, and any dead time.
+        dynamics, observation: f and g. "linear" is A x + B u + b, or C x + D u + d; "mlp" adds
+            tanh units, and "rbf" kernels; "auto" chooses among those; "fixed" keeps the given
+            matrices. A module or a function takes a batch of rows (x, u), and its trainable
+            weights are learned.
         kernels: How many, for each "rbf" map. By default ten for each dimension, up to 40.
-        refine: Whether a nonlinear system is also fitted to the error of its free runs.
+        refine: Whether candidates are also fitted to the error of their free runs.
         structure: How each parameter is learned, such as `{"A": "diagonal", "R": "fixed"}`.
         values: Starting values of A, B, b, C, D, d, Q, R, mu and Pi, in the data's units.
     """
@@ -49,9 +56,9 @@ class LatentDynamics(SeriesModel):
 
     def __init__(
         self,
-        state_dim: int = 2,
-        dynamics: Kind = "rbf",
-        observation: Kind = "linear",
+        state_dim: int | str = 2,
+        dynamics: Kind = "auto",
+        observation: Kind = "auto",
         *,
         kernels: int | None = None,
         refine: bool = True,
@@ -59,19 +66,19 @@ class LatentDynamics(SeriesModel):
         **values: Any,
     ) -> None:
         super().__init__()
-        self.state_dim = count("state_dim", state_dim, settings.MOST_STATES)
         chosen = zip(settings.PARTS, (dynamics, observation), strict=True)
         kinds = {which: settings.kind_of(which, value) for which, value in chosen}
         given = given_values(values, settings.STRUCTURES, type(self))
         self._chosen_structure = dict(structure or {})
-        self._plan = settings.Plan(
-            self.state_dim,
+        plan = settings.Plan(
+            count_or_auto("state_dim", state_dim, settings.MOST_STATES),
             kinds,
             None if kernels is None else count("kernels", kernels, 500),
             flag("refine", refine),
             settings.full_structure(self._chosen_structure, kinds, given),
             given,
         )
+        self._plan = settings.settled(plan)
         modules = [kind for kind in kinds.values() if isinstance(kind, nn.Module)]
         #: The user's module, or a container of the two.
         self.network = nn.Sequential(*modules) if len(modules) == 2 else next(iter(modules), None)
@@ -95,7 +102,7 @@ class LatentDynamics(SeriesModel):
         rows, fits = self._read(y, u), []
         for span in rows.spans:
             found = smooth(result.for_new_rows, result.logs(rows.take([span])))
-            outputs, states = found.forward.seen.of(found.states), found.states
+            outputs, states = found.forward.outputs(found.states), found.states
             hidden = states.mean, states.variance.sqrt(), found.log_likelihood
             law = Normal(outputs.mean, outputs.variance)
             fits.append(self._named(SmoothedStates(law, self._format.layout, *hidden)))
@@ -104,17 +111,62 @@ class LatentDynamics(SeriesModel):
     @torch.inference_mode(False)
     def simulate(self, u: Any = None, warmup: Any = None, steps: int | None = None) -> Prediction:
         """A free run over every row of u, or for `steps` rows. `warmup` is its first outputs."""
-        known, inputs = self._run_of(u, warmup, steps, after_warmup=False)
-        law = Normal(*self._fitted().free_run(known, inputs))
+        law = Normal(*self._fitted().free_run(*self._run_of(u, warmup, steps, after_warmup=False)))
         return self._named(Prediction(law, self._format.layout))
 
     @torch.inference_mode(False)
-    def forecast(self, y: Any, steps: int | None = None, u: Any = None) -> Prediction:
-        """The rows that follow y. u holds the inputs of y's rows and of those to come."""
-        known, inputs = self._run_of(u, y, steps, after_warmup=True)
-        mean, variance = self._fitted().free_run(known, inputs)
-        law = Normal(mean[len(known) :], variance[len(known) :])
-        return self._named(Prediction(law, self._format.layout))
+    def forecast(self, y: Any = None, steps: int | None = None, u: Any = None) -> Prediction:
+        """The rows that follow y. u holds the inputs of y's rows and of those to come.
+
+        Without y, they follow the last row of the fit or of `update`, and u holds only theirs.
+        """
+        logs, known = self._run_of(u, y, steps, after_warmup=True)
+        if y is None and (before := super()._fitted().followed) is not None:
+            later = self._format.read_u(self._numbers(None, u)[1], len(logs.u))
+            inputs, known = torch.cat([before.u, later.to(before.u)]), len(before.y)
+            logs = self._fitted().run_of(before.y, inputs)
+        mean, variance = self._fitted().free_run(logs, known)
+        return self._named(Prediction(Normal(mean[known:], variance[known:]), self._format.layout))
+
+    @torch.inference_mode(False)
+    def update(self, y: Any, u: Any = None) -> OnlineFit:
+        """Predict each new row, and then correct the state by it. The maps stay as they are.
+
+        The rows follow those of the last call, or of a fit on one sequence. y may also be a data
+        frame with the columns of the training table.
+        """
+        state, schema = super()._fitted(), self.schema
+        if u is None and schema and is_frame(y) and (schema.inputs or schema.identifiers):
+            return self._update_table(y)
+        if is_several(y):
+            raise TorchemError("update follows one sequence, so it takes no list of them.")
+        rows = self._read(y, u)
+        law, followed = follow(self._fitted(), state.followed, rows)
+        found = OnlineFit(law, self._format.layout, rows.y, ~rows.y.isnan().all(1))
+        state.followed = followed
+        return self._named(found)
+
+    def _update_table(self, frame: Any) -> OnlineFit:
+        state, found = super()._fitted(), self._steps_of(frame)
+        if found.steps.sequences.any():
+            raise TorchemError("update follows one sequence, but the table holds several.")
+        is_timed, rows = bool(self.schema and self.schema.time), found.steps.places
+        until = state.followed.until if state.followed and is_timed else -math.inf
+        new = rows[found.steps.times > until]
+        if not len(new):
+            raise TorchemError("The model has already followed these rows, or later ones.")
+        if len(new) < len(rows):
+            warn(f"{len(rows) - len(new):,} rows were skipped: the model has passed their times.")
+        fit = self.update(found.y[new].numpy(), found.u[new].numpy() if found.u.numel() else None)
+        state.followed = state.followed._replace(until=float(found.steps.times[-1]))
+        return self._named(placed([(fit, new)], len(found.y)))
+
+    @property
+    def next_state(self) -> tuple[Tensor, Tensor]:
+        """The mean and covariance of the state at the row that `update` takes next."""
+        followed, system = super()._fitted().followed, self._fitted().for_new_rows
+        mean, covariance = followed.state if followed else (system.mu, system.Pi)
+        return mean.to(self._format.dtype, copy=True), covariance.to(self._format.dtype, copy=True)
 
     @torch.inference_mode(False)
     def sample(
@@ -126,17 +178,17 @@ class LatentDynamics(SeriesModel):
         seed: int | None = None,
     ) -> Tensor:
         """Random outputs for the rows after any `warmup`. `draws` adds a first axis."""
-        known, inputs = self._run_of(u, warmup, steps, after_warmup=True)
+        logs, known = self._run_of(u, warmup, steps, after_warmup=True)
         generator = None if seed is None else torch.Generator().manual_seed(seed)
         number = 1 if draws is None else count("draws", draws)
-        drawn = self._fitted().draws(known, inputs, number, generator)
+        drawn = self._fitted().draws(logs, known, number, generator)
         found = torch.stack([*map(self._format.layout.shown, drawn)])
         return found[0] if draws is None else found
 
     def _run_of(
         self, u: Any, warmup: Any, steps: int | None, after_warmup: bool
-    ) -> tuple[Tensor, Tensor]:
-        """The known outputs, and the inputs of all the rows."""
+    ) -> tuple[Logs, int]:
+        """All the rows, and how many have known outputs."""
         warmup, u = self._numbers(warmup, u)
         known = torch.empty(0, self._format.outputs, dtype=torch.float64)
         known = known if warmup is None else self._format.read_y(warmup, "The known outputs")
@@ -149,7 +201,7 @@ class LatentDynamics(SeriesModel):
                 f"There are {len(known)} rows of known outputs and {len(inputs)} rows in all. u "
                 "must hold the inputs of the known rows and then of those to come."
             )
-        return known, inputs
+        return self._fitted().run_of(known, inputs), len(known)
 
     def f(self, x: Any, u: Any = None) -> Tensor:
         """The learned dynamics at these states and inputs. Autograd passes through it."""
@@ -168,12 +220,28 @@ class LatentDynamics(SeriesModel):
         return torch.cat([part.to(device) for part in parts], 1)
 
     @property
+    def state_dim(self) -> Any:
+        """The size of the state. It is "auto" only until a fit has chosen."""
+        result = self.state and self.state.result
+        return len(result.system.mu) if result else self._plan.states or "auto"
+
+    @property
+    def dead_time(self) -> list[int]:
+        """The rows by which each input comes late to f and g."""
+        return list(self._fitted().delays or [0] * self._format.inputs)
+
+    @property
+    def comparison(self) -> pd.DataFrame:
+        """The orders and maps that were tried, with their errors on the held-out rows."""
+        return pd.DataFrame(super()._fitted().trials, columns=Trial._fields)
+
+    @property
     def chosen_stage(self) -> str:
         """The stage whose system was kept: "linear", "nonlinear" or "refined"."""
         return self._fitted().kind
 
     def __getattr__(self, name: str) -> Tensor:
-        """The parameters, by their names. Of an RBF map they are the linear part."""
+        """The parameters, by their names. Of a nonlinear map they are the linear part."""
         if name not in settings.STRUCTURES:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         system = self._fitted().system
@@ -190,7 +258,11 @@ class LatentDynamics(SeriesModel):
         """The constructor's arguments. "network" stands for a module."""
         plan = self._plan
         kinds = {key: one if isinstance(one, str) else "network" for key, one in plan.kinds.items()}
-        chosen = {"state_dim": plan.states, "kernels": plan.kernels, "refine": plan.refine}
+        chosen = {
+            "state_dim": plan.states or "auto",
+            "kernels": plan.kernels,
+            "refine": plan.refine,
+        }
         return chosen | kinds | plan.given | {"structure": dict(self._chosen_structure)}
 
     @classmethod
@@ -211,14 +283,17 @@ class LatentDynamics(SeriesModel):
         if self._trainer.state is not self.state:
             self.state, self.history, self.converged = self._trainer.state, [], False
 
+    @one_thread()
     def e_step(self) -> Expectations | None:
         return self._running.e_step()
 
+    @one_thread()
     def m_step(self, expectations: Expectations | None) -> Record:
         record = self._running.m_step(expectations)
         self._write_weights()
         return record or self._rolled_back()
 
+    @one_thread()
     def end(self) -> None:
         trainer, self._trainer = self._trainer, None
         if trainer is not None:
@@ -230,10 +305,10 @@ class LatentDynamics(SeriesModel):
         if self.state is None or self.state.result is None:
             return {}
         logs = self._fitted().logs(self._read(*from_batches([batch])))
-        forecasts = run_filter(self._fitted().for_new_rows, logs, tol=1e-2).forecasts
+        forward = run_filter(self._fitted().for_new_rows, logs, tol=1e-2)
         return {
-            "mse": float((logs.rows.y - forecasts.mean).square().nanmean(0).nansum()),
-            "log_likelihood": float(log_densities(forecasts, logs.rows.y).mean()),
+            "mse": float((logs.rows.y - forward.forecasts.mean).square().nanmean(0).nansum()),
+            "log_likelihood": float(forward.filtered.log_densities.mean()),
         }
 
     def load_state_dict(self, state: Plain) -> None:
@@ -252,7 +327,16 @@ class LatentDynamics(SeriesModel):
         return probe_like(torch.empty(8, self.state_dim + layout.inputs, dtype=torch.float64))
 
     def _readers(self) -> Mapping[type, Callable[[Any], Any]]:
-        return {System: partial(system_from, self._plan)}
+        systems: dict[type, Any] = {System: partial(system_from, self._plan)}
+        return systems | {Progress: partial(progress_from, systems)}
+
+    def _resume(self, contents: Plain, device: torch.device) -> None:
+        # What is "auto" now was "rbf" and "linear" when version 1 was written.
+        if contents["version"] == 1:
+            kinds = self._plan.kinds.items()
+            saved = {which: contents["settings"][which] for which, kind in kinds if kind == "auto"}
+            self._plan = self._plan._replace(kinds=self._plan.kinds | saved)
+        super()._resume(contents, device)
 
     def _write_weights(self) -> None:
         maps = self.state.result.system[:2] if self.state and self.state.result else ()
@@ -270,12 +354,12 @@ class LatentDynamics(SeriesModel):
             yield self.forecast(y[:known], len(y) - known, inputs)
 
     def _label(self) -> str:
-        return f"{self._running.stages.progress.kind} stage"
+        return f"{NAMES[self._running.stages.progress.stage]} stage"
 
     def _stalled(self, values: list[float], least_gain: float) -> bool:
         stages = self._running.stages
         own = values[len(values) - stages.progress.age :]
-        return stages.finished or (stages.progress.last and super()._stalled(own, least_gain))
+        return stages.finished or (bool(own) and super()._stalled(own, least_gain))
 
     def _read(self, y: Any, u: Any) -> Sequences:
         return self._format.read(*self._numbers(y, u))

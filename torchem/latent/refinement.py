@@ -1,138 +1,159 @@
 """Fitting the maps to the error of free runs, by Levenberg-Marquardt steps.
 
-EM makes a system predict one step well, and such a system may still simulate badly.
+EM makes a system predict one step well, and such a system may still simulate badly. Each run's
+first state is an unknown too; those are eliminated run by run, so many short runs cost no more.
 """
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchem.latent.e_step import Expectations, System
-from torchem.latent.simulation import bounds_of
-from torchem.latent.validation import Runs
+from torchem.latent import loops, simulation
+from torchem.latent.e_step import Logs, System, run_filter, spread_of
+from torchem.latent.linear import stable
+from torchem.latent.maps.base import Prior
+from torchem.latent.simulation import Runs
+from torchem.latent.start import steps_of
+from torchem.numerics.compiling import array
+from torchem.numerics.gaussian import identity_like
+from torchem.numerics.kalman import times
 from torchem.numerics.scaling import Scaling
 
-MOST_WEIGHTS, MOST_ROWS, MOST_RUNS, ATTEMPTS = 1500, 4096, 64, 6
+ATTEMPTS, FIRST_DAMPING = 8, 1.0
 #: The most correlation between neighbouring errors that is allowed for.
-MOST_MEMORY = 0.7
-#: The prior spreads of the other weights, in the same units as the heights, and of a first state.
-LEEWAY, FIRST_LEEWAY = 2.0, 0.3
-
-
-class Tuning(NamedTuple):
-    """What one round of steps hands to the next."""
-
-    damping: float = 1e-2
-    #: The prior spread of a kernel's height, in standard deviations of one step of its result.
-    #: Zero takes it from the heights themselves.
-    height: float = 0.0
+MOST_MEMORY = 0.8
+#: The prior's spreads are revised this often, by at most this factor, and as if each group had
+#: this many more weights of the present size.
+REVISE_EVERY, REVISION, INERTIA = 4, 1.5, 1.0
+#: It stops after this many steps in a row that lower the cost by less than this share.
+PATIENCE, SETTLED = 3, 1e-4
+#: A run starts where the filter expects, give or take this share of the states' spread. With a
+#: free start, an unstable mode could fit any short run.
+FIRST_LEEWAY = 0.3
 
 
 class _Point(NamedTuple):
     system: System
-    #: The free weights of f and of g, and each run's first state.
-    unknowns: Tensor
+    weights: Tensor
+    starts: Tensor
     z: Tensor
     errors: Tensor
 
 
-def free_weights(system: System) -> Tensor:
-    return torch.cat([system.f.free_weights, system.g.free_weights])
+def prior_of(system: System, logs: Logs, states: Tensor) -> Prior:
+    arguments = Scaling.of(torch.cat([states, logs.u], 1)).scale
+    of_f = system.f.prior(arguments, steps_of(states))
+    of_g = system.g.prior(arguments, Scaling.of(logs.rows.y).scale)
+    of_g = of_g._replace(group=(of_g.group + len(arguments) + 1) * (of_g.group > 0))
+    return Prior(*map(torch.cat, zip(of_f, of_g, strict=True)))
 
 
 class Refinement:
-    def __init__(self, found: Expectations, horizon: int, anchor: Tensor) -> None:
-        """`anchor` holds the `free_weights` that EM found."""
-        system, logs, states = found.system, found.logs, found.states.mean
-        most = min(MOST_RUNS, MOST_ROWS // min(horizon, max(logs.rows.lengths)))
-        runs = Runs.of(logs.rows.spans, horizon, most, states.device)
-        self._system, self._u, self._y = system, logs.u[runs.rows], runs.targets(logs)
-        self._scale, self._bounds = Scaling.of(logs.rows.y).scale, bounds_of(states)
-        firsts = states[runs.rows[0]]
-        parts = system.f.free_weights, system.g.free_weights, firsts.flatten()
-        self._sizes, self._first = [*map(len, parts)], torch.cat(parts)
-        moves = Scaling.of(states.diff(dim=0)).scale
-        bends = [
-            torch.where(part.bends < 0, 0, spread[part.bends] ** -2)
-            for part, spread in ((system.f, moves), (system.g, self._scale))
-        ]
-        self._on_heights = torch.cat([*bends, 0 * parts[2]])
-        # The other weights, and the first states, are held near what EM found.
-        z = torch.cat([states, logs.u], 1)[:: -(-len(states) // 256)]
-        held = [
-            (part.sensitivities(z) / (LEEWAY * spread[:, None])).square().sum(1).mean(0)
-            for part, spread in ((system.f, moves), (system.g, self._scale))
-        ]
-        held.append((FIRST_LEEWAY * Scaling.of(states).scale).pow(-2).repeat(len(firsts)))
-        self._on_others = torch.cat(held) * (self._on_heights == 0)
-        self._centre = torch.cat([anchor, parts[2]]) * (self._on_heights == 0)
+    def __init__(
+        self, system: System, prior: Prior, logs: Logs, states: Tensor, runs: Runs
+    ) -> None:
+        self.prior, self._runs, self._states = prior, runs, states
+        self._u, self._y = logs.u[runs.rows], logs.rows.y[runs.rows]
+        self._seen, self._run = ~self._y.isnan(), runs.firsts.cumsum(0) - 1
+        self._bounds = simulation.bounds_of(system, states)
+        self._least = 1e-14 * Scaling.of(logs.rows.y).scale.square()
+        self._first, P = run_filter(system, logs, tol=0.05).filtered.predicted.take(runs.starts)
+        self._sure = torch.linalg.inv(P + FIRST_LEEWAY**2 * spread_of(states, system.Q).covariance)
+        self._point = self._at(system, system.free_weights, states[runs.starts])
 
-    def _run(self, unknowns: Tensor) -> _Point:
-        of_f, of_g, firsts = unknowns.split(self._sizes)
-        f, g = self._system.f.with_free_weights(of_f), self._system.g.with_free_weights(of_g)
-        x, visited = firsts.view(self._u.shape[1], -1), []
-        for u in self._u:
-            visited.append(torch.cat([x.clamp(*self._bounds), u], 1))
-            x = f(visited[-1])
-        z = torch.stack(visited)
-        errors = (self._y - g(z.flatten(0, 1)).view_as(self._y)) / self._scale
-        errors = errors.nan_to_num(1e6).masked_fill(self._y.isnan(), 0).flatten()
-        return _Point(self._system._replace(f=f, g=g), unknowns, z, errors)
+    @property
+    def system(self) -> System:
+        return self._point.system
 
-    def _normal_equations(self, point: _Point) -> tuple[Tensor, Tensor]:
-        """J'J and J'e, with J the Jacobian of the free runs' outputs."""
-        (steps, runs, _), z = point.z.shape, point.z.flatten(0, 1)
-        f, g, states = point.system.f, point.system.g, len(point.system.mu)
-        F = f.slopes(z)[:, :, :states].unflatten(0, (steps, runs))
-        F = F * (point.z[..., None, :states] != self._bounds[:, None, None, None]).all(0)
-        pushes = f.sensitivities(z).unflatten(0, (steps, runs))
-        # How each state depends on f's weights and on its run's first state.
-        reach = z.new_zeros(steps, runs, states, self._sizes[0] + states)
-        reach[0, :, :, -states:] = torch.eye(states, device=z.device)
-        reach[1:, :, :, :-states] = pushes[:-1]
-        for t in range(steps - 1):
-            reach[t + 1].baddbmm_(F[t], reach[t])
-        through = g.slopes(z)[:, :, :states] @ reach.flatten(0, 1)
-        own_run = torch.eye(runs, device=z.device).repeat(steps, 1)[:, None, :, None]
-        of_firsts = (through[:, :, None, -states:] * own_run).flatten(2)
-        J = torch.cat([through[..., :-states], g.sensitivities(z), of_firsts], 2)
-        J = (J * (~self._y.isnan() / self._scale).flatten(0, 1)[..., None]).flatten(0, 1)
-        return J.T @ J, J.T @ point.errors
+    @property
+    def states(self) -> Tensor:
+        """For all the rows: along the runs, and elsewhere as they were given."""
+        own = self._point.z[:, : self._states.shape[1]]
+        return self._states.index_copy(0, self._runs.rows, own)
 
-    def _noise(self, point: _Point) -> Tensor:
-        """The errors' variance, times the number of rows over which one error lasts."""
-        errors = point.errors.view(len(self._y), -1)
-        correlation = (errors[1:] * errors[:-1]).sum() / errors.square().sum()
-        memory = correlation.nan_to_num().clamp(0, MOST_MEMORY)
-        return errors.square().sum() / (~self._y.isnan()).sum() * (1 + memory) / (1 - memory)
+    def _at(self, like: System, weights: Tensor, starts: Tensor) -> _Point:
+        system = stable(like.with_free_weights(weights.nan_to_num(0, 0, 0)), self._states)
+        z, outputs = simulation.run(system, starts, self._runs.firsts, self._u, self._bounds)
+        errors = torch.where(self._seen, self._y - outputs, 0)
+        return _Point(system, system.free_weights, starts, z, errors)
 
-    def improved(self, tuning: Tuning, steps: int) -> tuple[System, Tuning]:
-        point, (damping, height) = self._run(self._first), tuning
-        if not height:
-            kernels = (self._on_heights > 0).sum().clamp(min=1)
-            height = max(0.3, 2 * float(self._on_heights @ self._first.square() / kernels) ** 0.5)
-        for _ in range(steps):
-            noise = self._noise(point)
-            prior = noise * (self._on_heights / height**2 + self._on_others)
-            normal, pull = self._normal_equations(point)
-            pull -= prior * (point.unknowns - self._centre)
-            scale = (normal.diagonal() + prior).clamp(min=1e-300).rsqrt()
-            normal = (normal + prior.diag()) * torch.outer(scale, scale)
+    def _precision(self) -> Tensor:
+        """Of each output's errors, divided by the number of rows over which one error lasts."""
+        errors = self._point.errors
+        squares = errors.square().sum(0)
+        memory = ((errors[1:] * errors[:-1]).sum(0) / squares).nan_to_num().clamp(0, MOST_MEMORY)
+        return (1 - memory) / (1 + memory) / (squares / self._seen.sum(0)).fmax(self._least)
+
+    def _cost(self, point: _Point, precision: Tensor) -> float:
+        weights = (point.weights - self.prior.mean) / self.prior.spread
+        gaps = point.starts - self._first
+        starts = (gaps * times(self._sure, gaps)).sum()
+        return float(point.errors.square().sum(0) @ precision + weights @ weights + starts)
+
+    def _normal_equations(self, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """[J'e, J'J] with the prior: the weights' rows, and each run's for its first state."""
+        point, done, root = self._point, 0, self._seen * precision.sqrt()
+        (runs, n), count = point.starts.shape, len(point.weights)
+        shared, own = root.new_zeros(count, count + 1), array(root.new_zeros(runs, n, count + n))
+        errors, pulls = point.errors * root, []
+        for J in simulation.jacobians(point.system, point.z, self._runs.firsts):
+            rows, done = slice(done, done + len(J)), done + len(J)
+            loops.add_runs(array(J.mul_(root[rows, :, None])), array(self._run[rows]), n, own)
+            flat = J.flatten(0, 1)[:, :count]
+            shared[:, 1:].addmm_(flat.T, flat)
+            shared[:, 0] += errors[rows].flatten() @ flat
+            pulls.append((errors[rows, :, None] * J[..., count:]).sum(1))
+        pull = torch.zeros_like(point.starts).index_add_(0, self._run, torch.cat(pulls))
+        pull -= times(self._sure, point.starts - self._first)
+        each = torch.cat([pull[..., None], torch.from_numpy(own).to(pull)], 2)
+        each[..., -n:] += self._sure
+        shared[:, 0] -= (point.weights - self.prior.mean) / self.prior.spread.square()
+        shared[:, 1:] += self.prior.spread.pow(-2).diag()
+        return shared, each
+
+    def _reduced(self, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights' rows without the first states, and what gives those back."""
+        (shared, each), n = self._normal_equations(precision), self._states.shape[1]
+        solved = torch.linalg.solve_ex(each[..., -n:], each[..., :-n]).result
+        return shared - each[..., 1:-n].flatten(0, 1).T @ solved.flatten(0, 1), solved
+
+    def information(self) -> Tensor:
+        """What the runs tell of the weights, in units of their prior."""
+        normal, spread = self._reduced(self._precision())[0][:, 1:], self.prior.spread
+        return normal * spread * spread[:, None] - identity_like(normal)
+
+    def improve(self, steps: int) -> None:
+        damping, idle = FIRST_DAMPING, 0
+        for step in range(steps):
+            point, precision = self._point, self._precision()
+            shared, solved = self._reduced(precision)
+            cost, normal = self._cost(point, precision), shared[:, 1:]
             for _ in range(ATTEMPTS):
-                stiff = normal + torch.full_like(scale, damping).diag()
-                step = torch.linalg.solve_ex(stiff, pull * scale).result * scale
-                candidate = self._run(point.unknowns + step.nan_to_num(0, 0, 0))
-                if self._cost(candidate, prior) < self._cost(point, prior):
-                    point, damping = candidate, max(damping / 5, 1e-10)
+                factor = torch.linalg.cholesky_ex(normal + (damping * normal.diagonal()).diag()).L
+                move = torch.cholesky_solve(shared[:, :1], factor)[:, 0]
+                starts = point.starts + solved[..., 0] / (1 + damping) - solved[..., 1:] @ move
+                new = self._at(point.system, point.weights + move, starts)
+                if (gain := cost - self._cost(new, precision)) > 0:
+                    self._point, damping = new, max(damping / 4, 1e-14)
                     break
-                damping = min(6 * damping, 1e3)
-            # MacKay's update of the prior, from the heights that the runs pin down.
-            loose = torch.linalg.pinv(normal, hermitian=True).diagonal() * prior * scale.square()
-            pinned = (1 - loose)[self._on_heights > 0].sum()
-            wanted = (self._on_heights @ point.unknowns.square() / pinned).sqrt().nan_to_num(height)
-            height = float(wanted.clamp(0.7 * height, 1.4 * height).clamp(0.01, 100))
-        return point.system, Tuning(damping, height)
+                damping *= 5
+            idle = 0 if gain > SETTLED * cost else idle + 1
+            if idle >= PATIENCE or not gain > 0:
+                return
+            if step % REVISE_EVERY == REVISE_EVERY - 1 and self.prior.group.any():
+                self._revise(normal)
 
-    def _cost(self, point: _Point, prior: Tensor) -> float:
-        return float(point.errors @ point.errors + prior @ (point.unknowns - self._centre).square())
+    def _revise(self, normal: Tensor) -> None:
+        """MacKay's update, from the weights that the runs pin down."""
+        (mean, spread, _), group = self.prior, self.prior.group.long()
+        factor, failed = torch.linalg.cholesky_ex(normal * spread * spread[:, None])
+        if not failed:
+            pinned = group.bincount(1 - torch.cholesky_inverse(factor).diagonal())
+            squares = group.bincount(((self._point.weights - mean) / spread).square())
+            factors = ((squares + INERTIA) / (pinned + INERTIA)).sqrt().nan_to_num(1)
+            factors = factors.clamp(1 / REVISION, REVISION)
+            self.prior = self.prior._replace(
+                spread=spread * pad(factors[1:], (1, 0), value=1)[group]
+            )

@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from torchem.core.arguments import choice, structure_of
 from torchem.core.arrays import check_covariance
 from torchem.errors import TorchemError
+from torchem.numerics.jacobians.flat import trainable
 
 MOST_STATES = 32
+KINDS = "auto", "linear", "mlp", "rbf", "fixed"
 _MATRIX, _COVARIANCE = ("full", "diagonal", "fixed"), ("full", "diagonal", "scalar", "fixed")
 _VECTOR = ("full", "fixed")
 #: The first structure of each parameter is its default.
@@ -24,17 +26,37 @@ PARTS = {"dynamics": ("A", "B", "b"), "observation": ("C", "D", "d")}
 
 
 class Plan(NamedTuple):
-    states: int
-    #: "linear", "rbf", "fixed" or a module, for each of `PARTS`.
+    #: None if the fit is to choose.
+    states: int | None
+    #: One of `KINDS` or a module, for each of `PARTS`.
     kinds: dict[str, str | nn.Module]
     kernels: int | None
     refine: bool
     structure: dict[str, str]
     given: dict[str, Tensor]
 
+    @property
+    def has_module(self) -> bool:
+        return any(isinstance(kind, nn.Module) and trainable(kind) for kind in self.kinds.values())
+
+    @property
+    def has_networks(self) -> bool:
+        return bool({"auto", "mlp"} & {*self.kinds.values()})
+
+    @property
+    def bends(self) -> bool:
+        """Whether nonlinear maps are to be learned."""
+        return self.has_module or self.has_networks or "rbf" in self.kinds.values()
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the state's axes are the fit's to choose."""
+        default = all(self.structure[name] == STRUCTURES[name][0] for name in {*STRUCTURES} - {"R"})
+        return default and not {*self.given} - {"R"}
+
     def sized(self, outputs: int, inputs: int, device: torch.device) -> dict[str, Tensor]:
         """The given values at their full shapes."""
-        n = self.states
+        n = self.states or 0
         shapes = {"A": (n, n), "B": (n, inputs), "b": (n,), "Q": (n, n), "mu": (n,), "Pi": (n, n)}
         shapes |= {"C": (outputs, n), "D": (outputs, inputs), "d": (outputs,), "R": (outputs,) * 2}
         return {
@@ -55,7 +77,29 @@ class _Wrapped(nn.Module):
 def kind_of(name: str, value: Any) -> str | nn.Module:
     if isinstance(value, nn.Module):
         return value
-    return _Wrapped(value) if callable(value) else choice(name, value, ("linear", "rbf", "fixed"))
+    return _Wrapped(value) if callable(value) else choice(name, value, KINDS)
+
+
+def settled(plan: Plan) -> Plan:
+    """With "auto" left only where networks are to be tried."""
+    f, g = plan.kinds.values()
+    by_em = any(isinstance(kind, nn.Module) or kind == "rbf" for kind in (f, g))
+    if "mlp" in (f, g) and (by_em or not plan.refine):
+        raise TorchemError(
+            "An 'mlp' map is fitted to free runs alone, so it needs refine=True, and cannot go "
+            "with an 'rbf' map or a module."
+        )
+    if f == "auto" and (by_em or plan.kernels or not plan.refine):
+        f = "rbf"
+    if g == "auto" and f not in ("auto", "mlp"):
+        g = "linear"
+    plan = plan._replace(kinds=dict(zip(PARTS, (f, g), strict=True)))
+    if not plan.states and (not plan.is_free or any(isinstance(one, nn.Module) for one in (f, g))):
+        raise TorchemError(
+            "state_dim='auto' cannot go with a module, or with a value or a structure for anything "
+            "but R, since those depend on the state. Give state_dim as a number."
+        )
+    return plan
 
 
 def full_structure(

@@ -1,71 +1,118 @@
 """Running a system forward with no outputs to correct it."""
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchem.latent.e_step import System
+from torchem.latent import loops
+from torchem.latent.e_step import Logs, System
+from torchem.numerics.compiling import array, tensors
 from torchem.numerics.gaussian import square_root
-from torchem.numerics.kalman import Gaussians
+from torchem.numerics.kalman import Gaussians, times
 
-# A nonlinear map says nothing far from its data, so states stay within this many of their ranges.
-MARGIN = 3.0
-
-
-class Inputs(NamedTuple):
-    """For a batch of runs."""
-
-    u: Float[Tensor, "steps runs inputs"]
-    doubt: Float[Tensor, "steps runs inputs"]
+# Lest an unstable map overflow, states stay within this many of their ranges.
+MARGIN = 10.0
+_CHUNK_ROWS = 2**17
 
 
-def bounds_of(states: Float[Tensor, "rows states"]) -> Float[Tensor, "2 states"]:
+class Runs(NamedTuple):
+    """Stretches of rows, end to end."""
+
+    rows: Int[Tensor, " rows"]
+    firsts: Bool[Tensor, " rows"]
+
+    @classmethod
+    def of(cls, spans: list[slice], horizon: int, most_rows: int, device: torch.device) -> "Runs":
+        """The spans in even pieces, of which some are left out if there are too many rows."""
+        pieces: list[tuple[int, int]] = []
+        for span in spans:
+            length = span.stop - span.start
+            count = -(-length // min(horizon, most_rows))
+            pieces += pairwise(span.start + length * index // count for index in range(count + 1))
+        every = -(-sum(stop - start for start, stop in pieces) // most_rows)
+        starts, stops = torch.tensor(pieces[::every], device=device).T
+        run = torch.repeat_interleave(stops - starts)
+        places = torch.arange(len(run), device=device) - torch.searchsorted(run, run)
+        return cls(starts[run] + places, places == 0)
+
+    @property
+    def starts(self) -> Tensor:
+        return self.rows[self.firsts]
+
+
+def bounds_of(system: System, states: Float[Tensor, "rows states"]) -> Float[Tensor, "2 states"]:
     low, high = states.aminmax(dim=0)
-    return torch.stack([low - MARGIN * (high - low), high + MARGIN * (high - low)])
+    margin = torch.inf if system.is_linear else MARGIN * (high - low + system.Q.diagonal().sqrt())
+    return torch.stack([low - margin, high + margin])
 
 
-def trajectories(
+def run(
+    system: System,
+    starts: Tensor,
+    firsts: Tensor,
+    u: Tensor,
+    bounds: Tensor,
+    pushes: Tensor | None = None,
+) -> list[Tensor]:
+    """Each row's state and inputs, and its outputs. `pushes` are added to the steps."""
+    pushes = starts[:0] if pushes is None else pushes
+    if (f := system.f.packed) and (g := system.g.packed):
+        return tensors(loops.free_runs(f, g, *map(array, (starts, firsts, u, pushes, bounds))), u)
+    z, x = torch.cat([u.new_empty(len(u), starts.shape[1]), u], 1), starts
+    rows, goes_on = firsts.nonzero()[:, 0], ~firsts.roll(-1)
+    while len(rows):
+        z[rows, : x.shape[1]] = x.clamp(*bounds)
+        x, rows = system.f(z[rows])[goes_on[rows]], rows[goes_on[rows]] + 1
+        x = x + pushes[rows] if len(pushes) else x
+    return [z, system.g(z)]
+
+
+def draws(
     system: System,
     first: Gaussians,
-    inputs: Inputs,
-    draws: int,
-    bounds: Tensor | None,
+    logs: Logs,
+    runs: Runs,
+    bounds: Tensor,
+    count: int,
     generator: torch.Generator | None,
-) -> Float[Tensor, "steps runs draws outputs"]:
-    """Draws of g(x, u), without the output noise.
+    mirrored: bool = False,
+) -> Iterator[Float[Tensor, "draws rows outputs"]]:
+    """Batches of draws of g(x, u), without the output noise. `mirrored` gives each one twice."""
+    u, doubt, batch = logs.u[runs.rows], logs.doubt[runs.rows], _CHUNK_ROWS // len(runs.rows) + 1
+    first_root, root = square_root(first.covariance), square_root(system.Q)
 
-    Several draws are one without any noise, and then mirrored pairs.
-    """
-    runs, states = first.mean.shape
+    def normals(number: int, *shape: int) -> Tensor:
+        drawn = torch.randn(number, *shape, generator=generator, dtype=torch.float32, device="cpu")
+        return (torch.cat([drawn, -drawn]) if mirrored else drawn).to(u)
 
-    def normals(size: int) -> Tensor:
-        shape = runs, max(1, draws // 2), size
-        half = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
-        mirrored = half if draws == 1 else torch.cat([0 * half[:, :1], half, -half], 1)
-        return mirrored.to(first.mean.device)
-
-    x = first.mean[:, None] + normals(states) @ square_root(first.covariance).mT
-    root, guessed, outputs = square_root(system.Q).T, bool(inputs.doubt.any()), []
-    for u, doubt in zip(*inputs, strict=True):
-        u = u[:, None].expand(-1, draws, -1)
-        if guessed:
-            u = u + doubt[:, None].sqrt() * normals(u.shape[2])
-        z = torch.cat([x if bounds is None else x.clamp(*bounds), u], 2).flatten(0, 1)
-        outputs.append(system.g(z).view(runs, draws, -1))
-        x = system.f(z).view_as(x) + normals(states) @ root
-    return torch.stack(outputs)
+    for done in range(0, count, batch):
+        number = min(batch, count - done)
+        starts = first.mean + times(first_root, normals(number, *first.mean.shape))
+        pushes = normals(number, len(u), len(root)) @ root.T
+        inputs = u + doubt.sqrt() * normals(number, *u.shape)
+        given = starts.flatten(0, 1), runs.firsts.repeat(len(starts)), inputs.flatten(0, 1)
+        yield run(system, *given, bounds, pushes.flatten(0, 1))[1].unflatten(0, (-1, len(u)))
 
 
-def free_run(
-    system: System, first: Gaussians, inputs: Inputs, pairs: int, bounds: Tensor, refined: bool
-) -> tuple[Tensor, Tensor]:
-    """The mean and variance of g(x, u), from the same draws every time.
-
-    A refined system was fitted to make its noise-free run the best guess, so that is its mean.
-    """
-    generator = torch.Generator().manual_seed(0)
-    runs = trajectories(system, first, inputs, 2 * pairs + 1, bounds, generator)
-    mean = runs[:, :, 0] if refined else runs[:, :, 1:].mean(2)
-    return mean, (runs[:, :, 1:] - mean[:, :, None]).square().mean(2)
+def jacobians(
+    system: System, z: Tensor, firsts: Tensor, gains: Tensor | None = None
+) -> Iterator[Tensor]:
+    """Of the outputs along z, in the free weights and then each run's first state, in chunks."""
+    n = len(system.mu)
+    reach = array(z.new_zeros(n, len(system.free_weights) + n))
+    length = max(16, _CHUNK_ROWS // reach.size)
+    for start in range(0, len(z), length):
+        rows = slice(start, start + length)
+        own = z.new_empty(0, 0, 0) if gains is None else gains[rows]
+        parts = (
+            *system.f.jacobians(z[rows]),
+            *system.g.jacobians(z[rows]),
+            own,
+            firsts[: len(z)][rows],
+        )
+        arguments = [*map(array, parts), reach]
+        yield torch.from_numpy(loops.carry(*arguments)).to(z.device)

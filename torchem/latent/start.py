@@ -1,24 +1,24 @@
-"""The staged start: factor analysis gives a linear system, whose states place the kernels."""
+"""The staged start: a subspace estimate gives a linear system, whose states place the kernels."""
 
 import torch
 from torch import Tensor, nn
 
 from torchem.core.sequences import Sequences, interpolated
-from torchem.latent import m_step
+from torchem.latent import m_step, subspace
 from torchem.latent.e_step import Expectations, Logs, System
 from torchem.latent.maps.base import Map, Pairs
 from torchem.latent.maps.basis import Basis
 from torchem.latent.maps.neural import Function, Neural
 from torchem.latent.settings import PARTS, Plan
 from torchem.numerics.clusters import k_means
-from torchem.numerics.gaussian import constrained, identity_like
+from torchem.numerics.gaussian import constrained
 from torchem.numerics.jacobians.flat import trainable
 from torchem.numerics.kalman import Gaussians
 from torchem.numerics.scaling import Scaling
 
-FACTOR_STEPS, FIRST_STEPS = 30, 300
-#: Rows of outputs that the factor analysis sees together, for each state per output.
-LOOKAHEAD = 4
+FIRST_STEPS = 300
+#: The least first variance of a noise, as a share of that of its variable's steps.
+LEAST_NOISE = 1e-3
 #: A kernel's width over the distance between neighbouring centres, and how much wider in inputs.
 WIDTH, INPUT_WIDTH = 2.5, 2.5
 MOST_KERNELS, MOST_KERNEL_INPUTS = 40, 3
@@ -26,35 +26,37 @@ MOST_KERNELS, MOST_KERNEL_INPUTS = 40, 3
 
 def linear_system(plan: Plan, logs: Logs) -> System:
     """A fixed module is used from the start; a trainable one waits for the linear stage."""
+    assert plan.states is not None
     y = interpolated(logs.rows.y, logs.rows.lengths)
     given, outputs = plan.sized(y.shape[1], logs.u.shape[1], y.device), Scaling.of(y)
     z = torch.cat([y.new_zeros(len(y), plan.states), logs.u], 1)
     f = _first_map("dynamics", plan, given, z, plan.states)
     g = _first_map("observation", plan, given, z, y.shape[1])
-    x = _factors(outputs.apply(y), logs, plan.states)
+    filled = Logs(Sequences(y, logs.u, logs.rows.lengths), logs.inputs)
+    x, spans = subspace.states_of(filled.rows, plan.states)
     if "C" in given or isinstance(g, Neural):
         x = _as_seen_by(g, z, y, x)
 
-    spread = Scaling.of(x).scale.square()
-    # Some doubt about these states keeps the first noises from being zero.
-    states = Gaussians(x, (0.01 * spread).diag().expand(len(x), -1, -1))
-    filled = Logs(Sequences(y, logs.u, logs.rows.lengths), logs.inputs)
+    spread, sure = Scaling.of(x).scale.square(), torch.cat([x[span] for span in spans])
+    states, filled = Gaussians(sure, 0 * sure.diag_embed()), filled.take(spans)
     noises = {"Q": spread.diag(), "R": outputs.scale.square().diag()}
-    moves = m_step.dynamics_pairs(states, 0 * states.covariance, filled)
+    moves = m_step.dynamics_pairs(states, states.covariance, filled)
     f, Q = _regressed(f, "dynamics", given, moves, noises["Q"])
-    g, R = _regressed(
-        g,
-        "observation",
-        given,
-        m_step.observation_pairs(g, noises["R"], states, filled),
-        noises["R"],
-    )
-    Q = constrained(Q, plan.structure["Q"], 1e-3 * spread)
-    R = constrained(R, plan.structure["R"], 1e-3 * noises["R"].diagonal())
+    seen = m_step.observation_pairs(g, noises["R"], states, filled)
+    g, R = _regressed(g, "observation", given, seen, noises["R"])
+    Q = constrained(Q, plan.structure["Q"], LEAST_NOISE * steps_of(sure).square())
+    R = constrained(R, plan.structure["R"], LEAST_NOISE * steps_of(y).square())
     mu = x[logs.rows.firsts].mean(0) * (plan.structure["mu"] != "fixed")
     Pi = constrained(noises["Q"], plan.structure["Pi"], 1e-3 * spread)
     found = {"Q": Q, "R": R, "mu": mu, "Pi": Pi}
     return System(f, g, **{name: given.get(name, value) for name, value in found.items()})
+
+
+def steps_of(values: Tensor) -> Tensor:
+    """The usual size of each column's change from row to row."""
+    steps = values.diff(dim=0).square().nanmean(0).sqrt()
+    scale = Scaling.of(values).scale
+    return torch.where(steps > 1e-6 * scale, steps, scale)
 
 
 def _first_map(which: str, plan: Plan, given: dict[str, Tensor], z: Tensor, results: int) -> Map:
@@ -64,8 +66,8 @@ def _first_map(which: str, plan: Plan, given: dict[str, Tensor], z: Tensor, resu
         if not trainable(kind):
             unscaled = Scaling.none(z), Scaling.none(z.new_zeros(1, results))
             return Neural(function.first_weights, function, *unscaled)
-    values, free = [], []
-    for name, width in zip(PARTS[which], (plan.states, z.shape[1] - plan.states, 1), strict=True):
+    values, free, states = [], [], plan.states or 0
+    for name, width in zip(PARTS[which], (states, z.shape[1] - states, 1), strict=True):
         values.append(given.get(name, z.new_zeros(results, width)).view(results, width))
         free.append(torch.full_like(values[-1], plan.structure[name] == "full").bool())
         free[-1].diagonal().fill_(plan.structure[name] != "fixed")
@@ -89,26 +91,6 @@ def _regressed(
     return first.with_weights(fitted.weights), errors
 
 
-def _factors(y: Tensor, logs: Logs, count: int) -> Tensor:
-    """Factor analysis of each row with the next few, so that states may outnumber outputs."""
-    ahead = 1 if y.shape[1] > 2 * count else LOOKAHEAD * -(-count // y.shape[1])
-    rows = torch.arange(len(y), device=y.device)
-    lasts = logs.rows.firsts.roll(-1).nonzero()[:, 0][logs.rows.firsts.cumsum(0) - 1]
-    windows = y[(rows[:, None] + rows.new_tensor(range(ahead))).minimum(lasts[:, None])].flatten(1)
-    windows = windows - windows.mean(0)
-    S = windows.T @ windows / len(y)
-    S = S + 1e-6 * identity_like(S)
-    spectrum, axes = torch.linalg.eigh(S)
-    loadings, noise = (axes * spectrum.sqrt()).flip(1)[:, :count], 0.01 * S.diagonal()
-    for _ in range(FACTOR_STEPS):
-        gain = torch.linalg.solve(loadings @ loadings.T + noise.diag(), loadings).T
-        second = identity_like(gain.T) - gain @ loadings + gain @ S @ gain.T
-        loadings = torch.linalg.solve(second, gain @ S).T
-        noise = (S.diagonal() - (loadings * (gain @ S).T).sum(1)).clamp(min=1e-4)
-    x = windows @ gain.T
-    return Scaling.of(x).apply(x)
-
-
 def _as_seen_by(g: Map, z: Tensor, y: Tensor, factors: Tensor) -> Tensor:
     """States that this g maps to y. The later factors fill the directions that it cannot see."""
     C = g.slopes(z[:1])[0, :, : factors.shape[1]]
@@ -129,9 +111,9 @@ def nonlinear_system(plan: Plan, found: Expectations) -> System:
         kind, z, new = plan.kinds[which], pairs[which].argument.mean, old
         if isinstance(new, Basis):
             new = new.centred(z.mean(0))
-        if kind == "rbf":
+        if kind == "rbf" or (kind, which) == ("auto", "dynamics"):
             assert isinstance(new, Basis)
-            new = new.with_kernels(*_kernels(z, plan.states, plan.kernels))
+            new = new.with_kernels(*_kernels(z, len(system.mu), plan.kernels))
         elif isinstance(kind, nn.Module) and trainable(kind):
             function = Function(kind, z[:3], len(noise), which)
             scalings = Scaling.of(z), Scaling.of(pairs[which].result.mean)

@@ -1,6 +1,6 @@
 """`compiled`: a loop over NumPy arrays that numba compiles at its first call, and keeps on disk."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
@@ -47,3 +47,8 @@ def array(values: Tensor) -> Array:
     """Contiguous, so that one compiled version serves every call. It may share the memory."""
     values = values.float() if values.dtype == torch.bfloat16 else values
     return np.ascontiguousarray(values.numpy(force=True))
+
+
+def tensors(values: Iterable[Array], like: Tensor) -> list[Tensor]:
+    """The way back, to the device of `like`."""
+    return [torch.from_numpy(part).to(like.device) for part in values]

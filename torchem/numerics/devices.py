@@ -1,6 +1,7 @@
 """Where the work is done, and how much memory is free there."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -36,3 +37,14 @@ def _limit_files() -> list[Path]:
     root = Path("/sys/fs/cgroup")
     layouts = (root, "memory.max"), (root / "memory", "memory.limit_in_bytes")
     return [folder / group / name for group in groups for folder, name in layouts]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For many small steps, where threads gain nothing, and cost tenfold on a busy machine."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,18 +1,16 @@
-"""The Kalman filter and smoother for a small state, as parallel scans.
+"""The Kalman filter and smoother for a small state.
 
-The elements and their combination are those of Särkkä and García-Fernández (2021). A sequence
-starts wherever the transition is zero, so several can follow one another.
+A sequence starts wherever the transition is zero, so several can follow one another.
 """
 
-import math
 from typing import NamedTuple
 
-import torch
+import numpy as np
 from jaxtyping import Float
 from torch import Tensor
 
-from torchem.numerics.gaussian import identity_like, inverse_factor, symmetric
-from torchem.numerics.scan import Elements, scan
+from torchem.numerics.compiling import Array, array, compiled, tensors
+from torchem.numerics.small import condition, copy, divide, push
 
 
 class Affine(NamedTuple):
@@ -43,6 +41,8 @@ class Filtered(NamedTuple):
     #: Each row's state given the rows before it, and given that row too.
     predicted: Gaussians
     updated: Gaussians
+    #: Of each row's observed entries, given the rows before it.
+    log_densities: Float[Tensor, " rows"]
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -56,69 +56,71 @@ def masked(covariance: Tensor, observed: Tensor) -> Tensor:
 
 def filter_states(into: Affine, seen: Affine, y: Float[Tensor, "rows outputs"]) -> Filtered:
     """`into` leads from each row's predecessor to it, and `seen` from its state to y."""
-    observed, (F, c, Q) = ~y.isnan(), into
-    H = seen.slope * observed[..., None]
-    HQ = H @ Q
-    whiten = inverse_factor(HQ @ H.mT + masked(seen.noise, observed))
-    W, B = whiten @ HQ, whiten @ H @ F
-    e = whiten @ (y - seen.offset - times(H, c)).nan_to_num()[..., None]
-    elements = c[..., None] + W.mT @ e, Q - W.mT @ W, F - W.mT @ B, B.mT @ e, B.mT @ B
-    mean, covariance = scan(elements, _combine, _extend, kept=2)
-    updated = Gaussians(mean[..., 0], symmetric(covariance))
-    return Filtered(into.of(Gaussians(*(part.roll(1, 0) for part in updated))), updated)
+    parts = (part.expand(len(y), *part.shape[-axes:]) for part, axes in zip(seen, (2, 1, 2)))
+    m, P, log_densities = tensors(_filter(*map(array, (*into, *parts, y))), y)
+    return Filtered(Gaussians(m[0], P[0]), Gaussians(m[1], P[1]), log_densities)
 
 
-def _through(earlier: Elements, later: Elements) -> tuple[Elements, Tensor]:
-    b, C = earlier[:2]
-    b_later, C_later, A_later, eta, J = later
-    M = torch.linalg.inv(torch.baddbmm(identity_like(C), C, J))
-    AM = A_later @ M
-    mean = torch.baddbmm(b_later, AM, torch.baddbmm(b, C, eta))
-    return (mean, torch.baddbmm(C_later, AM @ C, A_later.mT)), M
+@compiled
+def _filter(
+    F: Array, c: Array, Q: Array, H: Array, d: Array, R: Array, y: Array
+) -> tuple[Array, Array, Array]:
+    (rows, size), outputs = c.shape, y.shape[1]
+    m, P, log_densities = np.zeros((2, rows, size)), np.zeros((2, rows, size, size)), np.empty(rows)
+    FP, HP = np.empty((size, size)), np.empty((outputs, size))
+    S, errors = np.empty((outputs, outputs)), np.empty(outputs)
+    for t in range(rows):
+        push(F[t], P[1, t - 1], Q[t], FP, P[0, t])
+        for i in range(size):
+            total = c[t, i]
+            for k in range(size):
+                total += F[t, i, k] * m[1, t - 1, k]
+            m[0, t, i] = total
+        for j in range(outputs):
+            errors[j] = y[t, j] - d[t, j]
+        for i in range(size):
+            m[1, t, i] = m[0, t, i]
+            for j in range(outputs):
+                errors[j] -= H[t, j, i] * m[0, t, i]
+        copy(P[0, t], P[1, t])
+        push(H[t], P[0, t], R[t], HP, S)
+        log_densities[t] = condition(m[1, t], P[1, t], HP, S, errors)
+    return m, P, log_densities
 
 
-def _extend(earlier: Elements, later: Elements) -> Elements:
-    return _through(earlier, later)[0]
+def smooth_states(
+    slopes: Float[Tensor, "rows state state"], filtered: Filtered
+) -> tuple[Gaussians, Tensor]:
+    """The states given all rows, and the covariance of each with the next.
+
+    The slopes lead from each row's predecessor to it.
+    """
+    given = map(array, (slopes, *filtered.predicted, *filtered.updated))
+    mean, covariance, lagged = tensors(_smooth(*given), slopes)
+    return Gaussians(mean, covariance), lagged
 
 
-def _combine(earlier: Elements, later: Elements) -> Elements:
-    b, _, A, eta, J = earlier
-    _, _, A_later, eta_later, J_later = later
-    moments, M = _through(earlier, later)
-    MA = M @ A
-    eta = torch.baddbmm(eta, MA.mT, torch.baddbmm(eta_later, J_later, b, alpha=-1))
-    return *moments, A_later @ MA, eta, torch.baddbmm(J, MA.mT @ J_later, A)
-
-
-def smooth_states(into: Affine, filtered: Filtered) -> tuple[Gaussians, Tensor]:
-    """The states given all rows, and the covariance of each with the next."""
-    (m, P), (m_next, P_next) = filtered.updated, (part.roll(-1, 0) for part in filtered.predicted)
-    FP = into.slope.roll(-1, 0) @ P
-    solved, failed = torch.linalg.solve_ex(P_next, FP)
-    if failed.any():  # A state without noise can be known exactly.
-        solved = torch.linalg.pinv(P_next, hermitian=True) @ FP
-    gain = solved.mT
-    elements = (m - times(gain, m_next))[..., None], P - gain @ FP, gain
-    backwards = tuple(part.flip(0) for part in elements)
-    mean, covariance = scan(backwards, _combine_back, _extend_back, kept=2)
-    covariance = symmetric(covariance.flip(0))
-    return Gaussians(mean.flip(0)[..., 0], covariance), gain @ covariance.roll(-1, 0)
-
-
-def _extend_back(later: Elements, earlier: Elements) -> Elements:
-    g, L, E = earlier
-    return torch.baddbmm(g, E, later[0]), torch.baddbmm(L, E @ later[1], E.mT)
-
-
-def _combine_back(later: Elements, earlier: Elements) -> Elements:
-    return *_extend_back(later, earlier), earlier[2] @ later[2]
-
-
-def log_densities(expected: Gaussians, y: Float[Tensor, "rows outputs"]) -> Float[Tensor, " rows"]:
-    """Of each row's observed entries."""
-    observed = ~y.isnan()
-    factor = torch.linalg.cholesky(masked(expected.covariance, observed))
-    errors = (y - expected.mean).nan_to_num()[..., None]
-    squares = torch.linalg.solve_triangular(factor, errors, upper=False).square().sum((1, 2))
-    log_det = 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)
-    return -(squares + log_det + observed.sum(1).double() * math.log(2 * math.pi)) / 2
+@compiled
+def _smooth(F: Array, ahead: Array, spread: Array, m: Array, P: Array) -> tuple[Array, ...]:
+    m, P, lagged, size = m.copy(), P.copy(), np.zeros_like(P), m.shape[1]
+    gain, work = np.empty((size, size)), np.empty((size, size))
+    for t in range(len(m) - 2, -1, -1):
+        for i in range(size):
+            for j in range(size):
+                gain[i, j] = 0.0
+                for k in range(size):
+                    gain[i, j] += F[t + 1, i, k] * P[t, k, j]
+        divide(spread[t + 1], gain, work)  # Now the transposed gain.
+        for i in range(size):
+            for j in range(size):
+                m[t, i] += gain[j, i] * (m[t + 1, j] - ahead[t + 1, j])
+                work[i, j] = 0.0
+                for k in range(size):
+                    lagged[t, i, j] += gain[k, i] * P[t + 1, k, j]
+                    work[i, j] += gain[k, i] * (P[t + 1, k, j] - spread[t + 1, k, j])
+        for i in range(size):
+            for j in range(i + 1):
+                for k in range(size):
+                    P[t, i, j] += work[i, k] * gain[k, j]
+                P[t, j, i] = P[t, i, j]
+    return m, P, lagged

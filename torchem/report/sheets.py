@@ -60,7 +60,9 @@ def _statistics(prediction: Prediction, schema: Schema) -> pd.DataFrame:
         return found
     probs = pd.DataFrame(prediction.probs.cpu().numpy())
     regimes = probs.dropna().idxmax(axis=1).astype("Int64").rename("class")
-    return pd.concat([found, regimes, probs.add_prefix("class_prob_")], axis=1)
+    called = dict(enumerate(guarded(prediction.class_names or [])))
+    named = regimes.map(called).rename("class_label") if called else None
+    return pd.concat([found, regimes, named, probs.add_prefix("class_prob_")], axis=1)
 
 
 def _guarded_labels(labels: pd.DataFrame, schema: Schema) -> pd.DataFrame:

@@ -1,8 +1,12 @@
 """What `torchem train` does for `SwitchingAR`."""
 
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from torchem.core.rows import Rows
 from torchem.errors import TorchemError
 from torchem.family.command import SeriesCommand
 from torchem.family.modules import Config
@@ -11,23 +15,57 @@ from torchem.report.scores import Evaluation
 from torchem.switching.model import SwitchingAR
 from torchem.switching.report import sections
 from torchem.switching.report.metrics import evaluate
-from torchem.tables.columns import as_list
+from torchem.tables.columns import as_list, find_one
+from torchem.tables.dataset import SeriesDataset
+from torchem.tables.frames import as_text
 from torchem.tables.source import Source
+from torchem.tables.table import Request
+
+
+@dataclass(frozen=True)
+class LabelledDataset(SeriesDataset):
+    #: For each training row, with None where it has no label.
+    labels: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def batch(self, rows: Rows) -> tuple[Any, ...]:
+        labels = np.split(self.labels, np.cumsum(self.train_lengths)[:-1])
+        return (*super().batch(rows), *[labels] * (rows is self.train))
 
 
 class SwitchingCommand(SeriesCommand):
+    _labels: np.ndarray | None = None
+
     def read_table(self, **keys: Any) -> Source:
         if as_list(keys["inputs"]):
             raise TorchemError(
                 "model=switching has no inputs. List all its columns in dataset.target."
             )
-        return super().read_table(**keys | {"inputs": []})
+        source = super().read_table(**(keys := keys | {"inputs": []}))
+        if name := self.config["model"].get("labels"):
+            assert source.labels is not None
+            asked = Request(**keys)
+            frame = replace(asked, time=asked.time or "row").read()[0]
+            cells = as_text(frame[find_one(frame, name, "model.labels")])
+            cells = cells.reindex(source.labels.iloc[:, 0], fill_value="").str.strip()
+            known = (cells != "") & ~cells.isin([*source.schema.missing, "NA", "NaN", "nan"])
+            self._labels = np.where(known, cells.to_numpy(object), np.array(None))
+        return source
+
+    def prepare(self, window: int | None = None) -> None:
+        super().prepare(window)
+        if self._labels is not None:
+            labels = self._labels[~self.source.is_test]
+            self.dataset = LabelledDataset(**vars(self.dataset), labels=labels)
+        elif self.config["model"].get("labels"):
+            raise TorchemError("model.labels names a column, so it needs dataset=table.")
 
     def build(self, settings: Config) -> SwitchingAR:
         if self.dataset.input_names:
             raise TorchemError(
                 f"model=switching has no inputs, but dataset={self.dataset.name} does."
             )
+        if settings.pop("labels", None):
+            settings["classes"] = "auto"
         return SwitchingAR(**settings)
 
     @cached_property

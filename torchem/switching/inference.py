@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchem.core.sequences import Sequences
 from torchem.errors import TorchemError
-from torchem.switching.e_step import exact, expect, noisy
-from torchem.switching.markov import stationary
+from torchem.switching.e_step import exact, expect, is_exact, noisy
+from torchem.switching.markov import best_path
 from torchem.switching.settings import Plan
 from torchem.switching.state import State
 from torchem.switching.track import Expectations, Track
@@ -40,10 +40,24 @@ class Inference(NamedTuple):
         probs = torch.cat([found.probs[:1].expand(track.order, -1), found.probs])
         return Regimes(probs, x + track.scaling.offset, spread.sqrt())
 
+    def segment(self, track: Track, whole_path: bool) -> Tensor:
+        """The most rows right, or the likeliest path, among the paths that M allows."""
+        parameters, order = self.state.parameters, track.order
+        if whole_path and track.modelled.any() and is_exact(self.plan, track):
+            scores = exact.log_densities(parameters, track)
+            scores[0] += parameters.first_law.log()
+            path = best_path(scores, parameters.M.log())
+            return torch.cat([path[:1].expand(order), path])
+        probs = self.smooth(track).probs
+        scores = probs.clamp(min=1e-6).log() if whole_path else probs
+        first = min(order, len(probs) - 1)
+        path = best_path(scores[first:], (parameters.M > 0).double().log())
+        return torch.cat([path[:1].expand(first), path])
+
     def filter(self, track: Track) -> Regimes:
         parameters = self.state.parameters
         if self._is_whole(track):
-            first = stationary(parameters.M).expand(track.order, -1)
+            first = parameters.first_law.expand(track.order, -1)
             probs = torch.cat([first, exact.classes_of(parameters, track).filtered])
             return Regimes(probs, track.rows.y, 0 * track.x)
         tracker = self.tracker(self.plan.seed)
@@ -55,9 +69,9 @@ class Inference(NamedTuple):
         centre, order = track.scaling.offset, track.order
         mean, variance = (part.repeat(len(track.x), 1) for part in (centre, track.scaling.scale**2))
         if self._is_whole(track):
-            dynamics = parameters.about(centre)
-            probs = self.filter(track).probs[order - 1 : -1] @ parameters.M
-            each = dynamics.A @ track.stacked[:, track.dim : -1].T + dynamics.d[..., None]
+            dynamics, before = parameters.about(centre), self.filter(track).probs[order:-1]
+            probs = torch.cat([dynamics.first[None], before @ parameters.M])
+            each = parameters.A @ track.stacked[:, track.dim : -1].T + dynamics.d[..., None]
             centred = torch.einsum("tc,cdt->td", probs, each)
             spreads = (each - centred.T).square() + dynamics.Q.diagonal(dim1=1, dim2=2)[..., None]
             mean[order:] = centred + centre
@@ -87,6 +101,6 @@ class Inference(NamedTuple):
             raise TorchemError(
                 f"Give a single sequence, no shorter than the order of {self.plan.order}."
             )
-        for row in rows.y[-FORECAST_MEMORY:].split(1):
-            tracker._step(row)
+        for row in rows.y[-FORECAST_MEMORY:]:
+            tracker._step(row[None])
         return tracker

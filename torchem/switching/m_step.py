@@ -15,6 +15,8 @@ SMALLEST_NOISE = 1e-10
 CHAIN_STEPS = 2
 #: With this many steps for each sequence, the adjustment is too small to overshoot.
 MANY_STEPS = 1000
+#: The most made-up rows of a class, in `rows_needed`, and how many times as many need none.
+PRIOR_ROWS, WELL_FED = 3.0, 3.5
 
 
 def unknowns(plan: Plan, dim: int, device: torch.device) -> Tensor:
@@ -42,8 +44,10 @@ def updated(
 ) -> Parameters:
     """`floor` is the least variance of a step. A class with too few rows stays as it is."""
     dim, structure, centre = track.dim, plan.structure, track.scaling.offset
-    products, counts = moments.products, moments.products[:, -1, -1]
-    enough = counts >= rows_needed(plan, dim)
+    products = moments.products
+    products = products if track.allowed is not None else _topped_up(plan, products, dim)
+    counts = products[:, -1, -1]
+    enough = counts >= rows_needed(plan, dim) - 1e-5
     places = unknowns(plan, dim, centre.device)
     shared = (places == places[:1]).all(0) & (len(places) > 1)
     places = torch.where(enough[:, None, None] | shared, places, -1)
@@ -53,13 +57,13 @@ def updated(
     origin = pad(centre.repeat(plan.order), (0, 1))
     features = identity_like(products[0, dim:, dim:])
     features[:, -1] += 0 if follows else origin
-    pull = _to_errors(old, centre) @ products[:, :, dim:] @ features.T
+    pull = old.to_errors(centre) @ products[:, :, dim:] @ features.T
     step = best_step(features @ products[:, dim:, dim:] @ features.T, pull, places, old.Q)
     d = old.d + step[..., -1] - (step @ origin if follows else 0)
     new = old._replace(A=old.A + step[..., :-1], d=d)
 
     if structure["Q"] != "fixed":
-        to_errors = _to_errors(new, centre)
+        to_errors = new.to_errors(centre)
         squares = symmetric(to_errors @ products @ to_errors.mT)
         if "Q" in plan.shared:
             Q = (squares.sum(0) / counts.sum()).expand_as(squares)
@@ -67,7 +71,14 @@ def updated(
             Q = torch.where(enough[:, None, None], squares / counts[:, None, None], old.Q)
         new = new._replace(Q=constrained(Q, structure["Q"], floor))
     if structure["M"] != "fixed":
-        new = new._replace(M=_chain(old.M, moments, labelled=track.allowed is not None))
+        is_plain = track.allowed is not None or len(track.first_rows) > 1
+        new = new._replace(
+            M=_chain(old.M, moments.transitions, None if is_plain else moments.firsts)
+        )
+    if len(track.first_rows) > 1:
+        # One made-up sequence starts anywhere, so that no start is ruled out.
+        firsts = moments.firsts + 1 / len(old.M)
+        new = new._replace(first=firsts / firsts.sum())
     if plan.noise == "gaussian" and structure["R"] != "fixed" and moments.counts.all():
         least = SMALLEST_NOISE * track.scaling.scale.square()
         R = constrained((moments.squares / moments.counts).diag(), structure["R"], least)
@@ -75,29 +86,38 @@ def updated(
     return new
 
 
-def _to_errors(parameters: Parameters, centre: Tensor) -> Tensor:
-    """For each class, the matrix that takes `Track.stacked` to the error of a step."""
-    A, d = parameters.A, parameters.d + parameters.pull_of(centre)
-    return torch.cat([identity_like(parameters.Q).expand_as(parameters.Q), -A, -d[..., None]], 2)
+def _topped_up(plan: Plan, products: Tensor, dim: int) -> Tensor:
+    """A class with few rows gets made-up ones, at its own mean and spread as in all classes.
+
+    They draw its A and Q to the pooled ones. With enough rows there are none, and so no bias.
+    """
+    counts, most = products[:, -1:, -1:], PRIOR_ROWS * rows_needed(plan, dim)
+    added = most * (1 - counts / (WELL_FED * most)).clamp(min=0)
+    if len(products) == 1 or not added.any():
+        return products
+    means = products[:, :, -1:] / counts.clamp(min=1e-300)
+    within = (products - counts * means @ means.mT).sum(0) / counts.sum()
+    return products + added * (counts > 1e-6) * (within + means @ means.mT)
 
 
-def _chain(old: Tensor, moments: Moments, labelled: bool) -> Tensor:
-    """The relative frequencies, adjusted for first classes being drawn from the chain's own law."""
-    steps, firsts = moments.transitions, moments.firsts
+def _chain(old: Tensor, steps: Tensor, firsts: Tensor | None) -> Tensor:
+    """The relative frequencies, adjusted for any first classes drawn from the chain's own law."""
 
     def normalised(counts: Tensor) -> Tensor:
         totals = counts.sum(1, keepdim=True)
         return torch.where(totals > 1e-9, counts / totals, old)
 
+    if firsts is None:
+        return normalised(steps)
+
     def score(M: Tensor) -> float:
         return float(steps.xlogy(M).sum() + firsts.xlogy(stationary(M)).sum())
 
-    if labelled:
-        return normalised(steps)
+    is_long = steps.sum() >= MANY_STEPS * firsts.sum()
     # From the old M the steps carry on where the last iteration's ended.
     M = old
-    for _ in range(CHAIN_STEPS):
+    for _ in range(1 if is_long else CHAIN_STEPS):
         law = stationary(M).clamp(min=1e-12)
         gains = torch.linalg.solve_ex(identity_like(M) - M + law, firsts / law).result
         M = normalised(steps + M * law[:, None] * (gains - gains.min()).nan_to_num(0, 0))
-    return max(M, old, key=score) if steps.sum() < MANY_STEPS * firsts.sum() else M
+    return M if is_long else max(M, old, key=score)

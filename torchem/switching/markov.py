@@ -1,13 +1,14 @@
-"""The forward-backward algorithm for a Markov chain of classes, as parallel scans."""
+"""A Markov chain of classes: forward-backward, and the best path."""
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from torchem.numerics.compiling import Array, array, compiled, tensors
 from torchem.numerics.gaussian import identity_like
-from torchem.numerics.scan import Elements, scan
 
 # No step is quite impossible, or the product along a sequence could be zero for every path.
 _LEAST_CHANCE, _LEAST_LOG_DENSITY = 1e-100, -200.0
@@ -30,43 +31,68 @@ def stationary(M: Float[Tensor, "classes classes"]) -> Float[Tensor, " classes"]
 
 
 def forward_backward(
-    log_densities: Float[Tensor, "rows classes"], M: Tensor, firsts: Bool[Tensor, " rows"]
+    log_densities: Float[Tensor, "rows classes"],
+    M: Tensor,
+    first: Float[Tensor, " classes"],
+    firsts: Bool[Tensor, " rows"],
 ) -> Classes:
-    """Each sequence starts from the stationary distribution."""
-    # Rows come first in the shapes but last in memory, where elementwise work is quickest.
-    law = stationary(M).clamp(min=_LEAST_CHANCE)
-    M = M.clamp(min=_LEAST_CHANCE)
-    densities = log_densities.T
+    """`first` is the law of the class at each of the `firsts`."""
+    densities = log_densities.T  # Rows lie last in memory, where elementwise work is quickest.
     top = densities.amax(0)
     relative = (densities - top).clamp_(min=_LEAST_LOG_DENSITY).exp_()
-    # Both directions in one scan. Every row of the backward one's first matrix is one.
-    both = M.new_ones(2, *M.shape, len(firsts))
-    forward = torch.mul(M[..., None], relative, out=both[0])
-    forward[..., firsts] = law[:, None] * relative[:, firsts]
-    both[1, ..., 1:] = forward[..., 1:].flip(2).transpose(0, 1)
-    both = both.movedim(-1, 0)
-    ends = scan((both[:, :, :1], both), _combine, _extend, kept=1)[0][:, :, 0].movedim(0, -1)
-    filtered, later = ends[0] / ends[0].sum(0), ends[1].flip(1)
-
-    before = filtered.roll(1, 1)
-    predicted = torch.where(firsts, law[:, None], M.T @ before) * relative
-    ahead = relative * later / (predicted * later).sum(0)
-    total = (predicted.sum(0).log() + top).sum()
-    transitions = M * (before @ (ahead * ~firsts).T)
-    return Classes(filtered.T, (predicted / relative * ahead).T, transitions, float(total))
+    steps, law = (array(part).clip(min=_LEAST_CHANCE) for part in (M, first))
+    found = tensors(_both_ways(array(relative), steps, law, array(firsts)), M)
+    filtered, smoothed, transitions, totals = found
+    return Classes(filtered, smoothed.T, transitions, float(totals.log_().add_(top).sum()))
 
 
-def _product(earlier: Tensor, later: Tensor) -> Tensor:
-    product = earlier[..., :1] * later[..., :1, :]
-    for index in range(1, later.shape[-1]):
-        product.addcmul_(earlier[..., index, None], later[..., index, None, :])
-    return product.div_(product.movedim(0, -1).sum((1, 2)).T[..., None, None])
+@compiled
+def _both_ways(densities: Array, M: Array, first: Array, firsts: Array) -> tuple[Array, ...]:
+    classes, rows = densities.shape
+    filtered, smoothed, totals = np.empty((rows, classes)), np.empty_like(densities), np.empty(rows)
+    for t in range(rows):
+        total = 0.0
+        for j in range(classes):
+            chance = first[j] if firsts[t] else 0.0
+            for i in range(0 if firsts[t] else classes):
+                chance += filtered[t - 1, i] * M[i, j]
+            filtered[t, j] = chance * densities[j, t]
+            total += filtered[t, j]
+        totals[t], scale = total, 1 / total
+        for j in range(classes):
+            filtered[t, j] *= scale
+    steps, later, ahead = np.zeros_like(M), np.ones(classes), np.empty(classes)
+    for t in range(rows - 1, -1, -1):
+        scale = 1 / totals[t]
+        for j in range(classes):
+            smoothed[j, t] = filtered[t, j] * later[j]
+            ahead[j] = densities[j, t] * scale * later[j]
+        for i in range(classes):
+            total = 1.0 if firsts[t] else 0.0
+            for j in range(0 if firsts[t] else classes):
+                total += M[i, j] * ahead[j]
+                steps[i, j] += filtered[t - 1, i] * M[i, j] * ahead[j]
+            later[i] = total
+    return filtered, smoothed, steps, totals
 
 
-def _combine(earlier: Elements, later: Elements) -> Elements:
-    product = _product(earlier[1], later[1])
-    return product[:, :, :1], product
+def best_path(scores: Float[Tensor, "rows classes"], step_scores: Tensor) -> Tensor:
+    """Viterbi's algorithm: the classes of one sequence with the highest sum of both scores."""
+    return torch.from_numpy(_viterbi(array(scores), array(step_scores))).to(scores.device)
 
 
-def _extend(earlier: Elements, later: Elements) -> Elements:
-    return (_product(earlier[0], later[1]),)
+@compiled
+def _viterbi(scores: Array, step_scores: Array) -> Array:
+    rows, classes = scores.shape
+    best, came = scores.copy(), np.zeros((rows, classes), np.int64)
+    for t in range(1, rows):
+        for j in range(classes):
+            top = -np.inf
+            for i in range(classes):
+                if best[t - 1, i] + step_scores[i, j] > top:
+                    top, came[t, j] = best[t - 1, i] + step_scores[i, j], i
+            best[t, j] += top
+    path = np.full(rows, best[-1].argmax())
+    for t in range(rows - 1, 0, -1):
+        path[t - 1] = came[t, path[t]]
+    return path

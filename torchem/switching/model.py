@@ -6,11 +6,12 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any, Self
 
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchem.core.arguments import choice, count, seed_of, suggesting
+from torchem.core.arguments import choice, count, count_or_auto, flag, seed_of, suggesting
 from torchem.core.arrays import given_values
 from torchem.core.contract import DEFAULT_MAX_ITER, Record
 from torchem.core.labels import Label
@@ -20,11 +21,14 @@ from torchem.core.prediction import Layout, Prediction, RegimePrediction
 from torchem.core.sequences import each_of, from_batches, is_several
 from torchem.errors import TorchemError
 from torchem.family.series import SeriesModel, schema_of
+from torchem.numerics.devices import one_thread
 from torchem.switching import settings
+from torchem.switching.choice import Score, compared
 from torchem.switching.e_step import is_exact
 from torchem.switching.inference import Inference
 from torchem.switching.m_step import updated
 from torchem.switching.particles import Density
+from torchem.switching.settings import Plan
 from torchem.switching.start import start
 from torchem.switching.state import Run, State, from_version_1
 from torchem.switching.track import Expectations, Track
@@ -40,8 +44,9 @@ class SwitchingAR(SeriesModel):
     """x_t = Σ_k A[y, k] x_{t-1-k} + d[y] + N(0, Q[y]), where the class y moves by the matrix M.
 
     Args:
-        classes: How many.
-        order: The number of earlier rows that a step depends on, or one number for each class.
+        classes: How many, or "auto".
+        order: The number of earlier rows that a step depends on, or "auto", or one number for each
+            class. Zero gives a Gaussian hidden Markov model.
         noise: None if x is seen exactly; "gaussian" for z = x + N(0, R); or a function
             `noise(z_row, x)` giving the log-density of one row for each of a batch of positions.
         inference: "exact", or particles with "backward" sampling or the paper's "ancestry".
@@ -56,8 +61,8 @@ class SwitchingAR(SeriesModel):
 
     def __init__(
         self,
-        classes: int = 2,
-        order: int | Sequence[int] = 1,
+        classes: int | str = 2,
+        order: int | str | Sequence[int] = 1,
         *,
         noise: str | Density | None = None,
         inference: str = "auto",
@@ -70,10 +75,19 @@ class SwitchingAR(SeriesModel):
         **values: Any,
     ) -> None:
         super().__init__()
-        self.classes = count("classes", classes, MOST_CLASSES)
-        orders = list(order) if isinstance(order, Sequence) else [order] * self.classes
-        if len(orders) != self.classes:
-            raise TorchemError(f"order lists {len(orders)} numbers for {self.classes} classes.")
+        self._classes = count_or_auto("classes", classes, MOST_CLASSES)
+        self._order: Any = (
+            order if isinstance(order, str) or not isinstance(order, Sequence) else [*order]
+        )
+        if not isinstance(self._order, list):
+            self._order = count_or_auto("order", order, MOST_ORDER, least=0)
+        elif len(self._order) != self._classes:
+            raise TorchemError(f"order lists {len(self._order)} numbers for {classes} classes.")
+        orders = (
+            self._order
+            if isinstance(self._order, list)
+            else [self._order or 0] * (self._classes or 1)
+        )
         given = given_values(values, settings.STRUCTURES, type(self))
         inference = choice("inference", inference, settings.INFERENCES)
         noise, self._chosen_structure = settings.noise_of(noise, inference), dict(structure or {})
@@ -81,8 +95,12 @@ class SwitchingAR(SeriesModel):
             raise TorchemError("R is the observation noise, so it needs noise='gaussian'.")
         if dim is not None and not callable(noise):
             raise TorchemError("dim is for a noise function that picks among several candidates.")
-        self._plan = settings.Plan(
-            [count("order", one, MOST_ORDER) for one in orders],
+        if self._order is None and "A" in given:
+            raise TorchemError("order='auto' cannot go with a value for A, whose shape it sets.")
+        if self._classes is None and "M" in given:
+            raise TorchemError("classes='auto' cannot go with a value for M, whose shape it sets.")
+        self._asked = Plan(
+            [count("order", one, MOST_ORDER, least=0) for one in orders],
             noise,
             inference,
             count("particles", particles, MOST_PARTICLES),
@@ -107,9 +125,9 @@ class SwitchingAR(SeriesModel):
         batch = (z,) if labels is None else (z, labels)
         return self._fit(batch, schema_of(z), max_iter, tol, progress)
 
-    def segment(self, z: Any) -> Any:
-        """The most probable class of each row. A list gives a list."""
-        return self._each(z, lambda track: self._inference.smooth(track).probs.argmax(1))
+    def segment(self, z: Any, path: bool = False) -> Any:
+        """Each row's most probable class, or the most probable `path`. A list gives a list."""
+        return self._each(z, lambda track: self._inference.segment(track, flag("path", path)))
 
     def smooth(self, z: Any) -> Any:
         """Each row's `probs`, and its position's `mean` and `std`, given the whole sequence."""
@@ -135,7 +153,7 @@ class SwitchingAR(SeriesModel):
         tracker = self._inference.after(self._new_track(z), self._plan.seed)
         classes, draws = tracker._run_on(count("steps", steps, 10_000), FORECAST_DRAWS)
         probs = one_hot(classes, self.classes).double().mean(1)
-        return self._named(RegimePrediction(Sampled(draws), self._layout, probs))
+        return self._named(RegimePrediction(Sampled(draws), self._layout, probs, self.class_names))
 
     def sample(
         self, steps: int, warmup: Any = None, seed: int | None = None
@@ -144,8 +162,11 @@ class SwitchingAR(SeriesModel):
         if warmup is None:
             centre = self._fitted().scaling.offset
             copies = self._fitted().format.outputs // len(centre)
-            warmup = centre.repeat(self._plan.order, copies)
-        tracker = self._inference.after(self._new_track(warmup), seed)
+            warmup = centre.repeat(self._plan.order, copies) if self._plan.order else None
+        if warmup is None:
+            tracker = self._inference.tracker(seed)
+        else:
+            tracker = self._inference.after(self._new_track(warmup), seed)
         classes, draws = tracker._run_on(count("steps", steps), 1)
         return self._layout.shown(draws[:, 0]), classes[:, 0]
 
@@ -169,18 +190,18 @@ class SwitchingAR(SeriesModel):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         value = getattr(self._fitted().parameters, name)
         if name == "A":
-            value = value.unflatten(2, (self._plan.order, -1)).transpose(1, 2)
+            value = value.unflatten(2, (self._plan.order, value.shape[1])).transpose(1, 2)
         if name == "R":
             value = value.diag() * (self._plan.noise == "gaussian")
         return value.to(self._fitted().format.dtype, copy=True)
 
     def settings(self) -> Plain:
         """The constructor's arguments. "function" stands for the user's noise density."""
-        plan = self._plan
+        plan, order = self._asked, "auto" if self._order is None else self._order
         names = ("inference", "particles", "restarts", "seed", "dim", "shared")
         chosen = {
-            "classes": self.classes,
-            "order": plan.orders,
+            "classes": self._classes or "auto",
+            "order": plan.orders if self._classes and order != "auto" else order,
             "structure": self._chosen_structure,
         }
         chosen |= {"noise": "function" if callable(plan.noise) else plan.noise}
@@ -198,20 +219,55 @@ class SwitchingAR(SeriesModel):
         return cls(**settings | {"noise": network})
 
     @property
+    def _plan(self) -> Plan:
+        """With what the fit chose."""
+        if self.state is None or isinstance(self._order, list):
+            return self._asked
+        classes, dim, size = self.state.parameters.A.shape
+        return self._asked._replace(orders=[size // dim] * classes)
+
+    @property
+    def classes(self) -> Any:
+        """How many there are. It is "auto" only until a fit has chosen, as is `order`."""
+        return len(self._plan.orders) if self.state or self._classes else "auto"
+
+    @property
+    def order(self) -> Any:
+        """The largest of any class."""
+        return self._plan.order if self.state or self._order is not None else "auto"
+
+    @property
+    def comparison(self) -> pd.DataFrame:
+        """The numbers of classes and the orders that were tried, with their BIC."""
+        return pd.DataFrame(self._fitted().scores, columns=Score._fields)
+
+    @property
     def class_names(self) -> list[Label] | None:
         """The labels that the classes stand for, if the fit had any."""
         return self.state.class_names if self.state else None
 
+    @one_thread()
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         z, labels = from_batches(batches)
-        track, layout, names = training_track(self._plan, self._flattened(z), labels, device)
-        if self.state is None or self.state.run is None:
-            first, floor = start(self._plan, track, is_exact(self._plan, track))
+        is_new = self.state is None or self.state.run is None
+        plan, scores = self._asked if is_new else self._plan, []
+        track, layout, names = training_track(
+            plan, self._flattened(z), labels, self._classes, device
+        )
+        if is_new:
+            classes = len(names) if names else self._classes
+            if classes is None or self._order is None:
+                scores = compared(plan, track, classes, self._order)
+                classes, order, *_ = next(score for score in scores if score.chosen)
+                plan, track = plan._replace(orders=[order] * classes), replace(track, order=order)
+            elif not self._classes:
+                plan = plan._replace(orders=[plan.order] * classes)
+            first, floor, _ = start(plan, track, is_exact(plan, track))
             run = Run(floor, track.rows.fingerprint(), first)
-            self.state = State(first, layout, track.scaling, names, run)
+            self.state = State(first, layout, track.scaling, names, run, scores)
             self.history, self.converged = [], False
         else:
-            track.rows.check_same(self.state.run.fingerprint)
+            track.rows.check_same(self._fitted().run.fingerprint)
         self._track, self.observed_count = track, track.observed_count
 
     def e_step(self) -> Expectations | None:
@@ -242,7 +298,7 @@ class SwitchingAR(SeriesModel):
 
     def end(self) -> None:
         if (state := self.state) is not None and state.run is not None:
-            if not all(part.isfinite().all() for part in state.parameters):
+            if not all(part is None or part.isfinite().all() for part in state.parameters):
                 state.parameters = state.run.sound
             state.run = self._track = None
 
@@ -266,7 +322,7 @@ class SwitchingAR(SeriesModel):
             raise TorchemError("A sequence has no observed value, so there is nothing to segment.")
         known = min(len(y), max(known, self._plan.order))
         probs, mean, std = self._inference.smooth(self._new_track(y[:known]))
-        yield RegimePrediction(Normal(mean, std.square()), self._layout, probs)
+        yield RegimePrediction(Normal(mean, std.square()), self._layout, probs, self.class_names)
         if known < len(y):
             yield self.forecast(y[:known], len(y) - known)
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchem.errors import TorchemError
-from torchem.switching.markov import stationary
 
 #: The log-density of one row of observations, for each of a batch of positions.
 Density = Callable[[Tensor, Tensor], Tensor]
@@ -24,10 +23,16 @@ class Dynamics:
     """position = A[class] @ state + d[class] + N(0, Q[class]), and the class moves by M."""
 
     def __init__(
-        self, A: Float[Tensor, "classes dim state"], d: Tensor, Q: Tensor, M: Tensor
+        self, A: Float[Tensor, "classes dim state"], d: Tensor, Q: Tensor, M: Tensor, first: Tensor
     ) -> None:
-        self.A, self.d, self.Q, self.M = A, d, Q, M
-        self.classes, self.dim, self.size = A.shape
+        """`first` is the first class's law. With order 0 the state still holds one position."""
+        self.A, self.d, self.Q = A if A.shape[2] else torch.zeros_like(Q), d, Q
+        self.M, self.first = M, first
+        self.classes, self.dim, self.size = self.A.shape
+
+    def chances(self, is_first: bool) -> Tensor:
+        """Of each class after each."""
+        return self.first.expand_as(self.M) if is_first else self.M
 
     @cached_property
     def root(self) -> Tensor:
@@ -42,14 +47,16 @@ class Dynamics:
         return F, pad(self.d, (0, rest)), pad(self.Q, (0, rest, 0, rest))
 
     @cached_property
-    def _stacked(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.A.flatten(0, 1), self.root.flatten(0, 1), self.M.cumsum(1).T[:-1].contiguous()
+    def _stacked(self) -> tuple[Tensor, Tensor]:
+        return self.A.flatten(0, 1), self.root.flatten(0, 1)
 
-    def moved(self, classes: Tensor, states: Tensor, random: "Random") -> tuple[Tensor, Tensor]:
+    def moved(
+        self, classes: Tensor, states: Tensor, random: "Random", is_first: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """One random step of every particle. Particles are last in memory, which is quickest."""
-        (slopes, roots, thresholds), count = self._stacked, len(states)
+        (slopes, roots), count = self._stacked, len(states)
         chance, new = random.uniform(count), torch.zeros_like(classes)
-        for threshold in thresholds:
+        for threshold in self.chances(is_first).cumsum(1).T[:-1]:
             new += chance > threshold.take(classes)
         each = torch.addmm(self.d.view(-1, 1), slopes, states.T)
         each = each.addmm_(roots, random.normal(self.dim, count)).view(self.classes, self.dim, -1)
@@ -108,11 +115,11 @@ class Condensation:
         self, dynamics: Dynamics, density: Density, states: Tensor, random: Random
     ) -> None:
         self._dynamics, self._density, self._random = dynamics, density, random
-        self.log_likelihood, count = 0.0, len(states)
+        self.log_likelihood, self.rows, count = 0.0, 0, len(states)
         self._even = states.new_full((count,), -math.log(count))
-        self.cloud = Cloud(random.evenly(stationary(dynamics.M), count), states, self._even)
+        self.cloud = Cloud(random.evenly(dynamics.first, count), states, self._even)
 
-    def step(self, z: Tensor | None, allowed: Tensor | None = None) -> None:
+    def step(self, z: Tensor, allowed: Tensor | None = None) -> None:
         """`allowed` is zero for the classes that this row's label permits, and else very low."""
         classes, states, log_weights, _ = self.cloud
         weights, parents = log_weights.exp(), None
@@ -121,8 +128,8 @@ class Condensation:
             classes = classes.take(parents)
             states = states.T.gather(1, parents.expand(states.shape[1], -1)).T
             log_weights = self._even
-        classes, states = self._dynamics.moved(classes, states, self._random)
-        if z is not None:
+        classes, states = self._dynamics.moved(classes, states, self._random, not self.rows)
+        if not z.isnan().all():
             log_weights = log_weights + self._density(z, states[:, : self._dynamics.dim])
         if allowed is not None:
             log_weights = log_weights + allowed[classes]
@@ -132,7 +139,7 @@ class Condensation:
                 "The observation log-density is NaN, or −inf for every particle. Give it a floor, "
                 "such as a term for clutter."
             )
-        self.log_likelihood += total
+        self.log_likelihood, self.rows = self.log_likelihood + total, self.rows + 1
         self.cloud = Cloud(classes, states, log_weights - total, parents)
 
     def estimate(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,20 +1,18 @@
 """Where a fit starts: one class for all rows, then the best of several ways to split them."""
 
+import math
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, one_hot
+from torch.nn.functional import pad
 
 from torchem.core.tasks import run_all
-from torchem.numerics.clusters import distances, k_means
 from torchem.numerics.gaussian import constrained
-from torchem.numerics.scaling import Scaling
+from torchem.switching import splits
 from torchem.switching.e_step import exact, noisy
 from torchem.switching.m_step import SMALLEST_NOISE, rows_needed, updated
-from torchem.switching.particles import Random
 from torchem.switching.settings import Plan
 from torchem.switching.track import Parameters, Track, total
 
@@ -24,42 +22,52 @@ FLOOR = 1e-6
 #: A denoised track is smoother than the true one, so its classes get this share of that too.
 ROUGHENING = 0.1
 #: Two classes that flicker can mimic one with heavy tails, and be a little more likely than real
-#: regimes. So in ranking the starts, each switch beyond the first few costs this many nats.
-SWITCH_COST, FREE_SWITCHES = 1.0, 50
+#: regimes. So starts are ranked under a sticky prior: its mode, and its rows for each real one.
+STICKY, STICKY_ROWS = 0.8, 3.0
+#: The iterations with too many classes, and the rows with which no class counts as starved.
+LOOSE_STEPS, FED = 12, 20
 
 
 class Start(NamedTuple):
     parameters: Parameters
     floor: Tensor
+    #: The log-likelihood with the sticky prior, of the denoised track if there is noise.
+    merit: float
 
 
 def start(plan: Plan, track: Track, exact_rows: bool) -> Start:
-    classes, dim, device = len(plan.orders), track.dim, track.x.device
-    given = plan.sized(dim, device)
+    given = plan.sized(track.dim, track.x.device)
     single, clean = _one_class(plan, track, given, exact_rows)
-    floor = FLOOR * single.Q[0].diagonal()
-    stay = torch.eye(classes, dtype=torch.float64, device=device)
-    even = single._replace(
-        A=single.A * plan.lags_used(dim, device),
-        d=single.d.repeat(classes, 1),
-        Q=single.Q.repeat(classes, 1, 1),
-        M=STAYING * stay + (1 - STAYING) / classes,
-    )._replace(**given)
-    if classes == 1 or any(
+    floor = (FLOOR * single.Q[0].diagonal()).maximum(_rounding(track.x) * exact_rows)
+    even = _alike(plan, single)._replace(**given)
+    if len(plan.orders) == 1 or any(
         (part != part[0]).any() for part in map(given.get, "AdQ") if part is not None
     ):
-        return Start(even, floor)
-    trial = partial(_trial, plan, clean, even, floor)
-    labelled = track.allowed is not None and not track.rows.u.isnan().any()
-    _, best = max(
-        run_all(trial, range(1 if labelled else plan.restarts), track.x.device),
-        key=lambda one: one[0],
-    )
+        return Start(even, floor, exact.classes_of(even, clean).log_likelihood)
+    (_, merit), best, _ = _Search(plan, clean, even, floor).best()
     if not exact_rows and plan.structure["Q"] != "fixed":
         best = best._replace(Q=best.Q + ROUGHENING * single.Q)
     if not exact_rows and plan.structure["M"] != "fixed":
         best = best._replace(M=best.M.lerp(even.M, 0.3))
-    return Start(best, floor)
+    return Start(best, floor, merit)
+
+
+def _alike(plan: Plan, single: Parameters) -> Parameters:
+    classes, (_, dim, _), device = len(plan.orders), single.A.shape, single.A.device
+    stay = torch.eye(classes, dtype=torch.float64, device=device)
+    return Parameters(
+        A=single.A * plan.lags_used(dim, device),
+        d=single.d.repeat(classes, 1),
+        Q=single.Q.repeat(classes, 1, 1),
+        M=STAYING * stay + (1 - STAYING) / classes,
+        R=single.R,
+    )
+
+
+def _rounding(x: Tensor) -> Tensor:
+    """The variance that each column's resolution adds, below which a class would fit repeats."""
+    gaps = x.sort(0).values.diff(dim=0)
+    return gaps.where(gaps > 0, torch.inf).amin(0).nan_to_num(posinf=0).square() / 12
 
 
 def _one_class(
@@ -95,45 +103,97 @@ def _one_class(
         x[long] = torch.cat([one.positions[0] for one in found if one.positions])
         clean = track.with_positions(x)
     Q = constrained(parameters.Q, plan.structure["Q"], 1e-3 * least)
-    return parameters._replace(Q=Q), clean
+    return parameters._replace(Q=Q, first=None), clean
 
 
-def _trial(
-    plan: Plan, track: Track, even: Parameters, floor: Tensor, index: int
-) -> tuple[tuple[bool, float], Parameters]:
-    """Some exact iterations from one split of the rows. Fits with a starved class rank last."""
-    probs = one_hot(_split(plan, track, even, index), len(plan.orders)).double()
-    if track.allowed is not None:
-        labels = track.rows.u[track.modelled]
-        probs = torch.where(labels.isnan(), probs, labels)
-    parameters = updated(plan, even, exact.moments_of(probs, track), track, floor)
-    parameters, best = parameters._replace(M=even.M), -torch.inf
-    for _ in range(TRIAL_STEPS):
-        found = exact.expect(parameters, track)
-        parameters = updated(plan, parameters, found.moments, track, floor)
-        if found.log_likelihood < best + 1e-5 * len(probs):
-            break
-        best = found.log_likelihood
-    fed = found.moments.products[:, -1, -1].min() >= 2 * rows_needed(plan, track.dim)
-    switches = float(found.moments.transitions.sum() - found.moments.transitions.trace())
-    merit = found.log_likelihood - SWITCH_COST * max(0, switches - FREE_SWITCHES)
-    return (bool(fed), merit), parameters
+class _Trial(NamedTuple):
+    #: Whether no class is starved, and then the log-likelihood with the sticky prior.
+    merit: tuple[bool, float]
+    parameters: Parameters
+    probs: Tensor
 
 
-def _split(plan: Plan, track: Track, even: Parameters, index: int) -> Tensor:
-    """By turns: clusters of the steps' errors, of their sizes, of the motion, and random runs."""
-    dim, classes, stacked = track.dim, len(plan.orders), track.stacked.nan_to_num()
-    seed, dynamics = plan.seed * 1000 + index, even.about(track.scaling.offset)
-    expected = stacked[:, dim:-1] @ dynamics.A[0].T
-    errors = (stacked[:, :dim] - expected - dynamics.d[0]) * track.usable[:, None]
-    if index % 4 == 3:
-        length = max(1, min(5 * 2 ** (index // 4 % 3), len(errors) // (2 * classes)))
-        runs = Random(seed, errors.device).uniform(len(errors) // length + 1) * classes
-        return runs.long().repeat_interleave(length)[: len(errors)]
-    sizes = Scaling.of(errors).apply(errors).square().mean(1, keepdim=True).add(1e-6).log()
-    motion = torch.cat([stacked[:, :dim] - stacked[:, dim : 2 * dim], stacked[:, :dim]], 1)
-    views = errors, sizes, motion
-    width = (1, 5, 11)[(index // 4 + index % 4) % 3]
-    signs = avg_pool1d(views[index % 4].T, width, 1, width // 2, count_include_pad=False).T
-    signs = Scaling.of(signs).apply(signs)
-    return distances(signs, k_means(signs, classes, seed)).argmin(1)
+class _Search(NamedTuple):
+    plan: Plan
+    track: Track
+    even: Parameters
+    floor: Tensor
+
+    def best(self) -> _Trial:
+        """Of the restarts, and then of splitting every class and joining them again."""
+        plan, track = self.plan, self.track
+        labelled = track.allowed is not None and not track.rows.u.isnan().any()
+        trials = run_all(self._restart, range(1 if labelled else plan.restarts), track.x.device)
+        best = max(trials, key=lambda one: one.merit)
+        patience, gained = plan.restarts // 4 * (track.allowed is None), -1
+        for turn in range(2 * plan.restarts):
+            if turn > gained + patience:
+                break
+            other = self._trial(self._fewer(splits.halved(best.probs, plan.seed * 1000 + turn)))
+            if other.merit > (best.merit[0], best.merit[1] + 1):
+                best, gained = other, turn
+        return best
+
+    def _restart(self, index: int) -> _Trial:
+        classes, seed = len(self.plan.orders), self.plan.seed * 1000 + index
+        # With too many classes, each true one is likely to get one of its own.
+        more = classes * ((index + index // splits.VIEWS) % 2) * (self.track.allowed is None)
+        probs = splits.clustered(self.track, self.even, classes + more, index, seed)
+        return self._trial(self._fewer(probs))
+
+    def _fewer(self, probs: Tensor) -> Tensor:
+        pooled = exact.moments_of(probs.sum(1, keepdim=True), self.track).products[0]
+        ridge = pooled / pooled[-1, -1]
+        ridge += (
+            1e-9 * ridge.diagonal() + pad(self.floor, (0, len(ridge) - len(self.floor)))
+        ).diag()
+        ridge += 1e-12 * (ridge.diagonal() == 0).double().diag()
+        steps = LOOSE_STEPS
+        while (classes := probs.shape[1]) > len(self.plan.orders):
+            if steps:
+                probs = self._with_classes(classes)._trial(probs, steps).probs
+            probs = splits.joined(probs, exact.moments_of(probs, self.track), ridge)
+            steps = LOOSE_STEPS // 4 * (classes % 3 == 0)
+        return probs
+
+    def _with_classes(self, classes: int) -> "_Search":
+        orders, structure = [self.plan.order] * classes, self.plan.structure | {"M": "full"}
+        plan = self.plan._replace(orders=orders, structure=structure)
+        fullest = self.plan.orders.index(self.plan.order)
+        one = self.even._replace(
+            **{name: getattr(self.even, name)[fullest, None] for name in "AdQ"}
+        )
+        return self._replace(plan=plan, even=_alike(plan, one))
+
+    def _trial(self, probs: Tensor, steps: int = TRIAL_STEPS) -> _Trial:
+        """Some exact iterations from these probabilities of the rows."""
+        plan, track, even, floor = self
+        if track.allowed is not None:
+            labels = track.rows.u[track.modelled]
+            probs = torch.where(labels.isnan(), probs, labels)
+        parameters = updated(plan, even, exact.moments_of(probs, track), track, floor)
+        parameters, best = parameters._replace(M=even.M), -torch.inf
+        for _ in range(steps):
+            found = exact.expect(parameters, track)
+            parameters = updated(plan, parameters, found.moments, track, floor)
+            if found.log_likelihood < best + 1e-4 * len(probs):
+                break
+            best = found.log_likelihood
+        merit = found.log_likelihood + _sticky(found.moments.transitions)
+        fed = found.moments.products[:, -1, -1].min() >= min(rows_needed(plan, track.dim), FED)
+        return _Trial(
+            (bool(fed), merit if math.isfinite(merit) else -math.inf), parameters, found.probs
+        )
+
+
+def _sticky(steps: Tensor) -> float:
+    """What the likelihood loses under a prior on staying, which is flat above its mode."""
+    rows, stays = steps.sum(1), steps.diagonal()
+    counts, prior = torch.stack([stays, rows - stays]), rows.new_tensor([[STICKY], [1 - STICKY]])
+    prior = prior * STICKY_ROWS * rows
+
+    def most(counts: Tensor) -> Tensor:
+        return counts.xlogy(counts / counts.sum(0)).sum(0)
+
+    lost = most(counts + prior) - most(counts) - most(prior)
+    return float(lost[stays < STICKY * rows].nansum())

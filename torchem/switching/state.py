@@ -1,7 +1,7 @@
 """What a switching model has learned, and the run in progress."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -10,6 +10,7 @@ from torchem.core.plain import Plain
 from torchem.core.sequences import Format
 from torchem.family.version_1 import named
 from torchem.numerics.scaling import Scaling
+from torchem.switching.choice import Score
 from torchem.switching.track import Parameters
 
 
@@ -30,6 +31,8 @@ class State:
     scaling: Scaling
     class_names: list[Label] | None
     run: Run | None
+    #: The numbers of classes and the orders that were tried, if either was left to the fit.
+    scores: list[Score] = field(default_factory=list)
 
 
 def from_version_1(state: Plain) -> Plain:

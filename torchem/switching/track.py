@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchem.core.sequences import Sequences, interpolated
+from torchem.numerics.gaussian import identity_like
 from torchem.numerics.scaling import Scaling
+from torchem.switching.markov import stationary
 from torchem.switching.particles import Dynamics
 
 # The log-probability of a class that a row's label rules out.
@@ -25,13 +27,24 @@ class Parameters(NamedTuple):
     Q: Float[Tensor, "classes dim dim"]
     M: Float[Tensor, "classes classes"]
     R: Float[Tensor, " dim"]
+    #: The law of a sequence's first class, if there were several sequences to learn it from.
+    first: Float[Tensor, " classes"] | None = None
+
+    @property
+    def first_law(self) -> Tensor:
+        return stationary(self.M) if self.first is None else self.first
+
+    def to_errors(self, centre: Tensor) -> Tensor:
+        """For each class, the matrix that takes `Track.stacked` to the error of a step."""
+        offsets = (self.d + self.pull_of(centre))[..., None]
+        return torch.cat([identity_like(self.Q).expand_as(self.Q), -self.A, -offsets], 2)
 
     def pull_of(self, centre: Tensor) -> Tensor:
         """What measuring positions from `centre` adds to d."""
         return self.A @ centre.repeat(self.A.shape[2] // len(centre)) - centre
 
     def about(self, centre: Tensor) -> Dynamics:
-        return Dynamics(self.A, self.d + self.pull_of(centre), self.Q, self.M)
+        return Dynamics(self.A, self.d + self.pull_of(centre), self.Q, self.M, self.first_law)
 
 
 @dataclass(frozen=True)
@@ -75,6 +88,18 @@ class Track:
     def columns(self) -> Float[Tensor, "features modelled"]:
         """`stacked`, transposed, with zeros for the rows that are not usable."""
         return (self.stacked.nan_to_num().T * self.usable).contiguous()
+
+    @cached_property
+    def outer(self) -> Float[Tensor, "modelled pairs"] | None:
+        """Each column's products with itself, where they are few enough to keep."""
+        size, rows = self.columns.shape
+        if size > 8 or size**2 * rows > 2**22:
+            return None
+        return (self.columns[:, None] * self.columns).flatten(0, 1).T
+
+    @cached_property
+    def first_rows(self) -> Tensor:
+        return self.firsts.nonzero()[:, 0]
 
     @cached_property
     def usable_share(self) -> float:

@@ -10,7 +10,6 @@ from torchem.core.arrays import as_targets, by_name, check_finite_run
 from torchem.core.sequences import Format, Sequences
 from torchem.switching.e_step import noisy
 from torchem.switching.marginal_particles import MarginalFilter
-from torchem.switching.markov import stationary
 from torchem.switching.particles import Condensation, Random
 from torchem.switching.settings import Plan
 from torchem.switching.track import Parameters, Track
@@ -33,6 +32,8 @@ class Tracker:
         self._plan, self._parameters, self._format = plan, parameters, layout
         self._first, self._random = empty, Random(seed, parameters.R.device)
         self._filter: Condensation | MarginalFilter | None = None
+        if not empty.order:
+            self._filter = noisy.particle_filter(plan, parameters, empty, self._random)
         #: Of the columns, by which a labelled row is read.
         self.names: list[str] = []
 
@@ -53,7 +54,7 @@ class Tracker:
         if len(first.x) == first.order:
             self._filter = noisy.particle_filter(self._plan, self._parameters, first, self._random)
         std = torch.where(one.x[0].isnan(), first.scaling.scale, self._parameters.R.sqrt())
-        return Regimes(stationary(self._parameters.M), first.filled[-1] + centre, std)
+        return Regimes(self._parameters.first_law, first.filled[-1] + centre, std)
 
     def _track(self, z: Tensor) -> Track:
         return replace(self._first, rows=Sequences(z, z[:, :0], [len(z)]))
@@ -64,8 +65,8 @@ class Tracker:
         centre, drawn = self._first.scaling.offset, []
         dynamics = self._parameters.about(centre)
         classes, states = self._filter.draws(count)
-        for _ in range(steps):
-            classes, states = dynamics.moved(classes, states, self._random)
+        for row in range(self._filter.rows, self._filter.rows + steps):
+            classes, states = dynamics.moved(classes, states, self._random, not row)
             drawn.append((classes, states[:, : dynamics.dim] + centre))
         classes, x = map(torch.stack, zip(*drawn, strict=True))
         check_finite_run(x)

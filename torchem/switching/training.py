@@ -8,20 +8,26 @@ import torch
 from torchem.core.arrays import check_observed, warn_if_few
 from torchem.core.labels import Label, Labels
 from torchem.core.sequences import Format, Sequences, each_of
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, listed
 from torchem.switching.e_step import is_exact
 from torchem.switching.settings import Plan
 from torchem.switching.track import Track
+from torchem.switching.wild import without_wild
 
 MOST_STORED_BYTES = 4e9
 
 
 def training_track(
-    plan: Plan, z: Any, labels: Any, device: torch.device | None
+    plan: Plan, z: Any, labels: Any, classes: int | None, device: torch.device | None
 ) -> tuple[Track, Format, list[Label] | None]:
-    """With how z was laid out, and the labels that the classes stand for."""
+    """With how z was laid out, and the labels that the classes stand for.
+
+    Without a number of classes, any labels give it.
+    """
     layout = Format.of(z, name="z")
-    rows, names = _labelled(plan, layout.read(z), labels)
+    rows, names = _labelled(layout.read(z), labels, classes)
+    if labels is None and not callable(plan.noise):
+        rows = without_wild(rows)
     rows = rows.in_standard_order().to(device or rows.y.device)
     dim = plan.dim or layout.outputs
     if layout.outputs % dim:
@@ -39,19 +45,27 @@ def training_track(
     return track, layout, names
 
 
-def _labelled(plan: Plan, rows: Sequences, labels: Any) -> tuple[Sequences, list[Label] | None]:
+def _labelled(
+    rows: Sequences, labels: Any, classes: int | None
+) -> tuple[Sequences, list[Label] | None]:
     if labels is None:
         return rows, None
     each = list(labels) if len(rows.lengths) > 1 else each_of(labels)
     if [len(one) for one in each] != rows.lengths:
         raise TorchemError(f"Give one label for each row: z has {rows.lengths} rows.")
     cells = [cell for one in each for cell in (one.tolist() if hasattr(one, "tolist") else one)]
-    found = Labels.of(cells, len(plan.orders), True, None)
+    if len((found := Labels.seen(cells, True, None)).classes) != classes and classes:
+        if not all(label in range(classes) for label in found.classes):
+            raise TorchemError(
+                f"The labels are {listed(found.classes)}, but classes={classes}. With "
+                "classes='auto' there is one class for each."
+            )
+        found = Labels.of(cells, classes, True, None)
     return replace(rows, u=found.encode(cells).to(rows.y)), found.classes
 
 
 def _check_memory(plan: Plan, track: Track) -> None:
-    size = track.dim * track.order
+    size = track.dim * max(1, track.order)
     whole = callable(plan.noise) or plan.inference == "ancestry"
     numbers = plan.particles * ((size + 3) if whole else size**2 / 8)
     needed = 8 * numbers * max(track.rows.lengths)

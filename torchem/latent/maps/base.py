@@ -4,9 +4,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchem.latent.maps.packed import Packed
 from torchem.numerics.kalman import Gaussians
 
 Points = Float[Tensor, "rows size"]
@@ -20,6 +22,14 @@ class Pairs(NamedTuple):
     cross: Float[Tensor, "rows size results"]
 
 
+class Prior(NamedTuple):
+    """Over the free weights. Each group but the zeroth learns a factor on its spreads."""
+
+    mean: Float[Tensor, " free"]
+    spread: Float[Tensor, " free"]
+    group: Float[Tensor, " free"]
+
+
 @dataclass(frozen=True, eq=False)
 class Map(ABC):
     weights: Tensor
@@ -31,17 +41,21 @@ class Map(ABC):
     def slopes(self, z: Points) -> Float[Tensor, "rows results size"]: ...
 
     @abstractmethod
-    def sensitivities(self, z: Points) -> Float[Tensor, "rows results free"]:
-        """The Jacobian in the `free_weights`."""
+    def jacobians(self, z: Points) -> tuple[Tensor, Float[Tensor, "rows results free"]]:
+        """The `slopes`, and the Jacobian in the `free_weights`."""
+
+    @property
+    def packed(self) -> Packed | None:
+        """For compiled loops, if they can run this map."""
+        return None
 
     @property
     def free_weights(self) -> Float[Tensor, " free"]:
         return self.weights
 
-    @property
-    def bends(self) -> Float[Tensor, " free"]:
-        """For each free weight, the result's index if it is a kernel's height, or else −1."""
-        return self.weights.new_full(self.weights.shape, -1).long()
+    def prior(self, arguments: Tensor, results: Tensor) -> "Prior":
+        """Given the usual sizes of its arguments and of its results' steps."""
+        return Prior(self.weights, torch.ones_like(self.weights), torch.zeros_like(self.weights))
 
     def with_free_weights(self, values: Tensor) -> Self:
         return self.with_weights(values)

@@ -5,6 +5,7 @@ they are nearly collinear with the linear term.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -12,13 +13,18 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchem.latent.maps.base import Map, Pairs, Points
+from torchem.latent.maps.base import Map, Pairs, Points, Prior
 from torchem.latent.maps.kernels import kernel_moments
+from torchem.latent.maps.packed import Packed, linearise
+from torchem.numerics.compiling import array, tensors
 from torchem.numerics.gaussian import symmetric
 from torchem.numerics.kalman import Gaussians
 from torchem.numerics.least_squares import best_step, inverse, numbered
 
 _RIDGES = 1e-3, 1e6
+#: The prior spreads, in steps of the result: of a height, of a linear weight beside heights, and
+#: of one alone.
+HEIGHT, LEEWAY, FREE_LEEWAY = 0.3, 0.2, 2.0
 
 
 class _Moments(NamedTuple):
@@ -89,19 +95,28 @@ class Basis(Map):
         heights = self.weights[:, : len(self.centres)]
         return self.slope + (heights * kernels[:, None]) @ gaps @ self.metric.T
 
-    def sensitivities(self, z: Points) -> Tensor:
-        results, features = self.free.nonzero().T
-        own = torch.arange(len(self.free), device=z.device)[:, None] == results
-        return self._features(z)[:, None, features] * own
+    @cached_property
+    def packed(self) -> Packed:
+        parts = self.weights, self.origin, self.metric, self.centres, self.weights[:0]
+        weights, origin, metric, centres, line = map(array, parts)
+        return Packed(weights, origin, metric, centres, line, 0.0, False)
+
+    def jacobians(self, z: Points) -> tuple[Tensor, Tensor]:
+        places, count = array(numbered(self.free)), len(self.free_weights)
+        slopes, J = tensors(linearise(self.packed, array(z), places, count), z)
+        return slopes, J
 
     @property
     def free_weights(self) -> Tensor:
         return self.weights[self.free]
 
-    @property
-    def bends(self) -> Tensor:
-        results, features = self.free.nonzero().T
-        return torch.where(features < len(self.centres), results, -1)
+    def prior(self, arguments: Tensor, results: Tensor) -> Prior:
+        count = len(self.centres)
+        straight = (FREE_LEEWAY if self.is_linear else LEEWAY) / pad(arguments, (0, 1), value=1)
+        spread = results[:, None] * pad(straight, (count, 0), value=HEIGHT)
+        is_height = (torch.arange(spread.shape[1], device=spread.device) < count).expand_as(spread)
+        parts = self.weights * ~is_height, spread, is_height.double()
+        return Prior(*(part[self.free] for part in parts))
 
     def with_free_weights(self, values: Tensor) -> Self:
         return self.with_weights(self.weights.masked_scatter(self.free, values))

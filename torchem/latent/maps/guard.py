@@ -4,6 +4,7 @@ Wide kernels fit by cancelling one another, and away from the data the remainder
 """
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -11,10 +12,10 @@ from torch import Tensor
 
 from torchem.latent.maps.base import Points
 from torchem.latent.maps.basis import Basis
+from torchem.latent.maps.packed import FADE_FROM, FADE_TO, Packed
+from torchem.numerics.compiling import array
 from torchem.numerics.scaling import Scaling
 
-#: In units of the furthest that a training row lies from its nearest centre.
-FADE_FROM, FADE_TO = 1.0, 2.0
 MOST_PERSISTENCE = 0.995
 
 
@@ -22,6 +23,7 @@ MOST_PERSISTENCE = 0.995
 class Guarded(Basis):
     #: The best linear map over the training rows, offset last.
     line: Tensor
+    #: The furthest that a training row lies from its nearest centre.
     reach: float
 
     @classmethod
@@ -36,6 +38,10 @@ class Guarded(Basis):
         reach = float(basis.kernels(z)[1].norm(dim=2).amin(1).max())
         own = {field.name: getattr(basis, field.name) for field in fields(Basis)}
         return cls(**own, line=line, reach=max(reach, 0.1))
+
+    @cached_property
+    def packed(self) -> Packed:
+        return super().packed._replace(line=array(self.line), reach=self.reach)
 
     def _strangeness(self, z: Points) -> Tensor:
         distance = self.kernels(z)[1].norm(dim=2).amin(1, keepdim=True) / self.reach

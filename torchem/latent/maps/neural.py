@@ -61,11 +61,11 @@ class Neural(Map):
         totals = self._at(self.weights, leaf).sum(0) + 0 * leaf.sum()
         return torch.stack([torch.autograd.grad(t, leaf, retain_graph=True)[0] for t in totals], 1)
 
-    def sensitivities(self, z: Points) -> Tensor:
+    def jacobians(self, z: Points) -> tuple[Tensor, Tensor]:
         if self.function.flat is None:
-            return z.new_empty(len(z), len(self.results.scale), 0)
+            return self.slopes(z), z.new_empty(len(z), len(self.results.scale), 0)
         jacobian = self.function.flat.jacobian(self.weights, self.arguments.apply(z))
-        return jacobian * self.results.scale[:, None]
+        return self.slopes(z), jacobian * self.results.scale[:, None]
 
     def errors(self, pairs: Pairs) -> Tensor:
         z, results, rest = _cubature(pairs)

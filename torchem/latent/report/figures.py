@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchem.core.rows import Rows
+from torchem.core.sequences import Sequences
 from torchem.latent.model import LatentDynamics
 from torchem.report.axes import label, mark_time_axis, row_times, shown_targets
 from torchem.report.canvas import BLUE, GREEN, GREY, ORANGE, Array, Canvas, Picture
@@ -56,9 +57,10 @@ def draw_maps(model: LatentDynamics, dataset: SeriesDataset, evaluation: Evaluat
     paths, rows = [one.states for one in evaluation.smoothed], dataset.train
     states = torch.cat(paths)
     following = torch.cat([part for x in paths for part in (x[1:], x[:1] * torch.nan)])
-    complete = (~rows.x.isnan().any(1)).nonzero()[:, 0]
+    u = model._fitted().logs(Sequences(rows.y, rows.x, dataset.train_lengths)).rows.u.to(rows.x)
+    complete = (~u.isnan().any(1)).nonzero()[:, 0]
     shown = complete[spread_rows(len(complete))]
-    points, size = torch.cat([states, rows.x], 1)[shown], model.state_dim
+    points, size = torch.cat([states, u], 1)[shown], model.state_dim
 
     def maps(z: Tensor) -> Tensor:
         x, u = z[:, :size], z[:, size:] if dataset.input_names else None

@@ -10,11 +10,10 @@ from torch import Tensor
 from torchem.core.prediction import Prediction
 from torchem.latent.model import LatentDynamics
 from torchem.latent.settings import PARTS
-from torchem.latent.stages import LENGTHS, LINEAR
 from torchem.report.scores import Evaluation
 from torchem.tables.dataset import SeriesDataset
 
-WARMUP = 5
+WARMUP, RIVAL_STEPS = 5, 25
 
 
 def evaluate(model: LatentDynamics, dataset: SeriesDataset) -> Evaluation:
@@ -28,12 +27,14 @@ def evaluate(model: LatentDynamics, dataset: SeriesDataset) -> Evaluation:
         test = _free_run(model, dataset)
         if not y.isnan().all():
             one_step = math.sqrt(model.score_batch(dataset.batch(rows))["mse"])
-            if model.chosen_stage != LINEAR:
+            if model.chosen_stage != "linear":
                 rivals["linear"] = _free_run(_linear_rival(model, dataset), dataset).mean
     own = {
         "test_rmse_one_step": one_step,
         "R": model.R.diagonal().tolist(),
         "trace_Q": float(model.Q.trace()),
+        "state_dim": model.state_dim,
+        "dead_time": model.dead_time,
         "chosen_stage": model.chosen_stage,
     }
     found = Evaluation.of(model, scored, _joined(smoothed), test, rivals, **own)
@@ -56,11 +57,11 @@ def _free_run(model: LatentDynamics, dataset: SeriesDataset) -> Prediction:
 
 
 def _linear_rival(model: LatentDynamics, dataset: SeriesDataset) -> LatentDynamics:
-    """The linear stage again, on all the training rows. The model keeps only the winner."""
+    """A linear system from the same settings. The model keeps only the winner."""
     settings = model.settings()
     settings |= {which: "linear" for which in PARTS if settings[which] != "fixed"}
     y, *u = dataset.batch(dataset.train)
-    return LatentDynamics(**settings).fit(y, u[0] if u else None, LENGTHS[LINEAR], progress=False)
+    return LatentDynamics(**settings).fit(y, u[0] if u else None, RIVAL_STEPS, progress=False)
 
 
 def _joined(parts: Sequence[Prediction]) -> Prediction:

@@ -11,7 +11,7 @@ from torchem.errors import TorchemError
 from torchem.numerics import kalman
 from torchem.numerics.kalman import Affine, Gaussians
 from torchem.switching import particles
-from torchem.switching.marginal_particles import MarginalFilter, backward_classes
+from torchem.switching.marginal_particles import MarginalFilter
 from torchem.switching.particles import Condensation, Density, Random
 from torchem.switching.settings import Plan
 from torchem.switching.track import Expectations, Moments, Parameters, Track
@@ -24,6 +24,8 @@ _CHUNK_ROWS = 20_000
 
 def first_state(parameters: Parameters, track: Track) -> Gaussians:
     """The state after a sequence's first rows, from those rows alone."""
+    if not track.order:
+        return Gaussians(0 * parameters.R, parameters.R.diag())
     rows = slice(track.order)
     doubt = torch.where(track.x[rows].isnan(), track.scaling.scale.square(), parameters.R)
     return Gaussians(track.filled[rows].flip(0).flatten(), doubt.flip(0).flatten().diag())
@@ -40,10 +42,9 @@ def particle_filter(
     return Condensation(dynamics, _density(plan, parameters, track), states, random)
 
 
-def observed(plan: Plan, track: Track) -> list[Tensor | None]:
-    """Each row as the filters take it."""
-    rows = track.rows.y if callable(plan.noise) else track.x
-    return [None if empty else row for row, empty in zip(rows, rows.isnan().all(1).tolist())]
+def observed(plan: Plan, track: Track) -> Tensor:
+    """The rows as the filters take them."""
+    return track.rows.y if callable(plan.noise) else track.x
 
 
 def _density(plan: Plan, parameters: Parameters, track: Track) -> Density:
@@ -90,17 +91,15 @@ def expect(
     paths = max(FEWEST_PATHS, plan.particles // PER_PATH)
     paths *= effort
     candidates = max(FEWEST_CANDIDATES, plan.particles // PER_CANDIDATE)
-    clouds, kept = [running.cloud] if isinstance(running, Condensation) else [], []
-    for t, row in enumerate(observed(plan, track)[order:], order):
-        running.step(row, None if track.allowed is None else track.allowed[t])
-        if isinstance(running, Condensation):
-            clouds.append(running.cloud)
-        else:
-            kept.append(running.subsample(candidates))
-    if kept:
-        classes = backward_classes(dynamics, parameters.R, z, kept, paths, random)
+    allowed = None if track.allowed is None else track.allowed[order:]
+    if isinstance(running, MarginalFilter):
+        classes = running.smoothed_classes(z, allowed, candidates, paths)
         draws, _ = given_classes(parameters, track, classes)
     else:
+        clouds = [running.cloud]
+        for t, row in enumerate(observed(plan, track)[order:]):
+            running.step(row, None if allowed is None else allowed[t])
+            clouds.append(running.cloud)
         if plan.inference == "ancestry":
             found = particles.ancestries(clouds, 16 * paths, random)
         else:
@@ -122,8 +121,8 @@ def given_classes(parameters: Parameters, track: Track, classes: Tensor) -> tupl
         H = torch.eye(track.dim, F.shape[1], dtype=z.dtype, device=z.device)
         seen = Affine(H.expand(len(y), -1, -1), 0 * H[:, 0], parameters.R.diag())
         filtered = kalman.filter_states(into, seen, y)
-        total.append(kalman.log_densities(seen.of(filtered.predicted), y)[: len(z)].sum())
-        states, lagged = kalman.smooth_states(into, filtered)
+        total.append(filtered.log_densities[: len(z)].sum())
+        states, lagged = kalman.smooth_states(into.slope, filtered)
         parts.append([one.unflatten(0, (-1, len(z))).transpose(0, 1) for one in (*states, lagged)])
     means, own, lagged = (torch.cat(pieces, 1) for pieces in zip(*parts, strict=True))
     return Draws(classes, means, (own, lagged)), float(total[0])
@@ -133,7 +132,10 @@ def summary(draws: Draws, track: Track, classes: int, log_likelihood: float) -> 
     dim, count = track.dim, draws.states.shape[1]
     members = one_hot(draws.classes, classes).double()
     stacked = pad(torch.cat([draws.states[1:, :, :dim], draws.states[:-1]], 2), (0, 1), value=1)
-    products = torch.einsum("tdc,tdi,tdj->cij", members, stacked, stacked)
+    products = (members[..., None] * stacked[:, :, None]).flatten(0, 1).flatten(
+        1
+    ).T @ stacked.flatten(0, 1)
+    products = products.unflatten(0, (classes, -1))
     variances = draws.states.var(1, correction=0)
     if draws.covariances is not None:
         own, lagged = draws.covariances
@@ -142,8 +144,11 @@ def summary(draws: Draws, track: Track, classes: int, log_likelihood: float) -> 
         bottom = torch.cat([cross, own[:-1]], 3)
         products[:, :-1, :-1] += torch.einsum("tdc,tdij->cij", members, torch.cat([top, bottom], 2))
         variances = variances + own.diagonal(dim1=2, dim2=3).mean(1).clamp(min=0)
+    if not track.order:
+        used = [*range(dim), -1]
+        products = products[:, used][:, :, used]
     x, spread = (
-        torch.cat([part[0].view(-1, dim).flip(0), part[1:, :dim]])
+        torch.cat([part[0].view(-1, dim).flip(0)[: track.order], part[1:, :dim]])
         for part in (draws.states.mean(1), variances)
     )
     squares = (track.x - x).square() + spread

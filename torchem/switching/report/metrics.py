@@ -22,6 +22,8 @@ def evaluate(model: SwitchingAR, dataset: SeriesDataset) -> Evaluation:
     own = {
         "R": model.R.diagonal().tolist(),
         "trace_Q": float(shares @ model.Q.diagonal(dim1=1, dim2=2).sum(1)),
+        "classes": model.classes,
+        "order": model.order,
         "class_shares": shares.tolist(),
         "d": model.d.tolist(),
         "M": model.M.tolist(),
@@ -38,4 +40,8 @@ def _part(
     each = (model._inference.one_step(model._new_track(one)) for one in sequences)
     law, smoothed = Normal(*map(torch.cat, zip(*each, strict=True))), model.smooth(sequences)
     probs = torch.cat([one.probs for one in smoothed])
-    return RegimePrediction(law, model._layout, probs), rows._replace(y=y), smoothed
+    return (
+        RegimePrediction(law, model._layout, probs, model.class_names),
+        rows._replace(y=y),
+        smoothed,
+    )

@@ -1,5 +1,6 @@
 """The report on a `SwitchingAR` run."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -20,6 +21,7 @@ def of(model: SwitchingAR, dataset: SeriesDataset, found: Evaluation) -> list[Se
     return [
         convergence.section(model, dataset),
         _classes(model, dataset, found),
+        _choice(model),
         findings.accuracy(found.scored, found),
         _noise(model, dataset),
         intervals and replace(intervals, paragraphs=["They are for one step ahead."]),
@@ -35,7 +37,8 @@ def _classes(model: SwitchingAR, dataset: SeriesDataset, evaluation: Evaluation)
         length = number(1 / (1 - stays)) if stays < 1 else "for ever"
         parts = model.d[index].tolist(), model.Q[index].diagonal().sqrt().tolist()
         steps = (", ".join(map(number, part)) for part in parts)
-        table.append([str(index), f"{share:.0%}", length, *steps])
+        name = f"{index}: {model.class_names[index]}" if model.class_names else str(index)
+        table.append([name, f"{share:.0%}", length, *steps])
     first = dataset.train.y[: dataset.train_lengths[0]]
     return Section(
         "Which regimes does it find?",
@@ -49,6 +52,23 @@ def _classes(model: SwitchingAR, dataset: SeriesDataset, evaluation: Evaluation)
         ],
         needs_attention=used < model.classes,
     )
+
+
+def _choice(model: SwitchingAR) -> Section | None:
+    if (tried := model.comparison).empty:
+        return None
+    excess = tried.assign(bic=tried.bic - tried.bic.min())
+    grid = excess.pivot(index="classes", columns="order", values="bic")
+    table = [["Classes", *(f"Order {order}" for order in grid)]]
+    for classes, row in grid.iterrows():
+        table.append([str(classes), *("" if math.isnan(gap) else f"{gap:,.0f}" for gap in row)])
+    note = (
+        "Each cell is the Bayesian information criterion, less that of the best. A gap under 10 "
+        "says little. Real regimes are seldom exact autoregressions, so on a long track it tends "
+        "to ask for more classes than you would name."
+    )
+    answer = f"{model.classes} classes of order {model.order}."
+    return Section("How many classes, and which order?", answer, [note], table)
 
 
 def _noise(model: SwitchingAR, dataset: SeriesDataset) -> Section:

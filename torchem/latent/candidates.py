@@ -1,0 +1,196 @@
+"""The ways to make one candidate system, each judged on the held-out rows."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import LinAlgError
+
+from torchem.latent import linear, m_step, start
+from torchem.latent.e_step import Logs, System, run_filter, smooth, spread_of
+from torchem.latent.maps.base import Prior
+from torchem.latent.maps.basis import Basis
+from torchem.latent.maps.network import Network
+from torchem.latent.refinement import Refinement, prior_of
+from torchem.latent.settings import Plan
+from torchem.latent.simulation import Runs
+from torchem.latent.validation import UNDRIVEN_HORIZON, Validation
+from torchem.numerics.gaussian import constrained
+
+EM_STEPS, NOISE_STEPS, SWEEP_TOL = 10, 2, 0.01
+#: Levenberg-Marquardt steps at each horizon, and the factor from one horizon to the next.
+STEPS, GROWTH, WHOLE = 40, 4, 2**16
+#: A module is slow, so it gets fewer steps and short runs. With more weights it gets none.
+MODULE_STEPS, MODULE_HORIZON, MOST_WEIGHTS = 8, 256, 1500
+#: The poles that are tried for one more state.
+POLES = 0.6, 0.95
+#: By turns: the units of f and of g, and the first horizon. Short runs have fewer local minima.
+RECIPES = (6, 0, 64), (6, 3, 64), (4, 2, WHOLE), (10, 0, 32)
+#: What a refit on all rows may lose on the held-out ones.
+WORSE = 0.2
+#: What one more state must gain, in held-out loss.
+PER_STATE = 0.04
+
+
+class Candidate(NamedTuple):
+    system: System
+    loss: float
+    #: The length of the free runs that it was fitted to, and its weights' prior. Zero for EM.
+    horizon: int = 0
+    prior: Prior | None = None
+
+    @property
+    def states(self) -> int:
+        return len(self.system.mu)
+
+    @property
+    def kind(self) -> str:
+        return "linear" if self.system.is_linear else "refined" if self.horizon else "nonlinear"
+
+    @property
+    def maps(self) -> str:
+        if any(not isinstance(one, Basis) for one in self.system[:2]):
+            return "module"
+        is_network = any(isinstance(one, Network) for one in self.system[:2])
+        return "linear" if self.system.is_linear else "mlp" if is_network else "rbf"
+
+
+class Workshop:
+    """A way that fails gives no candidate."""
+
+    def __init__(self, plan: Plan, logs: Logs) -> None:
+        self.plan, self.logs, self.validation = plan, logs, Validation(logs)
+        self.training = self.validation.training
+
+    def judged(self, system: System, horizon: int = 0, prior: Prior | None = None) -> Candidate:
+        loss = math.inf
+        with suppress(LinAlgError):
+            states = self._states(system, self.training)
+            drawn = not (horizon or system.is_linear)
+            loss = self.validation.loss(self._widened(system, states), states, drawn)
+        return Candidate(system, math.inf if math.isnan(loss) else loss, horizon, prior)
+
+    def by_em(self, system: System) -> System:
+        for _ in range(EM_STEPS):
+            with suppress(LinAlgError):
+                found = smooth(system, self.training, tol=SWEEP_TOL)
+                if math.isfinite(found.log_likelihood):
+                    system = m_step.updated(found, self.plan.structure)
+        return system
+
+    def lines(self, states: int, smaller: Candidate | None) -> list[Candidate]:
+        """EM's linear system of this order, and the best that free runs give."""
+        first = self.by_em(start.linear_system(self.plan._replace(states=states), self.training))
+        found = [*self.refined(first, 64), *self.refined(first, WHOLE)]
+        for pole in POLES if smaller and smaller.states == states - 1 else ():
+            assert smaller is not None
+            z = torch.cat([self._states(smaller.system, self.training), self.training.u], 1)
+            generator = torch.Generator().manual_seed(states)
+            found += self.refined(linear.grown(smaller.system, z, pole, generator), WHOLE)
+        return [self.judged(first), *best(found)]
+
+    def network(self, line: System, seed: int) -> list[Candidate]:
+        of_f, of_g, horizon = RECIPES[seed % len(RECIPES)]
+        with suppress(LinAlgError):
+            system, states = self._in_own_axes(line, self.training)
+            z, (f, g) = torch.cat([states, self.training.u], 1), system[:2]
+            generator, kinds = torch.Generator().manual_seed(seed), self.plan.kinds
+            if kinds["dynamics"] in ("auto", "mlp") and isinstance(f, Basis):
+                f = Network.around(f, z, of_f, generator)
+            of_g = of_f if kinds["observation"] == "mlp" else of_g
+            if kinds["observation"] in ("auto", "mlp") and isinstance(g, Basis) and of_g:
+                g = Network.around(g, z, of_g, generator)
+            return self.refined(system._replace(f=f, g=g), horizon)
+        return []
+
+    def refined(self, system: System, horizon: int) -> list[Candidate]:
+        """The best of the fits to ever longer free runs."""
+        found: list[Candidate] = []
+        if self.plan.refine and 0 < len(system.free_weights) <= MOST_WEIGHTS:
+            with suppress(LinAlgError):
+                for rung in self._ladder(system, None, self.training, horizon, WHOLE):
+                    found.append(self.judged(*rung))
+        return best(found)
+
+    def on_all_rows(self, chosen: Candidate) -> Candidate:
+        """A refined system fitted again, unless that spoils it."""
+        system, loss, horizon, prior = chosen
+        if not horizon:
+            return chosen
+        is_whole = horizon >= max(self.training.rows.lengths) > max(self.logs.rows.lengths) / 2
+        last = max(self.logs.rows.lengths) if is_whole else horizon
+        with suppress(LinAlgError):
+            *_, rung = self._ladder(system, prior, self.logs, max(last // GROWTH, 64), last)
+            if (again := self.judged(*rung)).loss < loss + WORSE:
+                return again._replace(loss=loss)
+        return chosen
+
+    def _ladder(
+        self, system: System, prior: Prior | None, logs: Logs, horizon: int, last: int
+    ) -> Iterator[tuple[System, int, Prior]]:
+        is_module = not (system.f.packed and system.g.packed)
+        last = min(last, max(logs.rows.lengths), MODULE_HORIZON if is_module else WHOLE)
+        if not logs.u.shape[1]:
+            last, horizon = min(last, UNDRIVEN_HORIZON), min(horizon, UNDRIVEN_HORIZON // GROWTH)
+        if prior is None:
+            system, states = self._in_own_axes(system, logs)
+            prior = prior_of(system, logs, states)
+        else:
+            states = self._states(system, logs)
+        steps = MODULE_STEPS if is_module else STEPS // (1 + (len(states) > WHOLE // 4))
+        while True:
+            horizon = last if 1.5 * horizon > last else horizon
+            runs = Runs.of(logs.rows.spans, horizon, WHOLE, states.device)
+            fit = Refinement(self._widened(system, states), prior, logs, states, runs)
+            fit.improve(steps)
+            prior, states = fit.prior, fit.states
+            system = self._with_noise(fit.system, logs, states)
+            yield system, horizon, prior
+            if horizon == last:
+                return
+            horizon *= GROWTH
+
+    def _with_noise(self, system: System, logs: Logs, states: Tensor) -> System:
+        """EM is slow to change a noise by much, so it starts from the likeliest of a few."""
+        structure, system = self.plan.structure, self._widened(system, states)
+        if structure["R"] != "fixed":
+            errors = logs.rows.y - system.g(torch.cat([states, logs.u], 1))
+            R, least = start.steps_of(errors).square() / 2, m_step.floor_of(logs.rows.y)
+            system = system._replace(R=constrained(R.diag(), structure["R"], least))
+        if structure["Q"] != "fixed":
+            Q, least = start.steps_of(states).square().diag(), m_step.floor_of(states)
+            shares = 1e-1, 1e-2, 1e-3, 1e-4, 1e-6
+            tried = [
+                system._replace(Q=constrained(Q * one, structure["Q"], least)) for one in shares
+            ]
+            totals = [run_filter(one, logs, tol=0.05).filtered.log_densities.sum() for one in tried]
+            system = tried[torch.stack(totals).nan_to_num(-math.inf).argmax()]
+        for _ in range(NOISE_STEPS):
+            found = smooth(system, logs, tol=SWEEP_TOL)
+            system = self._widened(m_step.updated(found, structure, maps=False), states)
+        return system
+
+    def _states(self, system: System, logs: Logs) -> Tensor:
+        return smooth(system, logs, tol=SWEEP_TOL).states.mean
+
+    def _widened(self, system: System, states: Tensor) -> System:
+        """So that a sequence may start anywhere that these states went."""
+        if {"mu", "Pi"} & {*self.plan.given} or self.plan.structure["mu"] == "fixed":
+            return system
+        mu, Pi = spread_of(states, system.Q)
+        return system._replace(
+            mu=mu, Pi=constrained(Pi, self.plan.structure["Pi"], m_step.floor_of(states))
+        )
+
+    def _in_own_axes(self, system: System, logs: Logs) -> tuple[System, Tensor]:
+        states = self._states(system, logs)
+        is_free = system.is_linear and self.plan.is_free
+        return linear.in_own_axes(system, states) if is_free else (system, states)
+
+
+def best(candidates: list[Candidate], count: int = 1) -> list[Candidate]:
+    sound = [one for one in candidates if one.loss < math.inf]
+    return sorted(sound, key=lambda one: one.loss + PER_STATE * one.states)[:count]

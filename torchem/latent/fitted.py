@@ -1,0 +1,169 @@
+"""`Fitted`: a learned system, with the free runs that follow from it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchem.core.arrays import check_finite_run
+from torchem.core.sequences import Sequences
+from torchem.latent import simulation
+from torchem.latent.candidates import Candidate
+from torchem.latent.dead_time import delayed
+from torchem.latent.doubt import Doubt, gains_of
+from torchem.latent.e_step import (
+    Expectations,
+    Logs,
+    Pass,
+    System,
+    guarded,
+    opened,
+    run_filter,
+    spread_of,
+)
+from torchem.latent.settings import Plan
+from torchem.latent.simulation import Runs
+from torchem.numerics.kalman import Gaussians
+from torchem.numerics.scaling import Scaling
+
+#: The pairs of random runs behind a variance: fewer for a long run, and shared among members.
+MOST_PAIRS, FEWEST_PAIRS, PAIR_ROWS = 128, 16, 2**20
+#: With this many sequences, the prior on the first state holds for a new sequence too.
+MANY_SEQUENCES = 10
+#: A member's say falls by e for this much held-out loss. This much of the say is cut at each end.
+TEMPER, TRIM = 1.5, 0.3
+
+
+class Fitted(NamedTuple):
+    system: System
+    inputs: Scaling
+    bounds: Tensor
+    #: The `kind` of its candidate.
+    kind: str
+    #: How much wider a free run's errors were than its variance, on held-out rows.
+    excess: float
+    #: The same system as it is used on new rows.
+    for_new_rows: System
+    #: Other fits, whose free runs are mixed with this one's.
+    companions: tuple["Fitted", ...] = ()
+    doubt: Doubt | None = None
+    delays: tuple[int, ...] = ()
+    #: On the held-out rows, if it has companions. Those from version 1 have none, and count alike.
+    loss: float | None = None
+
+    @classmethod
+    def of(cls, plan: Plan, found: Expectations, kind: str, delays: list[int]) -> "Fitted":
+        system, states = found.system, found.states
+        start = Gaussians(system.mu, system.Pi)
+        if not {"mu", "Pi"} & {*plan.given} and len(found.logs.rows.lengths) < MANY_SEQUENCES:
+            # A new sequence may start anywhere that the training ones went.
+            start = spread_of(states.mean, states.covariance.mean(0))
+        new = system._replace(mu=start.mean, Pi=start.covariance)
+        new, bounds = (
+            guarded(new, states.mean, found.logs.u),
+            simulation.bounds_of(new, states.mean),
+        )
+        return cls(system, found.logs.inputs, bounds, kind, 1.0, new, delays=tuple(delays))
+
+    @classmethod
+    def together(
+        cls, plan: Plan, members: list[tuple[Candidate, Expectations]], delays: list[int]
+    ) -> "Fitted":
+        first, *others = (
+            cls.of(plan, found, one.kind, delays)._replace(doubt=Doubt.of(found, one))
+            for one, found in members
+        )
+        if others:
+            first, *others = (
+                one._replace(loss=own.loss) for one, (own, _) in zip((first, *others), members)
+            )
+        return first._replace(companions=tuple(others))
+
+    def logs(self, rows: Sequences) -> Logs:
+        return Logs(delayed(rows.to(self.bounds.device), list(self.delays)), self.inputs)
+
+    def run_of(self, warmup: Tensor, u: Tensor) -> Logs:
+        """With no outputs after the warm-up."""
+        y = pad(warmup, (0, 0, 0, len(u) - len(warmup)), value=torch.nan)
+        return self.logs(Sequences(y, u.to(y), [len(u)]))
+
+    def free_run(self, logs: Logs, known: int) -> tuple[Tensor, Tensor]:
+        """The mean and variance of y for every row. The `known` first ones have their outputs."""
+        members = self, *self.companions
+        pairs = max(FEWEST_PAIRS, min(MOST_PAIRS, PAIR_ROWS // len(logs.u))) // len(members) + 1
+        runs = [one._own_run(logs, known, pairs, seed) for seed, one in enumerate(members)]
+        means, variances = map(torch.stack, zip(*runs, strict=True))
+        if self.loss is None:
+            mean, variance = means.mean(0), variances.mean(0) + means.var(0, correction=0)
+        else:
+            losses = means.new_tensor([one.loss for one in members])[:, None, None]
+            weights = ((losses.min() - losses) / TEMPER).exp() * variances.rsqrt()
+            mean = _middle(means, weights)
+            variance = _middle(variances + (means - mean).square(), weights)
+        # The variance is right one step ahead, and the errors pile up from there.
+        grown = (variance[known:] - variance[known : known + 1]).clamp(min=0) * (self.excess - 1)
+        return mean, torch.cat([variance[:known], variance[known:] + grown])
+
+    def _warmed(self, logs: Logs, known: int) -> tuple[Logs, Pass]:
+        """Filter the first rows and one more. For a linear system, that is the whole run."""
+        system = self.for_new_rows
+        logs = logs if system.is_linear else logs.take([slice(0, min(known + 1, len(logs.u)))])
+        return logs, run_filter(opened(system, logs) if known else system, logs)
+
+    def _own_run(self, logs: Logs, known: int, pairs: int, seed: int) -> tuple[Tensor, Tensor]:
+        system, (early, forward) = self.for_new_rows, self._warmed(logs, known)
+        outputs, states = forward.outputs(forward.filtered.updated), forward.filtered.updated.mean
+        mean, variance = outputs.mean, outputs.variance
+        if len(mean) < len(logs.u):
+            first, runs = self._onward(forward, logs, known)
+            z, centre = simulation.run(system, first.mean, runs.firsts, logs.u[known:], self.bounds)
+            generator, sums = torch.Generator().manual_seed(seed), 0 * torch.stack([centre] * 2)
+            for some in simulation.draws(
+                system, first, logs, runs, self.bounds, pairs, generator, True
+            ):
+                sums += torch.stack([some - centre, (some - centre).square()]).sum(1) / (2 * pairs)
+            # A refined system was fitted to make its noise-free run the best guess.
+            shift = sums[0] * (self.kind != "refined")
+            mean = torch.cat([mean[:known], centre + shift])
+            variance = torch.cat([variance[:known], sums[1] - shift.square() + system.R.diagonal()])
+            states = torch.cat([states[:known], z[:, : states.shape[1]]])
+        if self.doubt is not None:
+            slopes = self._slopes(self.doubt, forward, early, logs, states)
+            variance = variance + torch.cat([part.square().sum(2) for part in slopes])
+            # Noise that was fitted along with the weights comes out too small.
+            variance = variance / (1 - self.doubt.pinned)
+        return mean, variance
+
+    def _slopes(
+        self, doubt: Doubt, forward: Pass, early: Logs, logs: Logs, states: Tensor
+    ) -> Iterator[Tensor]:
+        gains = pad(gains_of(forward, early)[0], (0, 0, 0, 0, 0, len(states) - len(early.u)))
+        return doubt.along(self.for_new_rows, torch.cat([states, logs.u], 1), gains)
+
+    def _onward(self, forward: Pass, logs: Logs, known: int) -> tuple[Gaussians, Runs]:
+        rows = torch.arange(known, len(logs.u), device=logs.u.device)
+        return forward.filtered.predicted.take(rows[:1]), Runs(rows, rows == known)
+
+    def draws(
+        self, logs: Logs, known: int, count: int, generator: torch.Generator | None
+    ) -> Tensor:
+        """Outputs after the warm-up, as (draws, rows, outputs)."""
+        system = self.for_new_rows
+        first, runs = self._onward(self._warmed(logs, known)[1], logs, known)
+        clean = torch.cat(
+            [*simulation.draws(system, first, logs, runs, self.bounds, count, generator)]
+        )
+        check_finite_run(clean.transpose(0, 1))
+        noise = torch.randn(clean.shape, generator=generator, dtype=torch.float64, device="cpu")
+        return clean + noise.to(clean) @ torch.linalg.cholesky(system.R).T
+
+
+def _middle(values: Tensor, weights: Tensor) -> Tensor:
+    """A trimmed mean over the members, so that one that strays is outvoted."""
+    values, order = values.sort(0)
+    shares = weights.nan_to_num(0, 0).gather(0, order)
+    upper = (shares := shares / shares.sum(0)).cumsum(0)
+    kept = upper.clamp(TRIM, 1 - TRIM) - (upper - shares).clamp(TRIM, 1 - TRIM)
+    return torch.where(kept == 0, 0, kept * values).sum(0) / (1 - 2 * TRIM)

@@ -1,0 +1,123 @@
+"""The compiled loops over a system's rows: the extended filter, free runs and their Jacobians."""
+
+import numpy as np
+
+from torchem.latent.maps.packed import Packed, evaluate, workspace
+from torchem.numerics.compiling import Array, compiled
+from torchem.numerics.small import condition, copy, multiply, push
+
+
+@compiled
+def extended_filter(
+    f: Packed,
+    g: Packed,
+    Q: Array,
+    R: Array,
+    mu: Array,
+    Pi: Array,
+    y: Array,
+    u: Array,
+    doubt: Array,
+    firsts: Array,
+) -> tuple[Array, ...]:
+    """Each row's predicted and updated moments, log-density and forecast, and two slopes."""
+    (rows, outputs), n, size = y.shape, len(mu), len(mu) + u.shape[1]
+    m, P, log_densities = np.empty((2, rows, n)), np.empty((2, rows, n, n)), np.empty(rows)
+    forecast, S = np.empty((rows, outputs)), np.empty((rows, outputs, outputs))
+    F, H = np.zeros((rows, n, size)), np.empty((rows, outputs, size))
+    z, V, f_work, g_work = np.empty(size), np.zeros((size, size)), workspace(f), workspace(g)
+    FV, HV = np.empty((n, size)), np.empty((outputs, size))
+    spoilt, errors = np.empty((outputs, outputs)), np.empty(outputs)
+    for t in range(rows):
+        if firsts[t]:
+            copy(Pi, P[0, t])
+        else:
+            evaluate(f, z, m[0, t], F[t], f_work)
+            push(F[t], V, Q, FV, P[0, t])
+        for i in range(n):
+            z[i] = m[1, t, i] = m[0, t, i] = mu[i] if firsts[t] else m[0, t, i]
+        for i in range(n, size):
+            z[i], V[i, i] = u[t, i - n], doubt[t, i - n]
+        copy(P[0, t], V)
+        copy(P[0, t], P[1, t])
+        evaluate(g, z, forecast[t], H[t], g_work)
+        push(H[t], V, R, HV, S[t])
+        copy(S[t], spoilt)
+        for j in range(outputs):
+            errors[j] = y[t, j] - forecast[t, j]
+        log_densities[t] = condition(m[1, t], P[1, t], HV, spoilt, errors)
+        copy(P[1, t], V)
+        for i in range(n):
+            z[i] = m[1, t, i]
+    return m, P, log_densities, forecast, S, F, H
+
+
+@compiled
+def free_runs(
+    f: Packed, g: Packed, starts: Array, firsts: Array, u: Array, pushes: Array, bounds: Array
+) -> tuple[Array, Array]:
+    """Each row's state and inputs, and its outputs. `pushes` is empty, or added to each step."""
+    n, run = starts.shape[1], 0
+    z, outputs = np.empty((len(u), n + u.shape[1])), np.empty((len(u), len(g.weights)))
+    x, no_slopes, f_work, g_work = np.empty(n), np.empty((0, 0)), workspace(f), workspace(g)
+    for t in range(len(u)):
+        for i in range(n):
+            moved = x[i] + pushes[t, i] if len(pushes) else x[i]
+            z[t, i] = min(max(starts[run, i] if firsts[t] else moved, bounds[0, i]), bounds[1, i])
+        for i in range(u.shape[1]):
+            z[t, n + i] = u[t, i]
+        run += firsts[t]
+        evaluate(g, z[t], outputs[t], no_slopes, g_work)
+        evaluate(f, z[t], x, no_slopes, f_work)
+    return z, outputs
+
+
+@compiled
+def carry(
+    F: Array, of_f: Array, H: Array, of_g: Array, gains: Array, firsts: Array, reach: Array
+) -> Array:
+    """The Jacobian of each row's outputs in f's weights, g's, and its run's first state.
+
+    `reach` is that of the state, and goes on from call to call. `gains` is empty for free runs,
+    and else holds those of a filter that corrects the state after each row.
+    """
+    (n, width), split, outputs = reach.shape, of_f.shape[2], H.shape[1]
+    J, moved = np.empty((len(F), outputs, width)), np.empty_like(reach)
+    for t in range(len(F)):
+        for i in range(n if firsts[t] else 0):
+            for k in range(width):
+                reach[i, k] = k == width - n + i
+        _mix(H[t], reach, of_g[t], split, J[t])
+        if len(gains):
+            multiply(gains[t], J[t], moved)
+            for i in range(n):
+                for k in range(width):
+                    reach[i, k] -= moved[i, k]
+        _mix(F[t], reach, of_f[t], 0, moved)
+        copy(moved, reach)
+    return J
+
+
+@compiled
+def _mix(slopes: Array, reach: Array, own: Array, at: int, result: Array) -> None:
+    for j in range(len(result)):
+        row, direct = result[j], result[j, at:]
+        for k in range(len(row)):
+            row[k] = slopes[j, 0] * reach[0, k]
+        for i in range(1, len(reach)):
+            slope = slopes[j, i]
+            for k in range(len(row)):
+                row[k] += slope * reach[i, k]
+        for k in range(own.shape[1]):
+            direct[k] += own[j, k]
+
+
+@compiled
+def add_runs(J: Array, runs: Array, n: int, sums: Array) -> None:
+    """Adds the last n rows of J'J to the sums of each row's run."""
+    for t in range(len(J)):
+        for j in range(J.shape[1]):
+            for i in range(n):
+                own, row = J[t, j, J.shape[2] - n + i], sums[runs[t], i]
+                for k in range(J.shape[2]):
+                    row[k] += own * J[t, j, k]

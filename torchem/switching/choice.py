@@ -1,0 +1,59 @@
+"""Choosing the number of classes and the order, by the Bayesian information criterion."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from torchem.switching.e_step import is_exact
+from torchem.switching.m_step import unknowns
+from torchem.switching.settings import Plan
+from torchem.switching.start import start
+from torchem.switching.track import Track
+
+#: Each count goes up until this many more have gained nothing.
+MOST_CLASSES, MOST_ORDER, PATIENCE = 20, 6, 2
+RESTARTS = 5
+
+
+class Score(NamedTuple):
+    classes: int
+    order: int
+    #: Lower is better.
+    bic: float
+    chosen: bool = False
+
+
+def compared(plan: Plan, track: Track, classes: int | None, order: int | None) -> list[Score]:
+    """None is to be chosen. All orders are judged on the same rows."""
+    rows, scores = track.rows, list[Score]()
+    longest = order if order is not None else min(MOST_ORDER, (max(rows.lengths) - 1) // 4)
+    spans = [span for span in rows.spans if span.stop - span.start > longest]
+    for lags in range(longest + 1) if order is None else [order]:
+        if scores and lags > _best(scores).order + PATIENCE:
+            break
+        later = rows.take([slice(span.start + longest - lags, span.stop) for span in spans])
+        own, cut = list[Score](), replace(track, rows=later, order=lags)
+        for count in [classes] if classes else range(1, MOST_CLASSES + 1):
+            if own and (count > _best(own).classes + PATIENCE or 10 * count > len(cut.stacked)):
+                break
+            tried = plan._replace(orders=[lags] * count, restarts=min(plan.restarts, RESTARTS))
+            merit = start(tried, cut, is_exact(tried, cut)).merit
+            own.append(
+                Score(count, lags, _size(tried, cut) * math.log(len(cut.stacked)) - 2 * merit)
+            )
+        scores += own
+    return [score._replace(chosen=score is _best(scores)) for score in scores]
+
+
+def _best(scores: list[Score]) -> Score:
+    return min(scores, key=lambda score: score.bic)
+
+
+def _size(plan: Plan, track: Track) -> int:
+    """The number of free parameters."""
+    classes, dim, places = len(plan.orders), track.dim, unknowns(plan, track.dim, track.x.device)
+    Q = {"full": dim * (dim + 1) // 2, "diagonal": dim, "scalar": 1, "fixed": 0}[
+        plan.structure["Q"]
+    ]
+    M = classes * (classes - 1) * (plan.structure["M"] != "fixed")
+    return len(places[places >= 0].unique()) + Q * (1 if "Q" in plan.shared else classes) + M

@@ -1,0 +1,230 @@
+"""The compiled loops of `marginal_particles`.
+
+Particles lie along the last axis, and each is a column of its mean and its flat covariance.
+"""
+
+import math
+
+import numpy as np
+
+from torchem.numerics.compiling import Array, compiled
+from torchem.numerics.small import multiply
+
+
+@compiled
+def _copies(weights: Array, live: int, count: int, chance: float, copies: Array) -> None:
+    """Systematic resampling."""
+    total, running, given = 0.0, 0.0, 0
+    for p in range(live):
+        total += weights[p]
+    for p in range(live):
+        running += weights[p]
+        end = count if p == live - 1 else min(count, int(running * (count / total) + chance))
+        copies[p], given = max(0, end - given), max(given, end)
+
+
+@compiled
+def _add(target: Array, factor: float, source: Array, count: int) -> None:
+    for p in range(count if factor else 0):
+        target[p] += factor * source[p]
+
+
+@compiled
+def _predict(
+    F: Array, c: Array, Q: Array, old: Array, new: Array, FP: Array, at: int, count: int
+) -> None:
+    n = len(F)
+    for i in range(n):
+        new[i, at : at + count] = c[i]
+        for j in range(n):
+            _add(new[i, at:], F[i, j], old[j], count)
+            FP[j, :count] = 0.0
+            for k in range(n):
+                _add(FP[j], F[i, k], old[n + k * n + j], count)
+        for j in range(n):
+            own = new[n + i * n + j, at:]
+            own[:count] = Q[i, j]
+            for k in range(n):
+                _add(own, F[j, k], FP[k], count)
+
+
+@compiled
+def _observe(
+    cloud: Array, n: int, j: int, z: float, R: float, logs: Array, W: Array, live: int
+) -> None:
+    mean, variance, scale, surprise = cloud[j], cloud[n + j * n + j], W[n], W[n + 1]
+    for p in range(live):
+        scale[p] = 1 / math.sqrt(variance[p] + R)
+        surprise[p] = (z - mean[p]) * scale[p]
+        logs[p] -= surprise[p] ** 2 / 2
+    for i in range(n):
+        gain, cross, mean = W[i], cloud[n + j * n + i], cloud[i]
+        for p in range(live):
+            gain[p] = cross[p] * scale[p]
+            mean[p] += gain[p] * surprise[p]
+    for i in range(n):
+        for k in range(n):
+            own, left, right = cloud[n + i * n + k], W[i], W[k]
+            for p in range(live):
+                own[p] -= left[p] * right[p]
+
+
+@compiled
+def forward(
+    F: Array,
+    c: Array,
+    Q: Array,
+    chances: Array,
+    R: Array,
+    z: Array,
+    allowed: Array,
+    uniforms: Array,
+    cloud: Array,
+    classes: Array,
+    weights: Array,
+    live: int,
+    kept: Array,
+    kept_classes: Array,
+) -> tuple[int, float]:
+    """Moves the `live` first particles on, in place. `chances` is M at the first row, and later.
+
+    If `kept` has room, it gets a subsample at each row. Returns `live` and the log-likelihood.
+    """
+    (kinds, n), room, total = c.shape, len(weights), 0.0
+    count, copies, logs = room // kinds, np.empty(room, np.int64), np.empty(room)
+    old, W = np.empty((len(cloud), count)), np.empty((n + 2, room))
+    chosen, before = np.empty(count, np.int64), np.empty(count, np.int64)
+    for t in range(len(z)):
+        # Particles with one history are kept once, with the number of their copies in the weight.
+        _copies(weights, live, count, uniforms[t, 0], copies)
+        parents = 0
+        for p in range(live):
+            if copies[p]:
+                chosen[parents], before[parents], parents = p, classes[p], parents + 1
+        for i in range(len(cloud)):
+            for p in range(parents):
+                old[i, p] = cloud[i, chosen[p]]
+        live, M = parents * kinds, chances[min(t, 1)]
+        for kind in range(kinds):
+            _predict(F[kind], c[kind], Q[kind], old, cloud, W, kind * parents, parents)
+            for p in range(parents):
+                child = kind * parents + p
+                classes[child], logs[child] = kind, allowed[t, kind] if len(allowed) else 0.0
+                weights[child] = M[before[p], kind] * copies[chosen[p]] / count
+        for j in range(z.shape[1]):
+            if not np.isnan(z[t, j]):
+                _observe(cloud, n, j, z[t, j], R[j], logs, W, live)
+                # Relative to the first particle's, so that the product cannot underflow.
+                total += math.log(W[n, 0]) - math.log(2 * math.pi) / 2
+                for p in range(live):
+                    weights[p] *= W[n, p] / W[n, 0]
+        top, mass = logs[:live].max(), 0.0
+        for p in range(live):
+            weights[p] *= math.exp(logs[p] - top)
+            mass += weights[p]
+        total += top + math.log(mass)
+        for p in range(live):
+            weights[p] /= mass
+        if len(kept):
+            _copies(weights, live, kept.shape[1], uniforms[t, 1], copies)
+            place = 0
+            for p in range(live):
+                for _ in range(copies[p]):
+                    for i in range(len(cloud)):
+                        kept[t, place, i] = cloud[i, p]
+                    kept_classes[t, place], place = classes[p], place + 1
+    return live, total
+
+
+@compiled
+def _solve(matrix: Array, right: Array) -> float:
+    """right ← matrix⁻¹ right, which spoils the matrix. Returns its determinant's log."""
+    n, log_det = len(matrix), 0.0
+    for j in range(n):
+        pivot = j
+        for i in range(j + 1, n):
+            pivot = i if abs(matrix[i, j]) > abs(matrix[pivot, j]) else pivot
+        for k in range(n):
+            matrix[j, k], matrix[pivot, k] = matrix[pivot, k], matrix[j, k]
+        log_det += math.log(abs(matrix[j, j]))
+        for k in range(right.shape[1]):
+            right[j, k], right[pivot, k] = right[pivot, k], right[j, k]
+        for i in range(n):
+            factor = matrix[i, j] / matrix[j, j] if i != j else 0.0
+            for k in range(j + 1, n):
+                matrix[i, k] -= factor * matrix[j, k]
+            for k in range(right.shape[1]):
+                right[i, k] -= factor * right[j, k]
+    for j in range(n):
+        for k in range(right.shape[1]):
+            right[j, k] /= matrix[j, j]
+    return log_det
+
+
+@compiled
+def backward(
+    F: Array,
+    c: Array,
+    Q: Array,
+    log_M: Array,
+    R: Array,
+    z: Array,
+    kept: Array,
+    classes: Array,
+    uniforms: Array,
+) -> Array:
+    """Draws of the classes given all of z, one for each column of the uniforms."""
+    (rows, draws), n, candidates = uniforms.shape, c.shape[1], kept.shape[1]
+    drawn, logs = np.empty((rows, draws), np.int64), np.empty(candidates)
+    joint, gap, moved = np.empty((n, n)), np.empty(n), np.empty((n, 1))
+    right, both = np.empty((n, n + 1)), np.empty((n, n + 1))
+    for draw in range(draws):
+        # The likelihood of the later rows is exp(pull's − s'·information·s/2).
+        information, pull = np.zeros((n, n)), np.zeros(n)
+        for t in range(rows - 1, -1, -1):
+            for p in range(candidates):
+                own = kept[t, p]
+                logs[p] = log_M[classes[t, p], drawn[t + 1, draw]] if t < rows - 1 else 0.0
+                for i in range(n):
+                    gap[i] = pull[i]
+                    for k in range(n):
+                        gap[i] -= information[i, k] * own[k]
+                    logs[p] += (pull[i] + gap[i]) * own[i] / 2
+                for i in range(n):
+                    moved[i, 0] = 0.0
+                    for k in range(n):
+                        moved[i, 0] += own[n + i * n + k] * gap[k]
+                        entry = 1.0 if i == k else 0.0
+                        for j in range(n):
+                            entry += own[n + i * n + j] * information[j, k]
+                        joint[i, k] = entry
+                logs[p] -= _solve(joint, moved) / 2
+                for i in range(n):
+                    logs[p] += gap[i] * moved[i, 0] / 2
+            top, mass, p = logs.max(), 0.0, 0
+            for each in range(candidates):
+                mass += math.exp(logs[each] - top)
+                logs[each] = mass
+            while p < candidates - 1 and uniforms[t, draw] * mass > logs[p]:
+                p += 1
+            drawn[t, draw] = kind = classes[t, p]
+            for j in range(z.shape[1]):
+                if not np.isnan(z[t, j]):
+                    information[j, j] += 1 / R[j]
+                    pull[j] += z[t, j] / R[j]
+            multiply(information, Q[kind], joint)
+            multiply(information, F[kind], right)
+            for i in range(n):
+                joint[i, i], right[i, n] = joint[i, i] + 1, pull[i]
+                for k in range(n):
+                    right[i, n] -= information[i, k] * c[kind, k]
+            _solve(joint, right)
+            for i in range(n):
+                for j in range(n + 1):
+                    both[i, j] = 0.0
+                    for k in range(n):
+                        both[i, j] += F[kind, k, i] * right[k, j]
+                pull[i] = both[i, n]
+                for j in range(n):
+                    information[i, j] = both[i, j]
+    return drawn
