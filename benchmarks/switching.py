@@ -48,7 +48,7 @@ def peers(smoke):
         def segmented(parameters):
             def iterate(parameters, _):
                 found = jax.vmap(lambda *row: peer.e_step(parameters, *row))(y[None], lags[None])
-                return peer.m_step(parameters, properties, found[0], None)[0], None
+                return peer.m_step(parameters, properties, found[0], state)[0], None
 
             fitted = jax.lax.scan(iterate, parameters, length=100)[0]
             return peer.smoother(fitted, y, lags).smoothed_probs.argmax(1)
@@ -58,6 +58,7 @@ def peers(smoke):
             parameters, properties = peer.initialize(
                 key, "kmeans" if seed else "prior", emissions=y
             )
+            state = peer.initialize_m_step_state(parameters, properties)
             yield segmented(parameters)
 
     shares = []

@@ -19,7 +19,7 @@ from torchem.latent.settings import Plan
 LINEAR, NONLINEAR, REFINED, FINAL = range(4)
 NAMES = "linear", "nonlinear", "refined", "final"
 #: The EM iterations before and after kernels or modules come in, and in the last stage those of a
-#: system from EM, or of a refined system's noise.
+#: nonlinear system from EM, or of a refined system's noise.
 LENGTHS = {"linear": 25, "nonlinear": 20, "last": 15, "noise": 3}
 #: The orders that are always tried, and the largest; and the rows of a long record.
 FEW_STATES, MOST_STATES, LONG_RECORD = 4, 12, 5000
@@ -96,11 +96,11 @@ class Stages:
 
     @property
     def finished(self) -> bool:
-        """Plain linear EM has no members, and goes on until it converges."""
-        now = self.progress
-        return (
-            bool(now.members) and now.age >= LENGTHS["noise" if now.members[0].horizon else "last"]
-        )
+        """Linear EM goes on until it converges."""
+        leader = self.progress.members[:1]
+        if not leader or (leader[0].kind == "linear" and not leader[0].horizon):
+            return False
+        return self.progress.age >= LENGTHS["noise" if leader[0].horizon else "last"]
 
     def e_step(self) -> Expectations:
         now = self.progress
@@ -215,7 +215,7 @@ class Stages:
             self._add(self.workshop.network(line.system, seed))
 
     def chosen(self) -> list[Candidate]:
-        """A few nonlinear systems that err in different ways, or else one linear system."""
+        """A few systems that err in different ways: linear, unless others are clearly better."""
         line, plan = self._best_line(), self.plan
         bent = best([one for one in self.progress.candidates if one.system.bends], MEMBERS)
         bent = bent[: MEMBERS // self._thrift]
@@ -225,7 +225,9 @@ class Stages:
         if line is None or (bent and plan.has_module):
             return bent
         if not bent or median(one.loss for one in bent[:3]) > line.loss - CLEARLY:
-            return [line]
+            lines = [one for one in self.progress.candidates if not one.system.bends]
+            lines = best(lines, 1 if plan.states else MEMBERS // 2)
+            return [one for one in lines if one.loss < line.loss + CLOSE]
         return [one for one in (*bent, line) if one.loss < bent[0].loss + CLOSE]
 
     def _choose(self, found: Expectations) -> None:

@@ -38,9 +38,7 @@ def compared(plan: Plan, track: Track, classes: int | None, order: int | None) -
                 break
             tried = plan._replace(orders=[lags] * count, restarts=min(plan.restarts, RESTARTS))
             merit = start(tried, cut, is_exact(tried, cut)).merit
-            own.append(
-                Score(count, lags, _size(tried, cut) * math.log(len(cut.stacked)) - 2 * merit)
-            )
+            own.append(Score(count, lags, _penalty(tried, cut) - 2 * merit))
         scores += own
     return [score._replace(chosen=score is _best(scores)) for score in scores]
 
@@ -49,11 +47,10 @@ def _best(scores: list[Score]) -> Score:
     return min(scores, key=lambda score: score.bic)
 
 
-def _size(plan: Plan, track: Track) -> int:
-    """The number of free parameters."""
+def _penalty(plan: Plan, track: Track) -> float:
+    """A class's parameters are pinned by its own rows, and M's by only a few switches."""
     classes, dim, places = len(plan.orders), track.dim, unknowns(plan, track.dim, track.x.device)
-    Q = {"full": dim * (dim + 1) // 2, "diagonal": dim, "scalar": 1, "fixed": 0}[
-        plan.structure["Q"]
-    ]
-    M = classes * (classes - 1) * (plan.structure["M"] != "fixed")
-    return len(places[places >= 0].unique()) + Q * (1 if "Q" in plan.shared else classes) + M
+    forms = {"full": dim * (dim + 1) // 2, "diagonal": dim, "scalar": 1, "fixed": 0}
+    Q = forms[plan.structure["Q"]] * (1 if "Q" in plan.shared else classes)
+    each = max(2.0, math.log(len(track.stacked) / classes / (2 * math.pi)))
+    return each * (len(places[places >= 0].unique()) + Q) + 2 * classes * (classes - 1)

@@ -1,5 +1,7 @@
 """The M-step: least squares for each class, and the chain from its expected steps."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -7,7 +9,7 @@ from torch.nn.functional import pad
 from torchem.numerics.gaussian import constrained, identity_like, symmetric
 from torchem.numerics.least_squares import best_step, numbered
 from torchem.switching.markov import stationary
-from torchem.switching.settings import Plan
+from torchem.switching.settings import Plan, lags_used
 from torchem.switching.track import Moments, Parameters, Track
 
 # The least observation noise, as a share of the track's variance.
@@ -21,13 +23,24 @@ PRIOR_ROWS, WELL_FED = 3.0, 3.5
 
 def unknowns(plan: Plan, dim: int, device: torch.device) -> Tensor:
     """The number of the unknown at each entry of [A, d], by class."""
-    classes, structure = len(plan.orders), plan.structure
-    A = plan.lags_used(dim, device).expand(-1, dim, -1) & (structure["A"] != "fixed")
-    if structure["A"] == "diagonal":
-        A = A & torch.eye(dim, device=device).bool().repeat(1, plan.order)
-    d = torch.full((classes, dim, 1), structure["d"] != "fixed", device=device)
+    forms = plan.structure["A"], plan.structure["d"]
+    return _unknowns((*plan.orders,), forms, (*plan.shared,), dim, device)
+
+
+@lru_cache
+def _unknowns(
+    orders: tuple[int, ...],
+    forms: tuple[str, str],
+    names: tuple[str, ...],
+    dim: int,
+    device: torch.device,
+) -> Tensor:
+    A = lags_used(orders, dim, device).expand(-1, dim, -1) & (forms[0] != "fixed")
+    if forms[0] == "diagonal":
+        A = A & torch.eye(dim, device=device).bool().repeat(1, max(orders))
+    d = torch.full((len(orders), dim, 1), forms[1] != "fixed", device=device)
     free = torch.cat([A, d], 2)
-    shared = free.new_tensor(["A" in plan.shared] * A.shape[2] + ["d" in plan.shared])
+    shared = free.new_tensor(["A" in names] * A.shape[2] + ["d" in names])
     common = numbered(free.any(0) & shared)
     own = numbered(free & ~shared) + common.max() + 1
     return torch.where(free, torch.where(shared, common, own), -1)

@@ -1,6 +1,6 @@
 """The user's choices for `SwitchingAR`, checked."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -40,11 +40,6 @@ class Plan(NamedTuple):
     def order(self) -> int:
         return max(self.orders)
 
-    def lags_used(self, dim: int, device: torch.device) -> Tensor:
-        """A mask of (classes, 1, state)."""
-        lags = torch.arange(self.order * dim, device=device) // dim
-        return (lags < lags.new_tensor(self.orders)[:, None])[:, None]
-
     def sized(self, dim: int, device: torch.device) -> dict[str, Tensor]:
         """The given values at their full shapes, with A as (classes, dim, state)."""
         classes, found = len(self.orders), {}
@@ -59,8 +54,14 @@ class Plan(NamedTuple):
         if "M" in found and ((found["M"] < 0).any() or (found["M"].sum(1) - 1).abs().max() > 1e-6):
             raise TorchemError("Each row of M must hold probabilities that sum to one.")
         if "A" in found:
-            found["A"] = found["A"].transpose(1, 2).flatten(2) * self.lags_used(dim, device)
+            found["A"] = found["A"].transpose(1, 2).flatten(2) * lags_used(self.orders, dim, device)
         return found
+
+
+def lags_used(orders: Sequence[int], dim: int, device: torch.device) -> Tensor:
+    """A mask of (classes, 1, state)."""
+    lags = torch.arange(max(orders) * dim, device=device) // dim
+    return (lags < lags.new_tensor(orders)[:, None])[:, None]
 
 
 def _sized(name: str, value: Tensor, classes: int, order: int, dim: int) -> Tensor:

@@ -13,7 +13,7 @@ from torchem.numerics.gaussian import constrained
 from torchem.switching import splits
 from torchem.switching.e_step import exact, noisy
 from torchem.switching.m_step import SMALLEST_NOISE, rows_needed, updated
-from torchem.switching.settings import Plan
+from torchem.switching.settings import Plan, lags_used
 from torchem.switching.track import Parameters, Track, total
 
 TRIAL_STEPS, DENOISING_STEPS, STAYING = 30, 25, 0.9
@@ -56,7 +56,7 @@ def _alike(plan: Plan, single: Parameters) -> Parameters:
     classes, (_, dim, _), device = len(plan.orders), single.A.shape, single.A.device
     stay = torch.eye(classes, dtype=torch.float64, device=device)
     return Parameters(
-        A=single.A * plan.lags_used(dim, device),
+        A=single.A * lags_used(plan.orders, dim, device),
         d=single.d.repeat(classes, 1),
         Q=single.Q.repeat(classes, 1, 1),
         M=STAYING * stay + (1 - STAYING) / classes,
