@@ -8,7 +8,6 @@ import pandas as pd
 import public_data
 import torch
 from streams import STREAMS
-from timing import timed
 
 from torchem import Committee, StateSpaceModel
 from torchem.networks import MLP
@@ -159,19 +158,7 @@ def outliers():
         yield {"likelihood": likelihood, "outliers": share} | figures
 
 
-def speed():
-    """101 weights."""
-    torch.manual_seed(0)
-    x = torch.randn(1500, 8)
-    y = x[:, :1].sin() + 0.1 * torch.randn(1500, 1)
-    model = StateSpaceModel(MLP(8, 1, 10)).fit(x[:500], y[:500], max_iter=30, progress=False)
-    rows = list(zip(x[500:].split(1), y[500:].split(1)))
-    together, _ = timed(lambda: model.update(x[500:], y[500:]))
-    apart, _ = timed(lambda: [model.update(*row) for row in rows])
-    yield {"ms per row, one call": together, "ms per row, a call each": apart}
-
-
-SECTIONS = (streams, committees, gross_errors, jumps, verdicts, relevance, classes, outliers, speed)
+SECTIONS = (streams, committees, gross_errors, jumps, verdicts, relevance, classes, outliers)
 
 if __name__ == "__main__":
     by_name = {section.__name__: section for section in SECTIONS}

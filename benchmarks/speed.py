@@ -1,7 +1,12 @@
 """torchem's speed beside its peers: `python benchmarks/speed.py [SECTION ...]`."""
 
+import subprocess
+import sys
+import tempfile
 from collections.abc import Iterator
+from contextlib import chdir
 from functools import partial
+from pathlib import Path
 from statistics import median
 
 import peers
@@ -74,8 +79,23 @@ def robot_arm(smoke: bool) -> Iterator[Row]:
         theirs, setting = race.best_of(name)
         print(f"{name} is best with {setting}", flush=True)
         for case, seconds in ours.items():
-            yield Row(case, seconds, name, theirs, faster=1 if "L-BFGS" in name else None)
+            yield Row(case, seconds, name, theirs, faster=2 if "SciPy" in name else None)
+
+
+def demo(smoke: bool) -> Iterator[Row]:
+    """The README's demo, less the time to import torch and Lightning; each the best of a few"""
+
+    def seconds(*words: str) -> float:
+        command = [sys.executable, *words]
+        return timing.timed(lambda: subprocess.run(command, capture_output=True, check=True), 15)[0]
+
+    script = str(Path(__file__).parents[1] / "scripts" / "train.py")
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        whole = seconds(script, "dataset=robot_arm")
+    imports = seconds("-c", "import torch, pytorch_lightning")
+    yield Row(f"{whole:.1f} s less {imports:.1f} s", whole - imports, "the limit", 3, at_most=1)
 
 
 if __name__ == "__main__":
-    timing.main(__doc__, {run.__name__: run for run in (small, medium, large, linear, robot_arm)})
+    sections = small, medium, large, linear, robot_arm, demo
+    timing.main(__doc__, {run.__name__: run for run in sections})

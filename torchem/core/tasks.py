@@ -6,7 +6,9 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from functools import partial
+from itertools import cycle
+from typing import Any, Generic, TypeVar
 
 from torchem.errors import TorchemError, TorchemWarning, warn
 
@@ -67,22 +69,60 @@ def run_all(
         return [task(item) for item in items]
     import ray
 
-    shared, results = ray.put(task), []
+    shared = ray.put(task)
     if str(device).startswith("cuda"):
         if not ray.cluster_resources().get("GPU"):
             raise TorchemError("The work is on a GPU, but Ray has none. Train on the CPU instead.")
         remote = remote.options(num_gpus=1)
-    try:
-        outcomes = ray.get([remote.remote(shared, item) for item in items])
-    except ray.exceptions.RayError as failure:
-        raise TorchemError(f"A Ray task failed: {str(failure).splitlines()[-1]}") from failure
-    for result, error, said in outcomes:
+    return [*_gathered([remote.remote(shared, item) for item in items])]
+
+
+class Shards(Generic[Item]):
+    """Pieces of data that are worked on again and again. Ray sends each to its node only once."""
+
+    def __init__(self, piece: Callable[[int], Item], count: int) -> None:
+        self._piece, self._count = piece, count
+        self._stored: list[Any] = []
+
+    def map(self, task: Callable[[Item, Any], Result], jobs: list[Any]) -> Iterator[Result]:
+        """One job for each piece. A lost node's pieces go to the others."""
+        if (remote := _remote.get()) is None:
+            return map(task, map(self._piece, range(self._count)), jobs)
+        import ray
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy as Near
+
+        self._stored = self._stored or [
+            ray.put(partial(_on_piece, self._piece(at))) for at in range(self._count)
+        ]
+        alive = (node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU"))
+        homes = cycle(sorted(node["NodeID"] for node in alive) or [None])
+        return _gathered(
+            [
+                remote.options(scheduling_strategy=home and Near(home, soft=True)).remote(
+                    piece, (task, job)
+                )
+                for piece, job, home in zip(self._stored, jobs, homes, strict=False)
+            ]
+        )
+
+
+def _on_piece(piece: Any, work: tuple[Callable[[Any, Any], Any], Any]) -> Any:
+    return work[0](piece, work[1])
+
+
+def _gathered(promises: list[Any]) -> Iterator[Any]:
+    import ray
+
+    while promises:
+        try:
+            result, error, said = ray.get(promises.pop(0))
+        except ray.exceptions.RayError as failure:
+            raise TorchemError(f"A Ray task failed: {str(failure).splitlines()[-1]}") from failure
         for message in said:
             warn(message)
         if error is not None:
             raise error
-        results.append(result)
-    return results
+        yield result
 
 
 def _attempt(task: Callable[[Any], Any], item: Any) -> tuple[Any, Exception | None, list[str]]:

@@ -15,7 +15,7 @@ from torchem.weights.e_step.uncertainty import Full, LowRank
 from torchem.weights.likelihoods import Gaussian, PerRow
 from torchem.weights.noise import per_row
 from torchem.weights.online import gate, loop
-from torchem.weights.online.recent import Recent
+from torchem.weights.online.recent import Kept, Recent
 from torchem.weights.online.rules import RULES
 from torchem.weights.online.windowed import Windowed
 from torchem.weights.setup import Setup
@@ -24,7 +24,7 @@ from torchem.weights.state import State
 #: A low-rank covariance keeps at least this many directions.
 LEAST_RANK = 256
 _NO_LAYERS = np.empty((0, 5), np.int64)
-_NOTHING = loop.Kept(*(np.empty((0,) * axes) for axes in (1, 3, 2, 2, 1)))
+_NOTHING = Kept(*(np.empty((0,) * axes) for axes in (1, 3, 2, 2, 1)))
 
 
 class Forecasts(NamedTuple):
@@ -43,15 +43,16 @@ class Follower:
         """The rows are in time order, and `wanted` marks those to learn."""
         posterior, units, stream = state.fitted, state.units, state.stream
         self._setup, self._state, self._stream = setup, state, stream
+        x, self._y = units.x(rows.x), units.y(rows.y)
         # A `state_dict` or another thread's `predict` may be reading the old ones.
-        mean, P, x = posterior.mean.clone(), posterior.uncertainty.copy(), units.x(rows.x)
+        mean, P = posterior.mean.clone(), posterior.uncertainty.copy()
         stream.rank = stream.rank or max(len(P.W) if isinstance(P, LowRank) else 0, LEAST_RANK)
         own = mean, P, *posterior.parameters[:3], setup.settings.structure, stream.rank
         self._filter = running = Filter(setup.function(state, x), setup.likelihood, *own)
         if stream.rule is None or stream.rule.form != setup.settings.adapt:
             stream.rule = RULES[setup.settings.adapt].start(running, int(posterior.fingerprint[0]))
         self._rule, self._shape = stream.rule, posterior.parameters.shape
-        self._x, self._y = running.network.encode(x), units.y(rows.y)
+        self._x = running.network.encode(x)
         if rows.times is None:
             self._steps = np.ones(len(wanted))
             self.times = posterior.last_time + units.time_step * self._steps.cumsum()
@@ -177,9 +178,5 @@ class Follower:
         )
 
 
-def _kept(recent: Recent | None) -> loop.Kept:
-    if recent is None:
-        return _NOTHING
-    return loop.Kept(
-        *map(Tensor.numpy, (recent.mean, recent.G, recent.z, recent.seen, recent.steps))
-    )
+def _kept(recent: Recent | None) -> Kept:
+    return _NOTHING if recent is None else recent.arrays

@@ -10,9 +10,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchem.numerics.gaussian import identity_like, symmetric
-from torchem.numerics.jacobians.flat import at_rows
 from torchem.weights.e_step.problem import Expectations, Problem
-from torchem.weights.e_step.smoothing import Tracked, row_weights
+from torchem.weights.e_step.smoothing import Tracked
 from torchem.weights.likelihoods import Doubt, Rows
 from torchem.weights.m_step.method import Method
 from torchem.weights.noise import per_row
@@ -79,11 +78,9 @@ def _doubt(method: Method, found: Expectations, posterior: Posterior) -> Doubt:
 def output_variances(
     problem: Problem, smoothed: Tracked, found: Expectations
 ) -> Float[Tensor, "rows outputs"]:
-    weights = row_weights(found.path)
-
     def jacobians(rows: slice) -> Tensor:
         return problem.likelihood.contrast(
-            problem.network.jacobian(at_rows(weights, rows), problem.x[rows])
+            problem.network.jacobian(problem.weights_at(found.path, rows), problem.x[rows])
         )
 
     return smoothed.fit_variances(jacobians)

@@ -45,6 +45,8 @@ class Posterior(NamedTuple):
         final: bool = False,
     ) -> "Posterior":
         path, path_times = expectations.path, method.path_times(times)
+        if method.problem.most_stretches and path.ndim == 2:
+            path_times = method.problem.middles(path_times, len(path) - 1)
         count = 1 if path.ndim == 1 else min(KNOTS, len(path_times))
         steps = torch.linspace(0, len(path_times) - 1, count, device=times.device).long()
         knots = path[None] if path.ndim == 1 else path[steps + 1]

@@ -23,7 +23,7 @@ def input_relevance(method: Method, expectations: Expectations) -> Tensor | None
         return None
     first, observations = columns >= 0, expectations.observations
     if problem.form == "full":
-        observations = observations._replace(rows=min(observations.rows, _MOST_ROWS))
+        observations = observations._replace(rows=min(observations.rows, _MOST_ROWS), grams=None)
     used = _effects(observations, last_weights(expectations.path), columns)
     if method.structure["Pi"] != "input" or problem.input_groups is problem.tensor_groups:
         return used

@@ -14,6 +14,7 @@ from torchem.numerics.jacobians.flat import FlatNetwork, read_weights, trainable
 from torchem.numerics.jacobians.vetting import materialise
 from torchem.numerics.scaling import Scaling
 from torchem.weights import checks, sizing
+from torchem.weights.e_step import stretches
 from torchem.weights.e_step.problem import Problem
 from torchem.weights.likelihoods import Likelihood
 from torchem.weights.m_step.calibrated import Calibrated
@@ -109,7 +110,7 @@ class Setup(NamedTuple):
         weights = read_weights(self.network).to(units.device)
         return weights, in_standard_units(self.settings, self.transition, units, len(weights))
 
-    def form_for(self, rows: Rows, streaming: bool = False) -> str:
+    def form_for(self, rows: Rows, streaming: bool = False, fitting: bool = False) -> str:
         settings, structure = self.settings, self.settings.structure
         transition = self.transition is not None or structure["A"] != "fixed"
         matrices = any(settings.given[name].ndim == 2 for name in {"Q", "Pi"} & {*settings.given})
@@ -122,6 +123,8 @@ class Setup(NamedTuple):
             transition=transition,
             coupled=transition or matrices or structure["Q"] == "full",
         )
+        if fitting:
+            size = size._replace(stretched=self.most_stretches(*size[:3]))
         if streaming:
             # A stream outgrows the low-rank form, so choose as for a long one.
             size = size._replace(rows=size.weights, drift=False, classic=False, transition=False)
@@ -131,6 +134,15 @@ class Setup(NamedTuple):
         x, y, steps = state.units.x(rows.x), state.units.y(rows.y), state.units.steps(times)
         network = self.function(state, x)
         return Problem(network, self.likelihood, network.encode(x), y, steps, form, rows.weights)
+
+    def most_stretches(self, rows: int, outputs: int, weights: int) -> int:
+        """For a fit of a plain random walk. A fixed Q may be one that stretches would not suit."""
+        settings, structure = self.settings, self.settings.structure
+        moves = self.transition is not None or structure["A"] != "fixed"
+        is_told = "Q" in settings.given and structure["Q"] == "fixed" and settings.given["Q"].any()
+        if moves or is_told or settings.method != "calibrated":
+            return 0
+        return stretches.most_stretches(rows, outputs, weights)
 
     def method(self, problem: Problem) -> Method:
         structure = self.settings.structure

@@ -25,6 +25,8 @@ class Size(NamedTuple):
     transition: bool = False
     #: A transition, or a full Q or Π, couples all the weights.
     coupled: bool = False
+    #: The most stretches, if a long series may be taken in those.
+    stretched: int = 0
 
     @property
     def values(self) -> int:
@@ -58,6 +60,8 @@ class Size(NamedTuple):
             paths, blocks = 600 if self.drift else 50, 2 * BLOCK_WEIGHTS * (form == "block")
             own = paths + 6 * min(n, 200) + blocks
             return inner.memory(inner.cheaper_exact) + 8 * m * own
+        if form == "full" and self.stretched:
+            return 8 * (5 * self.stretched * self.outputs * m**2 + 8 * m**2 + 30 * n)
         moves = self.drift or self.classic
         numbers = 3.5 * self.rows * m * moves + n * m * self.classic
         if form == "lowrank":

@@ -1,5 +1,7 @@
 """Predicting rows, and taking them one at a time, after a fit or from cold."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,12 +15,16 @@ from torchem.numerics.compiling import Array, array
 from torchem.numerics.jacobians.flat import write_weights
 from torchem.numerics.scaling import Scaling
 from torchem.weights.cold import Cold
+from torchem.weights.e_step.uncertainty import Full
 from torchem.weights.following import Follower
 from torchem.weights.newcomer import HEAD_START, PRIOR, blended, newcomer_for
 from torchem.weights.noise import per_row
+from torchem.weights.online import loop
 from torchem.weights.reach import widened
 from torchem.weights.setup import Setup
 from torchem.weights.state import State
+
+FEW_ROWS = 16
 
 
 def cold_state(setup: Setup, rows: Rows, labels: Labels | None) -> State:
@@ -42,9 +48,25 @@ def _predicted(setup: Setup, state: State, x: Tensor, times: Tensor | None) -> L
         ahead = ((times.to(ahead) - posterior.last_time) / units.time_step).clamp(min=0)
     network = setup.function(state, x)
     (R, *_, shape), x = posterior.parameters, network.encode(x)
-    f, V = posterior.output_moments(network, x, ahead)
+    if _is_lean(state, len(ahead)):
+        own = posterior.mean, posterior.uncertainty.values, posterior.parameters.Q
+        given: list[Any] = [network.table, *map(array, (*own, x.reshape(len(ahead), -1), ahead))]
+        f, V = map(torch.from_numpy, loop.moments(*given))
+    else:
+        f, V = posterior.output_moments(network, x, ahead)
     R = per_row(R, None if shape is None else shape.factors(f, network.plain(x)))
     return setup.law(state, f, V, R)
+
+
+def _is_lean(state: State, rows: int) -> bool:
+    """A stream has loaded the compiled code already, which for a few rows is much the quicker."""
+    posterior, network = state.fitted, state.flat
+    is_plain = type(posterior.uncertainty) is Full and posterior.parameters.A is None
+    is_plain = is_plain and posterior.parameters.Q.ndim == 1 and posterior.mean.is_cpu
+    is_plain = is_plain and not (
+        state.units.layout.labels or network is None or network.table is None
+    )
+    return rows <= FEW_ROWS and state.stream.rule is not None and is_plain
 
 
 def update(setup: Setup, state: State, given: Rows) -> OnlineFit:

@@ -18,6 +18,7 @@ from torchem.numerics.scaling import Scaling
 from torchem.weights import checks
 from torchem.weights.calibration import CLEARLY, Calibration, Scored, widened
 from torchem.weights.copies import Distinct
+from torchem.weights.e_step.knots import KnotPass
 from torchem.weights.e_step.problem import Expectations, Parameters
 from torchem.weights.e_step.smoothing import set_aside
 from torchem.weights.e_step.static import StaticPass
@@ -53,7 +54,11 @@ class BatchTrainer:
 
     def _method(self, form: str) -> Method:
         rows = self.distinct.rows
-        return self._setup.method(self._setup.problem(self.state, rows, rows.clock(), form))
+        problem = self._setup.problem(self.state, rows, rows.clock(), form)
+        if form == "full":
+            sizes = len(problem.y), problem.y.shape[1], problem.network.size
+            problem.most_stretches = self._setup.most_stretches(*sizes)
+        return self._setup.method(problem)
 
     def _start(self, labels: Labels | None) -> None:
         setup, settings, given, rows = (
@@ -66,7 +71,7 @@ class BatchTrainer:
         warn_if_few(int((~given.y.isnan()).sum()))
         if settings.drift:
             checks.warn_if_sorted(rows.x, rows.y, timed=rows.times is not None)
-        form = setup.form_for(rows)
+        form = setup.form_for(rows, fitting=True)
         if settings.covariance == "auto":
             logging.getLogger("torchem").info("covariance='auto' picked %r.", form)
         self.state = state = setup.new_state(rows, labels)
@@ -186,7 +191,7 @@ def _record(method: Method, units: Units, expectations: Expectations) -> Record:
         "drift_ratio": float(smoothed.sensitivity @ Q / examined.counts.sum()),
         "train_mse": float((squares / counts) @ scale.square()),
     }
-    if isinstance(smoothed, StaticPass):
+    if isinstance(smoothed, StaticPass | KnotPass):
         inflation = 1 + smoothed.leverage / examined.counts
     else:
         # Early rows mostly show the prior; the last quarter shows what the filter settles to.

@@ -22,6 +22,7 @@ from torchem.numerics.allocation import large_empty
 from torchem.numerics.devices import working_device
 from torchem.numerics.jacobians.closed_form import Chain, has_hooks, recognise
 from torchem.numerics.jacobians.copying import private_copy
+from torchem.numerics.jacobians.direct import Direct
 from torchem.numerics.jacobians.frozen import Split
 from torchem.numerics.jacobians.plain import Evaluating, Plainly, nudged, output_of
 from torchem.numerics.jacobians.tracing import Call, Watch, agree, probe_like
@@ -72,6 +73,7 @@ class FlatNetwork:
         self.outputs = output.numel() // len(example)
         self.chunk_rows = max(1, CHUNK_NUMBERS // (self.size * max(self.outputs, 1)))
         self._chain: Chain | None = None
+        self._direct: Direct | None = None
         self._choose_path(self._given(example[:3]))
 
     def encode(self, x: Tensor) -> Tensor:
@@ -112,6 +114,8 @@ class FlatNetwork:
             weights = weights.detach().double()
             result = weights.new_empty(1, self.outputs, self.size)
             return self._chain.linearise(weights, row.detach()[None], result)[0], result[0]
+        if self._direct is not None:
+            return self._direct.linearise(weights, self._given(row)[None].clone())
         with torch.inference_mode(False), torch.enable_grad():
             leaf = weights.detach().clone().requires_grad_()
             output = self._row(leaf, row.clone())
@@ -173,6 +177,9 @@ class FlatNetwork:
         if self._chain is None or not is_right():
             self._chain = None
             self._substitutes = plain.has_dropout or not is_right()
+            if not self._substitutes and self._dtype == torch.float64 and _is_small(self._module):
+                self._direct = Direct(self._module, list(self._shapes))
+                self._direct = self._direct if is_right() else None
 
     def _watched(
         self, weights: Tensor, x: Tensor
@@ -248,6 +255,11 @@ class FlatNetwork:
         return methods[-1](weights, x)
 
 
+def _is_small(module: nn.Module) -> bool:
+    """Cheap to copy once more."""
+    return sum(weight.numel() for weight in module.parameters()) <= 100_000
+
+
 def _runs(rows: int, size: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
 
@@ -263,8 +275,10 @@ def read_weights(module: nn.Module) -> Float[Tensor, " weights"]:
 
 
 def write_weights(module: nn.Module, weights: Float[Tensor, " weights"]) -> None:
-    parameters = list(trainable(module).values())
-    pieces = weights.split([parameter.numel() for parameter in parameters])
+    parameters = [weight for weight in module.parameters() if weight.requires_grad]
+    pieces = weights.split_with_sizes([parameter.numel() for parameter in parameters])
     with torch.no_grad():
         for parameter, piece in zip(parameters, pieces, strict=True):
-            parameter.copy_(piece.reshape(parameter.shape).to(parameter.dtype))
+            # Apple's GPU refuses a copy from float64.
+            piece = piece if parameter.is_cpu else piece.to(parameter.dtype)
+            parameter.copy_(piece.reshape_as(parameter))

@@ -91,7 +91,7 @@ class ShortCourse(Calibrated):
         return self.course.age
 
     def settle(self, parameters: Parameters, path: Path) -> Expectations:
-        path = gauss_newton.conform(path, parameters, self.problem.steps)
+        path = gauss_newton.conform(path, parameters, self.problem.first_steps)
         point = gauss_newton.first_point(self.problem, parameters, path)
         return gauss_newton.linearised(self.problem, parameters, point)
 

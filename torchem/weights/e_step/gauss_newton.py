@@ -30,7 +30,7 @@ def evaluate(
 ) -> Point:
     outputs = problem.outputs(path) if outputs is None else outputs
     objective = problem.log_prob(outputs, parameters.R)
-    objective -= _prior_length(problem.steps, parameters, path) / 2
+    objective -= _prior_length(problem, parameters, path) / 2
     return Point(path, outputs, objective if math.isfinite(objective) else -math.inf)
 
 
@@ -43,10 +43,11 @@ def first_point(
     return evaluate(problem, parameters, path, outputs)
 
 
-def _prior_length(steps: Tensor, parameters: Parameters, path: Path) -> float:
+def _prior_length(problem: Problem, parameters: Parameters, path: Path) -> float:
     _, Q, A, mu, Pi, _ = parameters
     total = ((first_weights(path) - mu).square() / Pi).sum()
     if path.ndim == 2:
+        steps = problem.steps_of(len(path) - 1)
         per_time, per_weight = torch.where(steps > 0, 1 / steps, 0), torch.where(Q > 0, 1 / Q, 0)
         pieces = (part.split(_CHUNK_ROWS) for part in (path[:-1], path[1:], per_time))
         for before, after, share in zip(*pieces, strict=True):
@@ -103,7 +104,7 @@ def step(
 
 def converged(problem: Problem, parameters: Parameters, start: Path, enough: float) -> Expectations:
     """Steps until they gain little, or the log-posterior reaches `enough`."""
-    start = conform(start, parameters, problem.steps)
+    start = conform(start, parameters, problem.first_steps)
     point = first_point(problem, parameters, start)
     damping, least_gain = 0.0, DEFAULT_TOL * float(problem.counts.sum())
     for _ in range(SMOOTHING_STEPS):
@@ -118,7 +119,7 @@ def converged(problem: Problem, parameters: Parameters, start: Path, enough: flo
 
 def linearised(problem: Problem, parameters: Parameters, point: Point) -> Expectations:
     quadratic = problem.quadratic(point.outputs, parameters.R)
-    observations = problem.linearise(point.path, quadratic)
+    observations = problem.linearise(point.path, quadratic, parameters.R)
     smoothed = problem.smooth(observations, parameters)
     total = point.objective - smoothed.log_det / 2
     return Expectations(parameters, observations, quadratic, smoothed, *point[:2], total)

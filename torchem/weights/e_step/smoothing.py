@@ -19,9 +19,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.numerics.gaussian import Belief, Covariance
+from torchem.weights.e_step.stretches import Grams
 from torchem.weights.e_step.uncertainty import Uncertainty
 
-#: One vector for all rows, or θ_0 followed by one vector per row.
+#: One vector for all rows, or θ_0 followed by one vector per row, or per stretch of a long series.
 Path = Tensor
 
 _CHUNK_ROWS, _LAST_ROWS = 50, 500
@@ -34,6 +35,8 @@ class Observations(NamedTuple):
     read: Callable[[slice], tuple[Tensor, Tensor]]
     rows: int
     outputs: int
+    #: Of a long series' stretches, where the weights stay the same within each.
+    grams: Grams | None = None
 
     @classmethod
     def of(cls, jacobians: Tensor, targets: Tensor) -> "Observations":

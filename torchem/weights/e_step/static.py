@@ -9,13 +9,18 @@ from torch import Tensor
 from torchem.numerics.gaussian import Belief, add_symmetric_product_, identity_like
 from torchem.numerics.jacobians.flat import CHUNK_NUMBERS
 from torchem.weights.e_step.smoothing import Observations, Path, Smoothed
+from torchem.weights.e_step.stretches import Grams
 from torchem.weights.e_step.uncertainty import Full
 
 
 class StaticPass(Smoothed):
     """Bayesian linear regression under a diagonal prior."""
 
-    def __init__(self, observations: Observations, prior: Belief) -> None:
+    def __init__(
+        self, observations: Observations, prior: Belief, grams: Grams | None = None
+    ) -> None:
+        """`grams` are those of the observations, if they are at hand."""
+        self._grams = grams
         self._observations, self._prior = observations, prior
         size = len(prior.mean)
         self._chunk_rows = max(256, CHUNK_NUMBERS // (size * observations.outputs))
@@ -25,7 +30,11 @@ class StaticPass(Smoothed):
 
         precision, self._pull = prior.mean.new_zeros(size, size), prior.mean.new_zeros(size)
         squares = prior.mean.new_zeros(())
-        for G, targets in self._chunks():
+        if grams is not None:
+            precision, pull = grams.matrices.sum((0, 1)), grams.pulls.sum(0)
+            self._pull = pull - precision @ prior.mean
+            squares = grams.squares.sum() - (pull + self._pull) @ prior.mean
+        for G, targets in self._chunks() if grams is None else ():
             G = G.flatten(0, 1)
             z = torch.addmv(targets.flatten(), G, prior.mean, alpha=-1)
             add_symmetric_product_(precision, G, G)
@@ -73,6 +82,8 @@ class StaticPass(Smoothed):
         total = (self.prior_information @ self._prior.covariance)[None]
         if self._observations.outputs == 1:
             return total
+        if self._grams is not None:
+            return self._grams.matrices.sum(0).flatten(1) @ self.final_covariance.values.flatten()
         # The last output's share follows from the total.
         others = sum((G[:, :-1] @ self._root).square().sum((0, 2)) for G, _ in self._chunks())
         assert isinstance(others, Tensor)

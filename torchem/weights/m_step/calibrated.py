@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchem.numerics.gaussian import Covariance
-from torchem.weights.e_step import gauss_newton
+from torchem.weights.e_step import gauss_newton, stretches
 from torchem.weights.e_step.gauss_newton import Point
 from torchem.weights.e_step.problem import Expectations, Parameters
 from torchem.weights.e_step.smoothing import Path, first_weights
-from torchem.weights.m_step import drift_test
+from torchem.weights.m_step import drift_test, pace
 from torchem.weights.m_step.method import Method
 from torchem.weights.noise import NoiseShape
 from torchem.weights.sizing import EXACT
@@ -42,6 +42,8 @@ PSEUDO_COUNTS, LABEL_PSEUDO_COUNTS = 0.3, 1.0
 
 class Calibrated(Method):
     _latest: Point | None = None
+    #: Of the next path's steps, where a long series is to change them.
+    _count: int | None = None
     ease: float = gauss_newton.EASE
 
     def start(
@@ -54,12 +56,15 @@ class Calibrated(Method):
 
     def proceed(self, parameters: Parameters, path: Path, merit: float) -> tuple[Parameters, Path]:
         learned = {name for name, structure in self.structure.items() if structure != "fixed"}
+        if self._count:
+            path = path.expand(3, -1) if path.ndim == 1 else path
+            path, self._count = stretches.regridded(path, self._count), None
         now = Start(merit, parameters, path, self.course)
         parameters, path, self.course = next_state(self.problem, learned, now)
         return parameters, path
 
     def e_step(self, parameters: Parameters, path: Path) -> Expectations:
-        path = gauss_newton.conform(path, parameters, self.problem.steps)
+        path = gauss_newton.conform(path, parameters, self.problem.first_steps)
         outputs = self._latest.outputs if self._latest and self._latest.path is path else None
         current = gauss_newton.first_point(self.problem, parameters, path, outputs)
         expectations = gauss_newton.linearised(self.problem, parameters, current)
@@ -185,6 +190,20 @@ class Calibrated(Method):
         return LABEL_PSEUDO_COUNTS if has_labels(self.problem) else PSEUDO_COUNTS
 
     def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
+        Q, problem, course = self._next_Q(expectations, A), self.problem, self.course
+        if (grams := expectations.observations.grams) is None or course.is_holding:
+            return Q
+        turn, count = course.age - course.hold * (course.damping != 0), len(grams.pulls)
+        # At ever longer intervals, since the fit changes ever less.
+        if turn > 2 and turn.bit_count() == 1:
+            if (faster := pace.faster_drift(problem, expectations, turn)) is not None:
+                self._count = len(problem.y)
+                return faster
+            if Q.any() and (wanted := pace.count_for(problem, expectations, count)) != count:
+                self._count = wanted
+        return Q
+
+    def _next_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
         Q, course = expectations.parameters.Q, self.course
         age, early = course.age, course.age <= course.hold
         if expectations.parameters.is_static:

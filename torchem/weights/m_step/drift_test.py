@@ -29,14 +29,14 @@ def is_due(course: Course) -> bool:
     return age >= course.drift_tested_at + every
 
 
-def _even_shape(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
+def even_shape(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
     """A Q under which every group of weights moves the output alike."""
     shape = 1 / problem.pooled(expectations.smoothed.sensitivity, structure)
     return torch.where(shape.isfinite(), shape, 0)
 
 
 def order_score(problem: Problem, expectations: Expectations, structure: str) -> float:
-    scales = _even_shape(problem, expectations, structure).sqrt()
+    scales = even_shape(problem, expectations, structure).sqrt()
     return agreement(row_pulls(expectations.observations, expectations.quadratic.residual, scales))
 
 
@@ -72,7 +72,7 @@ def most_likely(
 ) -> tuple[Tensor, float]:
     """The best Q of an even shape on a coarse grid, and its log-likelihood ratio against none."""
     observations, parameters = expectations.observations, expectations.parameters
-    shape = _even_shape(problem, expectations, structure)
+    shape = even_shape(problem, expectations, structure)
     best, best_gain = torch.zeros_like(shape), 0.0
     reach = float(expectations.smoothed.sensitivity @ shape) / float(problem.counts.sum())
     if reach == 0:

@@ -13,17 +13,22 @@ from torch import Tensor
 from torchem.weights.e_step.blocked_filter import read_blocks
 from torchem.weights.e_step.smoothing import Observations
 
-_MOST_PAIRS = 8192
+_MOST_PAIRS, _MOST_ROWS = 8192, 2**16
 
 
 def row_pulls(
     observations: Observations, residuals: Float[Tensor, "rows outputs"], scales: Tensor
 ) -> Float[Tensor, "rows weights"]:
-    """Each row's gradient of the log-likelihood, with every weight multiplied by its scale."""
-    pulls = scales.new_empty(observations.rows, len(scales), dtype=torch.float32)
+    """Each row's gradient of the log-likelihood, with every weight multiplied by its scale.
+
+    In a long series, a few neighbours count as one row.
+    """
+    together = 1 << (observations.rows // _MOST_ROWS).bit_length()
+    pulls = scales.new_zeros(-(-observations.rows // together), len(scales), dtype=torch.float32)
     for rows, G, _ in read_blocks(observations, range(observations.rows), 1024, len(scales)):
         pull = residuals[rows, None] @ G.view(*residuals[rows].shape, -1)
-        pulls[rows] = pull[:, 0] * scales
+        places = torch.arange(rows.start, rows.stop, device=G.device) // together
+        pulls.index_add_(0, places, (pull[:, 0] * scales).float())
     return pulls
 
 

@@ -10,19 +10,10 @@ import numpy as np
 from torchem.numerics.compiling import Array, compiled
 from torchem.numerics.jacobians.one_row import linearise, workspace
 from torchem.weights.online.gate import judge
+from torchem.weights.online.recent import Kept
 
 #: Why it stopped. After the last two, the row it names is predicted but not learned.
 PAUSED, DOUBTED, NOT_FINITE = range(3)
-
-
-class Kept(NamedTuple):
-    """The arrays of a `Recent`. One without room keeps nothing."""
-
-    mean: Array
-    G: Array
-    z: Array
-    seen: Array
-    steps: Array
 
 
 class Course(NamedTuple):
@@ -137,3 +128,23 @@ def _absorb(mean: Array, P: Array, G: Array, GP: Array, e: Array) -> None:
             e[later] -= overlap * root * e[j]
             for i in range(len(W)):
                 GP[later, i] -= overlap * W[i]
+
+
+@compiled
+def moments(
+    layers: Array, mean: Array, P: Array, Q: Array, x: Array, ahead: Array
+) -> tuple[Array, Array]:
+    """The outputs and their variances, for rows that lie `ahead` in time."""
+    outputs, work = layers[-1, 2], workspace(layers)
+    f, V, G = (
+        np.empty((len(x), outputs)),
+        np.zeros((len(x), outputs, outputs)),
+        np.empty((outputs, len(mean))),
+    )
+    for row in range(len(x)):
+        linearise(layers, mean, x[row], f[row], G, work)
+        for j in range(outputs):
+            for i in range(len(mean)):
+                V[row, j, j] += G[j, i] * (_dot(P[i], G[j]) + ahead[row] * Q[i] * G[j, i])
+            V[row, j, j] = max(V[row, j, j], 0.0)
+    return f, V

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,6 +17,16 @@ from torchem.weights.e_step.uncertainty import Uncertainty
 
 #: A sudden change may be in all tensors alike, or in just one of the last few.
 ALONE = 6
+
+
+class Kept(NamedTuple):
+    """The arrays of a `Recent`. One without room keeps nothing."""
+
+    mean: Array
+    G: Array
+    z: Array
+    seen: Array
+    steps: Array
 
 
 @dataclass
@@ -44,6 +55,14 @@ class Recent:
         zeros, shape = state.mean.new_zeros, (room, len(state.R))
         G = zeros(*shape, len(state.mean))
         return cls(state.mean.clone(), state.P.copy(), G, zeros(shape), zeros(shape), zeros(room))
+
+    @cached_property
+    def arrays(self) -> Kept:
+        """The same memory."""
+        return Kept(*map(Tensor.numpy, (self.mean, self.G, self.z, self.seen, self.steps)))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: part for name, part in vars(self).items() if name != "arrays"}
 
     @property
     def is_full(self) -> bool:

@@ -139,7 +139,8 @@ class _Window:
         """An extra Q, acting since a window before this one, if it explains z far better."""
         kernels = by_tensor(self.state, self.G, self.G) * (self.shared_time + self.duration)
         shapes, usual = jump_shapes(self.state, kernels), np.sort(S.diagonal())[(len(S) - 1) // 2]
-        candidates = np.vstack([0 * shapes[0], *(usual * SIZES[:, None, None] * shapes)])
+        candidates = usual * (SIZES[:, None, None] * shapes).reshape(-1, shapes.shape[1])
+        candidates = np.concatenate([0 * shapes[:1], candidates])
         (logs, misfits), count = explanations(S, self.z, kernels, candidates), self.seen.sum()
         # Every candidate may also raise the noise, or a burst of it would pass for a change.
         noise = np.maximum(misfits / count, 1)
