@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
 
-from torchem.latent import linear, m_step, start
+from torchem.latent import linear, m_step, simulation, start
 from torchem.latent.e_step import Logs, System, run_filter, smooth, spread_of
 from torchem.latent.maps.base import Prior
 from torchem.latent.maps.basis import Basis
@@ -29,7 +29,7 @@ MODULE_STEPS, MODULE_HORIZON, MOST_WEIGHTS = 8, 256, 1500
 POLES = 0.6, 0.95
 #: By turns: the units of f and of g, and the first horizon. Short runs have fewer local minima.
 RECIPES = (6, 0, 64), (6, 3, 64), (4, 2, WHOLE), (10, 0, 32)
-#: What a refit on all rows may lose on the held-out ones.
+#: What a refit on all rows may lose on them.
 WORSE = 0.2
 #: What one more state must gain, in held-out loss.
 PER_STATE = 0.04
@@ -124,9 +124,19 @@ class Workshop:
         last = max(self.logs.rows.lengths) if is_whole else horizon
         with suppress(LinAlgError):
             *_, rung = self._ladder(system, prior, self.logs, max(last // GROWTH, 64), last)
-            if (again := self.judged(*rung)).loss < loss + WORSE:
-                return again._replace(loss=loss)
+            # The held-out rows alone would flatter the system that they chose.
+            if self._misfit(rung[0], last) < self._misfit(system, last) + WORSE:
+                return Candidate(rung[0], loss, *rung[1:])
         return chosen
+
+    def _misfit(self, system: System, horizon: int) -> float:
+        """The log of the squared error of free runs over all the rows."""
+        logs, states = self.logs, self._states(system, self.logs)
+        runs = Runs.of(logs.rows.spans, horizon, WHOLE, states.device)
+        given = states[runs.starts], runs.firsts, logs.u[runs.rows]
+        outputs = simulation.run(system, *given, simulation.bounds_of(system, states))[1]
+        errors = logs.rows.y[runs.rows] - outputs.nan_to_num(math.inf)
+        return float(errors.square().nanmean(0).log().nanmean())
 
     def _ladder(
         self, system: System, prior: Prior | None, logs: Logs, horizon: int, last: int
