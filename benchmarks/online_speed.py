@@ -58,6 +58,8 @@ def started(network):
 
 def per_row(model, work):
     copies = [copy.deepcopy(model) for _ in range(3)]
+    for one in copies:
+        one.predict(torch.zeros(1, INPUTS))  # A copy checks its network once more.
     return min(timed(lambda one=one: work(one), 0)[0] for one in copies) / ROWS
 
 

@@ -14,6 +14,7 @@ from torchem.networks import MLP
 from torchem.networks.mlp import ACTIVATIONS
 from torchem.numerics.jacobians import one_row
 from torchem.numerics.jacobians.flat import FlatNetwork, read_weights
+from torchem.weights import streaming
 
 
 class Skipping(nn.Module):
@@ -57,12 +58,38 @@ def test_the_compiled_loop_equals_the_plain_one(network, adapt, monkeypatch):
     model.fit(x[:60], y[:60], times[:60], max_iter=20, progress=False)
     rest = x[60:], y[60:], times[60:] + 1, weights[60:]
     quick = copy.deepcopy(model).update(*rest)
-    monkeypatch.setattr("torchem.weights.following.Follower._compiles", False)
+    monkeypatch.setattr("torchem.weights.following.compiles", lambda *_: False)
     plain = model.update(*rest)
     assert quick.doubted.equal(plain.doubted) and quick.doubted[10] == (adapt == "em")
     torch.testing.assert_close(
         (quick.mean, quick.std), (plain.mean, plain.std), rtol=1e-5, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("timed", [False, True])
+@pytest.mark.parametrize("adapt", ["em", "fixed"])
+def test_lean_single_rows_equal_one_call(adapt, timed, monkeypatch):
+    torch.manual_seed(0)
+    x, times = 5 + 2 * torch.randn(700, 2).double(), torch.rand(700).add(0.1).cumsum(0)
+    y = 3 * (x - 5).tanh() + torch.linspace(0, 3, 700)[:, None] + 0.2 * torch.randn(700, 2)
+    y[620, 0], y[640, 1], y[645] = 30, torch.nan, torch.nan
+    y[670:] += 4
+    rows = [x, y, times][: 2 + timed]
+    model = StateSpaceModel(MLP(2, 2, 3).double(), adapt=adapt)
+    model.fit(*(part[:100] for part in rows), max_iter=20, progress=False)
+    model.update(*(part[100:600] for part in rows))
+    whole, kept = copy.deepcopy(model).update(*(part[600:] for part in rows)), model.state_dict()
+    followed, slow = streaming._both, []
+    monkeypatch.setattr(streaming, "_both", lambda *given: slow.append(1) or followed(*given))
+    for at in range(600, 700):
+        row, wanted = [part[at, None] for part in rows], slice(at - 600, at - 599)
+        guess, found = model.predict(row[0], *row[2:]), model.update(*row)
+        for one in (guess, found):
+            torch.testing.assert_close((one.mean, one.std), (whole.mean[wanted], whole.std[wanted]))
+        assert found.doubted == whole.doubted[wanted]
+    assert 0 < len(slow) < 45
+    model.load_state_dict(kept)
+    assert model.update(*(part[600:] for part in rows)).mean.equal(whole.mean)
 
 
 def test_numba_waits_for_the_first_call_and_needs_no_folder_to_write_in():

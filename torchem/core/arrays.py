@@ -88,9 +88,14 @@ def refuse(bad: Tensor, values: Tensor, what: str, cure: str, names: list[str] |
     raise TorchemError(f"{what} has {value} at row {row}, column {label}. {cure}")
 
 
+def is_surely_finite(values: Tensor) -> bool:
+    """A quick test, which may also fail for values that are merely huge."""
+    return math.isfinite(values.item() if values.numel() == 1 else values.sum().item())
+
+
 def as_inputs(values: Any, what: str = "x", gaps: bool = False) -> Tensor:
     x = as_tensor(values, what)
-    if math.isfinite(x.sum()):
+    if is_surely_finite(x):
         return x
     cure = "Inputs must be finite: drop the row or fill the value."
     cure = "Mark a missing input with NaN." if gaps else cure
@@ -113,9 +118,9 @@ def as_weights(values: Any, rows: int) -> Tensor | None:
 
 def as_targets(values: Any, rows: int | None = None, what: str = "y") -> Tensor:
     y = as_tensor(values, what)
-    if rows is not None and len(y) != rows:
+    if rows is not None and y.shape[0] != rows:
         raise TorchemError(f"{what} has {len(y)} rows, but the inputs have {rows}.")
-    if not math.isfinite(y.sum()):
+    if not is_surely_finite(y):
         refuse(y.isinf(), y, what, "Mark a missing target with NaN.", column_names(values))
     return y
 

@@ -55,7 +55,10 @@ class Normal(Law):
 class Student(Law):
     def __init__(self, mean: Entries, variance: Entries, degrees: float) -> None:
         self.mean, self.variance, self._degrees = mean, variance, degrees
-        self._scale = (variance * (degrees - 2) / degrees).sqrt()
+
+    @cached_property
+    def _scale(self) -> Tensor:
+        return (self.variance * (self._degrees - 2) / self._degrees).sqrt()
 
     def log_prob(self, y: Entries) -> Entries:
         return student_log_density((y - self.mean) / self._scale, self._degrees) - self._scale.log()

@@ -1,7 +1,6 @@
 """What a model returns: a distribution for every entry of every row, in the user's units."""
 
 import copy
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchem.core.arguments import count, seed_of, suggesting
-from torchem.core.arrays import as_targets, as_tensor, by_name
+from torchem.core.arrays import as_targets, as_tensor, by_name, is_surely_finite
 from torchem.core.labels import Label, Labels
 from torchem.core.laws import Law, Mixture, Normal, Placed
 from torchem.errors import TorchemError
@@ -25,7 +24,9 @@ class Layout(NamedTuple):
     labels: Labels | None = None
 
     def shown(self, values: Tensor) -> Tensor:
-        return values.reshape(len(values), *self.shape).to(self.dtype)
+        if values.shape[1:] != self.shape:
+            values = values.reshape(len(values), *self.shape)
+        return values if values.dtype == self.dtype else values.to(self.dtype)
 
 
 @suggesting
@@ -44,8 +45,9 @@ class Prediction:
         self.mean = layout.shown(law.mean)
         #: The standard deviation of a new observation about that.
         self.std = layout.shown(law.variance.sqrt())
-        both = self.mean + self.std
-        if not (math.isfinite(both.sum()) or (sound := both.isfinite()).all()):
+        if is_surely_finite(self.mean) and is_surely_finite(self.std):
+            return
+        if not (sound := (self.mean + self.std).isfinite()).all():
             raise TorchemError(
                 f"The prediction for row {int((~sound).nonzero()[0, 0])} is not finite. Its inputs "
                 "lie too far from the training data, or the run ahead is too long."

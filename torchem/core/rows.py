@@ -33,6 +33,8 @@ class Rows(NamedTuple):
         return ~self.y.isnan()[..., None].flatten(1).all(1)
 
     def to(self, device: torch.device) -> "Rows":
+        if all(part is None or part.device == device for part in self):
+            return self
         return self._mapped(lambda part: part.to(device))
 
     @property

@@ -45,8 +45,11 @@ def compiled(function: Function) -> Function:
 
 def array(values: Tensor) -> Array:
     """Contiguous, so that one compiled version serves every call. It may share the memory."""
-    values = values.float() if values.dtype == torch.bfloat16 else values
-    return np.ascontiguousarray(values.numpy(force=True))
+    try:
+        return np.ascontiguousarray(values.numpy())
+    except (RuntimeError, TypeError):  # It has a gradient, another device, or a type NumPy lacks.
+        values = values.float() if values.dtype == torch.bfloat16 else values
+        return np.ascontiguousarray(values.numpy(force=True))
 
 
 def tensors(values: Iterable[Array], like: Tensor) -> list[Tensor]:

@@ -15,16 +15,17 @@ from torchem.weights.e_step.uncertainty import Full, LowRank
 from torchem.weights.likelihoods import Gaussian, PerRow
 from torchem.weights.noise import per_row
 from torchem.weights.online import gate, loop
-from torchem.weights.online.recent import Kept, Recent
+from torchem.weights.online.adaptation import IDLE, Adapting
+from torchem.weights.online.recent import NOTHING, Kept, Recent
 from torchem.weights.online.rules import RULES
-from torchem.weights.online.windowed import Windowed
+from torchem.weights.online.windowed import WINDOW, Windowed
+from torchem.weights.posterior import Posterior
 from torchem.weights.setup import Setup
 from torchem.weights.state import State
 
 #: A low-rank covariance keeps at least this many directions.
 LEAST_RANK = 256
 _NO_LAYERS = np.empty((0, 5), np.int64)
-_NOTHING = Kept(*(np.empty((0,) * axes) for axes in (1, 3, 2, 2, 1)))
 
 
 class Forecasts(NamedTuple):
@@ -34,6 +35,16 @@ class Forecasts(NamedTuple):
     V: Tensor
     R: Tensor
     doubted: Array
+
+
+def compiles(setup: Setup, posterior: Posterior) -> bool:
+    R, Q, A, _, _, shape = posterior.parameters
+    return (
+        setup.settings.adapt in ("em", "fixed")
+        and (type(setup.likelihood), type(posterior.uncertainty)) == (Gaussian, Full)
+        and (A, shape, Q.ndim, Q.is_cpu) == (None, None, 1, True)
+        and (R.shape[0] == 1 or np.count_nonzero(R.numpy()) == R.shape[0])
+    )
 
 
 class Follower:
@@ -68,21 +79,10 @@ class Follower:
 
     def follow(self) -> Forecasts:
         try:
-            found = self._compiled() if self._compiles else self._plain()
+            found = self._compiled() if compiles(self._setup, self._state.fitted) else self._plain()
         finally:
             self._leave()
         return Forecasts(*found, self._doubted)
-
-    @property
-    def _compiles(self) -> bool:
-        running = self._filter
-        return (
-            self._rule.form in ("em", "fixed")
-            and (type(running.likelihood), type(running.P)) == (Gaussian, Full)
-            and (running.A, self._shape, running.Q.ndim, running.mean.is_cpu)
-            == (None, None, 1, True)
-            and np.count_nonzero(running.R.numpy()) == running.R.shape[0]
-        )
 
     def _compiled(self) -> tuple[Tensor, Tensor, Tensor]:
         running, stream, guard = self._filter, self._stream, self._stream.gate
@@ -94,7 +94,9 @@ class Follower:
         G, e = np.empty((outputs, size)), np.empty(outputs)
         course = loop.Course(x, y, self._steps, self._weights, f, V, R, G, e)
         doubtful = gate.DOUBTFUL if self._is_gated else math.inf
+        how = None
         while self.done < rows:
+            how = how or self._adapting(rule, rows - self.done)
             if layers is None:
                 found = running.network.linearise_row(running.mean, self._x[self.done])
                 f[self.done], G[:] = map(Tensor.numpy, found)
@@ -110,6 +112,7 @@ class Follower:
                 _kept(window),
                 _kept(doubt),
                 doubtful,
+                how,
                 (self.done, stream.waited, guard.level, guard.cost, *counts),
             )
             self.done, stream.waited, guard.level, guard.cost, in_window, in_doubt = tally
@@ -118,6 +121,7 @@ class Follower:
                 guard.close_if_due()
             if rule is not None:
                 rule.window.count = in_window
+                how = None if rule.window.is_full or reason == loop.DOUBTED else how
                 rule.adapt_if_due(running)
             if reason == loop.NOT_FINITE:
                 raise self._not_finite()
@@ -125,6 +129,14 @@ class Follower:
                 self._learn(torch.from_numpy(G), torch.from_numpy(e))
                 self.done += 1
         return torch.from_numpy(f), torch.from_numpy(V), torch.from_numpy(R)
+
+    def _adapting(self, rule: Windowed | None, rows: int) -> Adapting:
+        """Lets the loop adapt, on copies, if these rows may fill a window."""
+        if rule is None or rule.fitted or rule.window.count + rows < WINDOW:
+            return IDLE
+        running, rule.window = self._filter, rule.window.copy()
+        running.Q, running.R = running.Q.clone(), running.R.contiguous().clone()
+        return rule.adapting(running.structure, running.network.group_sizes)
 
     def _plain(self) -> tuple[Tensor, Tensor, Tensor]:
         running, x, y = self._filter, self._x, self._y
@@ -168,15 +180,10 @@ class Follower:
 
     def _leave(self) -> None:
         running, posterior = self._filter, self._state.fitted
-        self._state.posterior = posterior._replace(
-            parameters=posterior.parameters._replace(R=running.R, Q=running.Q, shape=self._shape),
-            mean=running.mean,
-            uncertainty=running.P,
-            last_time=float(self.times[min(self.done, len(self.times) - 1)]),
-            # A model that was never fitted has no path to sketch but its latest weights.
-            knots=posterior.knots if posterior.fingerprint[0] else running.mean[None],
-        )
+        parameters = posterior.parameters._replace(R=running.R, Q=running.Q, shape=self._shape)
+        time = float(self.times[min(self.done, len(self.times) - 1)])
+        self._state.posterior = posterior.moved(parameters, running.mean, running.P, time)
 
 
 def _kept(recent: Recent | None) -> Kept:
-    return _NOTHING if recent is None else recent.arrays
+    return NOTHING if recent is None else recent.arrays

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchem.core.laws import Law
 from torchem.core.rows import Rows
-from torchem.numerics.compiling import Array, array, compiled
+from torchem.numerics.compiling import Array, array, compiled, tensors
 from torchem.weights.online.stream import Stream
 from torchem.weights.setup import Setup
 from torchem.weights.sizing import SMALL_NETWORK
@@ -23,6 +23,8 @@ PRIOR, HEAD_START = 0.3, 256
 #: The blend's least squares: what a row leaves of the past, the pull to zero, and the weight of a
 #: row's own errors in its variance, which bounds its say.
 MEMORY, RIDGE, ROBUST = 0.98, 0.5, 0.1
+#: The means and the variances.
+Moments = tuple[Array, Array]
 
 
 def newcomer_for(setup: Setup, state: State, weights: Tensor, rows: Rows | None) -> Newcomer | None:
@@ -48,16 +50,19 @@ def newcomer_for(setup: Setup, state: State, weights: Tensor, rows: Rows | None)
 
 
 def blended(state: State, own: Law, other: Law, y: Array | None = None) -> Law:
+    first, second = ((array(law.mean), array(law.variance)) for law in (own, other))
+    return state.calibration.law(*tensors(blend(state, first, second, y), own.mean))
+
+
+def blend(state: State, own: Moments, other: Moments, y: Array | None) -> Moments:
     """With y, each row in turn also teaches the blend. NaN teaches nothing."""
     newcomer = state.newcomer
     assert newcomer is not None
-    sums, targets = array(newcomer.sums).copy(), np.full(own.mean.shape, np.nan) if y is None else y
-    first, second = ((array(law.mean), array(law.variance)) for law in (own, other))
-    found = _blend(*first, *second, targets, sums)
+    sums = array(newcomer.sums).copy()
+    found = _blend(*own, *other, np.full(own[0].shape, np.nan) if y is None else y, sums)
     if y is not None:
         newcomer.sums = torch.from_numpy(sums)
-    mean, variance = (torch.from_numpy(part).to(own.mean.device) for part in found)
-    return state.calibration.law(mean, variance)
+    return found
 
 
 @compiled

@@ -1,6 +1,6 @@
 """What a fit leaves behind, and the predictions that follow from it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from jaxtyping import Float
@@ -73,6 +73,14 @@ class Posterior(NamedTuple):
         start, stop = self.knot_times[after - 1], self.knot_times[after]
         share = ((times - start) / (stop - start)).nan_to_num().clamp(0, 1)
         return self.knots[after - 1].lerp_(self.knots[after], share[:, None])
+
+    def moved(self, parameters: Parameters, mean: Tensor, P: Uncertainty, time: float) -> Self:
+        """On, by a filter."""
+        # A model that was never fitted has no path to sketch but its latest weights.
+        knots = self.knots if self.fingerprint[0] else mean[None]
+        return self._replace(
+            parameters=parameters, mean=mean, uncertainty=P, last_time=time, knots=knots
+        )
 
     def output_moments(self, network: FlatNetwork, x: Tensor, ahead: Tensor) -> tuple[Rows, Doubt]:
         """The mean and covariance of f(x, θ), each row `ahead` time steps after the last."""

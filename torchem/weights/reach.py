@@ -69,9 +69,10 @@ def bounds_of(x: Tensor) -> Bounds | None:
 
 def widened(bounds: Bounds, x: Tensor, rows: Array) -> Bounds:
     """To take in the marked rows."""
-    values, (low, high) = array(x).reshape(len(rows), -1)[rows], array(bounds)
-    if not ((values < low) | (values > high)).any():
+    values, limits = array(x).reshape(len(rows), -1), array(bounds)
+    if _are_within(values, limits) or not rows.any():
         return bounds
+    values, (low, high) = values[rows], limits
     low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
     return torch.from_numpy(np.stack([low, high]))
 
@@ -80,9 +81,10 @@ def warn_if_far(x: Tensor, bounds: Bounds | None, names: Sequence[str]) -> None:
     """Of inputs that lie further outside the range seen so far than that range is wide."""
     if bounds is None or x.numel() != x.shape[0] * bounds.shape[1]:
         return
-    values, (low, high) = array(x).reshape(x.shape[0], -1), array(bounds)
-    if not ((values < low) | (values > high)).any():
+    values, limits = array(x).reshape(x.shape[0], -1), array(bounds)
+    if _are_within(values, limits):
         return
+    low, high = limits
     # A constant input has no range to go by.
     with np.errstate(invalid="ignore"):
         far = (abs(values - (low + high) / 2) > 1.5 * (high - low)) & (high > low)
@@ -94,3 +96,7 @@ def warn_if_far(x: Tensor, bounds: Bounds | None, names: Sequence[str]) -> None:
             f"{low[column]:.6g} to {high[column]:.6g}. The predictions and intervals of such rows "
             f"({int(far.any(1).sum()):,}) are guesses. Check the units."
         )
+
+
+def _are_within(values: Array, limits: Array) -> bool:
+    return not np.count_nonzero((values < limits[0]) | (values > limits[1]))

@@ -1,7 +1,5 @@
 """Predicting rows, and taking them one at a time, after a fit or from cold."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,17 +12,14 @@ from torchem.errors import TorchemError, warn
 from torchem.numerics.compiling import Array, array
 from torchem.numerics.jacobians.flat import write_weights
 from torchem.numerics.scaling import Scaling
+from torchem.weights import lean
 from torchem.weights.cold import Cold
-from torchem.weights.e_step.uncertainty import Full
 from torchem.weights.following import Follower
 from torchem.weights.newcomer import HEAD_START, PRIOR, blended, newcomer_for
 from torchem.weights.noise import per_row
-from torchem.weights.online import loop
 from torchem.weights.reach import widened
 from torchem.weights.setup import Setup
 from torchem.weights.state import State
-
-FEW_ROWS = 16
 
 
 def cold_state(setup: Setup, rows: Rows, labels: Labels | None) -> State:
@@ -34,6 +29,8 @@ def cold_state(setup: Setup, rows: Rows, labels: Labels | None) -> State:
 
 
 def predict(setup: Setup, state: State, x: Tensor, times: Tensor | None) -> Prediction:
+    if law := lean.predicted(setup, state, x, times):
+        return Prediction(law, state.units.layout)
     law, newcomer = _predicted(setup, state, x, times), state.newcomer
     if newcomer is not None and setup.doubts and newcomer.sums[0].max() > 0:
         newcomer.state.flat = state.flat
@@ -48,25 +45,9 @@ def _predicted(setup: Setup, state: State, x: Tensor, times: Tensor | None) -> L
         ahead = ((times.to(ahead) - posterior.last_time) / units.time_step).clamp(min=0)
     network = setup.function(state, x)
     (R, *_, shape), x = posterior.parameters, network.encode(x)
-    if _is_lean(state, len(ahead)):
-        own = posterior.mean, posterior.uncertainty.values, posterior.parameters.Q
-        given: list[Any] = [network.table, *map(array, (*own, x.reshape(len(ahead), -1), ahead))]
-        f, V = map(torch.from_numpy, loop.moments(*given))
-    else:
-        f, V = posterior.output_moments(network, x, ahead)
+    f, V = posterior.output_moments(network, x, ahead)
     R = per_row(R, None if shape is None else shape.factors(f, network.plain(x)))
     return setup.law(state, f, V, R)
-
-
-def _is_lean(state: State, rows: int) -> bool:
-    """A stream has loaded the compiled code already, which for a few rows is much the quicker."""
-    posterior, network = state.fitted, state.flat
-    is_plain = type(posterior.uncertainty) is Full and posterior.parameters.A is None
-    is_plain = is_plain and posterior.parameters.Q.ndim == 1 and posterior.mean.is_cpu
-    is_plain = is_plain and not (
-        state.units.layout.labels or network is None or network.table is None
-    )
-    return rows <= FEW_ROWS and state.stream.rule is not None and is_plain
 
 
 def update(setup: Setup, state: State, given: Rows) -> OnlineFit:
@@ -84,11 +65,10 @@ def update(setup: Setup, state: State, given: Rows) -> OnlineFit:
         )
     state.run, state.newcomer = None, state.newcomer if setup.doubts else None
     try:
-        law, doubted = _followed(Cold.of(setup), state, rows, wanted)
+        law = lean.followed(setup, state, rows, y) if wanted[0] else None
+        law, doubted = (law, ~wanted) if law else _both(setup, state, rows, y, wanted)
     finally:
         write_weights(setup.network, state.fitted.mean)
-    if other := _newcomers_law(setup, state, rows, wanted):
-        law = blended(state, law, other, np.where((wanted & ~doubted)[:, None], y, np.nan))
     if state.bounds is not None:
         state.bounds = widened(state.bounds, rows.x, wanted)
     learned, marked = (torch.from_numpy(part).to(rows.y.device) for part in (wanted, doubted))
@@ -96,6 +76,14 @@ def update(setup: Setup, state: State, given: Rows) -> OnlineFit:
         law = Placed([law], [restore.argsort()], len(y))
         learned, marked = learned[restore], marked[restore]
     return OnlineFit(law, state.units.layout, given.y.reshape(y.shape), learned, marked)
+
+
+def _both(setup: Setup, state: State, rows: Rows, y: Array, wanted: Array) -> tuple[Law, Array]:
+    """The two filters' law, and the rows that the first doubted."""
+    law, doubted = _followed(Cold.of(setup), state, rows, wanted)
+    if other := _newcomers_law(setup, state, rows, wanted):
+        law = blended(state, law, other, np.where((wanted & ~doubted)[:, None], y, np.nan))
+    return law, doubted
 
 
 def _newcomers_law(setup: Setup, state: State, rows: Rows, wanted: Array) -> Law | None:

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchem.numerics.compiling import Array, array, compiled
 from torchem.weights.e_step.filter import Filter
-from torchem.weights.online.recent import Recent, by_tensor, explanations, jump_shapes, spread
+from torchem.weights.online.explaining import by_tensor, explanations, jump_shapes
+from torchem.weights.online.recent import Recent, spread
 from torchem.weights.online.rule import Rule
 
 #: The surprise past which a row is doubted, in units of the recent rows' own, which move this fast.
@@ -77,10 +78,10 @@ class Gate:
 def _overturned(doubt: Recent, cost: float, state: Filter) -> bool:
     """Learn the rows again, if a jump or more noise explains them better than gross errors do."""
     (G, z, _), outputs = doubt.entries(), len(state.R)
-    kernels = by_tensor(state, G, G)
+    kernels = by_tensor(array(G), np.ones(G.shape[1]), np.array(state.network.group_sizes))
     jumps = np.zeros((1, len(kernels)))
     if state.learns("Q") and state.Q.ndim == 1:
-        shapes = np.mean(z**2) * jump_shapes(state, kernels)
+        shapes = np.mean(z**2) * jump_shapes(kernels, state.structure["Q"] == "scalar")
         jumps = np.vstack([jumps, shapes / 4, shapes, 4 * shapes])
     # Only the outputs that are far off can have become noisier.
     far = np.mean(z.reshape(-1, outputs) ** 2, 0)
@@ -88,7 +89,7 @@ def _overturned(doubt: Recent, cost: float, state: Filter) -> bool:
     jumps, noises = jumps.repeat(len(noises), 0), np.tile(noises, (len(jumps), 1))
     each_output = np.tile(np.eye(outputs), doubt.count)[:, None] * np.eye(len(z))
     S, parts = array(doubt.P.times(G) @ G.T), np.concatenate([kernels, each_output])
-    logs, misfits = explanations(S, z, parts, np.hstack([jumps, noises]))
+    logs, misfits = explanations(S, z, parts, np.hstack([jumps, noises]).T.copy())
     costs = logs + misfits / 2 + JUMP_COST * jumps.any(1) + NOISE_COST * (noises > 1).any(1)
     costs += DEEP_COST * jumps[:, :-2].any(1)
     if not costs[best := np.fmin(costs, np.inf).argmin()] < cost:

@@ -1,6 +1,7 @@
 """The filter's loop over rows, compiled, for Gaussian noise and a full covariance.
 
-It runs until something rarer needs doing: a row is doubted, or a window or a doubt is complete.
+It runs until something rarer needs doing: a row is doubted, a doubt is complete, or a window
+shows a sudden change.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,8 @@ import numpy as np
 
 from torchem.numerics.compiling import Array, compiled
 from torchem.numerics.jacobians.one_row import linearise, workspace
+from torchem.numerics.small import copy
+from torchem.weights.online.adaptation import Adapting, adapt
 from torchem.weights.online.gate import judge
 from torchem.weights.online.recent import Kept
 
@@ -47,9 +50,13 @@ def advance(
     window: Kept,
     doubt: Kept,
     doubtful: float,
+    how: Adapting,
     tally: Tally,
 ) -> tuple[int, Tally]:
-    """Changes the mean and P in place. Without layers it takes one row, whose f and G are given."""
+    """Works in place. Without layers it takes one row, whose f and G are given.
+
+    Without the tensors' sizes in `how`, it leaves a full window to the caller.
+    """
     x, y, steps, weights, f, V, noise, G, e = course
     row, waited, level, cost, in_window, in_doubt = tally
     work, GP, S, reason = workspace(layers), np.empty_like(G), np.empty_like(e), PAUSED
@@ -84,6 +91,13 @@ def advance(
         if reason != PAUSED:
             break
         row += 1
+        if len(how.sizes) and in_window == len(window.z):
+            flat = window.G.reshape(-1, len(mean))
+            if not len(adapt(flat @ window.P @ flat.T, window, Q, R, how)):
+                in_window = 0
+                copy(P, window.P)
+                for i in range(len(mean)):
+                    window.mean[i] = mean[i]
         if not len(layers) or 0 < in_window == len(window.z) or 0 < in_doubt == len(doubt.z):
             break
     return reason, (row, waited, level, cost, in_window, in_doubt)
@@ -128,23 +142,3 @@ def _absorb(mean: Array, P: Array, G: Array, GP: Array, e: Array) -> None:
             e[later] -= overlap * root * e[j]
             for i in range(len(W)):
                 GP[later, i] -= overlap * W[i]
-
-
-@compiled
-def moments(
-    layers: Array, mean: Array, P: Array, Q: Array, x: Array, ahead: Array
-) -> tuple[Array, Array]:
-    """The outputs and their variances, for rows that lie `ahead` in time."""
-    outputs, work = layers[-1, 2], workspace(layers)
-    f, V, G = (
-        np.empty((len(x), outputs)),
-        np.zeros((len(x), outputs, outputs)),
-        np.empty((outputs, len(mean))),
-    )
-    for row in range(len(x)):
-        linearise(layers, mean, x[row], f[row], G, work)
-        for j in range(outputs):
-            for i in range(len(mean)):
-                V[row, j, j] += G[j, i] * (_dot(P[i], G[j]) + ahead[row] * Q[i] * G[j, i])
-            V[row, j, j] = max(V[row, j, j], 0.0)
-    return f, V

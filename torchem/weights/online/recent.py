@@ -1,7 +1,6 @@
 """The last few rows of a stream, kept so that they can be explained and learned in another way."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -10,30 +9,32 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchem.numerics.compiling import Array, array, compiled
+from torchem.numerics.compiling import Array, array
 from torchem.numerics.gaussian import Covariance, identity_like, inverse_factor, product
 from torchem.weights.e_step.filter import Filter
-from torchem.weights.e_step.uncertainty import Uncertainty
-
-#: A sudden change may be in all tensors alike, or in just one of the last few.
-ALONE = 6
+from torchem.weights.e_step.uncertainty import Full, Uncertainty
 
 
 class Kept(NamedTuple):
     """The arrays of a `Recent`. One without room keeps nothing."""
 
     mean: Array
+    #: Empty unless it is full.
+    P: Array
     G: Array
     z: Array
     seen: Array
     steps: Array
 
 
+NOTHING = Kept(*(np.empty((0,) * axes) for axes in (1, 2, 3, 2, 2, 1)))
+
+
 @dataclass
 class Recent:
     """The filter at some row, and the whitened rows since, with errors z of that filter's mean.
 
-    Rows are only ever added, so a `state_dict` that shares these tensors stays as it was.
+    A `state_dict` may share these tensors. So rows are only added, and anything else takes a copy.
     """
 
     mean: Float[Tensor, " weights"]
@@ -58,11 +59,15 @@ class Recent:
 
     @cached_property
     def arrays(self) -> Kept:
-        """The same memory."""
-        return Kept(*map(Tensor.numpy, (self.mean, self.G, self.z, self.seen, self.steps)))
+        """The same memory, on the CPU."""
+        P = self.P.values if type(self.P) is Full else self.mean.new_empty(0, 0)
+        return Kept(*map(array, (self.mean, P, self.G, self.z, self.seen, self.steps)))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: part for name, part in vars(self).items() if name != "arrays"}
+
+    def copy(self) -> Self:
+        return replace(self, mean=self.mean.clone(), P=self.P.copy())
 
     @property
     def is_full(self) -> bool:
@@ -91,54 +96,6 @@ class Recent:
         state.P.narrow_(W)
 
 
-def by_tensor(state: Filter, left: Tensor, right: Tensor) -> Array:
-    """left right', split into each weight tensor's part."""
-    sizes = state.network.group_sizes
-    pairs = zip(left.split_with_sizes(sizes, 1), right.T.split_with_sizes(sizes), strict=True)
-    return array(torch.stack([one @ other for one, other in pairs]))
-
-
 def spread(state: Filter, values: Array) -> Tensor:
     """From one for each tensor to one for each weight."""
     return torch.from_numpy(values.repeat(state.network.group_sizes)).to(state.mean)
-
-
-def jump_shapes(state: Filter, kernels: Array) -> Array:
-    """Variances for the tensors that each move the outputs by about one."""
-    reach = kernels.trace(axis1=1, axis2=2) / kernels.shape[1]
-    if state.structure["Q"] == "scalar":
-        return np.full((1, len(reach)), 1 / (reach.sum() or math.inf))
-    alone = 1 / np.where(reach > 1e-12 * reach.max(), reach, math.inf)
-    return np.vstack([alone / len(alone), np.diag(alone)[-ALONE:]])
-
-
-@compiled
-def explanations(S: Array, z: Array, kernels: Array, candidates: Array) -> tuple[Array, Array]:
-    """Half the log-determinant and the squared misfit of z, under S plus each mix of the kernels.
-
-    Both are NaN where that sum is not positive.
-    """
-    size, logs, misfits = len(z), np.zeros(len(candidates)), np.zeros(len(candidates))
-    L, white = np.empty((size, size)), np.empty(size)
-    for at in range(len(candidates)):
-        for i in range(size):
-            row, left = L[i], z[i] + 0.0
-            for j in range(i + 1):
-                row[j] = S[i, j]
-            for k in range(len(kernels)):
-                share = candidates[at, k]
-                if share:
-                    for j in range(i + 1):
-                        row[j] += share * kernels[k, i, j]
-            for j in range(i + 1):
-                rest = row[j]
-                for k in range(j):
-                    rest -= row[k] * L[j, k]
-                # The diagonal is kept inverted, as a product is quicker than a division.
-                row[j] = rest * L[j, j] if j < i else 1 / np.sqrt(rest)
-            for j in range(i):
-                left -= row[j] * white[j]
-            white[i] = left * row[i]
-            logs[at] -= np.log(row[i])
-            misfits[at] += white[i] * white[i]
-    return logs, misfits
