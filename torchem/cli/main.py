@@ -59,11 +59,11 @@ Usage: torchem train [KEY=VALUE ...]
     model.warmup=N             rows of back-propagation in a cold start
   model=forecast               a series' level, slope, seasons and past; dataset.sequence=COLUMN
   model=latent                 a dynamical system with a hidden state; the rows are a series
-    model.state_dim=2  model.kernels=N  model.refine=false  dataset.sequence=COLUMN
-    model.dynamics=rbf|linear|fixed     or model.dynamics._target_=my_nets.Wide
-    model.observation=linear|rbf|fixed
-  model=switching              regimes in the target columns: model.classes=3, model.order=2,
-                               model.noise=gaussian
+    model.state_dim=2|auto  model.kernels=N  model.refine=false  dataset.sequence=COLUMN
+    model.dynamics=auto|linear|mlp|rbf|fixed     or model.dynamics._target_=my_nets.Wide
+    model.observation=auto|linear|mlp|rbf|fixed
+  model=switching              regimes in the target columns
+    model.classes=2|auto  model.order=1|auto  model.noise=gaussian  model.labels=COLUMN
   model=NAME                   a family that an installed package adds
   experiment=robot_arm|simple_regression|tremor|sequential|tanh|juggling      the papers' runs
   trainer.max_iter=N           0 starts cold, and learns row by row
@@ -100,7 +100,7 @@ Usage: torchem update model=RUN_FOLDER data=FILE.csv
 
 Predicts each row and then learns from its target. Writes the CSV of torchem predict, with each
 row's surprise, and then saves the model. If anything fails, the model stays as it was.
-The model from before the call is kept as model.previous.pt.
+The model from before the call is kept as model.previous.pt. A latent model learns only its state.
 It takes the options of torchem predict.
 
 Add trust=MODULE.CLASS if the run's network is not defined in the working folder.""",
