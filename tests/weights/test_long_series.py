@@ -30,13 +30,21 @@ def test_the_knots_equal_a_textbook_smoother_that_steps_only_between_stretches()
     )
     prior, anchor = (Belief(torch.randn(4).double(), torch.rand(4).double()) for _ in "12")
     Q, starts = torch.tensor([0.3, 0, 1e-9, 2]).double(), [span.start for span in spans]
-    grams = stretches.grams_of(lambda _, rows: observations.read(rows), spans, Q, 2)
+    around = torch.randn(5, 4).double()
+    grams = stretches.grams_of(
+        lambda at, rows: (G[rows], z[rows] - G[rows] @ around[at]), spans, around, 2
+    )
     found = KnotPass(observations, grams, prior, Drift(Q, steps))
     each = torch.zeros(23).double().index_copy(0, torch.tensor(starts), steps)
     exact = DensePass(observations, prior, Drift(Q, each))
     kept = [0, *(start + 1 for start in starts)]
     assert_close(found.path, exact.path[kept])
-    assert_close(found.damped_path(anchor), exact.damped_path(anchor)[kept])
+    # Damping is one more sighting of each stretch's weights.
+    root, more = (5 * anchor.covariance).rsqrt(), torch.zeros(23, 4, 5).double()
+    more[starts] = torch.cat([root.diag().expand(5, 4, 4), (root * around)[..., None]], 2)
+    sighted = Observations.of(torch.cat([G, more[..., :4]], 1), torch.cat([z, more[..., 4]], 1))
+    damped = DensePass(sighted, prior, Drift(Q, each)).path[kept]
+    assert_close(found.damped_path(anchor._replace(mean=around)), damped)
     assert_close(found.final_covariance.values, exact.final_covariance.values)
     names = "log_det misfit leverage sensitivity drift_score drift_information prior_information"
     for name in [*names.split(), "residual_information"]:

@@ -35,6 +35,11 @@ def add_symmetric_product_(matrix: Tensor, left: Tensor, right: Tensor, factor: 
     """Add factor·left' right, which is symmetric, so a large one needs only its lower half."""
     size = len(matrix)
     tiles = min(6, size // 160, len(left) // 48)
+    if size < 256 and len(left) >= 8 * size:
+        # One product with so small a result would keep to one thread.
+        halves = (part[: len(part) // 2 * 2].unflatten(0, (2, -1)) for part in (left, right))
+        matrix.add_((next(halves).mT @ next(halves)).sum(0), alpha=factor)
+        left, right = left[len(left) // 2 * 2 :], right[len(left) // 2 * 2 :]
     if tiles < 3:
         matrix.addmm_(left.T, right, alpha=factor)
         return

@@ -45,6 +45,8 @@ class FlatNetwork:
     With `split_frozen`, every other method takes as `x` what `encode` returns.
     """
 
+    _chain: Chain | None = None
+
     @torch.inference_mode(False)
     def __init__(self, module: nn.Module, example: Tensor, split_frozen: bool = False) -> None:
         weights, example = read_weights(module).to(example.device), example.detach().clone()
@@ -72,7 +74,6 @@ class FlatNetwork:
         self.output_shape = output.shape
         self.outputs = output.numel() // len(example)
         self.chunk_rows = max(1, CHUNK_NUMBERS // (self.size * max(self.outputs, 1)))
-        self._chain: Chain | None = None
         self._direct: Direct | None = None
         self._choose_path(self._given(example[:3]))
 
@@ -107,6 +108,13 @@ class FlatNetwork:
         methods = [self._shared_jacobian, self._batched_jacobian, self._looped_jacobian]
         found = self._chunked(f"jacobian {weights.ndim}", methods[weights.ndim - 1 :], weights, x)
         return found.detach()
+
+    def linearise(self, weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs and the Jacobian for one weight vector, and rows that fit in the cache."""
+        if self._chain is None:
+            return self(weights, x), self.jacobian(weights, x)
+        result = weights.new_empty(len(x), self.outputs, self.size)
+        return self._chain.linearise(weights.detach(), x.detach(), result), result
 
     def linearise_row(self, weights: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         """The output and Jacobian for one row, where plain autograd has the least overhead."""

@@ -15,6 +15,8 @@ from torchem.weights.likelihoods import Rows
 ATTEMPTS, SMOOTHING_STEPS = 10, 30
 # The factors on the damping after a step is taken and after one is refused.
 EASE, STIFFEN = 10, 4
+#: In stretches, each attempt costs a whole pass.
+STRETCHED_EASE = 2.5
 _CHUNK_ROWS = 4096
 
 
@@ -84,14 +86,16 @@ def step(
         if candidate.objective >= current.objective - 1e-9 * (1 + abs(current.objective)):
             return candidate, 0.0
         damping = 1.0
-    origin = first_weights(current.path)
+    is_stretched = problem.is_stretched(current.path)
+    ease = min(ease, STRETCHED_EASE) if is_stretched else ease
+    origin = current.path[1:] if is_stretched else first_weights(current.path)
     for attempt in range(ATTEMPTS):
-        spread = torch.full_like(origin, 1 / damping) / stiffness
+        spread = torch.full_like(parameters.mu, 1 / damping) / stiffness
         path = smoothed.damped_path(Belief(origin, spread))
         candidate = evaluate(problem, parameters, path)
         if candidate.objective > current.objective:
             return candidate, max(damping / ease, 1e-6)
-        if path.ndim == 2:
+        if path.ndim == 2 and not is_stretched:
             # Damping holds back θ_0 only, so the later steps may need shortening too.
             for _ in range(attempt + 1):
                 candidate = evaluate(problem, parameters, path.lerp_(current.path, 0.5))

@@ -22,9 +22,16 @@ class KnotPass(Tracked):
     """`drift` has one step for each stretch. There are no innovations."""
 
     def __init__(
-        self, observations: Observations, grams: Grams, prior: Belief, drift: Drift
+        self,
+        observations: Observations,
+        grams: Grams,
+        prior: Belief,
+        drift: Drift,
+        ridge: Tensor | float = 0.0,
     ) -> None:
+        """`ridge` is added to the diagonal of each stretch's Gram matrix."""
         self._observations, self._grams, self._drift = observations, grams, drift
+        self._prior = prior
         self._B = torch.empty_like(grams.matrices[:, 0])
         self._b = torch.empty_like(grams.pulls)
         B, b, squares, log_det = (
@@ -35,6 +42,7 @@ class KnotPass(Tracked):
         )
         for at in reversed(range(len(self._b))):
             B, b, Q = B + grams.matrices[at].sum(0), b + grams.pulls[at], self._Q(at)
+            B.diagonal().add_(ridge)
             root = Q.sqrt()
             factor = torch.linalg.cholesky((B * root * root[:, None]).add_(identity_like(B)))
             sides = torch.cat([B, b[:, None]], 1) * root[:, None]
@@ -53,18 +61,18 @@ class KnotPass(Tracked):
     def _Q(self, at: int) -> Tensor:
         return self._drift.covariance * self._drift.steps[at]
 
-    def _path_from(self, weights: Tensor) -> Path:
-        path = [weights]
+    @cached_property
+    def path(self) -> Path:
+        path = [self._first.path]
         for at, (B, b) in enumerate(zip(self._B, self._b, strict=True)):
             path.append(path[-1] + self._Q(at) * (b - B @ path[-1]))
         return torch.stack(path)
 
-    @cached_property
-    def path(self) -> Path:
-        return self._path_from(self._first.path)
-
     def damped_path(self, anchor: Belief) -> Path:
-        return self._path_from(self._first.damped_path(anchor))
+        """The stretches share the factor: with so many rows, the drift would undo one on θ_0."""
+        ridge = 1 / anchor.covariance / len(self._b)
+        grams = self._grams._replace(pulls=self._grams.pulls + ridge * anchor.mean)
+        return KnotPass(self._observations, grams, self._prior, self._drift, ridge).path
 
     @cached_property
     def prior_information(self) -> Tensor:

@@ -131,9 +131,13 @@ class Problem:
         sums = values.new_zeros(max(len(values), len(self.network.group_sizes)))
         return sums.index_add_(0, groups, values)[groups]
 
+    @cached_property
+    def _clock(self) -> Tensor:
+        return self.steps.cumsum(0)
+
     def subset(self, rows: Tensor, form: str) -> "Problem":
         """Some of the rows, still at their own times."""
-        clock = self.steps.cumsum(0)[rows]
+        clock = self._clock[rows]
         steps = clock.diff(prepend=clock.new_zeros(1))
         own = self.x[rows], self.y[rows], steps, form
         return Problem(self.network, self.likelihood, *own, *self.on(rows)[1:])
@@ -185,7 +189,7 @@ class Problem:
         """The time before each step of a path with this many."""
         if count == len(self.steps):
             return self.steps
-        return self.middles(self.steps.cumsum(0), count).diff(prepend=self.steps.new_zeros(1))
+        return self.middles(self._clock, count).diff(prepend=self.steps.new_zeros(1))
 
     def errors(self, outputs: Rows) -> Rows:
         return torch.where(self.observed, self.y - self.likelihood.mean(outputs), 0)
@@ -193,18 +197,14 @@ class Problem:
     def drift(self, parameters: Parameters) -> Drift:
         return Drift(parameters.Q, self.steps, parameters.A)
 
-    def _linearised(
-        self, around: Tensor, rows: slice, quadratic: Quadratic, within: slice
-    ) -> tuple[Tensor, Tensor]:
-        G = quadratic.whiten(self.network.jacobian(around, self.x[rows]).contiguous(), within)
-        linear = G @ around if around.ndim == 1 else (G @ around[..., None])[..., 0]
-        return G, quadratic.residual[within] + linear
-
     def linearise(self, path: Path, quadratic: Quadratic, R: Tensor | None = None) -> Observations:
         """Given the R behind `quadratic`, a long series is also summed by stretch."""
 
         def read(rows: slice) -> tuple[Tensor, Tensor]:
-            return self._linearised(self.weights_at(path, rows), rows, quadratic, rows)
+            around = self.weights_at(path, rows)
+            G = quadratic.whiten(self.network.jacobian(around, self.x[rows]).contiguous(), rows)
+            linear = G @ around if around.ndim == 1 else (G @ around[..., None])[..., 0]
+            return G, quadratic.residual[rows] + linear
 
         if self.most_stretches and R is not None and (path.ndim == 1 or self.is_stretched(path)):
             return Observations(read, len(self.y), self.y.shape[1], self._grams(path, R))
@@ -244,9 +244,9 @@ class Problem:
         around, spans, R, self.spreads = job
 
         def read(at: int, rows: slice) -> tuple[Tensor, Tensor]:
-            outputs = self.network(around[at], self.x[rows])
+            outputs, G = self.network.linearise(around[at], self.x[rows])
             quadratic = self.on(rows).quadratic(outputs, self.y[rows], R)
-            return self._linearised(around[at], rows, quadratic, slice(None))
+            return quadratic.whiten(G.contiguous(), slice(None)), quadratic.residual
 
         return stretches.grams_of(read, spans, around, self.y.shape[1])
 

@@ -12,12 +12,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.numerics.gaussian import add_symmetric_product_
-from torchem.numerics.jacobians.flat import CHUNK_NUMBERS
 
 #: A series is long from this many rows. A stretch has at least this many, and as many as weights.
 LONG_ROWS, FEWEST_ROWS = 20_000, 64
 #: Counts are powers of two from the first. Their Gram matrices hold at most this many numbers.
 FEWEST, FIRST, MOST_NUMBERS = 16, 64, 2**25
+_CACHED_NUMBERS = 2**19
 
 
 class Grams(NamedTuple):
@@ -39,7 +39,7 @@ def spans(rows: int, count: int) -> list[slice]:
 
 
 def chunks(span: slice, numbers_per_row: int) -> Iterator[slice]:
-    length = max(256, CHUNK_NUMBERS // numbers_per_row)
+    length = max(1024, _CACHED_NUMBERS // numbers_per_row)
     for start in range(span.start, span.stop, length):
         yield slice(start, min(start + length, span.stop))
 
@@ -47,12 +47,12 @@ def chunks(span: slice, numbers_per_row: int) -> Iterator[slice]:
 def grams_of(
     read: Callable[[int, slice], tuple[Tensor, Tensor]],
     own: list[slice],
-    like: Tensor,
+    around: Tensor,
     outputs: int,
 ) -> Grams:
-    """`read` takes a stretch's place in the list, and some of its rows."""
-    count, size = len(own), like.shape[-1]
-    found = Grams(*map(like.new_zeros, [(count, outputs, size, size), (count, size), (count,)]))
+    """`read` takes a stretch's place and some of its rows. It gives G, and z − G `around`."""
+    count, size = around.shape
+    found = Grams(*map(around.new_zeros, [(count, outputs, size, size), (count, size), (count,)]))
     for at, span in enumerate(own):
         for rows in chunks(span, outputs * size):
             G, z = read(at, rows)
@@ -60,6 +60,9 @@ def grams_of(
                 add_symmetric_product_(matrix, one, one)
             found.pulls[at].addmv_(G.flatten(0, 1).T, z.flatten())
             found.squares[at] += z.square().sum()
+    moved = (found.matrices @ around[:, None, :, None]).sum((1, 3))
+    found.squares.add_(((2 * found.pulls + moved) * around).sum(1))
+    found.pulls.add_(moved)
     return found
 
 

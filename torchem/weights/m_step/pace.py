@@ -13,8 +13,9 @@ from torchem.weights.e_step.uncertainty import Full
 from torchem.weights.m_step.drift_test import even_shape
 from torchem.weights.sizing import Size
 
-#: The share of the noise that holding the weights still may add: the aim, and the most.
-AIM, LIMIT = 0.01, 0.02
+#: The share of the noise's variance that holding the weights still may add: the aim, and the
+#: most, which is 2% of the RMSE.
+AIM, LIMIT = 0.02, 0.04
 _WINDOW = 2048
 
 
