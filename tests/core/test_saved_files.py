@@ -35,9 +35,12 @@ RESULTS = {
     "segmenting": lambda model: model.smooth(X),
     "automatic": lambda model: model.update(X.index_fill(0, torch.tensor(3), torch.nan), X.sin()),
     "forecaster": lambda model: model.update(X.sin()),
+    "plant": lambda model: model.forecast(u=X),
+    "regimes": lambda model: model.forecast(X, 2),
+    "stream": lambda model: model.update(U, Y + 2),
 }
 #: The first version that could hold these.
-SINCE = {"automatic": 2, "forecaster": 2}
+SINCE = dict.fromkeys(["automatic", "forecaster", "plant", "regimes", "stream"], 2)
 BATCHES = {"racing": (U, Y), "refining": (Y, U), "segmenting": (Y,)}
 
 
