@@ -37,9 +37,10 @@ def add_symmetric_product_(matrix: Tensor, left: Tensor, right: Tensor, factor: 
     tiles = min(6, size // 160, len(left) // 48)
     if size < 256 and len(left) >= 8 * size:
         # One product with so small a result would keep to one thread.
-        halves = (part[: len(part) // 2 * 2].unflatten(0, (2, -1)) for part in (left, right))
-        matrix.add_((next(halves).mT @ next(halves)).sum(0), alpha=factor)
-        left, right = left[len(left) // 2 * 2 :], right[len(left) // 2 * 2 :]
+        even = len(left) // 4 * 4
+        quarters = (part[:even].unflatten(0, (4, -1)) for part in (left, right))
+        matrix.add_((next(quarters).mT @ next(quarters)).sum(0), alpha=factor)
+        left, right = left[even:], right[even:]
     if tiles < 3:
         matrix.addmm_(left.T, right, alpha=factor)
         return

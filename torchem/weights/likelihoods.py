@@ -56,7 +56,7 @@ class Likelihood(ABC):
         """Parts that add up to each row's log-density. Any value will do for a missing entry."""
 
     def log_prob(self, f: Rows, y: Rows, R: Tensor) -> float:
-        return float(self.log_densities(f, y, R)[~y.isnan()].sum())
+        return float(self.log_densities(f, y, R).masked_fill(y.isnan(), 0).sum())
 
     def noise_share(self, f: Rows, R: Tensor) -> Rows:
         """The part of each entry's variance that grows with R."""

@@ -85,7 +85,9 @@ class StaticPass(Smoothed):
         if self._grams is not None:
             return self._grams.matrices.sum(0).flatten(1) @ self.final_covariance.values.flatten()
         # The last output's share follows from the total.
-        others = sum((G[:, :-1] @ self._root).square().sum((0, 2)) for G, _ in self._chunks())
+        # On a slice, torch would multiply row by row.
+        roots = (G[:, :-1].contiguous() @ self._root for G, _ in self._chunks())
+        others = sum(root.square_().sum((0, 2)) for root in roots)
         assert isinstance(others, Tensor)
         return torch.cat([others, total - others.sum()])
 
