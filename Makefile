@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test test-ray test-wheel lint docs bench
+.PHONY: install demo test test-ray test-wheel lint docs bench bench-ray
 
 install: $(INSTALLED)
 
@@ -24,9 +24,10 @@ test: $(INSTALLED)
 	touch $@
 
 # Ray's start-up may probe outside addresses, so it runs in a network namespace with only loopback.
+OFFLINE := unshare --map-root-user --net sh -c 'ip link set lo up && exec "$$@"' sh
+
 test-ray: .venv/.ray
-	OMP_NUM_THREADS=1 unshare --map-root-user --net \
-		sh -c 'ip link set lo up && $(BIN)/python -m pytest tests/on_ray'
+	OMP_NUM_THREADS=1 $(OFFLINE) $(BIN)/python -m pytest tests/on_ray
 
 test-wheel: $(INSTALLED)
 	scripts/check_wheel.sh
@@ -40,11 +41,17 @@ lint: $(INSTALLED)
 docs: $(INSTALLED)
 	$(BIN)/mkdocs build
 
-# The peers are installed only here.
+# The peers are installed only here. particles pins NumPy 1, which pyarrow refuses, but runs on 2.
 .venv/.bench: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	$(BIN)/python -m pip install --quiet --no-deps particles
 	touch $@
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/long.py
+	$(BIN)/python benchmarks/online_speed.py
+
+bench-ray: .venv/.ray
+	$(OFFLINE) $(BIN)/python benchmarks/cluster.py

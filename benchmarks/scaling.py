@@ -1,13 +1,9 @@
-"""How time and memory grow: `python benchmarks/scaling.py [SECTION ...]`."""
+"""How the time of an iteration grows: `python benchmarks/scaling.py [SECTION ...]`."""
 
-import resource
-import sys
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from itertools import pairwise
-from multiprocessing import get_context
 from pathlib import Path
 
 import timing
@@ -15,14 +11,9 @@ from matplotlib.figure import Figure
 from timing import Row
 from workload import (
     HELD,
-    check_drifted,
     drifting_arm,
-    drifting_model,
-    iteration_times,
     mean_iteration,
 )
-
-from torchem import StateSpaceModel
 
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "scaling.png"
 ITERATIONS = HELD + 5
@@ -89,40 +80,5 @@ def plot(smoke: bool) -> Iterator[Row]:
     return iter(())
 
 
-def peak_gigabytes(rows: int, weights: int, iterations: int, whole_fit: bool) -> float:
-    timing.equal_conditions()
-    problem = drifting_arm(rows, weights)
-    if whole_fit:
-        model = drifting_model(problem.network(), rows, StateSpaceModel)
-        model.fit(problem.x, problem.y, max_iter=iterations, tol=0, progress=False)
-        check_drifted(model, iterations)
-    else:
-        iteration_times(problem, iterations)
-    if sys.platform == "darwin":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
-    # On Linux ru_maxrss starts from the parent's peak.
-    status = Path("/proc/self/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-
-
-def peak(smoke: bool, iterations: int, whole_fit: bool) -> Iterator[Row]:
-    rows, weights = (1000, 52) if smoke else (100_000, 502)
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
-        used = process.submit(peak_gigabytes, rows, weights, iterations, whole_fit).result()
-    case = f"{rows} rows, {weights} weights, {iterations} iterations"
-    yield Row(case, used, "the limit", 3, at_most=1, unit="GB")
-
-
-def memory(smoke: bool) -> Iterator[Row]:
-    """The peak resident memory of a fresh process, imports included, over a few iterations"""
-    return peak(smoke, 3, whole_fit=False)
-
-
-def fit_memory(smoke: bool) -> Iterator[Row]:
-    """The same over a whole fit() that learns the variances. Takes minutes, so runs only by name"""
-    return peak(smoke, HELD + 2, whole_fit=True)
-
-
 if __name__ == "__main__":
-    sections = {run.__name__: run for run in (rows, weights, plot, memory, fit_memory)}
-    timing.main(__doc__, sections, optional=["fit_memory"])
+    timing.main(__doc__, {run.__name__: run for run in (rows, weights, plot)})
