@@ -48,9 +48,7 @@ def days(column: pd.Series, dayfirst: bool | None) -> np.ndarray:
     # The lenient parser would invent what a cell leaves out, so it sees only whole dates.
     whole = rf"(?:\d{{4}}-\d\d?-\d\d?|\d{{4}}-?Q\d|{_WORDED})(?:,?[ T]{_CLOCK} ?{_ZONE}?)?"
     rest = np.isnan(result) & cells.str.fullmatch(whole, case=False).to_numpy(bool)
-    if rest.any():
-        stamps = pd.to_datetime(cells[rest], format="mixed", utc=True, errors="coerce")
-        result[rest] = _since_1970(stamps)
+    result[rest] = [_lenient_days(cell) for cell in cells[rest]]
     present = (column != "").to_numpy(bool)
     order = "day" if dayfirst else "month"
     hint = "" if dayfirst is None else f" with the {order} first (dataset.dayfirst)"
@@ -122,6 +120,14 @@ def _mostly(column: pd.Series, pattern: str) -> bool:
 def _since_1970(stamps: pd.Series) -> np.ndarray:
     since = stamps.dt.tz_localize(None).to_numpy() - np.datetime64(0, "s")
     return since / np.timedelta64(1, "D")
+
+
+def _lenient_days(cell: str) -> float:
+    """One cell at a time, as pandas 2 gives no date before 1677 for a whole column."""
+    try:
+        return pd.Timestamp(cell).timestamp() / 86_400
+    except ValueError:
+        return np.nan
 
 
 def _with_offset(cell: str) -> str:
