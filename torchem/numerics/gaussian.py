@@ -38,8 +38,10 @@ def add_symmetric_product_(matrix: Tensor, left: Tensor, right: Tensor, factor: 
     if size < 256 and len(left) >= 8 * size:
         # One product with so small a result would keep to one thread.
         even = len(left) // 4 * 4
-        quarters = (part[:even].unflatten(0, (4, -1)) for part in (left, right))
-        matrix.add_((next(quarters).mT @ next(quarters)).sum(0), alpha=factor)
+        (a, b), half = (part[:even].unflatten(0, (4, -1)) for part in (left, right)), size // 8 * 4
+        matrix[:half, :half].add_((a[..., :half].mT @ b[..., :half]).sum(0), alpha=factor)
+        matrix[half:].add_((a[..., half:].mT @ b).sum(0), alpha=factor)
+        matrix[:half, half:] = matrix[half:, :half].T
         left, right = left[even:], right[even:]
     if tiles < 3:
         matrix.addmm_(left.T, right, alpha=factor)
