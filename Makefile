@@ -49,6 +49,7 @@ docs: $(INSTALLED)
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py
+	taskset -c 0 $(BIN)/python benchmarks/speed.py robot_arm
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/long.py
 	$(BIN)/python benchmarks/online_speed.py

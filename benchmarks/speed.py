@@ -12,6 +12,7 @@ from statistics import median
 import peers
 import public_data
 import timing
+import torch
 from race import PEERS, Race
 from timing import Row
 from workload import HELD, OUTPUTS, drifting_arm, drifting_linear, mean_iteration, warm_up
@@ -62,6 +63,10 @@ def linear(smoke: bool) -> Iterator[Row]:
 
 def robot_arm(smoke: bool) -> Iterator[Row]:
     """From a cold model to a test error of 0.0063; medians over five seeds"""
+    if torch.get_num_threads() > 1 and not smoke:
+        # Beside torch's threads, SciPy's take ten times as long, which would flatter us.
+        print("Not measured. Run it on one core: taskset -c 0 python benchmarks/speed.py robot_arm")
+        return
     try:
         data = public_data.robot_arm()
     except SystemExit as missing:
