@@ -52,6 +52,9 @@ def test_a_run_scores_its_free_run_and_predicts(run, frame):
     free = model.simulate(u[80:], warmup=y[80:85]).mean.numpy()
     assert metrics["test_rmse"] == pytest.approx(np.mean((free - y[80:])[5:] ** 2) ** 0.5)
     assert pd.read_csv("a/predictions.csv").y_mean[80:].to_numpy() == pytest.approx(free[:, 0])
+    ahead = np.array([model.forecast(y[80:t], u=u[80 : t + 1]).mean[0] for t in range(85, 100)])
+    one_step = np.mean((ahead - y[85:]) ** 2) ** 0.5
+    assert metrics["test_rmse_one_step"] == pytest.approx(one_step, rel=0.05)
     figures = {path.stem for path in Path("a/figures").iterdir()}
     assert figures == {"convergence", "free_run", "maps", "states", "response"}
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchem.core.prediction import Prediction
+from torchem.latent.following import follow
 from torchem.latent.model import LatentDynamics
 from torchem.latent.settings import PARTS
 from torchem.report.scores import Evaluation
@@ -26,7 +27,7 @@ def evaluate(model: LatentDynamics, dataset: SeriesDataset) -> Evaluation:
         scored = replace(dataset, test=rows._replace(y=y))
         test = _free_run(model, dataset)
         if not y.isnan().all():
-            one_step = math.sqrt(model.score_batch(dataset.batch(rows))["mse"])
+            one_step = float((y - _one_step(model, dataset)).square().nanmean(0).nansum().sqrt())
             if model.chosen_stage != "linear":
                 rivals["linear"] = _free_run(_linear_rival(model, dataset), dataset).mean
     own = {
@@ -54,6 +55,12 @@ def _free_run(model: LatentDynamics, dataset: SeriesDataset) -> Prediction:
         known = _warmup(y)
         runs.append(model.simulate(u[0] if u else None, known if len(known) else None, len(y)))
     return _joined(runs)
+
+
+def _one_step(model: LatentDynamics, dataset: SeriesDataset) -> Tensor:
+    assert dataset.test is not None
+    each = (model._read(y, u[0] if u else None) for y, *u in zip(*dataset.batch(dataset.test)))
+    return torch.cat([follow(model._fitted(), None, rows)[0].mean.cpu() for rows in each])
 
 
 def _linear_rival(model: LatentDynamics, dataset: SeriesDataset) -> LatentDynamics:
