@@ -114,6 +114,45 @@ def test_labels_from_the_command_line(run, tmp_path, monkeypatch):
     assert "Order 1" in page and "&lt;b&gt;" in page
 
 
+@pytest.mark.parametrize(
+    ("cell", "names", "warning"),
+    [
+        ("?", ["idle", "running"], ""),
+        ("n/a", ["idle", "running"], ""),
+        (" idle ", ["idle", "running"], ""),
+        ("Idle", ["Idle", "idle", "running"], "both 'idle' and 'Idle'"),
+        ("runing", ["idle", "runing", "running"], "If it means 'running'"),
+    ],
+)
+def test_a_label_column_is_read_like_any_other(run, tmp_path, monkeypatch, cell, names, warning):
+    monkeypatch.chdir(tmp_path)
+    z, truth = levels(2)
+    mode = [cell, *np.array(["idle", "running"])[truth[1:]]]
+    pd.DataFrame({"z": z, "mode": mode}).to_csv("in.csv", index=False)
+    train = "train model=switching dataset=table dataset.path=in.csv dataset.target=z output_dir=a"
+    said = run(*train.split(), "model.labels=mode", "model.order=0").err
+    assert torchem.load("a/model.pt").class_names == names
+    assert warning in said if warning else "'mode'" not in said
+
+
+@pytest.mark.parametrize("classes", [2, "auto"])
+def test_labels_that_are_all_missing_give_the_unlabelled_fit(classes):
+    z, truth = levels(2)
+    with pytest.warns(TorchemWarning, match="No training row has a label"):
+        model = SwitchingAR(classes, order=0).fit(z, [None] * len(z), progress=False)
+    assert model.class_names is None
+    assert adjusted_rand_score(truth, model.segment(z, path=True)) == 1
+
+
+def test_one_label_serves_only_if_it_numbers_a_class():
+    z, truth = levels(3)
+    labels = np.where(truth == 2, 2, np.nan)
+    model = SwitchingAR(3, order=0).fit(z, labels, progress=False)
+    assert model.d[2].item() == pytest.approx(6, abs=0.15)
+    with pytest.raises(TorchemError, match="two classes or more"):
+        SwitchingAR("auto").fit(z, labels, progress=False)
+
+
 def test_labels_that_do_not_match_the_classes_are_named():
     with pytest.raises(TorchemError, match="classes='auto'"):
         SwitchingAR(2).fit(np.arange(9.0), [*"abcabcabc"])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchem.errors import TorchemError
+from torchem.errors import TorchemError, TorchemWarning
 from torchem.tables.builtin.generated import robot_arm, sequential, simple_regression
 from torchem.tables.builtin.tremor import tremor
 from torchem.tables.lags import windows
@@ -92,6 +92,13 @@ def test_harmless_differences_read_alike(read, text, encoding):
 def test_what_could_be_misread_is_refused(read, text, settings, message):
     with pytest.raises(TorchemError, match=message):
         read(text, **settings)
+
+
+@pytest.mark.parametrize("slip", ["High", "high.", "hiigh"])
+def test_a_slip_in_a_label_is_kept_and_named(read, slip):
+    with pytest.warns(TorchemWarning, match=f"'y' has .*{slip!r}"):
+        source = read("x,y\n" + "1,low\n2,high\n" * 5 + f"3,{slip}\n")
+    assert set(source.schema.classes.classes) == {"low", "high", slip}
 
 
 def test_bad_inputs_skip_a_row_and_missing_targets_keep_it(read):

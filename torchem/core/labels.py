@@ -27,7 +27,7 @@ class Labels(NamedTuple):
                 "likelihood='categorical' needs one output for each class, and the network has "
                 "one. For two classes and one output, use likelihood='bernoulli'."
             )
-        found = list(given) if given is not None else _distinct(_cells(y))
+        found = list(given) if given is not None else distinct_labels(y)
         if given is None and all(label in range(count) for label in found):
             truths = count == 2 and all(isinstance(label, bool) for label in found)
             found = [False, True] if truths else list(range(count))
@@ -54,7 +54,7 @@ class Labels(NamedTuple):
         kind = getattr(getattr(y, "dtype", None), "kind", "O")
         if given is None and (kind in "fiu" or (isinstance(y, Tensor) and y.dtype != torch.bool)):
             return None
-        seen = given or _distinct(_cells(y))
+        seen = given or distinct_labels(y)
         worded = given or any(isinstance(label, str | bool) for label in seen)
         return cls.seen(y, len(seen) > 2, given) if worded else None
 
@@ -109,6 +109,10 @@ def checked_classes(classes: Any) -> list[Label]:
     if None in labels or len(set(labels)) < max(2, len(labels)):
         raise TorchemError(f"classes must list two or more different labels; got {classes!r}.")
     return labels
+
+
+def distinct_labels(y: Any) -> list[Label]:
+    return _distinct(_cells(y))
 
 
 def _cells(y: Any) -> np.ndarray:

@@ -15,9 +15,10 @@ from torchem.report.scores import Evaluation
 from torchem.switching.model import SwitchingAR
 from torchem.switching.report import sections
 from torchem.switching.report.metrics import evaluate
+from torchem.tables.categories import warn_of_lookalikes
 from torchem.tables.columns import as_list, find_one
 from torchem.tables.dataset import SeriesDataset
-from torchem.tables.frames import as_text
+from torchem.tables.parsing import labelled
 from torchem.tables.source import Source
 from torchem.tables.table import Request
 
@@ -45,10 +46,10 @@ class SwitchingCommand(SeriesCommand):
             assert source.labels is not None
             asked = Request(**keys)
             frame = replace(asked, time=asked.time or "row").read()[0]
-            cells = as_text(frame[find_one(frame, name, "model.labels")])
-            cells = cells.reindex(source.labels.iloc[:, 0], fill_value="").str.strip()
-            known = (cells != "") & ~cells.isin([*source.schema.missing, "NA", "NaN", "nan"])
-            self._labels = np.where(known, cells.to_numpy(object), np.array(None))
+            cells = labelled(frame[find_one(frame, name, "model.labels")], source.schema.missing)
+            warn_of_lookalikes(cells)
+            cells = cells.reindex(source.labels.iloc[:, 0])
+            self._labels = np.where(cells.notna(), cells.to_numpy(object), np.array(None))
         return source
 
     def prepare(self, window: int | None = None) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from torchem.core.arrays import check_observed, warn_if_few
-from torchem.core.labels import Label, Labels
+from torchem.core.labels import Label, Labels, distinct_labels
 from torchem.core.sequences import Format, Sequences, each_of
-from torchem.errors import TorchemError, listed
+from torchem.errors import TorchemError, listed, warn
 from torchem.switching.e_step import is_exact
 from torchem.switching.settings import Plan
 from torchem.switching.track import Track
@@ -26,7 +26,7 @@ def training_track(
     """
     layout = Format.of(z, name="z")
     rows, names = _labelled(layout.read(z), labels, classes)
-    if labels is None and not callable(plan.noise):
+    if names is None and not callable(plan.noise):
         rows = without_wild(rows)
     rows = rows.in_standard_order().to(device or rows.y.device)
     dim = plan.dim or layout.outputs
@@ -54,13 +54,18 @@ def _labelled(
     if [len(one) for one in each] != rows.lengths:
         raise TorchemError(f"Give one label for each row: z has {rows.lengths} rows.")
     cells = [cell for one in each for cell in (one.tolist() if hasattr(one, "tolist") else one)]
-    if len((found := Labels.seen(cells, True, None)).classes) != classes and classes:
-        if not all(label in range(classes) for label in found.classes):
-            raise TorchemError(
-                f"The labels are {listed(found.classes)}, but classes={classes}. With "
-                "classes='auto' there is one class for each."
-            )
-        found = Labels.of(cells, classes, True, None)
+    if not (seen := distinct_labels(cells)):
+        warn("No training row has a label, so the classes are found without any.")
+        return rows, None
+    count = classes or len(seen)
+    if count < 2:
+        raise TorchemError(f"Labels need two classes or more, and these are {listed(seen)}.")
+    if len(seen) != count and not all(label in range(count) for label in seen):
+        raise TorchemError(
+            f"The labels are {listed(seen)}, but classes={classes}. With "
+            "classes='auto' there is one class for each."
+        )
+    found = Labels.of(cells, count, True, None)
     return replace(rows, u=found.encode(cells).to(rows.y)), found.classes
 
 

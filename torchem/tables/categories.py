@@ -88,6 +88,20 @@ def read(column: pd.Series, known: Sequence[str], missing: Sequence[str]) -> np.
     return np.where(present[:, None], places[:, None] == np.arange(len(known)), np.nan)
 
 
+def warn_of_lookalikes(labels: pd.Series) -> None:
+    """Labels are kept as they are written, so a slip in one makes a class of its own."""
+    counts = labels.value_counts()
+    spellings: dict[str, str] = {}
+    for label in counts.index:
+        if (usual := spellings.setdefault(_key(label), label)) != label:
+            warn(
+                f"Column {labels.name!r} has both {usual!r} and {label!r}, which are separate "
+                "classes. If they mean the same, correct one."
+            )
+            return
+    _warn_of_strays(labels, counts.groupby(_key).sum(), spellings)
+
+
 def _warn_of_strays(column: pd.Series, counts: pd.Series, spellings: dict[str, str]) -> None:
     usual = [key for key in counts.index[counts >= _USUAL] if len(key) > 2]
     for key in counts.index[counts == 1]:

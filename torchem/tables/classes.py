@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchem.core.labels import Labels
 from torchem.errors import TorchemError, listed
-from torchem.tables import parsing
+from torchem.tables import categories, parsing
 from torchem.tables.frames import as_text, where
 
 _FEW = 20
@@ -38,6 +38,9 @@ def of(
                 f"The target has {len(labels):,} different values in {len(cells):,} cells, "
                 "too many to be classes. Check dataset.target and model.likelihood."
             )
+        if any(isinstance(label, str) for label in labels):
+            for name in targets:
+                categories.warn_of_lookalikes(parsing.labelled(targets[name], missing))
     found = f"The target's classes are {listed(labels) or 'none'}"
     if len(labels) < 2:
         raise TorchemError(f"{found}, but two are needed. model.classes can name them all.")
