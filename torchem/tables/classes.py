@@ -31,7 +31,8 @@ def of(
         if len(set(labels)) < len(labels):
             raise TorchemError(f"model.classes names a class twice: {list(named)}.")
     else:
-        cells = [cell for name in targets for cell in parsing.labelled(targets[name], missing)]
+        columns = [parsing.labelled(targets[name], missing) for name in targets]
+        cells = [cell for column in columns for cell in column]
         labels = sorted(set(parsing.typed_labels(cells)))
         if len(labels) > max(_FEW, len(cells) / 2):
             raise TorchemError(
@@ -39,8 +40,8 @@ def of(
                 "too many to be classes. Check dataset.target and model.likelihood."
             )
         if any(isinstance(label, str) for label in labels):
-            for name in targets:
-                categories.warn_of_lookalikes(parsing.labelled(targets[name], missing))
+            for column in columns:
+                categories.warn_of_lookalikes(column)
     found = f"The target's classes are {listed(labels) or 'none'}"
     if len(labels) < 2:
         raise TorchemError(f"{found}, but two are needed. model.classes can name them all.")
