@@ -1,5 +1,6 @@
 """A long fit on two Ray nodes of this machine: `make bench-ray`."""
 
+import math
 import os
 import pickle
 import socket
@@ -11,6 +12,7 @@ from timing import Row, Stopwatch
 
 import torchem
 from torchem.core.tasks import Shards
+from torchem.weights.e_step.stretches import FEWEST as PIECES
 
 ITERATIONS, LOST_AFTER, BYTES_PER_SECOND = 24, 12, 1.25e9
 
@@ -65,8 +67,8 @@ def two_nodes(smoke):
         verdict = "equal" if model.history == serial.history else "DIFFERENT"
         yield Row(f"{name}: {verdict}", taken, "serial", seconds)
     for machines in (10, 100):
-        # The rows are in 16 pieces, and the slowest machine sets the pace.
-        expected = seconds - spreadable * (1 - -(-16 // machines) / 16) + sent / BYTES_PER_SECOND
+        busiest_share = math.ceil(PIECES / machines) / PIECES
+        expected = seconds - spreadable * (1 - busiest_share) + sent / BYTES_PER_SECOND
         yield Row(f"expected on {machines} machines at 10 Gbit/s", expected, "serial", seconds)
 
 

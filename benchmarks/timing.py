@@ -92,8 +92,8 @@ class Row(NamedTuple):
 Section = Callable[[bool], Iterable[Row]]
 
 
-def main(about: str | None, sections: Mapping[str, Section], optional: Iterable[str] = ()) -> None:
-    """Run the sections named on the command line, or else all but the optional ones."""
+def main(about: str | None, sections: Mapping[str, Section]) -> None:
+    """Run the sections named on the command line, or else all."""
     parser = argparse.ArgumentParser(description=about)
     parser.add_argument("names", nargs="*", metavar="SECTION", help=", ".join(sections))
     parser.add_argument("--smoke", action="store_true", help="tiny sizes, to see that it runs")
@@ -103,7 +103,7 @@ def main(about: str | None, sections: Mapping[str, Section], optional: Iterable[
     print(equal_conditions(), flush=True)
     if arguments.smoke:
         print("Smoke run: these are not the targets' sizes, so the verdicts mean nothing.")
-    for name in arguments.names or [name for name in sections if name not in optional]:
+    for name in arguments.names or sections:
         print(f"\n== {name}: {sections[name].__doc__}", flush=True)
         watch = Stopwatch()
         if cells := [row.cells() for row in sections[name](arguments.smoke)]:

@@ -99,21 +99,13 @@ def iteration_times(problem: Problem, iterations: int) -> list[float]:
         ends.append(watch.seconds)
         return False
 
-    model = drifting_model(network, len(problem.y))
+    # With a starting Q, the first iterations too take the drifting pass, and none is cheap.
+    model = Unsettled(network, Q=1e-3 / len(problem.y))
     train(model, problem.x, problem.y, iterations, note)
-    check_drifted(model, iterations)
-    return [end - start for start, end in pairwise(ends)]
-
-
-def check_drifted(model: StateSpaceModel, iterations: int) -> None:
     drifted = sum(record["trace_Q"] > 0 for record in model.history)
     if drifted != iterations:
         raise RuntimeError(f"Only {drifted} of {iterations} iterations took the drifting pass.")
-
-
-def drifting_model(network: nn.Module, rows: int, kind: type = Unsettled) -> StateSpaceModel:
-    """With a starting Q, the first iterations too take the drifting pass, and none is cheap."""
-    return kind(network, Q=1e-3 / rows)
+    return [end - start for start, end in pairwise(ends)]
 
 
 def mean_iteration(problem: Problem, iterations: int, repeats: int = 1) -> dict[str, float]:
