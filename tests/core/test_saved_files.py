@@ -14,7 +14,7 @@ import torch
 
 import torchem
 from torchem.core import plain
-from torchem.core.format import KEYS, VERSION, record_name
+from torchem.core.format import VERSION, record_name
 from torchem.tables.schema import Schema
 from torchem.training.fit import fit
 
@@ -127,7 +127,7 @@ def test_the_table_of_keys_lists_every_saved_record_as_it_is():
     for name in ("StateSpaceModel", "Committee", "Forecaster", "LatentDynamics", "SwitchingAR"):
         records_in(get_type_hints(getattr(torchem, name))["state"], found)
     own = {record_name(kind): keys for kind, keys in found.items() if not isabstract(kind)}
-    assert own == {name: keys.split() for name, keys in KEYS.items() if name != "file"}
+    assert own == json.loads((FOLDER / f"v{VERSION}" / "keys.json").read_text())
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from torchem.core.tasks import on_ray
 from torchem.errors import TorchemError
 from torchem.family.command import Command
 from torchem.family.datasets import DatasetError
-from torchem.legacy import with_schema
+from torchem.migrations import with_schema
 from torchem.report import sheets
 from torchem.tables.columns import unquote
 

@@ -21,8 +21,8 @@ Plain = dict[str, Any]
 UNSAVED = {"saved": False}
 #: Rebuilds a record of a given class from its plain values.
 Reader = Callable[[Any, Any], Any]
-#: Brings the plain values of the record with this name up to the present format.
-Migration = Callable[[str, Any], Plain]
+#: Brings the plain values of the record with this name up to the present format, with these keys.
+Migration = Callable[[str, Any, list[str]], Plain]
 
 
 def to_plain(value: Any) -> Any:
@@ -69,9 +69,9 @@ def from_plain(
             kind = {getattr(one, "form", None): one for one in subclasses(kind)}[plain["form"]]
             plain = {key: item for key, item in plain.items() if key != "form"}
         name, known = record_name(kind), _fields(kind)
-        plain = migrate(name, plain) if migrate else plain
-        # The table lacks a plugin's records, and those may lose a field in a later release.
-        check_keys(name, plain)
+        if name:  # A plugin's record may lose a field in a later release.
+            plain = migrate(name, plain, [*known]) if migrate else plain
+            check_keys(name, plain, known)
         values = {key: value(part, plain[key]) for key, part in known.items() if key in plain}
         try:
             return kind(**values)

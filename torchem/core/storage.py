@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 
-from torchem.core.format import VERSION, check_keys
+from torchem.core.format import FILE_KEYS, VERSION, check_keys
 from torchem.core.plain import Plain
 from torchem.errors import TorchemError
 
@@ -59,7 +59,7 @@ def check_format(contents: Any, source: str) -> None:
             f"{source} has format version {contents['version']}, and this torchem reads up to "
             f"version {VERSION}. Upgrade torchem."
         )
-    check_keys("file", contents)
+    check_keys("file", contents, FILE_KEYS)
     for key in ("settings", "state", "metadata"):
         if not isinstance(contents.get(key), dict):
             raise TorchemError(f"{source} is damaged: it lacks the entry {key!r}.")

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torchem import legacy
+from torchem import migrations
 from torchem.core import registry, storage
 from torchem.core.arguments import flag, suggesting
 from torchem.core.arrays import as_targets, as_tensor
@@ -188,7 +188,7 @@ class EMModel(Guarded, Trainable):
 
     def load_state_dict(self, state: Plain) -> None:
         """The inverse of `state_dict`, of this release or an earlier one."""
-        state, migrate = legacy.migration(state)
+        state, migrate = migrations.migration(state)
         kind = get_type_hints(type(self))["state"]
         self.state = from_plain(kind, state["state"], self._readers(), migrate)
         self.history, self.converged = to_plain(state["history"]), state["converged"]
@@ -303,7 +303,7 @@ def load(
     """
     file = storage.file_at(path)
     try:
-        contents = legacy.with_schema(storage.unpack(file))
+        contents = migrations.with_schema(storage.unpack(file))
         kind = _model_class(contents["family"], contents["subclass"], model_class)
         if isinstance(network, tuple):
             network = nn.Sequential(*network)

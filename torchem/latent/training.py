@@ -61,7 +61,7 @@ def _map_from(plain: Plain, plan: Plan, which: str, read: Reader) -> Map:
     if "centres" in plain:
         kind = Network if plain.get("form") == "network" else Guarded if "line" in plain else Basis
         return read(kind, plain)
-    check_keys("latent.Neural", plain)
+    check_keys("latent.Neural", plain, ("weights", "arguments", "results"))
     module = plan.kinds[which]
     arguments, results = (read(Scaling, plain[key]) for key in ("arguments", "results"))
     assert isinstance(module, nn.Module)

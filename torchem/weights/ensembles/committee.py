@@ -9,7 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torchem import legacy
+from torchem import migrations
 from torchem.core.arguments import choice, count, suggesting
 from torchem.core.arrays import check_observed
 from torchem.core.contract import Record
@@ -194,7 +194,9 @@ class Committee(Ensemble, WeightModel):
 
     def load_state_dict(self, state: Plain) -> None:
         """Take over a `state_dict`, of this release or an earlier one."""
-        if stacking := from_plain(Stacking, state.get("state"), migrate=legacy.migration(state)[1]):
+        if stacking := from_plain(
+            Stacking, state.get("state"), migrate=migrations.migration(state)[1]
+        ):
             self._build(stacking)
         first = self.members[0] if self.members else self
         for member, own in zip(self.members, state["members"], strict=True):

@@ -1,4 +1,4 @@
-"""Every migration of saved files. It works on plain values, and knows no model's classes.
+"""From versions 1 and 2 to version 3.
 
 Version 1 kept a run's table in `metadata`, column names in each family's state, and some records
 as tuples. Version 2 had other names for some keys, and left some constants to the code.
@@ -10,8 +10,7 @@ from typing import Any
 
 import torch
 
-from torchem.core.format import KEYS
-from torchem.core.plain import Migration, Plain
+from torchem.core.plain import Plain
 from torchem.tables.frames import placeholders
 
 #: For each record, its keys of versions 1 and 2 that have another name now.
@@ -58,25 +57,19 @@ def with_schema(contents: Plain) -> Plain:
     return contents | {"metadata": metadata, "state": contents["state"] | {"schema": schema}}
 
 
-def migration(state: Plain) -> tuple[Plain, Migration | None]:
-    """A `state_dict` of any version in the present outline, and what its records still need."""
-    if "version" in state:
-        return state, None
+def outline(state: Plain) -> Plain:
+    """A `state_dict` with its parts where version 3 has them."""
     if "state" in state:
-        return state, _record
+        return state
     own = _weights_of_version_1 if "posterior" in state else _series_of_version_1
-    return {"state": None, "schema": None} | own(state) | state, _record
+    return {"state": None, "schema": None} | own(state) | state
 
 
-def _record(name: str, plain: Any) -> Plain:
-    if name not in KEYS:
-        return plain
-    keys, renamed = KEYS[name].split(), RENAMED.get(name, {})
+def record(name: str, plain: Any, keys: list[str]) -> Plain:
+    renamed = RENAMED.get(name, {})
     plain = plain if isinstance(plain, dict) else dict(zip(keys, plain))
     plain = _REWRITTEN[name](plain) if name in _REWRITTEN else plain
-    plain = CONSTANTS.get(name, {}) | {renamed.get(key, key): item for key, item in plain.items()}
-    # Those releases ignored any other key, and the conversions above leave some behind.
-    return {key: item for key, item in plain.items() if key in keys}
+    return CONSTANTS.get(name, {}) | {renamed.get(key, key): item for key, item in plain.items()}
 
 
 def _named(x: list[str] | None, inputs: int, y: list[str] | None, outputs: int) -> Plain | None:
