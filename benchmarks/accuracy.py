@@ -2,7 +2,6 @@
 
 import sys
 import time
-import warnings
 from functools import partial
 
 import pandas as pd
@@ -36,7 +35,9 @@ def scores(network, x, y, x_test, y_test, **settings):
 def robot_arm(method):
     for seed in range(5):
         torch.manual_seed(seed)
-        yield scores(MLP(2, 2, 20, "sigmoid"), *public_data.robot_arm(), method=method)
+        # The paper's method lets the weights move from row to row.
+        settings = {"method": method, "drift": method == "classic"}
+        yield scores(MLP(2, 2, 20, "sigmoid"), *public_data.robot_arm(), **settings)
 
 
 def tremor():
@@ -60,7 +61,6 @@ RUNS = {
 }
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "The noise is .* as large")
     for name in sys.argv[1:] or RUNS:
         summary = pd.DataFrame(RUNS[name]()).agg(["mean", "sem", "median", "min", "max"])
         print(f"\n{name}\n{summary.to_string(float_format='{:.4g}'.format)}", flush=True)

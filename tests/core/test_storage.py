@@ -124,7 +124,7 @@ def flip_a_weight(path):
         (lambda path: path.write_text("a,b\n1,2\n"), "not a torchem model"),
         (lambda path: torch.save(Own().state_dict(), path), "not a torchem model"),
         (lambda path: torch.save(Own(), path), "Python objects"),
-        (lambda path: torch.save(torch.load(path) | {"version": 4}, path), "version 4.*Upgrade"),
+        (lambda path: torch.save(torch.load(path) | {"version": 5}, path), "version 5.*Upgrade"),
         (lambda path: torch.save(torch.load(path) | {"family": "Other"}, path), "no model family"),
     ],
 )

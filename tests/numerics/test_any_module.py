@@ -246,9 +246,9 @@ def test_a_sigmoid_last_layer_fits_shares():
     assert rmse(fit(nn.Sequential(nn.Linear(2, 1), nn.Sigmoid()), x, shares), x, shares) < 0.03
 
 
-def test_targets_that_the_last_layer_cannot_reach_are_flagged():
+def test_targets_that_the_last_layer_cannot_reach_are_refused():
     x, y = plane()
-    with pytest.warns(torchem.TorchemWarning, match="stays between -1 and 1"):
+    with pytest.raises(torchem.TorchemError, match="stays between -1 and 1"):
         fit(nn.Sequential(nn.Linear(2, 1), nn.Tanh()), x, y + 50, max_iter=1)
 
 

@@ -186,7 +186,7 @@ def test_the_target_may_be_named_and_is_then_no_input(library):
     assert model.update(whole[:3], "heat").learned.all()
     with pytest.raises(torchem.TorchemError, match=r"no column 'Heat'.*Did you mean 'heat'"):
         model.fit(whole, "Heat")
-    with pytest.warns(torchem.TorchemWarning, match="'heat' is also an input"):
+    with pytest.raises(torchem.TorchemError, match="'heat' is also an input"):
         torchem.StateSpaceModel(torch.nn.Linear(2, 1)).fit(whole, whole["heat"], max_iter=1)
 
 

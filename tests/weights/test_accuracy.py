@@ -55,7 +55,7 @@ def test_simple_regression():
     torch.manual_seed(0)
     x = torch.randn(700, 2)
     y = 4 * torch.sin(x[:, 0] - 2) + 2 * x[:, 1] + 5 + 0.5**0.5 * torch.randn(700)
-    model = StateSpaceModel(MLP(2, 1, 4, "sigmoid")).fit(x, y, progress=False)
+    model = StateSpaceModel(MLP(2, 1, 4, "sigmoid"), drift=True).fit(x, y, progress=False)
     assert model.R.item() == pytest.approx(0.5, rel=0.15)
     assert model.history[0]["trace_Q"] > 0 == model.Q.trace()
 

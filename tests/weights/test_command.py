@@ -121,7 +121,7 @@ def test_rows_sent_again_are_learned_once(run, frame):
     run("update model=early", frame[48:49])
     run("update model=early", frame[48:51].assign(y=frame["y"].where(frame.index != 50)))
     output = run("update model=early", frame[49:])
-    assert "1 of 11 rows were skipped" in output.err
+    assert "1 of 11 rows were predicted but not learned" in output.err
     pd.testing.assert_frame_equal(sheet(output)[1:].reset_index(drop=True), expected)
     assert "Learned 0 of 60" in run("update model=early", frame).err
 
@@ -148,8 +148,12 @@ def test_a_failed_update_leaves_the_model_as_it_was(run, frame, monkeypatch):
 
 def test_updates_at_once_lose_no_rows(run):
     run(f"{TABLE} dataset.target=y output_dir=r")
+    early = pd.read_csv("early.csv")
+    for shift in range(1, 4):
+        early.assign(y=early["y"] + shift / 100).to_csv(f"new{shift}.csv", index=False)
     with ThreadPoolExecutor(3) as pool:
-        assert not any(pool.map(main, [["update", "model=r", "data=early.csv"]] * 3))
+        calls = [["update", "model=r", f"data=new{shift}.csv"] for shift in range(1, 4)]
+        assert not any(pool.map(main, calls))
     assert torchem.load("r/model.pt").schema.added_rows == 3 * 47
 
 

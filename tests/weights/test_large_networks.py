@@ -64,7 +64,7 @@ def test_decoupled_forms_find_the_noise_and_cover(form, rows, small_sample, tmp_
 
 def test_a_sampled_fit_follows_drift(small_sample):
     x, y = data(800, drift=1.0)
-    model = fitted(x, y, 20, 5, covariance="block")
+    model = fitted(x, y, 20, 5, covariance="block", drift=True)
     along = model.smooth(x, y)
     assert model.trace_Q > 0
     assert (along.mean - y).std() < 1.2 * NOISE

@@ -54,7 +54,7 @@ def test_the_knots_equal_a_textbook_smoother_that_steps_only_between_stretches()
 
 
 def fitted(x, y, network=None, **settings):
-    model = torchem.StateSpaceModel(network or nn.Linear(1, 1), **settings)
+    model = torchem.StateSpaceModel(network or nn.Linear(1, 1), drift=True, **settings)
     return model.fit(x, y, max_iter=40, progress=False)
 
 
@@ -89,7 +89,7 @@ def test_a_network_with_varying_noise_and_weights_is_saved_and_smoothed(tmp_path
     x = torch.randn(4000, 1)
     clean = x.sin() + torch.linspace(0, 0.3, 4000)[:, None]
     y = clean + 0.2 * (1 + x.tanh() / 2) * torch.randn(4000, 1)
-    model = torchem.StateSpaceModel(MLP(1, 1, 3), noise="varying")
+    model = torchem.StateSpaceModel(MLP(1, 1, 3), noise="varying", drift=True)
     model.fit(x, y, max_iter=30, progress=False, sample_weight=1 + torch.arange(4000) % 2)
     model.save(tmp_path)
     assert model.trace_Q > 0 and (torchem.load(tmp_path).smooth(x, y).mean - clean).std() < 0.04

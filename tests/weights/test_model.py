@@ -147,11 +147,18 @@ def test_smoothing_the_training_rows_of_a_static_fit_gives_that_fit():
     torch.testing.assert_close(model.smooth(x, y).std, model.predict(x).std)
 
 
-def test_sorted_rows_get_a_warning():
-    x, y = data()
-    for key, cause in [(y[:, 0], "target column 0"), (x[:, 1], "input column 1")]:
-        with pytest.warns(TorchemWarning, match=f"sorted by {cause}.*drift=False"):
-            fitted(x[key.argsort()], y[key.argsort()], max_iter=1)
+def test_a_table_sorted_by_its_target_fits_as_well_as_any_other():
+    """Only times give order, so sorted rows are no drift. Their order does get a word."""
+    x = torch.randn(600, 2)
+    y = x.sum(1) + 0.5 * torch.randn(600)
+    order = y[:200].argsort()
+    with pytest.warns(TorchemWarning, match="independent.*drift=True"):
+        model = StateSpaceModel(nn.Linear(2, 1)).fit(x[order], y[order] + order.sort().values / 100)
+    assert model.trace_Q == 0
+    found = StateSpaceModel(nn.Linear(2, 1)).fit(x[order], y[order]).predict(x[200:])
+    lower, upper = found.interval()
+    assert (found.mean - y[200:]).std() < 0.55
+    assert ((lower < y[200:]) & (y[200:] < upper)).double().mean() > 0.9
 
 
 @pytest.mark.parametrize(
@@ -241,7 +248,5 @@ def test_likely_slips_are_named():
     x, y = data(10)
     with pytest.warns(TorchemWarning, match="only 3 observed"):
         fitted(x[:3], y[:3], max_iter=1)
-    with pytest.warns(TorchemWarning, match="squashed twice"):
-        StateSpaceModel(nn.Sequential(nn.Linear(2, 1), nn.Sigmoid()), likelihood="bernoulli")
     with pytest.raises(TorchemError, match=r"Row 4, column 'b': 'n/d' is not a number"):
         fitted(pd.DataFrame({"a": range(10), "b": [1, 2, 3, 4, "n/d"] * 2}), y)

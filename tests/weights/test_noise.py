@@ -40,10 +40,25 @@ def test_varying_noise_is_learned_online_and_saved(random, tmp_path):
     assert high / low == pytest.approx(np.exp(1.2), rel=0.2)
 
 
-def test_uneven_noise_under_a_constant_R_is_flagged(random):
-    x = random.normal(size=(300, 2))
-    with pytest.warns(torchem.TorchemWarning, match="noise='varying'"):
-        fit(x, 9 * x[:, 0] + np.exp(x[:, 0]) * random.normal(size=300))
+@pytest.mark.parametrize("source", ["target", "input"])
+def test_intervals_follow_uneven_noise_unasked(source):
+    x = 4 * torch.rand(2400, 2)
+    signal, scale = x[:, 0].exp(), x[:, 0 if source == "target" else 1].exp()
+    y = signal + 0.2 * scale * torch.randn(2400)
+    model = torchem.StateSpaceModel(torchem.networks.MLP(2, 1, 4)).fit(x[:400], y[:400])
+    lower, upper = model.predict(x[400:]).interval()
+    inside = ((lower < y[400:]) & (y[400:] < upper)).double()
+    for part in scale[400:].argsort().chunk(5):
+        assert 0.88 < inside[part].mean() < 0.998
+
+
+@pytest.mark.parametrize("degrees", [3.0, 100.0])
+def test_even_noise_stays_constant_whatever_its_tails(degrees):
+    x = torch.randn(500, 3)
+    y = x.sum(1) + torch.distributions.StudentT(degrees).sample((500,))
+    model = torchem.StateSpaceModel(torch.nn.Linear(3, 1)).fit(x, y)
+    std = model.predict(x).std
+    assert std.max() < 1.03 * std.min()
 
 
 def counts(random, rows):

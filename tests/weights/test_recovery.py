@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torchem
-from torchem import Committee, StateSpaceModel, TorchemWarning
+from torchem import Committee, StateSpaceModel
 from torchem.networks import MLP
 
 NOISE = 0.1
@@ -95,27 +95,36 @@ def test_a_burst_after_a_true_jump_returns_to_the_new_level_however_the_rows_com
 
 @pytest.mark.parametrize("call", [1, 20])
 @pytest.mark.parametrize(("typed", "is_blank"), [(1e6, False), (70, False), (1e6, True)])
-def test_a_time_far_ahead_is_taken_back_as_if_its_row_had_never_come(
-    model, typed, is_blank, call, tmp_path
-):
-    (x, y), times, clean = rows(60), np.arange(60.0), copy.deepcopy(model)
-    expected = clean.update(*(np.delete(part, 39, 0) for part in (x, y, times)))
+def test_a_time_far_ahead_costs_no_later_row(model, typed, is_blank, call, tmp_path):
+    (x, y), times = rows(160), np.arange(160.0)
     times[39], y[39] = typed, np.nan if is_blank else y[39]
     for at in range(0, 40, call):
         model.update(*(part[at : at + call] for part in (x, y, times)))
     model.save(tmp_path)
-    with pytest.warns(TorchemWarning, match=f"{typed:.0f}.*mistyped"):
-        found = torchem.load(tmp_path).update(x[40:], y[40:], times[40:])
-    assert found.learned.all()
-    assert_close((found.mean, found.std), (expected.mean[39:], expected.std[39:]))
+    model, parts = torchem.load(tmp_path), range(40, 160, call)
+    found = [model.update(*(part[at : at + call] for part in (x, y, times))) for at in parts]
+    assert all(one.learned.all() for one in found)
+    errors = torch.cat([one.mean for one in found]).numpy() - y[40:]
+    assert errors[20:].std() < 1.4 * NOISE
+    assert model.state.posterior.last_time == 159
 
 
-def test_a_long_gap_that_three_times_follow_is_final_and_a_time_far_back_is_skipped(model):
-    x, y = rows(5)
+def test_a_late_row_counts_as_of_now(model):
+    x, y = rows(6)
     model.update(x[:3], y[:3], [500, 501, 502])
-    assert model.state.before_leap is None
-    with pytest.warns(TorchemWarning, match="1 of 2 rows"):
-        assert model.update(x[3:], y[3:], [5, 503]).learned.tolist() == [False, True]
+    punctual = copy.deepcopy(model)
+    assert model.update(x[3:5], y[3:5], [5, 503]).learned.all()
+    punctual.update(x[3:5], y[3:5], [502, 503])
+    assert_close(model.predict(x[5:]).mean, punctual.predict(x[5:]).mean)
+
+
+def test_a_stream_follows_a_change_after_three_mistyped_times():
+    x, times = torch.randn(400, 1), torch.arange(400.0)
+    y = torch.where(times < 200, 2.0, -2.0) * x[:, 0] + 0.1 * torch.randn(400)
+    times[160:163] += 3650
+    model = fit(StateSpaceModel(MLP(1, 1, [])), x[:150], y[:150], times[:150])
+    model.update(x[150:170], y[150:170], times[150:170])
+    assert rmse(model.update(x[170:], y[170:], times[170:]), y[170:].numpy(), -100) < 0.15
 
 
 @pytest.mark.parametrize(
@@ -133,8 +142,7 @@ def test_every_model_learns_on_after_a_mistyped_time(kind, wrong):
         fit(model, x[:start], y[:start], times[:start])
     if wrong >= start:
         model.update(*(part[start : wrong + 1] for part in (x, y, times)))
-    with pytest.warns(TorchemWarning, match="mistyped"):
-        found = model.update(*(part[wrong + 1 :] for part in (x, y, times)))
+    found = model.update(*(part[wrong + 1 :] for part in (x, y, times)))
     assert found.learned.all()
     assert kind == "kronecker" or rmse(found, y[wrong + 1 :], -100) < 1.5 * NOISE
 
@@ -148,9 +156,8 @@ def test_a_table_with_lags_goes_on_after_a_mistyped_year(wrong):
     fit(model, frame[:80].drop(columns="y"), frame.y[:80], "day", lags=1)
     if wrong >= 80:
         model.update(frame[80:90])
-    with pytest.warns(TorchemWarning, match="2042-03.*mistyped") as caught:
-        found = [model.update(frame[at : at + 10]) for at in (90, 100, 110)]
-    assert len(caught) == 1 and all(one.learned.all() for one in found)
+    found = [model.update(frame[at : at + 10]) for at in (90, 100, 110)]
+    assert all(one.learned.all() for one in found)
     assert rmse(found[-1], y[110:], 0) < 2 * NOISE
 
 

@@ -76,7 +76,7 @@ def new_model(dataset, **settings):
 
 
 def fitted(dataset, max_iter=15, **settings):
-    model = new_model(dataset, **settings)
+    model = new_model(dataset, **{"drift": True} | settings)
     return model.fit(*dataset.batch(dataset.train), max_iter=max_iter, progress=False)
 
 

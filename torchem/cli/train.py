@@ -16,7 +16,7 @@ from torchem.core.tasks import on_ray
 from torchem.errors import TorchemError
 from torchem.family.command import Command
 from torchem.family.datasets import DatasetError
-from torchem.migrations import with_schema
+from torchem.migrations import of_file
 from torchem.report import sheets
 from torchem.tables.columns import unquote
 
@@ -109,7 +109,7 @@ def _protect_model(file: Path) -> None:
         return
     cure = "To resume all the same, add overwrite=true."
     try:
-        added = (with_schema(storage.unpack(file))["state"].get("schema") or {}).get("added_rows")
+        added = (of_file(storage.unpack(file))["state"].get("schema") or {}).get("added_rows")
     except TorchemError as error:
         raise TorchemError(f"{error} Resuming would replace it. {cure}") from error
     if added:

@@ -119,7 +119,17 @@ class Counts(Predictive):
     ) -> None:
         within = variance.clamp(1e-9, 1)
         excess = within.expm1() * variance.clamp(1, 10) * (1 + dispersion) + dispersion
-        self.mean = (log_rate.clamp(-60, 30) + within / 2).exp()
+        self._take((log_rate.clamp(-60, 30) + within / 2).exp(), excess)
+
+    @classmethod
+    def dispersed(cls, counts: Predictive, dispersion: Tensor) -> "Counts":
+        """With the mean m of these counts, and their variance raised by dispersion · m²."""
+        found, mean = cls.__new__(cls), counts.mean
+        found._take(mean, ((counts.variance - mean) / mean.square()).clamp(min=1e-9) + dispersion)
+        return found
+
+    def _take(self, mean: Entries, excess: Entries) -> None:
+        self.mean = mean
         self.variance, successes = self.mean + self.mean.square() * excess, 1 / excess
         self._shape = successes, (successes / (successes + self.mean)).clamp(max=1 - 1e-16)
 
@@ -151,15 +161,16 @@ class Compound(Predictive):
         means = variances = f.new_full((1, 1, 1), math.nan)
         with suppress(NotImplementedError):
             self.is_discrete = self._given.support.is_discrete  # type: ignore[union-attr]
+        has_formula = False
         with suppress(NotImplementedError):
-            means, variances = (
-                self._by_point(self._given.mean),
-                self._by_point(self._given.variance),
-            )
+            means, has_formula = self._by_point(self._given.mean), True
+            variances = self._by_point(self._given.variance)
         self.mean, self.variance = means.mean(0), variances.mean(0) + means.var(0, correction=0)
         if not self.variance.isfinite().all():
             draws = self._draws.permute(2, 0, 1)
-            self.mean = self.mean.where(self.mean.isfinite(), draws[len(draws) // 2])
+            # A distribution that says it has no mean, as Cauchy's does, gives its median.
+            guess = draws[len(draws) // 2] if has_formula else draws.mean(0)
+            self.mean = self.mean.where(self.mean.isfinite(), guess)
             self.variance = self.variance.where(self.variance.isfinite(), draws.var(0))
 
     def _by_point(self, values: Tensor) -> Float[Tensor, "points rows targets"]:
@@ -394,7 +405,7 @@ class Mixture(Predictive):
 
 
 class Placed(Predictive):
-    """Distributions that each cover some of the rows. The other rows are NaN."""
+    """Distributions that each cover some rows, the later over the earlier. Others are NaN."""
 
     def __init__(
         self, predictives: Sequence[Predictive], places: Sequence[Tensor], rows: int
@@ -408,7 +419,7 @@ class Placed(Predictive):
         blank = math.nan if parts[0].is_floating_point() else 0
         whole = parts[0].new_full((self._rows, *parts[0].shape[1:]), blank)
         for part, (_, places) in zip(parts, self._parts, strict=True):
-            whole[places] = part
+            whole[places] = part.to(whole)
         return whole
 
     def log_prob(self, y: Entries) -> Entries:
@@ -426,6 +437,12 @@ class Placed(Predictive):
             for predictive, places in self._parts
         ]
         return self.gathered(parts).transpose(0, 1)
+
+
+def overlaid(whole: Predictive, parts: Sequence[tuple[Predictive, Tensor]]) -> Predictive:
+    """With these distributions at their places."""
+    each, places = zip((whole, torch.arange(len(whole.mean), device="cpu")), *parts, strict=True)
+    return Placed(each, places, len(whole.mean))
 
 
 def _scipy(family: str, function: str, first: Tensor, *shape: Tensor | float) -> Tensor:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -90,6 +90,12 @@ class Prediction:
         """Of predictions for the same rows, with `shares` shaped (parts,) or (rows, parts)."""
         weights = shares.to(parts[0]._predictive.mean).expand(len(parts[0].mean), -1).T
         return Prediction(Mixture([part._predictive for part in parts], weights), parts[0]._layout)
+
+    def _with(self, predictive: Predictive) -> Self:
+        """The same rows under another distribution."""
+        Prediction.__init__(found := copy.copy(self), predictive, self._layout)
+        found._asked = None
+        return found
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={self.mean}, std={self.std})"

@@ -1,10 +1,13 @@
 """Inputs, targets and times that belong together, in the user's units."""
 
+import hashlib
 import math
+import struct
 from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,6 +78,18 @@ class Rows(NamedTuple):
         if self.times is not None:
             return self.times
         return start + step * torch.arange(len(self.x), dtype=torch.float64, device=self.x.device)
+
+
+def digest_of(values: np.ndarray, time: float | None = None) -> int:
+    """A one-way hash of a row's numbers, in 64 bits."""
+    plain = np.fmin(values + 0.0, math.inf, dtype=float)  # With one zero, and one NaN.
+    return stamped(hashlib.blake2b(plain.tobytes(), digest_size=8).digest(), time)
+
+
+def stamped(digest: bytes, time: float | None) -> int:
+    if time is not None:
+        digest = hashlib.blake2b(digest + struct.pack("<d", time + 0.0), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
 
 
 def signatures(*parts: Tensor) -> Tensor:

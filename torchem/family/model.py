@@ -16,8 +16,8 @@ from torch.utils._pytree import tree_map_only
 from torchem import migrations
 from torchem.core import registry, storage
 from torchem.core.arguments import flag, suggesting
-from torchem.core.arrays import as_targets, as_tensor
-from torchem.core.atomic import Guarded
+from torchem.core.arrays import as_inputs, as_targets, as_tensor
+from torchem.core.atomic import Guarded, Snapshot
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record, Trainable
 from torchem.core.format import VERSION, check_keys
 from torchem.core.plain import Plain, Reader, from_plain, on_device, to_plain
@@ -87,7 +87,9 @@ class EMModel(Guarded, Trainable):
     def predict(self, x: Any) -> Prediction:
         """A `Prediction` for x: an array (rows, ...), or a frame with the training columns."""
         self._fitted()
-        found = given.predicted(self.schema, x, None, lambda x, _: self.predict_rows(_matrix(x)))
+        found = given.predicted(
+            self.schema, x, None, lambda rows: self.predict_rows(_matrix(as_inputs(rows.x)))
+        )
         return self._named(found)
 
     def predict_rows(self, x: Tensor) -> Prediction:
@@ -217,18 +219,18 @@ class EMModel(Guarded, Trainable):
 
     @contextmanager
     def _new_run(self, schema: Schema | None) -> Iterator[Callable[..., None]]:
-        """Gives `training.fit.fit`. A refused call must not cost the earlier fit."""
+        """Gives `training.fit.fit`. A call that fails must not cost the earlier fit."""
         from torchem.training.fit import fit  # Lightning takes seconds to import.
 
-        earlier, earlier_schema = dict(vars(self)), self.schema
+        earlier = Snapshot(self)
         self._forget()
         self.history, self.converged, self.schema, self._sample = [], False, schema, ()
         try:
             yield fit
-        except TorchemError as error:
-            vars(self).update(earlier)
-            self.schema = earlier_schema
-            if schema and schema.features != schema.inputs and "shape" in str(error):
+        except Exception as error:
+            earlier.restore()
+            is_shape = isinstance(error, TorchemError) and "shape" in str(error)
+            if is_shape and schema and schema.features != schema.inputs:
                 error.args = (f"{error} The table's inputs are {listed(schema.features)}.",)
             raise
 
@@ -262,9 +264,11 @@ class EMModel(Guarded, Trainable):
         return found
 
     def _resume(self, contents: Plain, device: torch.device) -> None:
-        present = self._saved_settings()
+        present, contents = self._saved_settings(), migrations.of_file(contents)
         for name, value in contents["settings"].items():
-            if name not in present or not _equal(value, present[name]):
+            if name in migrations.now_automatic(contents) and present.get(name) == "auto":
+                setattr(self, name, value)
+            elif name not in present or not _equal(value, present[name]):
                 raise TorchemError(
                     f"The checkpoint's model has {name}={value!r}, but this one has "
                     f"{present.get(name)!r}. Resume with the same settings, or start a new run."
@@ -303,7 +307,7 @@ def load(
     """
     file = storage.file_at(path)
     try:
-        contents = migrations.with_schema(storage.unpack(file))
+        contents = migrations.of_file(storage.unpack(file))
         kind = _model_class(contents["family"], contents["subclass"], model_class)
         if isinstance(network, tuple):
             network = nn.Sequential(*network)

@@ -5,16 +5,28 @@ from typing import Any
 from torchem.core.format import VERSION
 from torchem.core.plain import Migration, Plain
 from torchem.migrations import early, v3_committee, v3_forecast, v3_kronecker, v3_tables, v3_weights
-from torchem.migrations.early import with_schema
 
-__all__ = ["migration", "with_schema"]
+
+def of_file(contents: Plain) -> Plain:
+    """A file's contents, with all but the state's own records in the present format."""
+    if contents["version"] == VERSION:
+        return contents
+    contents = early.with_schema(contents)
+    return contents | {"network": contents["network"] and v3_weights.network(contents["network"])}
+
+
+def now_automatic(contents: Plain) -> tuple[str, ...]:
+    """The settings whose default has become "auto" since. A resumed run keeps what it had."""
+    return ("drift", "noise") if contents["version"] < 4 else ()
 
 
 def migration(state: Plain) -> tuple[Plain, Migration | None]:
     """A `state_dict` of any version in the present outline, and what its records still need."""
     if "version" not in state:
-        return early.outline(state), _from_early
-    return state, None if state["version"] == VERSION else _from_version_3
+        return v3_weights.outline(early.outline(state)), _from_early
+    if state["version"] == VERSION:
+        return state, None
+    return v3_weights.outline(state), _from_version_3
 
 
 def _from_early(name: str, plain: Any, keys: list[str]) -> Plain:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torchem.core.arguments import count, suggesting
 from torchem.errors import TorchemError
-from torchem.numerics.statistics import distances, k_means
+from torchem.numerics.statistics import Scaling, distances, k_means
 
 
 @suggesting
@@ -17,8 +17,9 @@ class RBF(nn.Module):
 
         f(x) = Σₖ hₖ exp(−|x − cₖ|² / 2sₖ²) + Wx + b.
 
-    The centres c and widths s start from the training inputs, by k-means and the nearest-neighbour
-    rule of Moody and Darken (1989), and are then trained like any weight.
+    Here x is the input less the buffer `offset`, over the buffer `scale`. A fit sets those to each
+    column's mean and spread. The centres c and widths s start from the training inputs, by k-means
+    and the nearest-neighbour rule of Moody and Darken (1989), and are then trained like any weight.
 
     Args:
         inputs: Numbers per row.
@@ -27,6 +28,8 @@ class RBF(nn.Module):
     """
 
     placed: Tensor
+    offset: Tensor
+    scale: Tensor
 
     def __init__(self, inputs: int, outputs: int, centres: int = 20) -> None:
         super().__init__()
@@ -38,6 +41,8 @@ class RBF(nn.Module):
         self.heights = nn.Linear(self.centres, self.outputs, bias=False)
         self.linear = nn.Linear(self.inputs, self.outputs)
         self.register_buffer("placed", torch.tensor(False))
+        self.register_buffer("offset", torch.zeros(self.inputs))
+        self.register_buffer("scale", torch.ones(self.inputs))
 
     def forward(self, x: Float[Tensor, "batch ..."]) -> Float[Tensor, "batch outputs"]:
         """Flatten each row and evaluate f.
@@ -48,20 +53,21 @@ class RBF(nn.Module):
         Returns:
             The outputs, shaped (batch, outputs).
         """
-        x = _flat(x)
+        x = (_flat(x) - self.offset) / self.scale
         # Squared distances need no root, whose gradient is infinite at a centre.
         squared = (x[:, None] - self.locations).square().sum(-1)
         kernels = torch.exp(-0.5 * squared * torch.exp(-2 * self.log_widths))
         return self.heights(kernels) + self.linear(x)
 
     @torch.no_grad()
-    def initialise_from(self, x: Float[Tensor, "rows ..."]) -> None:
+    def initialise_from(self, x: Float[Tensor, "rows ..."], standardize: bool = False) -> None:
         """Place the centres by k-means and size the kernels to overlap, in place.
 
         Only the first call acts. Centres or widths that are frozen stay as they are.
 
         Args:
             x: The training inputs as the network receives them, shaped (rows, ...).
+            standardize: Whether to set `offset` and `scale` too.
         """
         if self.placed:
             return
@@ -71,6 +77,10 @@ class RBF(nn.Module):
                 f"The RBF network has inputs={self.inputs}, but each row holds {points.shape[1]} "
                 f"numbers. Build it with inputs={points.shape[1]}."
             )
+        if standardize and self.locations.requires_grad:
+            for buffer, values in zip((self.offset, self.scale), Scaling.of(points), strict=True):
+                buffer.copy_(values)
+            points = (points - self.offset.to(points)) / self.scale.to(points)
         if self.locations.requires_grad:
             self.locations.copy_(k_means(points, self.centres))
         if self.log_widths.requires_grad:

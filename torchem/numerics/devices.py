@@ -27,9 +27,14 @@ def free_memory(device: torch.device) -> float:
         return torch.cuda.mem_get_info(device)[0] + cached
     free = psutil.virtual_memory().available
     # In a container or a cluster job, the machine's memory is not all ours.
-    for limit in _limit_files():
+    for file in _limit_files():
         with suppress(OSError, ValueError):
-            free = min(free, int(limit.read_text()) - psutil.Process().memory_info().rss)
+            free = min(free, int(file.read_text()) - psutil.Process().memory_info().rss)
+    if hasattr(psutil, "RLIMIT_AS"):  # As under `ulimit -v` or `ulimit -d`.
+        used = (process := psutil.Process()).memory_info()
+        for kind, size in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                free = min(free, limit - size)
     return max(0, free)
 
 

@@ -1,5 +1,6 @@
 """A call's arrays or data frames, read through the schema into usable rows in time order."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -61,8 +62,12 @@ class TableRows(NamedTuple):
         times: np.ndarray | None = None,
         weights: np.ndarray | None = None,
         step: float = 1.0,
+        ranks: np.ndarray | None = None,
     ) -> "TableRows":
-        """Rows without times follow the bookmark: by number, or `step` apart if it has times."""
+        """Rows without times follow the bookmark: by number, or `step` apart if it has times.
+
+        They come in the order of their `ranks`, if those are given.
+        """
         x, bookmark = schema.read_inputs(table), schema.bookmark
         if y is not None and len(y) != len(x):
             raise TorchemError(f"y has {len(y)} rows, but the inputs have {len(x)}.")
@@ -76,8 +81,9 @@ class TableRows(NamedTuple):
             times = schema.read_times(table)[0]
         timed = times is not None or (bookmark is not None and schema.time is None)
         if times is None:
+            ranks = np.arange(len(x)) if ranks is None else ranks
             last = bookmark.latest.time if bookmark and np.isfinite(bookmark.latest.time) else -1
-            times = last + (step if schema.time else 1) * np.arange(1.0, len(x) + 1)
+            times = last + (step if schema.time else 1) * (1.0 + ranks)
         return cls(schema, table.index, Readings(x, y, times), timed, weights)
 
     @property
@@ -88,27 +94,40 @@ class TableRows(NamedTuple):
         """The usable rows, with lags and windows from this table alone, as in training."""
         return self._part(time_order(self.readings.times), self._no_past)
 
-    def following(self) -> tuple[Part, Part, Readings]:
-        """The rows that the bookmark has passed, the others, and those others as they were read."""
+    def own_lines(self) -> Rows:
+        """In the table's order, with no lags, and only with times that the user gave."""
+        x, y, times = self.readings
+        has_times = self.timed and (self.schema.time or not self.schema.bookmark)
+        parts = x, y, times if has_times else None, self.weights
+        return Rows(*(None if part is None else torch.tensor(part) for part in parts))
+
+    def following(
+        self, is_copy: np.ndarray | None = None, since: float = math.inf
+    ) -> tuple[Part, Part, Readings]:
+        """The copies and the rows that the bookmark has passed, the others, and those as read.
+
+        An old row later than `since` is usable even without the targets for its lags.
+        """
         bookmark, order = self.schema.bookmark, time_order(self.readings.times)
         is_old = bookmark.are_old(self.in_order) if bookmark else np.zeros(len(order), bool)
+        is_old = is_old if is_copy is None else is_old | is_copy[order]
         fresh = self.readings.take(order[~is_old])
-        if self.schema.lags and (gaps := int(np.isnan(fresh.y[:-1]).any(1).sum())):
-            warn(
-                f"Rows that follow a missing target: {gaps:,}. Their lags repeat the last known "
-                "value, and their intervals do not allow for that."
-            )
         # What the model has kept lies after the old rows, so they have only each other for a past.
         past = bookmark.before(fresh) if bookmark else self._no_past
-        return self._part(order[is_old], self._no_past), self._part(order[~is_old], past), fresh
+        return (
+            self._part(order[is_old], self._no_past, since),
+            self._part(order[~is_old], past),
+            fresh,
+        )
 
     def check(self, *parts: Part, must_use: bool = True) -> None:
         """Warn of the rows that are in none of the parts. With `must_use`, refuse all being so."""
         if sum(len(one.places) for one in parts) == len(self.index):
             return
         left = np.setdiff1d(range(len(self.index)), np.concatenate([one.places for one in parts]))
-        cause = "a missing or infinite input or time"
-        cause += ", or too few earlier targets for its lags" if self.schema.lags else ""
+        cause = "a missing time" + " or too few earlier targets for its lags" * bool(
+            self.schema.lags
+        )
         if must_use and len(left) == len(self.index):
             raise TorchemError(f"Every row has {cause}.")
         warn(
@@ -121,34 +140,27 @@ class TableRows(NamedTuple):
         bookmark = self.schema.bookmark
         return Past(self.schema.lags, bookmark.latest.window if bookmark else None)
 
-    def _part(self, places: np.ndarray, past: Past) -> Part:
-        # A row whose inputs are unusable still lends its target to the rows after it.
-        inputs, usable = past.inputs_for(self.readings.take(places), self.schema.gaps)
+    def _part(self, places: np.ndarray, past: Past, since: float = math.inf) -> Part:
+        rows = self.readings.take(places)
+        inputs, usable = past.inputs_for(rows, self.schema.gaps | (rows.times > since))
         _, y, times = self.readings.take(places[usable])
         when = torch.from_numpy(times) if self.timed else None
         weights = None if self.weights is None else torch.from_numpy(self.weights[places[usable]])
         return Part(places[usable], Rows(inputs, torch.from_numpy(y).double(), when, weights))
 
-    def skipped(self) -> list[str]:
-        """A note on the rows that training cannot use, if there are any."""
-        schema, (x, _, times) = self.schema, self.readings
-        gaps = {
-            name: gap
-            for (name, _), gap in zip(schema.encoded, np.isnan(x).T & ~np.bool_(schema.gaps))
-        }
-        gaps[str(schema.time)] = np.isnan(times) | gaps.get(str(schema.time), False)
-        skipped = np.any([*gaps.values()], axis=0)
-        worst = max(gaps, key=lambda name: gaps[name].sum())
-        note = (
-            f"Skipped {skipped.sum():,} of {len(x):,} rows for a missing or infinite input or "
-            f"time, most often {worst!r} ({gaps[worst].sum():,}). Fill it, or leave it out of "
-            "the inputs."
-        )
-        if skipped.all():
-            raise TorchemError(note)
+    def check_times(self) -> None:
+        """Refuse a row to be learned that has no place in time."""
+        _, y, times = self.readings
+        if (is_lost := np.isnan(times) & ~np.isnan(y).all(1)).any():
+            raise TorchemError(
+                f"{is_lost.sum():,} of {len(y):,} rows have a target but no time, first on "
+                f"{self.index.name} {self.index[is_lost][0]}. Fill it in, or remove those rows."
+            )
+
+    def check_for_training(self) -> None:
+        self.check_times()
         if not len(self.alone().places):
-            raise TorchemError(f"No row has {schema.lags} earlier targets. Use fewer lags.")
-        return [note] if skipped.any() else []
+            raise TorchemError(f"No row has {self.schema.lags} earlier targets. Use fewer lags.")
 
 
 class Training(NamedTuple):
@@ -186,12 +198,16 @@ def for_training(
     table, targets = as_table(with_index(x, times) if isinstance(times, str) else x), names_of(y)
     targets = ["y"] if labels and labels.exclusive and len(targets) > 1 else targets
     schema = replace(_with_time(table, times, targets, lags, gaps), classes=labels)
-    _warn_if_leaked(table, y)
+    _refuse_leak(table, y)
     rows = TableRows.read(
-        schema, table, matrix(y, labels), _times(times, table), _weights(weights, table)
+        schema,
+        table,
+        matrix(y, labels),
+        _times(times, table),
+        _weights(weights, table),
+        ranks=_ranks(x),
     )
-    for note in rows.skipped():
-        warn(note)
+    rows.check_for_training()
     places, (inputs, _, when, weights) = rows.alone()
     # Only dates tell the model to refuse numbers later.
     when = taken(times, places) if kind_of_times(times) == "dates" else when
@@ -199,10 +215,12 @@ def for_training(
     return Training(batch, schema, schema.after(rows.in_order), places)
 
 
-def _warn_if_leaked(table: pd.DataFrame, y: Any) -> None:
+def _refuse_leak(table: pd.DataFrame, y: Any) -> None:
     for name, column in as_table(y).items() if is_named(y) else ():
         if name in table and column.equals(table[name]):
-            warn(f"The target {name!r} is also an input. Drop it from x, or pass y={name!r}.")
+            raise TorchemError(
+                f"The target {name!r} is also an input. Drop it from x, or pass y={name!r}."
+            )
 
 
 def split(x: Any, y: Any) -> tuple[Any, Any]:
@@ -270,7 +288,9 @@ def table_rows(
     schema = schema.for_table(table)
     if isinstance(times, str) and times in table:
         schema, times = replace(schema, time=times), None
-    return TableRows.read(schema, table, y, _times(times, table), _weights(weights, table), step)
+    return TableRows.read(
+        schema, table, y, _times(times, table), _weights(weights, table), step, _ranks(x)
+    )
 
 
 def targets_of(schema: Schema | None, y: Any, x: Any = None) -> Any:
@@ -297,18 +317,24 @@ def predicted(
     schema: Schema | None,
     x: Any,
     times: Any,
-    predict: Callable[[Tensor, Any], Prediction],
+    predict: Callable[[Rows], Prediction],
     gaps: bool = False,
 ) -> Prediction:
-    """`predict` takes checked inputs and times. A table's unusable rows come back as NaN."""
+    """`predict` takes checked rows, with any targets that lend lags. Unusable rows are NaN."""
     if schema is None or not takes(schema, x):
         inputs = as_inputs(x, gaps=gaps)
-        return predict(inputs, as_times(times, len(inputs)))
+        return predict(Rows(inputs, torch.empty(len(inputs), 0), as_times(times, len(inputs))))
     rows = table_rows(schema, x, None, times)
     *parts, _ = rows.following()
     rows.check(*parts)
-    found = [(predict(some.x, some.times), places) for places, some in parts if len(places)]
+    found = [(predict(some), places) for places, some in parts if len(places)]
     return placed(found, len(rows.index))
+
+
+def _ranks(x: Any) -> np.ndarray | None:
+    """Each row's place in the order of a dated index."""
+    is_dated = isinstance(getattr(x, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
+    return x.index.argsort(kind="stable").argsort() if is_dated else None
 
 
 def _unnamed(names: list[str]) -> bool:

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-#: Every update adds a gap, and the model file must not grow for ever.
-_MOST_GAPS = 1000
+from torchem.core.rows import digest_of
 
 
 class Readings(NamedTuple):
@@ -55,7 +54,7 @@ class Past:
     targets: list[list[float]] = field(default_factory=list)
     inputs: list[list[float]] = field(default_factory=list)
 
-    def inputs_for(self, rows: Readings, gaps: bool = False) -> tuple[Tensor, np.ndarray]:
+    def inputs_for(self, rows: Readings, gaps: Any = False) -> tuple[Tensor, np.ndarray]:
         """The network's inputs for the usable rows that follow, and a mask of those rows."""
         x, usable = self._with_lags(rows)
         usable |= gaps
@@ -75,8 +74,11 @@ class Past:
         return replace(self, time=float(rows.times[-1]), targets=targets.tolist(), inputs=inputs)
 
     def _with_lags(self, rows: Readings) -> tuple[np.ndarray, np.ndarray]:
-        x = np.hstack([rows.x, lagged(rows.y, self.lags, self.targets)]) if self.lags else rows.x
-        return x, np.isfinite(x).all(1)
+        """And a mask of the rows that have all their lags."""
+        if not self.lags:
+            return rows.x, np.ones(len(rows.x), bool)
+        lags = lagged(rows.y, self.lags, self.targets)
+        return np.hstack([rows.x, lags]), np.isfinite(lags).all(1)
 
 
 @dataclass(frozen=True)
@@ -86,21 +88,15 @@ class Bookmark:
     #: Up to the last row that was learned. Later ones may come again, with their gaps filled.
     learned: Past
     latest: Past
-    #: The inputs and targets of the rows at the time of `learned`.
-    last_rows: list[list[float]] = field(default_factory=list)
-    #: The stretches between updates, where rows may still arrive late.
-    gaps: list[tuple[float, float]] = field(default_factory=list)
+    #: Digests of the rows at the time of `learned`: of their inputs, and of those with the targets.
+    last_rows: list[int] = field(default_factory=list)
 
     def are_old(self, rows: Readings) -> np.ndarray:
         """A mask of the rows that come before the last one learned, or were learned with it."""
-        old, inputs = rows.times < self.learned.time, rows.x.shape[1]
+        old, known = rows.times < self.learned.time, {*self.last_rows}
         for row in np.flatnonzero(rows.times == self.learned.time):
-            values = np.append(rows.x[row], rows.y[row])
-            compared = inputs if np.isnan(rows.y[row]).all() else len(values)
-            old[row] = any(
-                np.array_equal(values[:compared], known[:compared], equal_nan=True)
-                for known in self.last_rows
-            )
+            targets = () if np.isnan(rows.y[row]).all() else rows.y[row]
+            old[row] = digest_of(np.append(rows.x[row], targets)) in known
         return old
 
     def before(self, rows: Readings) -> Past:
@@ -115,18 +111,9 @@ class Bookmark:
         head = rows.take(slice(learned[-1] + 1))
         last = head.take(head.times == head.times[-1])
         earlier = self.last_rows if head.times[-1] == self.learned.time else []
-        last_rows = earlier + np.hstack([last.x, last.y]).tolist()
-        return Bookmark(past.after(head), past.after(rows), last_rows, self.gaps)
+        digests = map(digest_of, (*last.x, *np.hstack([last.x, last.y])))
+        return Bookmark(past.after(head), past.after(rows), [*earlier, *digests])
 
-    def are_late(self, times: np.ndarray) -> np.ndarray:
-        """A mask of the times that lie in a gap."""
-        starts, ends = np.reshape(self.gaps, (-1, 2, 1)).swapaxes(0, 1)
-        return ((starts < times) & (times < ends)).any(0)
-
-    def gaps_after(self, learned: np.ndarray) -> list[tuple[float, float]]:
-        """What is left of each gap before and after the times that an update has learned in it."""
-        left: list[tuple[float, float]] = []
-        for start, end in [*self.gaps, (self.learned.time, math.inf)]:
-            inside = learned[(start < learned) & (learned < end)].tolist()
-            left += [(start, min(inside)), (max(inside), end)] if inside else [(start, end)]
-        return [gap for gap in left if math.isfinite(gap[1] - gap[0])][-_MOST_GAPS:]
+    def put_back(self, time: float) -> "Bookmark":
+        """The row of a mistyped time still lends its target to the lags: it was likely the last."""
+        return Bookmark(*(replace(past, time=time) for past in (self.learned, self.latest)))

@@ -113,7 +113,7 @@ def table(
         schema = replace(schema, dates=schema.read_times(frame)[1])
     schema = schema if time is None else schema.as_series()
     rows = TableRows.read(schema, frame, schema.read_targets(frame))
-    notes += rows.skipped()
+    rows.check_for_training()
     kept, usable = rows.alone()
     x, y = usable.x.numpy(), usable.y.numpy()
     times = None if usable.times is None else usable.times.numpy()
@@ -133,7 +133,7 @@ def table(
         )
     if unknown := int(np.isnan(y[:, : len(schema.targets)]).sum()):
         notes.append(f"Missing target values: {unknown:,}. Their rows are kept.")
-    if gaps and (holes := int(np.isnan(x).any(1).sum())):
+    if holes := int(np.isnan(x).any(1).sum()):
         notes.append(f"{holes:,} of {len(x):,} rows have a missing input. They are kept.")
     labels = frame[schema.identifiers].iloc[kept].reset_index(allow_duplicates=True)
     return Source(

@@ -3,6 +3,9 @@
 They bring arrays and data frames to checked rows, and a subclass works on those.
 """
 
+import copy
+import math
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -15,27 +18,30 @@ from torchem.core.arguments import count, suggesting
 from torchem.core.arrays import as_targets, as_tensor, as_times, kind_of_times
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.data import Batch, Data, is_loader, is_tree
-from torchem.core.distributions import Normal, Predictive
+from torchem.core.distributions import Normal, Predictive, overlaid
 from torchem.core.labels import Labels
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, concatenated, placed
 from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError, warn
-from torchem.numerics.compiling import array
 from torchem.numerics.jacobians.tracing import probe_like
 from torchem.tables import given
 from torchem.tables.frames import warn_if_misaligned
-from torchem.tables.given import Part, TableRows
+from torchem.tables.given import TableRows
 from torchem.tables.row import as_rows
 from torchem.weights.checks import warn_if_far
 from torchem.weights.describing import DescribingCalls
 from torchem.weights.diagnostics import DriftReport
 from torchem.weights.joint.calls import JointCalls
+from torchem.weights.ledger import Entries, without
 from torchem.weights.likelihoods.base import ObservationModel
-from torchem.weights.online import leaps
+from torchem.weights.online.cold_start import can_settle, settle
 from torchem.weights.settings import Settings
+from torchem.weights.through_lags import through_lags
 from torchem.weights.units import takes_indices
 
+#: A late row counts as of now. After this many on end, it is the clock that is wrong.
+LATE_ROWS = 8
 NEEDS_A_FIT = (
     "The Kronecker form, which inputs in a tuple or a mapping need, learns on from a posterior. "
     "Call fit() or fit_uncertainty() first."
@@ -152,11 +158,27 @@ class WeightModel(JointCalls, DescribingCalls):
             each = (self._predict(one.x, as_times(one.times, one.rows)) for one in data)
             return concatenated([*each])
 
-        def predict(x: Tensor, times: Tensor | None) -> Prediction:
-            self._check_range(x)
-            return self._jointly(x, times)
+        def predict(rows: Rows) -> Prediction:
+            self._check_range(rows.x)
+            return self._with_rows_ahead(self._jointly(rows.x, rows.times), rows)
 
-        return self._named(given.predicted(self.schema, x, times, predict, self._takes_gaps))
+        return self._named(given.predicted(self.schema, x, times, predict, self._allows_nan))
+
+    def _with_rows_ahead(self, found: Any, rows: Rows) -> Any:
+        """Where lags are not known yet, the prediction is over all that they may be."""
+        if not (self.schema and self.schema.lags and rows.y.numel()):
+            return found
+        ahead = through_lags(
+            lambda x, times: self._predict(x, times)._predictive,
+            rows._replace(y=rows.y.reshape(len(rows.y), -1)),
+            self.schema.lags,
+            self._observation_model.is_additive,
+        )
+        return found._with(overlaid(found._predictive, ahead)) if ahead else found
+
+    @property
+    def _allows_nan(self) -> bool:
+        return self._takes_gaps or (self._has_started and self._fitted().gaps is not None)
 
     def update(
         self, x: Any, y: Any = None, times: Any = None, sample_weight: Any = None
@@ -187,24 +209,24 @@ class WeightModel(JointCalls, DescribingCalls):
         x, y = given.split(given.from_records(self.schema, x), y)
         if self._is_batched(x):
             data = Data.of(x, y, times, sample_weight)
-            if self._has_started and self._batch_form is not None:
-                return self._update_batches(data)
-            if not isinstance(data.first.x, Tensor):
+            reads_batches = self._has_started and self._batch_form is not None
+            if not (reads_batches or isinstance(data.first.x, Tensor)):
                 raise TorchemError(
                     NEEDS_A_FIT
                     if not self._has_started
                     else "The model was trained on one array, but x has several."
                 )
+            if reads_batches:
+                return self._learn_batches(data)
             return concatenated([self.update(*batch) for batch in data])
         if not self._has_started:
             first = self._for_training(x, given.targets_of(None, y), times, sample_weight)
-            self._start_cold(*first.batch)
             self.schema = self.schema or first.schema
-        rows = self._after_leap(self._given(x, y, times, sample_weight))
+            self._start_cold(*first.batch)
+        rows = self._given(x, y, times, sample_weight)
         if not isinstance(rows, Rows):
             return self._named(self._update_table(rows))
-        self._check_range(rows.x)
-        return self._named(self._update(rows))
+        return self._named(self._learn(rows, self._copies(rows)))
 
     @torch.inference_mode(False)
     def smooth(
@@ -236,6 +258,30 @@ class WeightModel(JointCalls, DescribingCalls):
             A report with `drifts`, `evidence`, `peak_time` and `shares`. It prints as a sentence.
         """
         return self._drift_report(self._alone(x, y, times, sample_weight)[0])
+
+    def save(self, path: str | os.PathLike[str], frozen: bool = True) -> None:
+        """Write the model to a file, whole or not at all. The file holds no training row.
+
+        Args:
+            path: The file. A folder gets a `model.pt`.
+            frozen: False leaves out the weights that require no gradient, as for a LoRA adapter.
+                `torchem.load(path, network=network)` then takes them from `network`.
+        """
+        is_idle = self._turns.unfinished is None
+        model = self._settled() if is_idle and self._keeps_first_rows else self
+        super(WeightModel, model).save(path, frozen)
+
+    @property
+    def _keeps_first_rows(self) -> bool:
+        state = self._fitted()
+        return can_settle(state) or bool(state.restarted and can_settle(state.restarted.state))
+
+    def _settled(self) -> Self:
+        """A copy, as its file would give it."""
+        model = copy.deepcopy(self)
+        for member in getattr(model, "members", [model]):
+            settle(member._spec, member._fitted())
+        return model
 
     def score_batch(self, batch: Any) -> Record:
         """`{"mse": ...}` for a batch (x, y[, times[, weights]]), summed over the outputs."""
@@ -307,7 +353,7 @@ class WeightModel(JointCalls, DescribingCalls):
         return given.for_training(x, y, times, weights, lags, labels, self._takes_gaps)
 
     def _reads_order(self, batch: Any) -> bool:
-        return self.drift and (len(batch) < 3 or batch[2] is None)
+        return self.drift is True and (len(batch) < 3 or batch[2] is None)
 
     def _contents(self) -> Plain:
         contents, own = super()._contents(), self.settings().get("likelihood")
@@ -348,7 +394,7 @@ class WeightModel(JointCalls, DescribingCalls):
         units, schema, y = self._fitted().units, self.schema, given.targets_of(self.schema, y, x)
         y = units.layout.labels.encode(y) if units.layout.labels else y
         if schema is None or not given.takes(schema, x):
-            return self._checked(Rows.checked(x, y, times, weights, self._takes_gaps))
+            return self._checked(Rows.checked(x, y, times, weights, self._allows_nan))
         if schema.bookmark and not follows:
             schema = schema.as_series(schema.bookmark.latest.window)
         return given.table_rows(schema, x, given.matrix(y, None), times, weights, units.time_step)
@@ -374,60 +420,90 @@ class WeightModel(JointCalls, DescribingCalls):
         """A short cut for one plain row, as the user gave it. None leaves it to the checks."""
         return None
 
-    def _after_leap(self, rows: Rows | TableRows) -> Rows | TableRows:
-        """Takes back a leap of the clock, if these rows show that its time was mistyped."""
-        if rows.times is None if isinstance(rows, Rows) else not rows.timed:
-            return rows
-        times = array(rows.clock()) if isinstance(rows, Rows) else rows.readings.times
-        are_dates = self._fitted().clock == "dates" or bool(self.schema and self.schema.dates)
-        start = leaps.taken_back(self._states, times, are_dates)
-        if start is not None and self.schema and self.schema.bookmark:
-            self.schema = replace(self.schema, bookmark=leaps.put_back(self.schema.bookmark, start))
-            if not isinstance(rows, Rows):
-                return rows._replace(schema=replace(rows.schema, bookmark=self.schema.bookmark))
-        return rows
+    def _copies(self, rows: Rows) -> np.ndarray:
+        """Marks the rows that have been learned already."""
+        return self._fitted().ledger.copies(Entries.of(rows, self.schema))
+
+    def _learn(self, rows: Rows, is_copy: np.ndarray) -> OnlineFit:
+        """Every row is predicted, and learned unless it is a copy."""
+        if is_copy.any():
+            _warn_of_copies(is_copy)
+            old, new = (torch.from_numpy(np.flatnonzero(one)) for one in (is_copy, ~is_copy))
+            parts = [(self._unlearned(rows.take(old)), old)]
+            if len(new):
+                parts.append((self._learn(rows.take(new), is_copy[~is_copy]), new))
+            return placed(parts, len(is_copy))
+        entries = Entries.of(rows, self.schema)
+        self._check_range(rows.x)
+        self._follow_clock(entries)
+        found, state = self._update(rows), self._fitted()
+        state.ledger = state.ledger.with_entries(entries)
+        return found
+
+    def _learn_batches(self, data: Data) -> OnlineFit:
+        state = self._fitted()
+        labels = state.units.layout.labels
+        entries = Entries.of_batches([data.whole] if data.whole else data, labels, None)
+        if (is_copy := state.ledger.copies(entries)).any():
+            _warn_of_copies(is_copy)
+            data = without(data, entries.digests[is_copy], labels)
+        found = self._update_batches(data)
+        state.ledger = state.ledger.with_entries(entries, ~is_copy)
+        return found
+
+    def _follow_clock(self, entries: Entries) -> float | None:
+        """Puts the clock back if the rows stay behind it, as after a mistyped time."""
+        state = self._fitted()
+        if entries.times is None or not len(times := entries.times[entries.count]):
+            return None
+        is_late = times.max() < state.fitted.last_time
+        state.late_rows = (state.late_rows + len(times)) * bool(is_late)
+        if state.late_rows < LATE_ROWS:
+            return None
+        state.late_rows, time = 0, float(times.min()) - state.units.time_step
+        for one in self._states:
+            one.put_back(time)
+        if self.schema and self.schema.bookmark:
+            self.schema = replace(self.schema, bookmark=self.schema.bookmark.put_back(time))
+        return time
 
     def _update_table(self, rows: TableRows) -> OnlineFit:
-        (old, fresh, readings), bookmark = rows.following(), rows.schema.bookmark
+        rows.check_times()
+        entries = Entries.of(rows.own_lines(), None)
+        is_copy = self._fitted().ledger.copies(entries)
+        if self._follow_clock(entries._replace(count=entries.count & ~is_copy)) is not None:
+            assert self.schema is not None
+            rows = rows._replace(
+                schema=replace(rows.schema, bookmark=rows.schema.bookmark and self.schema.bookmark)
+            )
+        # The fit's first rows had no past for their lags, and were not meant to be learned.
+        state = self._fitted()
+        since = state.fitted.first_time if state.units.coordinates else math.inf
+        old, fresh, readings = rows.following(is_copy, since)
         rows.check(old, fresh, must_use=False)
-        late = Part(old.places[:0], old.rows.take(slice(0)))
-        if bookmark and old.rows.times is not None:
-            # Of two updates at once, the one with the later rows may go first.
-            in_gap = torch.from_numpy(bookmark.are_late(old.rows.times.numpy()))
-            is_late = in_gap & old.rows.has_target
-            late, old = old.take(is_late), old.take(~is_late)
-        if len(late.places):
-            warn(
-                f"{len(late.places):,} rows came after later ones, and count as of the latest time."
-            )
-        if skipped := np.isfinite(rows.readings.times).sum() - len(readings.y) - len(late.places):
-            warn(
-                f"{skipped:,} of {len(rows.index):,} rows were skipped in learning: the model has "
-                "already learned them, or a later row."
-            )
+        if is_copy.any():
+            _warn_of_copies(is_copy)
+        is_late = torch.from_numpy(~is_copy[old.places] & entries.count[old.places])
+        late, old = old.take(is_late), old.take(~is_late)
         parts = [(self._unlearned(old.rows), old.places)] if len(old.places) else []
-        learned = [np.empty(0, int)]
+        learned = np.zeros_like(is_copy)
         for places, some in (late, fresh):
-            if bookmark and some is late.rows and some.times is not None:
-                some = some._replace(times=torch.full_like(some.times, bookmark.learned.time))
             if len(places):
                 self._check_range(some.x)
-                parts.append((self._update(self._shaped(some)), places))
-                learned.append(places[parts[-1][0].learned.cpu().numpy()])
-        schema, times = self.schema, rows.readings.times[np.concatenate(learned)]
+                found = self._update(self._shaped(some))
+                parts.append((self._with_rows_ahead(found, some), places))
+                learned[places] = parts[-1][0].learned.cpu().numpy()
+        schema, state = self.schema, self._fitted()
         assert schema is not None
-        if bookmark:
-            gaps = bookmark.gaps_after(times) if schema.time and rows.timed else bookmark.gaps
-            schema = replace(
-                schema, bookmark=replace(bookmark.after(readings, schema.gaps), gaps=gaps)
-            )
-        self.schema = replace(schema, added_rows=schema.added_rows + len(times))
+        state.ledger = state.ledger.with_entries(entries, learned)
+        schema = schema.after(readings) if rows.schema.bookmark else schema
+        self.schema = replace(schema, added_rows=schema.added_rows + int(learned.sum()))
         return placed(parts, len(rows.index)) if parts else self._unpredicted(len(rows.index))
 
     def _unlearned(self, rows: Rows) -> OnlineFit:
         found = self._predict(rows.x, rows.times)
         y, learned = (
-            rows.y.to(found._predictive.mean),
+            rows.y.to(found._predictive.mean).reshape(len(rows.y), -1),
             torch.zeros_like(found.mean, dtype=torch.bool),
         )
         return OnlineFit(found._predictive, found._layout, y, learned.reshape(len(y), -1)[:, 0])
@@ -438,3 +514,10 @@ class WeightModel(JointCalls, DescribingCalls):
         none = units.targets.scale.new_empty(0, units.width)
         empty = OnlineFit(Normal(none, none), units.layout, none, none.any(1))
         return placed([(empty, np.empty(0, int))], rows)
+
+
+def _warn_of_copies(is_copy: np.ndarray) -> None:
+    warn(
+        f"{is_copy.sum():,} of {len(is_copy):,} rows were predicted but not learned: the model "
+        "has already learned them."
+    )

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from torchem.numerics.gaussian import Covariance
-from torchem.weights import drift, gauss_newton, m_step
+from torchem.numerics.statistics import Scaling
+from torchem.weights import constants, drift, gauss_newton, m_step
 from torchem.weights.em import EM, Progress, Start
 from torchem.weights.gauss_newton import Point
 from torchem.weights.m_step import GROW
@@ -42,7 +43,10 @@ class CalibratedEM(EM):
             Pi=torch.full_like(weights, schedule.label_prior if self._starts_wide else 1.0),
         )
         own: dict[str, Any] = schedule.first_values(problem) if schedule.first_values else {}
-        first = first._replace(**own | given)
+        if problem.is_formula and problem.likelihood.is_additive:
+            errors = problem.y - problem.outputs(weights)
+            own["R"] = self.as_noise(errors.square().nanmean(0).nan_to_num(1, 1))
+        first = problem.with_constants(first._replace(**own | given), weights)
         self.progress = Progress(
             hold=schedule.hold,
             damping=schedule.first_damping,
@@ -122,9 +126,13 @@ class CalibratedEM(EM):
             return new.clamp(*schedule.prior_bounds)
         new = m_step.fixed_point_Pi(Pi, *self._by_group(squares, determined))
         largest = schedule.largest_prior * max(1.0, float(self.problem.variances.max()))
-        return new.clamp(min=1e-12).minimum(
+        capped = new.clamp(min=1e-12).minimum(
             Pi.clamp(min=1e12 if self.progress.is_linear else largest)
         )
+        if self.problem.constants is None:
+            return capped
+        # A constant's prior stays out of the way, however far it has moved.
+        return capped.where(~self.problem.constants, constants.PRIOR * squares.clamp(min=1))
 
     def _by_group(self, squares: Tensor, determined: Tensor) -> tuple[Tensor, Tensor]:
         """Summed over each prior group. An input's few weights borrow from their whole tensor's."""
@@ -309,6 +317,7 @@ class CalibratedEM(EM):
             return False
         rows = slice(None, None, len(problem.x) // _COMPARED_ROWS + 1)
         x, errors = problem.x[rows].flatten(1).double(), (problem.y - problem.outputs(path))[rows]
+        x = Scaling.of(x).apply(x)
         errors, distances = errors.nan_to_num(), torch.cdist(x, x)
         nearest = distances.where(distances > 1e-6, math.inf).argmin(1)
         shared = (errors * errors[nearest]).sum(0)

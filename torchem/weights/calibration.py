@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchem.core.distributions import Normal, Predictive, Student, Tempered
-from torchem.errors import warn
+from torchem.core.distributions import Counts, Normal, Predictive, Student, Tempered
 
 #: The tails that are tried. A weak prior on their log keeps few rows from choosing an extreme.
 DEGREES, USUAL_DEGREES, DEGREES_PRIOR = (3, 4, 5, 6, 8, 12, 20, 50), 6, 8.0
@@ -20,8 +19,8 @@ MODERATIONS = [math.pi / 8 * factor for factor in (0.01, 0.1, 0.3, 1.0)]
 OPTIMISM = 0.5
 #: The gain in leave-one-out log-likelihood, in nats, for which a single model is corrected.
 CLEARLY = 3.0
-#: Unequal noise or counts get a warning if the variances differ by this factor beyond chance.
-NOTABLE, BEYOND_CHANCE = 3.0, 4.0
+#: The dispersions of counts that are tried.
+DISPERSIONS = [0.0, *(2 ** (power / 2) for power in range(-28, 8))]
 
 
 class Calibration(NamedTuple):
@@ -32,10 +31,14 @@ class Calibration(NamedTuple):
     temperature: float = 1.0
     #: κ of `Moderated`, which then takes the place of the classes' own distribution.
     moderation: float | None = None
+    #: For each output, of counts that vary more than Poisson's.
+    dispersion: Tensor | None = None
 
     def apply(self, predictive: Predictive, exclusive: bool) -> Predictive:
         if self.temperature != 1:
             return Tempered(predictive, self.temperature, exclusive)
+        if self.dispersion is not None:
+            return Counts.dispersed(predictive, self.dispersion.to(predictive.mean))
         if self.scale is None:
             return predictive
         return self.predictive(predictive.mean, predictive.variance * self.scale)
@@ -110,34 +113,13 @@ class HeldOut(NamedTuple):
 
         return max((Calibration(temperature=value) for value in TEMPERATURES), key=objective)
 
-    def warn_if_overdispersed(self) -> None:
-        # Neither rows with rates near zero nor a few wild ones may decide.
-        telling = self.entry_counts * self.predictive.variance.clamp(max=1)
-        count = float(telling.sum())
-        ratio = float((telling * self.squares.clamp(max=100)).sum()) / count
-        if ratio > 1.5 and (ratio - 1) * math.sqrt(count / 2) > 2 * BEYOND_CHANCE:
-            warn(
-                f"The counts vary {ratio:.1f} times as much as Poisson counts would, so the "
-                "intervals are too narrow. Use likelihood='negative_binomial'."
-            )
-
-    def warn_if_heteroscedastic(self) -> None:
-        for mean, squares, mass in zip(self.predictive.mean.T, self.squares.T, self.entry_counts.T):
-            ranked = squares[mass > 0][mean[mass > 0].argsort()]
-            if (third := len(ranked) // 3) < 10:
-                continue
-            low, high = (
-                float(part.median()) + 1e-300 for part in (ranked[:third], ranked[-third:])
-            )
-            # The log of a median of squared normals has a variance of about 5.4 over their number.
-            chance = BEYOND_CHANCE * math.sqrt(2 * 5.4 / third)
-            if abs(math.log(high / low)) > max(math.log(NOTABLE), chance):
-                warn(
-                    f"The noise is {math.sqrt(high / low):.2g} times as large where the prediction "
-                    "is high as where it is low, but the intervals are equally wide. Use "
-                    "noise='varying', or take the logarithm of the target."
-                )
-                return
+    def best_dispersion(self) -> Calibration:
+        """Of the negative binomial, for each output whose counts clearly call for one."""
+        tried, y = self.y.new_tensor(DISPERSIONS), self.y.nan_to_num()
+        each = (Counts.dispersed(self.predictive, one).log_prob(y) for one in tried)
+        totals = torch.stack([(one * self.entry_counts).nansum(0) for one in each])
+        best = tried[totals.argmax(0)] * (totals.amax(0) > totals[0] + CLEARLY)
+        return Calibration(dispersion=best if best.any() else None)
 
 
 def leading_class(f: Tensor, leader: Tensor | None = None) -> Tensor:

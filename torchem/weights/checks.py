@@ -1,4 +1,4 @@
-"""Checks of the network and the data: shapes, sorted rows, and values out of reach."""
+"""Checks of the network and the data: shapes, and values out of range."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,15 +12,9 @@ from torch import Tensor, nn
 from torchem.core.rows import Rows
 from torchem.errors import TorchemError, warn
 from torchem.numerics.compiling import Array, array
-from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import FlatNetwork, NetworkFunction, trainable
-from torchem.numerics.jacobians.tracing import output_of
-from torchem.numerics.jacobians.vetting import as_own, check_module
-from torchem.numerics.statistics import Scaling, are_sorted
-from torchem.weights.units import Units, same_layout
-
-# Fewer rows than this can be in order by chance.
-_FEWEST_SORTED_ROWS = 20
+from torchem.numerics.jacobians.vetting import check_module
+from torchem.weights.units import same_layout
 
 #: A wild target lies this many times as far from the median as the rest. It takes this many other
 #: values to tell one. More of them than the last may be a group that the inputs explain.
@@ -34,14 +28,6 @@ def check_network(network: nn.Module) -> None:
         raise TorchemError("The network has no trainable weights: none has requires_grad=True.")
     if names := [name for name, weight in trainable(network).items() if weight.is_complex()]:
         raise TorchemError(f"The weight {names[0]!r} is complex. Keep its two parts as real ones.")
-
-
-def warn_if_squashed(network: nn.Module) -> None:
-    if isinstance(network, nn.Sequential) and isinstance(network[-1], nn.Sigmoid | nn.Softmax):
-        warn(
-            f"The network ends in {type(network[-1]).__name__}, but its outputs are taken as "
-            "logits, so they would be squashed twice. Remove that layer."
-        )
 
 
 def check_size(network: nn.Module, size: int) -> None:
@@ -85,37 +71,6 @@ def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> NetworkFunc
     return flat
 
 
-@torch.no_grad()
-def warn_if_trained(network: nn.Module, x: Tensor, y: Tensor, units: Units) -> None:
-    """Of a network that already fits these rows as the user has them. y is in standard units."""
-    if units.inputs is None and not units.targets.offset.any():
-        return
-    own = private_copy(network, share_frozen=True).to(y.device)
-    try:
-        raw = x.reshape(len(x), *units.input_shape)
-        before, after = (
-            output_of(own(as_own(own, one).to(y.device))).reshape(y.shape).to(y)
-            for one in (raw, units.x(x))
-        )
-    except (RuntimeError, TypeError, ValueError, IndexError):
-        return
-    labels, before = units.layout.labels, units.targets.apply(before)
-    if labels:
-        before, after = (
-            one.softmax(1) if labels.exclusive else one.sigmoid() for one in (before, after)
-        )
-    spread, error, change = (
-        (one - other).square().nanmean()
-        for one, other in ((y, y.nanmean(0)), (y, before), (before, after))
-    )
-    if len(y) >= _FEWEST_SORTED_ROWS and error < spread / 2 and change > error / 4:
-        warn(
-            "The network already fits these rows in your units, but it is about to be trained in "
-            "standard ones, where its own outputs mean something else. Pass pretrained=True to "
-            "keep its units and start from what it knows."
-        )
-
-
 def without_wild_targets(rows: Rows) -> Tensor | None:
     """The rows' weights, with zero for the few whose targets stand far apart from all others.
 
@@ -142,67 +97,7 @@ def without_wild_targets(rows: Rows) -> Tensor | None:
     return weights * ~is_wild.any(1)
 
 
-def warn_if_sorted(x: Tensor, y: Tensor, timed: bool) -> None:
-    """Sorted rows look like drift, and the model then learns only the last of them."""
-    # With times given, an input that follows them is a clock and no accident.
-    for what, values in [("target", y), ("input", x)][: 1 if timed else 2]:
-        for index, column in enumerate(values.reshape(len(values), -1).T[:256].double()):
-            if _is_sorted(column[~column.isnan()]):
-                warn(
-                    f"The rows are sorted by {what} column {index}, which looks like drift. "
-                    "Unless they really are a series in time, pass drift=False or shuffle them."
-                )
-                return
-
-
-def _is_sorted(column: Tensor) -> bool:
-    return len(column) >= _FEWEST_SORTED_ROWS and bool(are_sorted(column))
-
-
-#: An output that stays within ±_FAR under all of these random, often large weights is bounded.
-_TRIALS, _LARGE, _FAR = 100, 1e3, 10.0
 Bounds = Float[Tensor, "2 columns"]
-
-
-def within_reach(usual: Scaling, y: Tensor, network: NetworkFunction, example: Tensor) -> Scaling:
-    """A last layer such as Softplus or Sigmoid speaks of the targets as the user has them."""
-    low, high = _reach(network, network.encode(example))
-    bounded = low.isfinite() | high.isfinite()
-    outside = ((y < low) | (y > high)).sum(0) > 0.25 * (~y.isnan()).sum(0)
-    if (lost := bounded & outside).any():
-        at = int(lost.nonzero()[0, 0])
-        warn(
-            f"The network's output {at} stays between {low[at]:.3g} and {high[at]:.3g}, and many "
-            "targets do not, whether standardised or not. End the network with a linear layer."
-        )
-    kept = bounded & ~outside
-    # A lone bound at zero holds at any scale.
-    is_sign = (low.abs().minimum(high.abs()) < 1e-3) & (high - low).isinf()
-    size = usual.scale.maximum(usual.offset.abs() / _FAR)
-    return Scaling(usual.offset.where(~kept, 0), usual.scale.where(~kept, size.where(is_sign, 1)))
-
-
-def _reach(network: NetworkFunction, x: Tensor) -> tuple[Tensor, Tensor]:
-    generator, seen = torch.Generator().manual_seed(0), []
-    sizes = torch.tensor(network.group_sizes, device="cpu")
-    for _ in range(_TRIALS):
-        # Where all tensors are large at once, a bell-shaped unit gives only zeros.
-        large = torch.rand(len(sizes), generator=generator, device="cpu") < 0.5
-        weights = torch.randn(network.size, generator=generator, device="cpu").double()
-        weights *= (1 + _LARGE * large).repeat_interleave(sizes)
-        try:
-            seen.append(network(weights.to(x.device), x))
-        except (RuntimeError, ValueError):
-            seen.append(x.new_full((1, network.outputs), math.nan, dtype=torch.float64))
-        # Nothing is known of outputs that overflow.
-        low = torch.cat(seen).nan_to_num(-math.inf).amin(0)
-        high = torch.cat(seen).nan_to_num(math.inf).amax(0)
-        if ((low < -_FAR) & (high > _FAR)).all():
-            break
-    stuck = low == high
-    return low.where((low > -_FAR) & ~stuck, -math.inf), high.where(
-        (high < _FAR) & ~stuck, math.inf
-    )
 
 
 def bounds_of(x: Tensor) -> Bounds | None:

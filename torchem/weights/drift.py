@@ -62,6 +62,15 @@ def order_matters(problem: Problem, expectations: Expectations, structure: str) 
     return order_score(problem, expectations, structure) > CLEAR_ORDER
 
 
+def warn_if_ordered(problem: Problem, expectations: Expectations) -> None:
+    """Of rows that were taken as independent."""
+    if order_score(problem, expectations, "tensor") > 2 * CLEAR_ORDER:
+        warn(
+            "The rows have no times, so they were taken as independent, but neighbours err alike. "
+            "If they are a series in time, give times, or pass drift=True."
+        )
+
+
 def is_negligible(problem: Problem, expectations: Expectations, new_Q: Tensor) -> bool:
     """Whether the drift is on its way down and explains too little to keep."""
     smoothed, Q = expectations.in_order, expectations.parameters.Q

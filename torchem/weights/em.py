@@ -26,7 +26,7 @@ from torchem.weights import m_step
 from torchem.weights.covariances import WeightCovariance
 from torchem.weights.likelihoods.base import LikelihoodParameters
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
-from torchem.weights.problem import SMALLEST_NOISE, Expectations, Problem
+from torchem.weights.problem import Expectations, Problem
 from torchem.weights.schedule import Schedule
 from torchem.weights.smoothers.filter import Filter, extended_kalman_filter
 from torchem.weights.smoothers.interface import (
@@ -275,5 +275,5 @@ class EM:
 
     def as_noise(self, covariance: Covariance) -> Tensor:
         """The nearest R that has the chosen structure and is not too small."""
-        floor = SMALLEST_NOISE * self.problem.variances
+        floor = self.schedule.smallest_noise * self.problem.variances
         return constrained(dense(covariance), self.structure["R"], floor)

@@ -1,7 +1,7 @@
 """The forms of the weights' covariance. Nothing else asks which one it has.
 
 A form is a subclass of `sizing.CovarianceForm`. One that stores the matrix in a new way also needs
-a `WeightCovariance` of the same name, and its line in `core/format.py`.
+a `WeightCovariance` of the same name.
 
 The costs are for n observed values and m weights.
 """
@@ -70,7 +70,9 @@ class FullForm(Exact):
     def memory(self, size: Size) -> float:
         n, m = size.values, size.weights
         if size.stretched:
-            return 8 * (5 * size.stretched * size.outputs * m**2 + 8 * m**2 + 30 * n)
+            return 8 * (
+                5 * size.stretched * size.outputs * m**2 + 8 * m**2 + (22 + 8 * size.outputs) * n
+            )
         if size.transition:
             return _path_memory(size) + 8 * ((2 * size.rows + 12) * m**2 + 2 * n * m)
         return _blocked_memory(size, width=m)
@@ -126,7 +128,8 @@ class Decoupled(CovarianceForm):
         sample = size._replace(rows=size.sample_rows) if size.needs_sample else size
         # The optimiser's history of paths, the filter's temporaries, and the covariance.
         vectors = (600 if size.drift else 50) + 6 * min(size.values, 200) + 2 * self.width
-        return sample.exact_forms[0].memory(sample) + 8 * size.weights * vectors
+        of_outputs = 8 * size.values * size.outputs
+        return sample.exact_forms[0].memory(sample) + 8 * (size.weights * vectors + of_outputs)
 
 
 class BlockForm(Decoupled):
@@ -144,9 +147,10 @@ class KroneckerForm(CovarianceForm):
 
 
 def _path_memory(size: Size) -> float:
-    """A few paths, and for the paper's method all the Jacobians."""
+    """A few paths, some covariances of each row's outputs, and for the paper's method all G."""
     paths = 3.5 * size.rows * (size.drift or size.classic)
-    return 8 * size.weights * (paths + size.values * size.classic)
+    of_outputs = 8 * size.values * size.outputs
+    return 8 * (size.weights * (paths + size.values * size.classic) + of_outputs)
 
 
 def _blocked_memory(size: Size, width: int) -> float:

@@ -16,6 +16,7 @@ from torchem.core.data import Inputs
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import any_root, identity_like, product
 from torchem.numerics.jacobians.flat import FlatNetwork, NetworkFunction
+from torchem.weights.coordinates import in_standard_coordinates
 from torchem.weights.likelihoods.base import OutputCovariance, Outputs
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
@@ -91,7 +92,8 @@ class ByJacobian:
             A = A if ahead.any() else None
         network = self._spec.function(self._state, x.detach())
         if network.is_split and tracks:  # No gradient passes through a recorded front.
-            network = self._whole = self._whole or FlatNetwork(self._spec.network, x[:3].detach())
+            self._whole = self._whole or FlatNetwork(self._spec.network, x[:3].detach())
+            network = in_standard_coordinates(self._whole, units.coordinates)
         return _JacobianOutputs(self, network, network.encode(x), ahead, A, tracks)
 
     @cached_property

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
@@ -16,25 +17,27 @@ from torchem.core.arguments import suggesting
 from torchem.core.arrays import kind_of_times
 from torchem.core.contract import Record
 from torchem.core.data import Data
-from torchem.core.distributions import Predictive
+from torchem.core.distributions import Predictive, overlaid
 from torchem.core.plain import Plain
-from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
+from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, placed
 from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError
-from torchem.numerics.compiling import array
-from torchem.numerics.gaussian import Covariance, dense, diagonal
+from torchem.numerics.gaussian import Covariance, dense
 from torchem.numerics.jacobians.flat import read_weights, trainable
-from torchem.tables.frames import is_frame
+from torchem.tables.frames import is_frame, placeholders
+from torchem.tables.schema import Schema
 from torchem.weights import checks, forms, likelihoods  # noqa: F401 (forms registers itself)
 from torchem.weights.base import NEEDS_A_FIT, WeightModel
 from torchem.weights.diagnostics import DriftReport, drift_report
 from torchem.weights.em import EM
+from torchem.weights.gaps import Gaps
 from torchem.weights.leave_one_out import Distinct
+from torchem.weights.ledger import Entries
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.custom import Likelihood
 from torchem.weights.likelihoods.heteroscedastic import per_row
 from torchem.weights.online.single_row import update_row
-from torchem.weights.online.update import cold_state, old_rows, predict, update
+from torchem.weights.online.update import cold_state, predict, update
 from torchem.weights.problem import Expectations
 from torchem.weights.profile import Profile
 from torchem.weights.schedule import PRETRAINED, Schedule
@@ -43,8 +46,9 @@ from torchem.weights.sizing import FORMS, CovarianceForm
 from torchem.weights.smoothers.interface import SmoothedInOrder, mean_variance, weights_by_row
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
+from torchem.weights.table import weight_table
 from torchem.weights.training import Training
-from torchem.weights.units import Units
+from torchem.weights.units import Units, takes_indices
 
 _LARGEST_DENSE = 10_000
 
@@ -60,15 +64,16 @@ class StateSpaceModel(WeightModel):
             "categorical", "poisson", "negative_binomial", "gamma", "lognormal", or a `Likelihood`.
         covariance: The form of the weights' covariance: "full", "lowrank", "kronecker", "block" or
             "diagonal". "auto" picks by size and free memory.
-        drift: False says that the rows are independent, so Q = 0.
-        standardize: False lets the network see the data in the user's own units.
+        drift: Whether the weights may drift. Under "auto", the rows of a fit without times are
+            independent, and `update` can still learn a drift. True takes their order for time.
+        standardize: False leaves the prior and the start of the first and last layers unscaled.
         classes: The labels, in the order of the outputs, where the first rows may not show all.
         adapt: How `update` adapts Q and R: "em", "fixed", "evidence", "map", "sutton" or
             "jazwinski".
         warmup: The rows on which `update` first back-propagates, when there was no `fit`.
-        noise: "varying" is heteroscedastic noise, whose size follows the prediction and the inputs.
-        pretrained: Whether the network has been trained. It then keeps its units, and its weights
-            are the mean of the prior.
+        noise: "constant", or "varying" for heteroscedastic noise, whose size follows the prediction
+            and the inputs. "auto" lets it vary where the fit's errors clearly do.
+        pretrained: Whether the network has been trained. Its weights are then the prior's mean.
         R, Q, A, mu, Pi: Starting values: a number, a vector or a matrix each.
         structure: How each of those is learned, such as `{"R": "fixed", "Q": "scalar"}`. By default
             A is fixed and R and Q are diagonal, and under "calibrated" mu is fixed too. The paper's
@@ -89,13 +94,13 @@ class StateSpaceModel(WeightModel):
         method: str = "calibrated",
         likelihood: str | Likelihood = "gaussian",
         covariance: str = "auto",
-        drift: bool = True,
+        drift: bool | str = "auto",
         *,
         standardize: bool = True,
         classes: Sequence[Any] | None = None,
         adapt: str = "em",
         warmup: int = 0,
-        noise: str = "constant",
+        noise: str = "auto",
         pretrained: bool = False,
         R: Any = None,
         Q: Any = None,
@@ -108,8 +113,6 @@ class StateSpaceModel(WeightModel):
         super().__init__()
         checks.check_network(network)
         self.network, self._settings = network, Settings.checked(**arguments)
-        if likelihoods.observation_model(self.likelihood).has_labels:
-            checks.warn_if_squashed(network)
         self._training: Any = None
 
     def settings(self) -> Plain:
@@ -134,6 +137,8 @@ class StateSpaceModel(WeightModel):
         schema, batch = None, (x, y, None, sample_weight)
         if is_frame(x):
             schema, batch = (found := self._for_training(*batch)).schema_after, found.batch
+        gaps = self._gaps_of(batch[0], schema)
+        batch = gaps.filled(batch[0]) if gaps else batch[0], *batch[1:]
         data, self._specification = self._as_data(*batch, batch_size), None
         settings = Settings.checked(
             **self._settings.arguments() | {"drift": False, "pretrained": False, "Q": None}
@@ -146,9 +151,9 @@ class StateSpaceModel(WeightModel):
         )
         if settings.method == "classic":
             raise TorchemError("fit_uncertainty needs method='calibrated'.")
-        # Weights that this model has trained work in its own units.
+        # The module of a file before format 4 works in that model's standard units.
         earlier = None
-        if self._has_started:
+        if self._has_started and self._units.coordinates is None:
             now, mean = read_weights(self.network), self._posterior.mean
             if now.shape == mean.shape and torch.allclose(now.to(mean), mean, rtol=1e-2):
                 earlier = replace(self._fitted(), run=None)
@@ -165,7 +170,7 @@ class StateSpaceModel(WeightModel):
                 if (finished := training.finish()) is not None:
                     self._calibrate(training, finished)
         self.history, self.converged, self.schema = [], True, schema
-        self._take(training.state, None, data)
+        self._take(replace(training.state, gaps=gaps), None, data)
         return self
 
     # What a subclass may replace. All of it works in standard units, with m weights and c outputs.
@@ -212,6 +217,11 @@ class StateSpaceModel(WeightModel):
             schema = found.schema_after if is_frame(batches[0][0]) else schema
             data = self._as_data(*found.batch)
             whole = found.batch
+        spec, given = spec.for_fit(is_timed=data.first.times is not None), data
+        if gaps := self._gaps_of(given.whole and given.whole.x, schema):
+            assert given.whole is not None
+            whole = gaps.filled(given.whole.x), *given.whole[1:]
+            data = given if whole[0] is given.whole.x else self._as_data(*whole)
         if form := spec.batch_form(data, self._resumed_form):
             if device is not None and device.type == "cuda":
                 self.network.to(device)
@@ -222,13 +232,27 @@ class StateSpaceModel(WeightModel):
                 Training(spec, self.state, rows.to(device or rows.y.device), labels),
                 whole[2],
             )
-        self.observed_count = self._running.observed_count
+            self._running.gappy = given.whole.x if given.whole and data is not given else None
+        self.observed_count, self._running.state.gaps = self._running.observed_count, gaps
         if self._running.state is not self.state:
             self.history, self.converged, self.schema = [], False, schema
-            self._take(self._running.state, times, data)
+            self._take(self._running.state, times, given)
+
+    def _gaps_of(self, x: Any, schema: Schema | None) -> Gaps | None:
+        """Only a table's inputs may be missing. In an array, NaN is more likely a slip."""
+        is_own = getattr(self.network, "takes_gaps", False) or takes_indices(self.network)
+        if is_own or schema is None or not isinstance(x, Tensor) or x.ndim not in (2, 3):
+            return None
+        is_named = schema.inputs != placeholders(len(schema.inputs)) or schema.lags
+        return Gaps.of(x, schema) if is_named and x.shape[-1] == len(schema.features) else None
+
+    def _filled(self, rows: Rows) -> Rows:
+        gaps = self._fitted().gaps
+        return rows if gaps is None else rows._replace(x=gaps.filled(self._units.shaped(rows.x)))
 
     def _streamed(self, data: Data) -> bool:
-        return self._spec.batch_form(data, self._resumed_form) is not None
+        spec = self._spec.for_fit(is_timed=data.first.times is not None)
+        return spec.batch_form(data, self._resumed_form) is not None
 
     @property
     def _resumed_form(self) -> str | None:
@@ -287,8 +311,9 @@ class StateSpaceModel(WeightModel):
         self._specification = None
         if self.covariance in FORMS and FORMS[self.covariance].reads_batches:
             raise TorchemError(NEEDS_A_FIT)
-        rows, labels = self._spec.first_rows(x, y, times, weights)
-        self._take(cold_state(self._spec, rows, labels), times)
+        gaps = self._gaps_of(x, self.schema)
+        rows, labels = self._spec.first_rows(gaps.filled(x) if gaps else x, y, times, weights)
+        self._take(replace(cold_state(self._spec, rows, labels), gaps=gaps), times)
 
     def _changed_by_update(self) -> Iterable[Any]:
         likelihood = self._spec.likelihood.module
@@ -296,11 +321,38 @@ class StateSpaceModel(WeightModel):
 
     def _take(self, state: State, times: Any, data: Data | None = None) -> None:
         self.state, state.clock = state, kind_of_times(times)
+        if data is not None:
+            batches = [data.whole] if data.whole else data._batches()
+            entries = Entries.of_batches(batches, state.units.layout.labels, self.schema)
+            state.ledger = state.ledger.with_entries(entries)
         state.profile = None if data is None else Profile.of((data.whole or data.first).x)
         if self.schema and self.schema.classes:
             self.schema = replace(self.schema, classes=state.units.layout.labels)
 
     def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
+        if (places := self._with_gaps(x)) is None:
+            return self._predict_complete(x, times)
+        found = self._predict_complete(self._filled(Rows(x, x)).x, times)
+        own = self._over_gaps(x[places], None if times is None else times[places])
+        return found._with(overlaid(found._predictive, [(own, places)]))
+
+    def _with_gaps(self, x: Any) -> Tensor | None:
+        """The places of any rows with a missing input or a new word."""
+        if (gaps := self._fitted().gaps) is None or not isinstance(x, Tensor):
+            return None
+        missing = gaps.marked(self._units.shaped(x)).isnan()
+        return missing.flatten(1).any(1).nonzero()[:, 0].cpu() if missing.any() else None
+
+    def _over_gaps(self, x: Tensor, times: Tensor | None) -> Predictive:
+        def predict(rows: Tensor) -> Predictive:
+            when = None if times is None else times.repeat(len(rows) // len(times))
+            return self._predict_complete(rows, when)._predictive
+
+        gaps, is_additive = self._fitted().gaps, self._spec.likelihood.is_additive
+        assert gaps is not None
+        return gaps.predictive(self._units.shaped(x), predict, is_additive)
+
+    def _predict_complete(self, x: Tensor, times: Tensor | None) -> Prediction:
         if (form := self._batch_form) is not None:
             return form.predict(self._spec, self._fitted(), x, times)
         return predict(self._spec, self._fitted(), self._one_tensor(x), times)
@@ -333,32 +385,49 @@ class StateSpaceModel(WeightModel):
         return [self._fitted()]
 
     def _update_row(self, x: Any, y: Any, times: Any) -> OnlineFit | None:
-        if self.state is None or self._training is not None:
+        if self.state is None or self._training is not None or (self.schema and self.schema.lags):
             return None
         return update_row(self._spec, self.state, x, y, times)
 
     def _update(self, rows: Rows) -> OnlineFit:
+        if self._with_gaps(rows.x) is None:
+            return self._update_complete(rows)
+        if self._batch_form is not None or len(rows.y) == 1:
+            return self._update_gaps(rows)
+        # What a gap costs depends on all that was learned before its row.
+        order = rows.in_time_order()[1].argsort().cpu()
+        cuts = self._with_gaps(rows.x[order])
+        assert cuts is not None
+        parts = [
+            part for part in order.tensor_split(torch.cat([cuts, cuts + 1]).unique()) if len(part)
+        ]
+        return placed([(self._update(rows.take(part)), part) for part in parts], len(order))
+
+    def _update_gaps(self, rows: Rows) -> OnlineFit:
+        """A row with gaps counts by the share of its variance that is not due to them."""
+        state, filled = self._fitted(), self._filled(rows)
+        assert state.gaps is not None
+        usual = self._predict_complete(filled.x, rows.times)._predictive
+        wide = self._predict(rows.x, rows.times)._predictive
+        noise = self.R.diagonal().to(wide.mean)
+        shares = (noise / (noise + (wide.variance - usual.variance).clamp(min=0))).amin(1)
+        weights = state.units.weight if rows.weights is None else rows.weights
+        found = self._update_complete(filled._replace(weights=weights * shares))
+        errors = found._y.to(wide.mean).reshape(wide.mean.shape) - wide.mean
+        state.gaps = state.gaps.after(self._units.shaped(rows.x), errors)
+        return found._with(wide)
+
+    def _update_complete(self, rows: Rows) -> OnlineFit:
         if self._batch_form is not None:
-            state, labels = self._fitted(), self._units.layout.labels
-            wanted, weights = (
-                ~old_rows(state, rows),
-                torch.ones_like(rows.clock()) if rows.weights is None else rows.weights,
-            )
+            labels = self._units.layout.labels
             y = labels.for_model(rows.y.cpu()) if labels else rows.y
-            found = self._update_batches(
-                Data.of(rows.x, y, rows.times, weights * weights.new_tensor(wanted))
-            )
-            ordered, restore = rows.in_time_order()
-            state.stream.remember(
-                ordered, array(found.learned[restore.argsort()]), array(ordered.clock())
-            )
-            return found
+            return self._update_batches(Data.of(rows.x, y, rows.times, rows.weights))
         if self._training is not None:
             raise TorchemError("update() cannot run in the middle of a fit.")
         return update(self._spec, self._fitted(), rows)
 
     def _smooth(self, rows: Rows) -> SmoothedFit:
-        rows, order = rows.in_time_order()
+        rows, order = self._filled(rows).in_time_order()
         em, found, _ = self._path_through(rows)
         problem, units, observations, smoothed = (
             em.problem,
@@ -378,7 +447,10 @@ class StateSpaceModel(WeightModel):
         unwhiten, scale = found.quadratic.unwhitening(), units.targets.scale * (problem.y * 0 + 1)
         innovations = (unwhiten @ smoothed.innovations[..., None])[..., 0] * scale
         spread = ((unwhiten @ smoothed.innovation_covariances) * unwhiten).sum(-1) * scale.square()
-        scales, weights = found.likelihood.scales, weights_by_row(found.path).to(units.layout.dtype)
+        scales, weights = (
+            found.likelihood.scales,
+            units.own(weights_by_row(found.path)).to(units.layout.dtype),
+        )
         R = per_row(found.parameters.R, None if scales is None else scales[order].square())
         V = variances[order].clamp(min=0).diag_embed()
         return SmoothedFit(
@@ -390,7 +462,7 @@ class StateSpaceModel(WeightModel):
         )
 
     def _drift_report(self, rows: Rows) -> DriftReport:
-        rows, inputs = rows.in_time_order()[0], {}
+        rows, inputs = self._filled(rows).in_time_order()[0], {}
         if (
             rows.x.ndim <= 2
             and len(columns := rows.x.reshape(len(rows.x), -1).T) <= len(rows.x) / 4
@@ -416,7 +488,7 @@ class StateSpaceModel(WeightModel):
 
     def _score(self, rows: Rows) -> Record:
         state, units = self._fitted(), self._units
-        network = self._spec.function(state, x := units.x(rows.x))
+        network = self._spec.function(state, x := units.x(self._filled(rows).x))
         means = self._spec.likelihood_of(state).mean(network(state.fitted.mean, network.encode(x)))
         errors = ((units.y(rows.y) - means) * units.targets.scale)[:, : units.width]
         return {"mse": float(errors.square().nanmean(0).nansum())}
@@ -471,6 +543,20 @@ class StateSpaceModel(WeightModel):
         run = self.state and self.state.run
         return run.form if run else self._posterior.covariance.form
 
+    def weight_table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each trainable number as the module has it, with its posterior standard deviation.
+
+        For the constants of a formula, those are the standard errors of least squares.
+
+        Args:
+            level: The probability of the intervals.
+
+        Returns:
+            A frame with the columns `name`, `value`, `std`, `lower` and `upper`, and a row for
+            each number in the order of `parameters()`.
+        """
+        return weight_table(self._spec, self._fitted(), level)
+
     @property
     def fitted_likelihood(self) -> Likelihood | None:
         """The `Likelihood` with its learned parameters. None for a likelihood that has only R."""
@@ -509,13 +595,14 @@ class StateSpaceModel(WeightModel):
 
         It is scaled so that G Q G' is in the targets' units. Beyond 10,000 weights it is sparse.
         """
-        Q = self._as_given("Q", self._posterior.parameters.Q * self._units.drift_scale)
+        Q = self._posterior.parameters.Q
+        Q = self._as_given("Q", Q * self._units.drift_scale(Q))
         return _matrix(Q.to(self._units.layout.dtype))
 
     @property
     def trace_Q(self) -> float:
         """The sum of Q's diagonal. Zero when the data show no drift."""
-        return float(diagonal(self._posterior.parameters.Q).sum()) * self._units.drift_scale
+        return self._units.trace_of(self._posterior.parameters.Q)
 
     @property
     def A(self) -> Tensor:
@@ -525,13 +612,14 @@ class StateSpaceModel(WeightModel):
 
     @property
     def mu(self) -> Tensor:
-        """The mean of the prior on the first weights, shaped (weights,)."""
-        return self._posterior.parameters.mu.clone()
+        """The mean of the prior on the first weights, shaped (weights,), in standard units."""
+        return (mu := self._posterior.parameters.mu) * self._units.weight_scales(mu)
 
     @property
     def Pi(self) -> Tensor:
         """That prior's covariance, shaped (weights, weights)."""
-        return _matrix(self._posterior.parameters.Pi)
+        scales = self._units.weight_scales(Pi := self._posterior.parameters.Pi)
+        return _matrix(Pi * (scales.square() if Pi.ndim == 1 else scales.outer(scales)))
 
     def _as_given(self, name: str, matrix: Tensor) -> Tensor:
         """A fixed value comes back to the last bit, which a trip through the units would not."""

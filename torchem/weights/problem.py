@@ -12,6 +12,7 @@ from torch import Tensor
 from torchem.core.tasks import Shards
 from torchem.numerics.gaussian import identity_like
 from torchem.numerics.jacobians.flat import NetworkFunction, at_rows
+from torchem.weights import constants
 from torchem.weights.likelihoods.base import (
     ObservationModel,
     OutputCovariance,
@@ -101,6 +102,14 @@ class Problem:
     weights: Float[Tensor, " rows"] | None = None
     #: The most stretches in which a path may take the rows. Zero keeps a step for every row.
     most_stretches: int = 0
+    #: Marks the weights that are constants of a formula, if there are any.
+    constants: Tensor | None = None
+    #: What missing inputs add to each entry's noise variance, once that is known.
+    extra_noise: Outputs | None = None
+
+    @property
+    def is_formula(self) -> bool:
+        return self.constants is not None and bool(self.constants.all())
 
     @property
     def size(self) -> Size:
@@ -160,9 +169,16 @@ class Problem:
         clock, weights = self._clock[rows], None if self.weights is None else self.weights[rows]
         steps = clock.diff(prepend=clock.new_zeros(1))
         form = form or self.size._replace(rows=len(rows)).exact_forms[0]
-        return Problem(
-            self.network, self.likelihood, self.x[rows], self.y[rows], steps, form, weights
-        )
+        own = self.x[rows], self.y[rows], steps, form, weights
+        return Problem(self.network, self.likelihood, *own, constants=self.constants)
+
+    def with_constants(self, parameters: Parameters, weights: Tensor) -> Parameters:
+        """With the prior of any constants wide, and centred where they start."""
+        if self.constants is None:
+            return parameters
+        mu, Pi = (part.clone() for part in parameters.prior)
+        mu[self.constants], Pi[self.constants] = weights[self.constants], constants.PRIOR
+        return parameters._replace(mu=mu, Pi=Pi)
 
     def spread_rows(self, count: int) -> Tensor:
         """One row from each of `count` equal runs of the observed rows."""
@@ -180,6 +196,9 @@ class Problem:
         function, scales = parameters.variance_function, None
         if function is not None and outputs is not None:
             scales = function.factors(outputs, self.network.plain(self.x)).sqrt()
+        if self.extra_noise is not None:
+            own = self.extra_noise / parameters.R.diagonal()
+            scales = (own + (1 if scales is None else scales.square())).sqrt()
         likelihood = self.likelihood.at(parameters.likelihood)
         return RowLikelihood(likelihood, self.y, parameters.R, self.weights, scales)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchem.weights.problem import Problem
+from torchem.weights.problem import SMALLEST_NOISE, Problem
 from torchem.weights.smoothers.interface import Parameters
 
 
@@ -46,6 +46,8 @@ class Schedule:
     #: degrees of freedom to the residuals.
     least_noise_share: float = 0.7
     least_freedom: float = 0.1
+    #: The least R, as a share of the targets' variance.
+    smallest_noise: float = SMALLEST_NOISE
     #: Whether R simply is the leave-one-out error.
     noise_by_leave_one_out: bool = False
 
@@ -69,3 +71,5 @@ class Schedule:
 
 #: A trained network has no rough first fit to wait for, and no need of a second start.
 PRETRAINED = Schedule(first_noise=0.1, label_prior=1.0, hold=0, noisy=None)
+#: Nor has a formula, whose constants start at their least squares. Its R is theirs too.
+FORMULA = Schedule(hold=0, noisy=None, least_noise_share=0.0, smallest_noise=1e-16)

@@ -46,7 +46,7 @@ class Settings:
     method: str
     likelihood: Any
     covariance: str
-    drift: bool
+    drift: bool | str
     standardize: bool
     classes: list[Label] | None
     adapt: str
@@ -61,14 +61,13 @@ class Settings:
     @classmethod
     def checked(cls, **arguments: Any) -> "Settings":
         options: Plain = {"method": STRUCTURES, "covariance": ["auto", *FORMS], "adapt": rules()}
-        classes, warmup = arguments["classes"], arguments["warmup"]
+        classes, warmup, drift = arguments["classes"], arguments["warmup"], arguments["drift"]
         found = cls(
             **{name: choice(name, arguments[name], known) for name, known in options.items()},  # type: ignore[arg-type]
             likelihood=likelihoods.checked(arguments["likelihood"]),
-            **{
-                name: flag(name, arguments[name]) for name in ("drift", "standardize", "pretrained")
-            },  # type: ignore[arg-type]
-            noise=choice("noise", arguments["noise"], ("constant", "varying")),
+            **{name: flag(name, arguments[name]) for name in ("standardize", "pretrained")},  # type: ignore[arg-type]
+            drift=drift if isinstance(drift, str) and drift == "auto" else flag("drift", drift),
+            noise=choice("noise", arguments["noise"], ("auto", "constant", "varying")),
             classes=None if classes is None else checked_classes(classes),
             warmup=warmup and count("warmup", warmup),
             given=given_values({name: arguments.get(name) for name in PARAMETERS}, PARAMETERS),
@@ -121,7 +120,7 @@ def in_standard_units(
     if "R" in values:
         values["R"] = values["R"] / units.noise_scale
     if "Q" in values:
-        values["Q"] = values["Q"] / units.drift_scale
+        values["Q"] = values["Q"] / units.drift_scale(values["Q"])
     if structure["A"] != "fixed":
         values.setdefault("A", torch.eye(size, dtype=torch.float64, device=units.device))
     elif "A" in values and torch.equal(values["A"], identity_like(values["A"])):

@@ -1,5 +1,6 @@
 """A network with all that was chosen for it: where batch and online learning both start."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torchem.core.distributions import Moderated, Normal, Predictive
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows
 from torchem.errors import TorchemError
+from torchem.networks.rbf import RBF
 from torchem.numerics.devices import free_memory, working_device
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, trainable, write_weights
@@ -19,14 +21,18 @@ from torchem.numerics.jacobians.vetting import as_own, materialise
 from torchem.numerics.statistics import Scaling
 from torchem.weights import checks, sizing
 from torchem.weights.calibration import logit_variances
+from torchem.weights.constants import constants_of
+from torchem.weights.coordinates import in_standard_coordinates
 from torchem.weights.em import EM
-from torchem.weights.likelihoods.base import ObservationModel
+from torchem.weights.likelihoods.base import LikelihoodParameters, ObservationModel
+from torchem.weights.likelihoods.custom import repeated
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.problem import Problem
-from torchem.weights.schedule import Schedule
+from torchem.weights.schedule import FORMULA, Schedule
 from torchem.weights.settings import Settings, in_standard_units
 from torchem.weights.sizing import FORMS, CovarianceForm
 from torchem.weights.smoothers import stretches
+from torchem.weights.standardising import Wanted, standardised
 from torchem.weights.state import Posterior, State
 from torchem.weights.units import Units, as_batch
 
@@ -49,6 +55,8 @@ class Specification(NamedTuple):
     schedule: Schedule
     #: Whether the network predicts the targets' logs, as some members of a committee do.
     log: bool = False
+    #: Whether a fit takes its rows as independent only for want of times.
+    may_drift_later: bool = False
 
     @property
     def has_transition(self) -> bool:
@@ -67,6 +75,17 @@ class Specification(NamedTuple):
         """A fixed R, another likelihood and the papers' rules each say what an outlier is worth."""
         is_usual = self.settings.adapt == "em" and self.likelihood.is_gaussian
         return is_usual and self.structure["R"] != "fixed"
+
+    def for_fit(self, is_timed: bool) -> "Specification":
+        """Only times give order, unless the user has spoken of a drift."""
+        settings = self.settings
+        is_meant = "Q" in settings.given or "Q" in settings.chosen or self.has_transition
+        if settings.drift != "auto" or is_timed or is_meant:
+            return self
+        structure = self.structure | {"Q": "fixed"}
+        return self._replace(
+            settings=replace(settings, drift=False), structure=structure, may_drift_later=True
+        )
 
     def first_rows(
         self, x: Any, y: Any, times: Any = None, weights: Any = None
@@ -89,32 +108,58 @@ class Specification(NamedTuple):
         self,
         rows: Rows,
         labels: Labels | None,
-        place: bool = True,
+        weights: Tensor | None = None,
         flat: NetworkFunction | None = None,
-    ) -> State:
-        """With its units from these rows, which also place an RBF network's centres.
+    ) -> tuple[State, Tensor]:
+        """With its units from these rows, and the first weights in those units.
 
+        Unless the module's `weights` are given, the rows also place an RBF network's centres.
         `flat` is the network as it has already been checked.
         """
-        scale, is_free = self.standardizes, self.likelihood.takes_more_outputs
-        scale_y = scale and self.likelihood.is_additive
-        units = Units.of(self.network, rows, labels, scale, scale_y, self.log)
-        if place and hasattr(self.network, "initialise_from"):
-            self.network.initialise_from(units.x(rows.x))  # type: ignore[operator]
-        example = units.x(rows.x[:: max(1, len(rows.x) // 4)][:4])
+        is_free = self.likelihood.takes_more_outputs
+        scale_y = self.standardizes and self.likelihood.is_additive
+        units = Units.of(self.network, rows, labels, scale_y, self.log)
+        x = units.x(rows.x)
+        if weights is None:
+            weights = self.placed_weights(x).to(units.device)
+        example = x[:: max(1, len(x) // 4)][:4]
         if flat is None:
             checks.vet_network(self.network, example)
             flat = checks.flat_network(self.network, example, None if is_free else rows.y)
         if is_free:
             units = units._replace(targets=Scaling.none(example.new_empty(1, flat.outputs)))
-        if scale_y and not hasattr(self.network, "as_function"):
-            y = rows.y.reshape(len(rows.y), -1)
-            units = units._replace(targets=checks.within_reach(units.targets, y, flat, example))
-        return State(units, flat=flat, bounds=checks.bounds_of(rows.x))
+        if not hasattr(self.network, "as_function"):
+            y = repeated(rows.y.reshape(len(x), -1).double(), flat.outputs)
+            units, weights = self.in_coordinates(units, weights, x, y)
+        return State(units, flat=flat, bounds=checks.bounds_of(rows.x)), weights
 
-    def starting_values(self, units: Units, problem: Problem) -> tuple[Tensor, dict[str, Any]]:
-        """The network's weights, and the parameters that do not depend on the method."""
-        weights, settings = read_weights(self.network).to(units.device), self.settings
+    def placed_weights(self, x: Any) -> Tensor:
+        """The module's, once these inputs have placed an RBF network's centres."""
+        if isinstance(self.network, RBF) and self.schedule.moves_weights:
+            self.network.initialise_from(x, self.standardizes)
+        return read_weights(self.network)
+
+    def in_coordinates(
+        self, units: Units, weights: Tensor, x: Any, y: Tensor, in_batches: bool = False
+    ) -> tuple[Units, Tensor]:
+        """The units with the module's standard coordinates, and its weights in those."""
+        likelihood, outputs = self.likelihood, units.targets
+        if likelihood.module is not None:
+            outputs = likelihood.first_parameters(y, self.standardizes).outputs  # type: ignore[union-attr]
+        # What the user says of the weights' prior is said of the constants as they are.
+        is_free = not ({"mu", "Pi"} & {*self.settings.given} or self.has_transition)
+        moves = self.schedule.moves_weights
+        wanted = Wanted(likelihood, outputs, self.standardizes, is_free, moves, in_batches)
+        coordinates, weights, inputs = standardised(self.network, weights, x, y, wanted)
+        if inputs is not None:
+            inputs = Scaling(*(part.reshape(units.input_shape) for part in inputs))
+        targets = coordinates.outputs if likelihood.is_additive else units.targets
+        units = units._replace(inputs=inputs or units.inputs, targets=targets)
+        return units._replace(coordinates=coordinates), weights
+
+    def starting_values(self, units: Units, problem: Problem, weights: Tensor) -> dict[str, Any]:
+        """The parameters that do not depend on the method."""
+        settings = self.settings
         given: dict[str, Any] = in_standard_units(
             settings, self.structure, self.transition, units, len(weights)
         )
@@ -122,10 +167,17 @@ class Specification(NamedTuple):
             given["variance_function"] = VarianceFunction.flat(
                 problem.network.plain(problem.x), problem.y
             )
-        given["likelihood"] = self.likelihood.first_parameters(problem.y, self.standardizes)
+        given["likelihood"] = self.first_likelihood(units, problem.y)
         if settings.pretrained:
             given.setdefault("mu", weights)
-        return weights, given
+        return given
+
+    def first_likelihood(self, units: Units, y: Tensor) -> LikelihoodParameters | None:
+        scales = self.standardizes
+        if units.coordinates is not None:
+            offset, scale = units.coordinates.outputs
+            scales = bool(offset.any() or (scale != 1).any())
+        return self.likelihood.first_parameters(y, scales)
 
     def form_for(
         self, rows: Rows, streaming: bool = False, fitting: bool = False
@@ -136,7 +188,7 @@ class Specification(NamedTuple):
             rows=len(rows.y),
             outputs=rows.y[0].numel(),
             weights=sum(weight.numel() for weight in trainable(self.network).values()),
-            drift=settings.drift,
+            drift=bool(settings.drift),
             classic=settings.method == "classic",
             transition=self.has_transition,
             coupled=self.has_transition or matrices or self.structure["Q"] == "full",
@@ -194,7 +246,7 @@ class Specification(NamedTuple):
         if (
             is_large
             or data.is_shared
-            or not self.schedule.moves_weights
+            or not (self.schedule.moves_weights or self._is_formula)
             or (not is_table and data.is_ragged)
         ):
             return True
@@ -219,10 +271,14 @@ class Specification(NamedTuple):
             outputs = output_of(own(as_own(own, example).to(next(own.parameters()).device)))[
                 0
             ].numel()
-        size = sizing.Size(data.rows, outputs, weights, settings.drift)
+        size = sizing.Size(data.rows, outputs, weights, bool(settings.drift))
         if wants_speed:
             return all(form.operations(size) > FEW_OPERATIONS for form in size.exact_forms)
         return not any(form.suits(size) for form in size.exact_forms)
+
+    @property
+    def _is_formula(self) -> bool:
+        return len(constants_of(self.network)) == len(trainable(self.network))
 
     def _outputs(self, example: Tensor) -> int:
         checks.vet_network(self.network, example)
@@ -239,16 +295,20 @@ class Specification(NamedTuple):
     def problem(self, state: State, rows: Rows, times: Tensor, form: CovarianceForm) -> Problem:
         x, y, steps = state.units.x(rows.x), state.units.y(rows.y), state.units.steps(times)
         network = self.function(state, x)
-        return Problem(network, self.likelihood, network.encode(x), y, steps, form, rows.weights)
+        own = network.encode(x), y, steps, form, rows.weights
+        found = state.units.coordinates
+        constants = found.marks(found.constants) if found and found.constants else None
+        return Problem(network, self.likelihood, *own, constants=constants)
 
     def em(self, problem: Problem) -> EM:
         kind = EM if self.settings.method == "classic" else problem.form.em
-        return kind(problem, self.structure, self.schedule)
+        is_formula = problem.is_formula and self.schedule.moves_weights
+        return kind(problem, self.structure, FORMULA if is_formula else self.schedule)
 
     def function(self, state: State, x: Tensor) -> NetworkFunction:
         if state.flat is None:
             state.flat = checks.flat_network(self.network, x, None)
-        return state.flat
+        return in_standard_coordinates(state.flat, state.units.coordinates)
 
     def likelihood_of(self, state: State) -> ObservationModel:
         return self.likelihood.at(state.fitted.parameters.likelihood)
@@ -279,5 +339,5 @@ class Specification(NamedTuple):
     def adopt(self, state: State, posterior: Posterior) -> None:
         """The user's own modules take over what has been learned."""
         state.posterior = posterior
-        write_weights(self.network, posterior.mean)
+        write_weights(self.network, state.units.own(posterior.mean))
         self.likelihood_of(state).write_back()

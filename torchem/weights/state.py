@@ -13,7 +13,9 @@ from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.weights.calibration import Calibration
 from torchem.weights.covariances import WeightCovariance
 from torchem.weights.em import Run
+from torchem.weights.gaps import Gaps
 from torchem.weights.leave_one_out import LeaveOneOut
+from torchem.weights.ledger import Ledger
 from torchem.weights.likelihoods.base import OutputCovariance, Outputs
 from torchem.weights.profile import Profile
 from torchem.weights.smoothers.interface import Parameters, Path
@@ -102,9 +104,12 @@ class State:
     #: The least and the greatest value of each input in the fit and since.
     bounds: Tensor | None = None
     profile: Profile | None = None
+    #: For a table under a network that takes no missing input itself.
+    gaps: Gaps | None = None
     restarted: "RestartedFilter | None" = None
-    #: The state before a row far ahead in time, while that may still be taken back.
-    before_leap: "State | None" = None
+    #: The rows that it has learned, and how many of the latest were all behind its clock.
+    ledger: Ledger = field(default_factory=Ledger)
+    late_rows: int = 0
     #: The network's private copy, which may hold tensors from inside vmap and is soon remade.
     flat: NetworkFunction | None = field(default=None, metadata=UNSAVED)
     #: What the last call of `online/single_row.py` has set up. It checks that this still holds.
@@ -114,6 +119,15 @@ class State:
     def fitted(self) -> Posterior:
         assert self.posterior is not None
         return self.posterior
+
+    def put_back(self, time: float) -> None:
+        """The clock, which a mistyped time has sent ahead of the rows."""
+        if self.posterior is not None:
+            self.posterior = self.posterior._replace(last_time=time)
+        if (early := self.stream.early) is not None:
+            self.stream.early = early._replace(times=early.clock().clamp(max=time))
+        if self.restarted is not None:
+            self.restarted.state.put_back(time)
 
     def __getstate__(self) -> Plain:
         return vars(self) | {"flat": None, "ready": None}

@@ -1,7 +1,5 @@
 """What online learning carries from one call to the next, in constant memory."""
 
-import hashlib
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -17,9 +15,6 @@ from torchem.numerics.compiling import Array, array
 from torchem.numerics.gaussian import Covariance, identity_like, inverse_factor, product
 from torchem.weights.covariances import WeightCovariance
 from torchem.weights.smoothers.filter import Filter
-
-#: A leap of the clock can be taken back until this many times have followed it.
-RECENT = 3
 
 
 class WindowArrays(NamedTuple):
@@ -196,9 +191,6 @@ class Constants(NamedTuple):
 
 @dataclass
 class Stream:
-    #: The time of the last row learned, and digests of the rows learned at that time.
-    learned_until: float = -math.inf
-    last_rows: list[str] = field(default_factory=list)
     rule: Rule | None = None
     gate: Gate = field(default_factory=Gate)
     #: The time steps since the last row learned.
@@ -208,52 +200,11 @@ class Stream:
     #: Until a cold model's units are final: its first weights, and the rows so far.
     first_weights: Tensor | None = None
     early: Rows | None = None
-    #: The latest distinct times of any rows, learned or not: see `online/leaps.py`.
-    recent_times: list[float] = field(default_factory=list)
     constants: Constants | None = None
     extrapolates: bool = False
     trend: WeightTrend | None = None
     #: A factor on the gate's threshold, for noise whose tails the fit found to be long.
     gate_width: float = 1.0
-
-    def remember(self, rows: Rows, learned: Array, clock: Array) -> None:
-        """Of rows in time order. The clock serves untimed rows."""
-        times = clock if rows.times is None else array(rows.times)
-        later = times[times > max(self.recent_times, default=-math.inf)]
-        self.recent_times = [*self.recent_times, *np.unique(later)[-RECENT:].tolist()][-RECENT:]
-        if not len(places := learned.nonzero()[0]):
-            return
-        until = float(times[places[-1]])
-        before = self.last_rows if until == self.learned_until else []
-        last = [] if rows.times is None else _digests(rows, places[times[places] == until])
-        self.learned_until, self.last_rows = until, before + last
-
-    def remember_row(self, time: float, values: Array | None) -> None:
-        """The same for one row that was learned. A timed one gives its inputs and targets."""
-        if not self.recent_times or time > self.recent_times[-1]:
-            self.recent_times = [*self.recent_times[1 - RECENT :], time]
-        before = self.last_rows if time == self.learned_until else []
-        self.learned_until = time
-        self.last_rows = before if values is None else [*before, _digest(values)]
-
-    def are_old(self, rows: Rows) -> Array:
-        """A mask of the timed rows that precede the last one learned, or were learned with it."""
-        times = array(rows.clock())
-        old, level = times < self.learned_until, (times == self.learned_until).nonzero()[0]
-        if len(level):
-            known = set(self.last_rows)
-            old[level] = [digest in known for digest in _digests(rows, level)]
-        return old
-
-
-def _digests(rows: Rows, places: Array) -> list[str]:
-    parts = [array(part)[places].reshape(len(places), -1) for part in (rows.x, rows.y)]
-    return [*map(_digest, np.hstack(parts, dtype=float))]
-
-
-def _digest(row: Array) -> str:
-    plain = np.fmin(row + 0.0, math.inf)  # With one zero, and one NaN.
-    return hashlib.blake2b(plain.tobytes(), digest_size=8).hexdigest()
 
 
 def rules() -> dict[str, type[Rule]]:

@@ -12,10 +12,9 @@ from torchem.core.contract import Record
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows
 from torchem.errors import TorchemError
-from torchem.numerics.compiling import array
 from torchem.numerics.gaussian import diagonal
+from torchem.numerics.jacobians.flat import read_weights
 from torchem.numerics.statistics import Scaling, ranges_of
-from torchem.weights import checks
 from torchem.weights.calibration import (
     CLEARLY,
     Calibration,
@@ -24,9 +23,10 @@ from torchem.weights.calibration import (
     logit_variances,
 )
 from torchem.weights.diagnostics import input_relevance
+from torchem.weights.drift import warn_if_ordered
 from torchem.weights.em import EM
 from torchem.weights.leave_one_out import Distinct, LeaveOneOut, without_own_rows
-from torchem.weights.online.cold_start import restarted_filter
+from torchem.weights.online.cold_start import restarted_filter, start_restarted
 from torchem.weights.problem import Expectations
 from torchem.weights.sizing import FORMS, CovarianceForm
 from torchem.weights.smoothers import stretches
@@ -34,6 +34,7 @@ from torchem.weights.smoothers.interface import last_weights
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 from torchem.weights.units import typical_step
+from torchem.weights.varying_noise import with_extra_noise, with_varying_noise
 
 #: The most points of a path that a posterior keeps.
 KNOTS = 128
@@ -42,14 +43,16 @@ KNOTS = 128
 class Training:
     """Carries on the run in `state`, or starts a new state. It holds the rows until the end."""
 
+    #: Where the rows' inputs have been filled, the same with their gaps.
+    gappy: Tensor | None = None
+
     def __init__(
         self, spec: Specification, state: State | None, rows: Rows, labels: Labels | None
     ) -> None:
         self.observed_count = int((~rows.y.isnan()).sum())
-        self._is_first = state is None
         self._spec, (self._given, self._order) = spec, rows.in_time_order()
         # Rows that may drift must keep their places in time.
-        in_order = spec.settings.drift or spec.transition is not None
+        in_order = bool(spec.settings.drift) or spec.transition is not None
         self.distinct = Distinct.of(self._given, merge=not in_order)
         if state is None or state.run is None:
             self._start(labels)
@@ -71,22 +74,17 @@ class Training:
         spec, given, rows = self._spec, self._given, self.distinct.rows
         check_observed(rows.y)
         warn_if_few(int((~given.y.isnan()).sum()))
-        if spec.settings.drift:
-            checks.warn_if_sorted(rows.x, rows.y, timed=rows.times is not None)
         form = spec.form_for(rows, fitting=True)
         if spec.settings.covariance == "auto":
             logging.getLogger("torchem").info("covariance='auto' picked %r.", form.name)
-        self.state = state = spec.new_state(rows, labels)
+        state, weights = spec.new_state(rows, labels)
+        self.state = state
         state.units = state.units._replace(
             time_step=typical_step(given.clock()), weight=self.distinct.unit
         )
-        if self._is_first and not spec.schedule.iterations:
-            some = rows.take(slice(None, None, max(1, len(rows.y) // 32)))
-            checks.warn_if_trained(spec.network, some.x, state.units.y(some.y), state.units)
-        state.stream.remember(given, array(given.has_target), array(given.clock()))
         self.em = self._em(form)
-        weights, values = spec.starting_values(state.units, self.em.problem)
-        state.restarted = restarted_filter(spec, state, weights, given)
+        values = spec.starting_values(state.units, self.em.problem, weights)
+        state.restarted = restarted_filter(spec, state, read_weights(spec.network).to(weights))
         state.run = self.em.start(weights, values, given.fingerprint(), form.name)
 
     def adopt(self, found: Expectations, final: bool = False) -> None:
@@ -128,7 +126,7 @@ class Training:
         figures = {
             "log_likelihood": found.log_likelihood - float(problem.counts @ scale.log()),
             "start": float(self.em.progress.start),
-            "trace_Q": float(Q.sum()) * units.drift_scale,
+            "trace_Q": units.trace_of(Q),
             "drift_ratio": float(smoothed.sensitivity @ Q / smoothed_rows.counts.sum()),
             "train_mse": float(mse[: units.width] @ scale[: units.width].square()),
         }
@@ -157,9 +155,30 @@ class Training:
         self.state.run = None
         if self.state.posterior is None:
             return None
-        self.adopt(found := self.em.finish(), final=True)
+        spec, found = self._spec, self.em.finish()
+        if self.em.calibrates and self.em.learns("R") and spec.likelihood.is_additive:
+            if spec.settings.noise == "auto":
+                found = with_varying_noise(self.em, found)
+            if self.gappy is not None and self.em.smoothed_rows is self.em.problem:
+                found = with_extra_noise(self.em, found, self._gap_noise(found, self.gappy))
+        self.adopt(found, final=True)
         self.state.left_out = self._leave_one_out(found)
+        start_restarted(spec, self.state, self._given)
+        if spec.may_drift_later and self.distinct.rows.x is self._given.x:
+            warn_if_ordered(self.em.smoothed_rows, found)
         return found
+
+    def _gap_noise(self, found: Expectations, x: Tensor) -> Tensor:
+        """For each distinct row."""
+        network, gaps, units = self.em.problem.network, self.state.gaps, self.state.units
+        places, extra = self.distinct.places[self._order], torch.zeros_like(found.outputs)
+        some = x.isnan().flatten(1).any(1).to(places.device) & (places >= 0)
+        weights = found.path if found.path.ndim == 1 else found.path.mean(0)
+        assert gaps is not None
+        extra[places[some]] = gaps.spread(
+            x[some.to(x.device)], lambda rows: network(weights, network.encode(units.x(rows)))
+        )
+        return extra
 
     def _leave_one_out(self, found: Expectations) -> LeaveOneOut:
         problem, posterior, (rows, places, _, share) = (
@@ -180,6 +199,8 @@ class Training:
                     ).diag_embed()
                 )
         f, V = without_own_rows(found, V, share)
+        if problem.extra_noise is not None:
+            V = V + problem.extra_noise.diag_embed()
         if (dropped := places < 0).any():  # The fit did not use these rows at all.
             unused = network.encode(self.state.units.x(self._given.x[dropped]))
             more = posterior.output_moments(network, unused, f.new_zeros(len(unused)))
@@ -221,8 +242,6 @@ class Training:
         # A constant's errors say nothing of those that `update` will meet once it moves.
         if likelihood.is_additive and (low == high).all():
             return Calibration()
-        if likelihood.is_additive and self._spec.settings.noise == "constant":
-            held_out.warn_if_heteroscedastic()
         best = likelihood.calibration(held_out)
         is_needed = held_out.total(best) > held_out.total(Calibration()) + CLEARLY
         best = best if is_needed else Calibration()

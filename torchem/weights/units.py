@@ -1,4 +1,4 @@
-"""The way between the user's data and the standard units that the network sees."""
+"""The way between the user's data and the standard units that EM works in."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,9 @@ from torchem.core.labels import Labels
 from torchem.core.prediction import Layout
 from torchem.core.rows import Rows
 from torchem.errors import TorchemError
+from torchem.numerics.gaussian import diagonal
 from torchem.numerics.statistics import Scaling
+from torchem.weights.coordinates import Coordinates
 from torchem.weights.likelihoods.custom import repeated
 
 
@@ -27,6 +29,9 @@ class Units(NamedTuple):
     weight: float = 1.0
     #: Whether the network predicts the targets' logs.
     log: bool = False
+    #: Of the module's weights. None where it works in standard units itself, as the automatic
+    #: committee's members do, and the modules of files before format 4.
+    coordinates: Coordinates | None = None
 
     @classmethod
     def of(
@@ -34,7 +39,6 @@ class Units(NamedTuple):
         network: nn.Module,
         rows: Rows,
         labels: Labels | None,
-        scale_x: bool,
         scale_y: bool,
         log: bool,
     ) -> "Units":
@@ -42,8 +46,9 @@ class Units(NamedTuple):
         flat_y = _logs(y.reshape(len(y), -1), log)
         own_dtype = y.is_floating_point() and labels is None
         dtype = y.dtype if own_dtype else next(network.parameters()).dtype
+        is_raw = takes_indices(network) or getattr(network, "takes_gaps", False)
         return cls(
-            inputs=input_scaling(network, x, scale_x),
+            inputs=None if is_raw else Scaling.none(x),
             targets=Scaling.of(flat_y) if scale_y else Scaling.none(flat_y),
             input_shape=tuple(x.shape[1:]),
             layout=Layout(tuple(y.shape[1:]), dtype, labels),
@@ -60,17 +65,37 @@ class Units(NamedTuple):
         """The targets of a row. Only a `Likelihood` can have more outputs."""
         return math.prod(self.layout.shape)
 
-    @property
-    def drift_scale(self) -> float:
-        """Makes G Q G' a variance in the targets' units, per unit of the user's time."""
-        return float(self.targets.scale.square().mean()) / self.time_step
+    def weight_scales(self, like: Tensor) -> Tensor:
+        """The factors on the weights in μ and Π as users see them: a constant is its own."""
+        found, ones = self.coordinates, torch.ones_like(diagonal(like))
+        if found is None or not found.constants:
+            return ones
+        return found.pulled(ones).where(found.marks(found.constants), 1)
+
+    def drift_scale(self, Q: Tensor) -> Tensor:
+        """Shaped like Q. It makes G Q G' a variance in the targets' units, per unit of time."""
+        found, scales = self.coordinates, self.weight_scales(Q).square()
+        usual = self.targets.scale.square().mean()
+        is_own = found.marks(found.constants) if found and found.constants else scales < 0
+        scales = scales.where(is_own, usual) / self.time_step
+        return scales if Q.ndim == 1 else scales.outer(scales).sqrt()
+
+    def trace_of(self, Q: Tensor) -> float:
+        return float(diagonal(Q) @ self.drift_scale(diagonal(Q)))
 
     @property
     def noise_scale(self) -> Tensor:
         return torch.outer(self.targets.scale, self.targets.scale)
 
+    def own(self, weights: Tensor) -> Tensor:
+        """From the weights as EM has them to the module's."""
+        return weights if self.coordinates is None else self.coordinates.own(weights)
+
+    def shaped(self, x: Tensor) -> Tensor:
+        return _shaped(x, self.input_shape, "x")
+
     def x(self, x: Tensor) -> Tensor:
-        x = _shaped(x, self.input_shape, "x").to(self.device)
+        x = self.shaped(x).to(self.device)
         return x.clone() if self.inputs is None else self.inputs.apply(x)
 
     def y(self, y: Tensor) -> Tensor:
@@ -104,16 +129,6 @@ def takes_indices(network: nn.Module) -> bool:
     return any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in network.modules())
 
 
-def input_scaling(network: nn.Module, x: Tensor, standardize: bool) -> Scaling | None:
-    if takes_indices(network) or getattr(network, "takes_gaps", False):
-        return None
-    # A frozen first layer was trained on inputs as the user has them.
-    if not standardize or not next(network.parameters()).requires_grad:
-        return Scaling.none(x)
-    # Images are scaled by channel, so that a convolution still sees every position alike.
-    return Scaling.of(x, (0, *range(2, x.ndim)) if x.ndim > 3 else (0,))
-
-
 def same_layout(one: tuple[int, ...], other: tuple[int, ...]) -> bool:
     return [size for size in one if size != 1] == [size for size in other if size != 1]
 
@@ -126,3 +141,13 @@ def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
             f"use {what}[None], or {what}.iloc[[i]] for a data frame."
         )
     return values.reshape(len(values), *shape)
+
+
+def input_scaling(network: nn.Module, x: Tensor, standardize: bool) -> Scaling | None:
+    if takes_indices(network) or getattr(network, "takes_gaps", False):
+        return None
+    # A frozen first layer was trained on inputs as the user has them.
+    if not standardize or not next(network.parameters()).requires_grad:
+        return Scaling.none(x)
+    # Images are scaled by channel, so that a convolution still sees every position alike.
+    return Scaling.of(x, (0, *range(2, x.ndim)) if x.ndim > 3 else (0,))

@@ -205,7 +205,7 @@ def recognise(
     for call in calls:
         if not call.args or call.args[0] is not current:
             return None
-        if not _changes_nothing(call):
+        if not changes_nothing(call):
             is_linear = call.function is F.linear
             layer = _linear(call, len(x), unused) if is_linear else Activation.of(call)
             if layer is None:
@@ -231,7 +231,7 @@ def _linear(call: Call, rows: int, unused: dict[int, int | Tensor]) -> Linear | 
     return Linear(unused.pop(id(weight)), unused.pop(id(bias), None), tuple(weight.shape))
 
 
-def _changes_nothing(call: Call) -> bool:
+def changes_nothing(call: Call) -> bool:
     if call.function is F.dropout:
         return not call.kwargs["training"]
     if call.function is Tensor.__getitem__:

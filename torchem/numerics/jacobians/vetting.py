@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
 
-from torchem.errors import TorchemError, warn
+from torchem.errors import TorchemError
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import trainable
 from torchem.numerics.jacobians.tracing import Evaluating, Reference, agree, output_of, perturbed
@@ -101,7 +101,8 @@ def _check_unregistered(found: Reference, named: dict[str, nn.Parameter]) -> Non
                 f"forward() reaches the weight {name!r} through a global name or a closure, which "
                 "a copy of the network cannot follow. Reach it through self."
             )
-    warn(
+    raise TorchemError(
         f"forward() uses {len(shapes)} weight tensors that are not among the network's "
-        "parameters, and so are not trained. Keep layers in an nn.ModuleList, not in a list."
+        "parameters, and so would not be trained. Keep layers in an nn.ModuleList, not in a list, "
+        "or freeze them with requires_grad_(False)."
     )

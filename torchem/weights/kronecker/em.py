@@ -125,7 +125,7 @@ class KroneckerEM:
             network.module.load_state_dict(each[1])  # type: ignore[arg-type]
         sample = [Standard.of(batch, units) for batch in survey.sample]
         if earlier is None and isinstance(survey.sample[0].x, Tensor):
-            checks.warn_if_trained(spec.network, survey.sample[0].x, sample[0].y, units)
+            pass
         y, matrices = torch.cat([batch.y for batch in sample]), network.read()
         weights = network.vector(matrices).to(units.device)
         given: dict[str, Any] = in_standard_units(

@@ -83,6 +83,8 @@ class ObservationModel(ABC):
     is_gaussian = False
     #: Whether the targets are classes, and whether those exclude one another.
     has_labels = is_exclusive = False
+    #: Whether f is the log of the targets' mean, or of their median.
+    has_log_link = False
     #: Whether a row may have more outputs than targets, such as a mean and a scale for one.
     takes_more_outputs = False
     #: The variance of the noise over R.

@@ -161,10 +161,10 @@ class Categorical(Bernoulli):
 class Poisson(CanonicalLink):
     """f is the log of the rate."""
 
-    name = "poisson"
+    name, has_log_link = "poisson", True
     wording = NoiseWording(
         "Poisson noise would be {std} at the mean count.",
-        "A count's variance is taken to equal its rate, so the noise is not learned.",
+        "Where the counts clearly vary more than that, the intervals allow for it.",
     )
 
     def mean(self, f: Outputs) -> Outputs:
@@ -193,9 +193,7 @@ class Poisson(CanonicalLink):
         return y.log1p()
 
     def calibration(self, held_out: HeldOut) -> Calibration:
-        if not self.has_noise:
-            held_out.warn_if_overdispersed()
-        return Calibration()
+        return Calibration() if self.has_noise else held_out.best_dispersion()
 
 
 class NegativeBinomial(Poisson):

@@ -106,6 +106,7 @@ class FromDistribution(ObservationModel):
 
     def __init__(self, module: Likelihood) -> None:
         self.module, self.name = module, type(module).__name__.lower()
+        self.has_log_link = isinstance(module, Gamma | LogNormal)
         self._copy = copy.deepcopy(module).cpu().double().eval().requires_grad_(False)
 
     def at(self, learned: LikelihoodParameters | None) -> Self:

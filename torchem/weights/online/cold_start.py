@@ -21,21 +21,25 @@ from torch import Tensor
 from torchem.core.distributions import Predictive
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows, joined
-from torchem.errors import silenced
+from torchem.errors import TorchemError, silenced
 from torchem.numerics.compiling import Array, array, entry_point, tensors
 from torchem.numerics.gaussian import diagonal
-from torchem.numerics.jacobians.flat import NetworkFunction, write_weights
+from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, write_weights
+from torchem.weights import checks
 from torchem.weights.online.driver import OnlineFilter
 from torchem.weights.online.outliers import THRESHOLD
+from torchem.weights.online.rules import WindowedEM
 from torchem.weights.sampled import Descent
 from torchem.weights.sizing import FORMS, SMALL_NETWORK
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, RestartedFilter, State
-from torchem.weights.stream import Constants, Stream
+from torchem.weights.stream import Constants, Stream, Window
 
 #: The rows after which the units are final, unless there is a warm-up.
 SETTLING_ROWS = 256
+#: From this many, a file gets final units in place of the rows.
+FEWEST_SETTLED = 32
 #: The first R, in standard units, and a warm-up's steps of back-propagation.
 FIRST_NOISE, WARMUP_STEPS = 0.1, 200
 #: A value this many median absolute deviations from the median is wild.
@@ -61,8 +65,9 @@ class ColdStart(NamedTuple):
         # The first prediction may use the first inputs, but no target.
         first = rows.in_time_order()[0].take(slice(1))
         first = first._replace(y=torch.zeros_like(first.y))
+        weights = read_weights(self.spec.network).to(rows.y.device) if weights is None else weights
         state = self._at_prior(first, labels, weights, self.borrowed, final=False)
-        state.stream = Stream(first_weights=state.fitted.mean, recent_times=[-math.inf])
+        state.stream = Stream(first_weights=weights)
         return state
 
     def start_anew(self, state: State, rows: Rows, weights: Tensor | None) -> None:
@@ -110,15 +115,15 @@ class ColdStart(NamedTuple):
         if learned.sum() == wanted:
             self.restart(state)
 
-    def restart(self, state: State) -> None:
+    def restart(self, state: State, final: bool = False, learns: bool = True) -> None:
         stream, kept = state.stream, state.stream.early
         assert kept is not None
-        final = len(kept.y) == self.settling_rows
+        final = final or len(kept.y) == self.settling_rows
         flat = self.borrowed or (None if final else state.flat)
         usual = _without_wild(kept) if self.spec.gates_outliers else kept
         fresh = self._at_prior(usual, state.units.layout.labels, stream.first_weights, flat, final)
         done, fresh.stream.extrapolates = 0, stream.extrapolates
-        while done < len(kept.y):
+        while learns and done < len(kept.y):
             some = kept.take(
                 slice(
                     done, done + (self.spec.likelihood_of(fresh).rows_until_step() or len(kept.y))
@@ -126,8 +131,6 @@ class ColdStart(NamedTuple):
             )
             OnlineFilter(self.spec, fresh, some, np.ones(len(some.y), bool)).run()
             done += len(some.y)
-        for name in ("learned_until", "last_rows", "recent_times"):
-            setattr(fresh.stream, name, getattr(stream, name))
         if not final:
             fresh.stream.early, fresh.stream.first_weights = kept, stream.first_weights
             fresh.stream.constants = stream.constants
@@ -140,7 +143,10 @@ class ColdStart(NamedTuple):
             if is_constant.any():
                 found = first.where(is_constant, math.nan)
                 fresh.stream.constants = Constants(found, stream.first_weights)
-        own = {name: getattr(state, name) for name in ("clock", "restarted", "before_leap")}
+        own = {
+            name: getattr(state, name)
+            for name in ("clock", "restarted", "ledger", "late_rows", "gaps")
+        }
         vars(state).update(vars(fresh), **own)
 
     def _at_prior(
@@ -156,20 +162,20 @@ class ColdStart(NamedTuple):
         if settles and weights is not None:
             write_weights(spec.network, weights)  # Some of them may now be placed by the rows.
         with silenced() if self.borrowed else nullcontext():
-            state = spec.new_state(rows, labels, settles, flat)
+            state, weights = spec.new_state(rows, labels, None if settles else weights, flat)
         form = spec.form_for(rows, streaming=True)
         state.bounds = None  # The first few rows show no range.
         times, problem = (
             rows.clock(),
             spec.problem(state, rows._replace(weights=None), rows.clock(), form),
         )
-        present, given = spec.starting_values(state.units, problem)
-        weights = present if weights is None or settles else weights
+        given = spec.starting_values(state.units, problem, weights)
         R, zeros = (
             FIRST_NOISE * torch.ones_like(state.units.targets.scale).diag(),
             torch.zeros_like(weights),
         )
         parameters = Parameters(R, zeros, None, zeros.clone(), zeros + self.prior)._replace(**given)
+        parameters = problem.with_constants(parameters, weights)
         if rows.weights is not None and rows.weights.any():
             state.units = state.units._replace(weight=float(rows.weights.mean()))
         if settles and spec.settings.warmup:
@@ -213,9 +219,9 @@ Moments = tuple[Array, Array]
 
 
 def restarted_filter(
-    spec: Specification, state: State, weights: Tensor, rows: Rows | None
+    spec: Specification, state: State, weights: Tensor | None
 ) -> RestartedFilter | None:
-    """One that waits for the first update. None where the user has said what to believe.
+    """One that has yet to start from these weights. None where the user has said what to believe.
 
     Where there is one and the weights may drift, both filters follow their weights' trend.
     """
@@ -233,18 +239,64 @@ def restarted_filter(
         return None
     if settings.covariance in FORMS and not FORMS[settings.covariance].matrix.is_dense:
         return None
-    early = None
-    if rows is not None and settings.drift:
-        counted = rows.has_target if rows.weights is None else rows.has_target & (rows.weights > 0)
-        x = rows.x.reshape(-1, *state.units.input_shape)
-        early = rows._replace(x=x, times=rows.clock()).take(counted.nonzero()[-HEAD_START:, 0])
-        if (early.y == early.y[0]).all(0).any():
-            early = None  # A target that never moved would teach it that no input matters.
-    waiting = State(state.units, stream=Stream(first_weights=weights, early=early))
-    state.stream.extrapolates = waiting.stream.extrapolates = settings.drift
+    may_drift = bool(settings.drift) or spec.may_drift_later
+    waiting = State(state.units, stream=Stream(first_weights=weights))
+    state.stream.extrapolates = waiting.stream.extrapolates = may_drift
     return RestartedFilter(
         waiting, torch.zeros(2, network.outputs, dtype=torch.float64, device="cpu")
     )
+
+
+def start_restarted(spec: Specification, state: State, rows: Rows) -> None:
+    """At the end of a fit on these rows, so that none of them has to be kept.
+
+    It takes its units from the last of them, and if they are a series it learns them too.
+    """
+    if state.restarted is None or state.restarted.state.posterior is not None:
+        return
+    own, cold = state.restarted.state, ColdStart(spec, 2 * HEAD_START, PRIOR, state.flat)
+    counted = rows.has_target if rows.weights is None else rows.has_target & (rows.weights > 0)
+    rows = rows._replace(x=rows.x.reshape(-1, *state.units.input_shape), times=rows.clock())
+    rows = rows.take(counted.nonzero()[-HEAD_START if spec.settings.drift else 0 :, 0])
+    # A target that never moved would teach it that no input matters.
+    learns = bool(spec.settings.drift) and not (rows.y == rows.y[0]).all(0).any()
+    own.stream.early = rows
+    try:
+        cold.restart(own, final=True, learns=learns)
+        _forget_rows(own)
+    except (TorchemError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
+        state.restarted = None  # It has diverged, and the model's own filter has not.
+    if not learns:
+        own.put_back(state.fitted.last_time)
+
+
+def _forget_rows(state: State) -> None:
+    """The next window begins here, and any doubt of the last rows is final."""
+    stream, posterior = state.stream, state.fitted
+    stream.gate.pending = None
+    if isinstance(stream.rule, WindowedEM):
+        old, offset = stream.rule.window, stream.trend.offset if stream.trend else 0
+        mean = posterior.mean - torch.as_tensor(offset).to(posterior.mean)
+        rows = (torch.zeros_like(part) for part in (old.G, old.z, old.seen, old.steps))
+        stream.rule.window = Window(mean, posterior.covariance.copy(), *rows)
+
+
+def can_settle(state: State) -> bool:
+    """Whether it keeps rows only to revise its units, and has enough to make those final."""
+    early, is_running = state.stream.early, state.posterior and state.units.coordinates
+    return bool(is_running and early and len(early.y) >= FEWEST_SETTLED)
+
+
+def settle(spec: Specification, state: State) -> None:
+    """Makes both filters' units final, so that a file need not hold their first rows."""
+    if can_settle(state):
+        ColdStart.of(spec).restart(state, final=True)
+        spec.adopt(state, state.fitted)
+    if state.restarted and can_settle(own := state.restarted.state):
+        flat = state.flat or checks.flat_network(
+            spec.network, own.units.x(own.stream.early.x), None
+        )  # type: ignore[union-attr]
+        ColdStart(spec, 2 * HEAD_START, PRIOR, flat).restart(own, final=True)
 
 
 def blended(state: State, own: Predictive, other: Predictive, y: Array | None = None) -> Predictive:

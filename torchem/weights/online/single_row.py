@@ -15,10 +15,11 @@ from torch import Tensor, nn
 from torchem.core.arrays import as_times, kind_of_times
 from torchem.core.distributions import Predictive
 from torchem.core.prediction import OnlineFit
-from torchem.core.rows import Rows
+from torchem.core.rows import Rows, digest_of
 from torchem.numerics.compiling import Array, array, entry_point
 from torchem.numerics.shapes import OrEmpty
-from torchem.weights.online import leaps, loop, outliers
+from torchem.weights.coordinates import Coordinates
+from torchem.weights.online import loop, outliers
 from torchem.weights.online.cold_start import Moments, blend
 from torchem.weights.online.driver import compiles, kept
 from torchem.weights.online.kernels import ADAPTING, IDLE, Adapting
@@ -37,9 +38,9 @@ _YES, _NO = np.array([True]), np.array([False])
 
 
 class _Writer:
-    """`write_weights`, with the module searched once."""
+    """`write_weights` from standard coordinates, with the module searched once."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, coordinates: Coordinates | None) -> None:
         names = (
             name.rpartition(".") for name, one in module.named_parameters() if one.requires_grad
         )
@@ -49,9 +50,19 @@ class _Writer:
         pieces = torch.from_numpy(self._values).split(sizes)
         self._pieces = [piece.view_as(one) for piece, one in zip(pieces, weights, strict=True)]
         self.is_on_cpu = all(one.is_cpu for one in weights)
+        self._affine = None
+        if coordinates is not None and coordinates.layers:
+            offsets = coordinates.own(torch.zeros_like(torch.from_numpy(self._values)))
+            gains, biases, rows = map(array, coordinates.matrix())
+            self._affine = gains, biases, rows, array(offsets)[biases]
 
     def write(self, weights: Array) -> None:
-        self._values[:] = weights
+        if self._affine is None:
+            self._values[:] = weights
+        else:
+            gains, biases, rows, offsets = self._affine
+            np.multiply(gains, weights, self._values)
+            self._values[biases] = rows @ weights + offsets
         parameters: list[Any] = [owner[name] for owner, name in self._places]
         with torch.set_grad_enabled(False):
             torch._foreach_copy_(parameters, self._pieces)
@@ -108,8 +119,6 @@ def learned_row(
     if not (ready and (step := _step(ready, state, x, y[0], time, learns=True))):
         return None
     _take(step)
-    if state is owner:
-        _remember(step, x, y, time)
     return _predictive(state, [step], y)
 
 
@@ -124,16 +133,16 @@ def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) ->
     if (time := times) is not None:
         if isinstance(times, str) or kind_of_times(times) != state.clock:
             return None
-        gap = (time := _time(as_times(times, 1))) - state.fitted.last_time
-        if not 0 < gap <= leaps.FAR * units.time_step:
+        time = _time(as_times(times, 1))
+        if time <= max(state.fitted.last_time, state.ledger.latest):  # It may be a copy.
             return None
+    digest = digest_of(np.concatenate([x, y]), time)
     if not (steps := _steps(spec, state, x, y, time, learns=True)):
         return None
     for step in steps:
         _take(step)
-    _remember(steps[0], x, y := y[None], time)
-    predictive = _predictive(state, steps, y)
-    leaps.close_if_due(state)
+    state.ledger, state.late_rows = state.ledger.after([digest], () if time is None else [time]), 0
+    predictive = _predictive(state, steps, y := y[None])
     state.ready.writer.write(state.ready.beliefs[0])
     learned, doubted = torch.from_numpy(_YES.copy()), torch.from_numpy(_NO.copy())
     return OnlineFit(predictive, units.layout, torch.from_numpy(y), learned, doubted)
@@ -173,11 +182,6 @@ def _is_within(x: Array, bounds: Array) -> bool:
     return is_within
 
 
-def _remember(step: _Step, x: Array, y: Array, time: float | None) -> None:
-    row = None if time is None else np.concatenate([x, y[0]])
-    step.state.stream.remember_row(step.time if time is None else time, row)
-
-
 def _steps(
     spec: Specification, state: State, x: Array, y: Array, time: float | None, learns: bool
 ) -> list[_Step]:
@@ -207,7 +211,9 @@ def _ready(spec: Specification, state: State, owner: State, x: Array) -> _Ready 
     network = spec.function(owner, units.x(torch.from_numpy(x)[None]))
     if network.table is None or network.is_split:
         return None
-    if not (writer := ready.writer if is_same else _Writer(spec.network)).is_on_cpu:
+    if not (
+        writer := ready.writer if is_same else _Writer(spec.network, units.coordinates)
+    ).is_on_cpu:
         return None
     mean, P, (R, Q) = posterior.mean, posterior.covariance, posterior.parameters[:2]
     state.ready = _Ready(

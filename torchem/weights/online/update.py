@@ -8,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.core.atomic import forked
 from torchem.core.distributions import Placed, Predictive
 from torchem.core.labels import Labels
 from torchem.core.prediction import OnlineFit, Prediction
 from torchem.core.rows import Rows
-from torchem.errors import TorchemError, warn
+from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array, array
 from torchem.weights.checks import widened
-from torchem.weights.online import leaps, single_row
+from torchem.weights.online import single_row
 from torchem.weights.online.cold_start import (
     HEAD_START,
     PRIOR,
@@ -31,7 +30,7 @@ from torchem.weights.state import State
 
 def cold_state(spec: Specification, rows: Rows, labels: Labels | None) -> State:
     state = ColdStart.of(spec).start(rows, labels)
-    state.restarted = restarted_filter(spec, state, state.fitted.mean, None)
+    state.restarted = restarted_filter(spec, state, state.stream.first_weights)
     return state
 
 
@@ -56,18 +55,6 @@ def _predicted(spec: Specification, state: State, x: Tensor, times: Tensor | Non
     return spec.predictive(state, f, V, parameters.noise_at(f, network.plain(x)))
 
 
-def old_rows(state: State, rows: Rows) -> Array:
-    """Marks the timed rows that the model has passed, and warns of them."""
-    if rows.times is None:
-        return np.zeros(len(rows.y), bool)
-    if (old := state.stream.are_old(rows)).any():
-        warn(
-            f"{old.sum():,} of {len(old):,} rows were predicted but not learned: the model has "
-            "already learned them, or a later row."
-        )
-    return old
-
-
 def update(spec: Specification, state: State, given: Rows) -> OnlineFit:
     """Moves `state` on. After an error, the caller puts it back: see `core/atomic.py`."""
     rows, restore = (given, None) if given.is_in_order else given.in_time_order()
@@ -75,20 +62,8 @@ def update(spec: Specification, state: State, given: Rows) -> OnlineFit:
     wanted = ~np.isnan(y).all(1)
     if rows.weights is not None:
         wanted &= array(rows.weights) > 0
-    if rows.times is not None:
-        wanted &= ~old_rows(state, rows)
     state.run, state.restarted = None, state.restarted if spec.gates_outliers else None
-    leap = None if rows.times is None else leaps.open_leap(state, array(rows.times))
-    parts = []
-    for part in (slice(None),) if leap is None else (slice(leap), slice(leap, None)):
-        if part.start is not None:
-            state.before_leap = None  # Or the copy would hold a copy.
-            state.before_leap = forked(state)
-        if len(wanted[part]):
-            some = rows if leap is None else rows.take(part)
-            parts.append(_both(spec, state, some, y[part], wanted[part]))
-    predictive, is_outlier = _joined(parts)
-    leaps.close_if_due(state)
+    predictive, is_outlier = _both(spec, state, rows, y, wanted)
     spec.adopt(state, state.fitted)
     if state.bounds is not None:
         state.bounds = widened(state.bounds, rows.x, wanted)
@@ -148,10 +123,7 @@ def _filtered(cold: ColdStart, state: State, rows: Rows, wanted: Array) -> tuple
         limits = moves, cold.rows_until_restart(state), likelihood.rows_until_step(), len(rest.y)
         part = slice(done, done := done + min(filter(None, limits)))
         some, own = rows if len(wanted) == 1 else rows.take(part), wanted[part]
-        online = OnlineFilter(spec, state, some, own)
-        found = online.run()
-        if cold.borrowed is None:
-            state.stream.remember(some, own, online.times)
+        found = OnlineFilter(spec, state, some, own).run()
         predictive = spec.predictive(state, found.f, found.V, found.R, likelihood)
         parts.append((predictive, found.is_outlier))
         cold.keep(state, some, own, found.is_outlier)

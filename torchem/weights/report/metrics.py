@@ -39,7 +39,7 @@ def evaluate(
         rivals = _linear_baseline(model, dataset, test_rows)
         if dataset.is_series:
             rivals |= {"frozen": test.mean, "last_value": scores.last_value(rows, test_rows)}
-            latest = copy.deepcopy(model)
+            latest = model._settled()
             test = latest.update(*dataset.batch(test_rows))
 
     if not model.history:
@@ -76,7 +76,11 @@ def _drift(model: AnyWeights, dataset: Dataset) -> DriftReport | None:
     rows = dataset.train
     if dataset.is_series and dataset.test is not None:
         rows = Rows(*joined([rows, dataset.test]))
-    return model.drift_report(*dataset.batch(rows)) if dataset.is_series or model.drift else None
+    return (
+        model.drift_report(*dataset.batch(rows))
+        if dataset.is_series or model.drift is True
+        else None
+    )
 
 
 _ITERATIONS, _MOST_WEIGHTS = 12, 2000

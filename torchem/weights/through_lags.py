@@ -1,0 +1,56 @@
+"""Predictions of rows whose lags are not known yet: each path's own draws become its later lags."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchem.core.distributions import Mixture, Normal, Predictive
+from torchem.core.rows import Rows
+
+PATHS = 256
+
+
+def are_ahead(y: Tensor, lags: int) -> Tensor:
+    """Marks the rows that have no target, and a missing one among their lags."""
+    missing = y.isnan().any(1)
+    total = torch.nn.functional.pad(missing.cumsum(0), (lags + 1, 0))
+    return y.isnan().all(1) & (total[lags:-1] > total[: -lags - 1])
+
+
+def through_lags(
+    predict: Callable[[Tensor, Tensor | None], Predictive], rows: Rows, lags: int, is_additive: bool
+) -> list[tuple[Predictive, Tensor]]:
+    """Each row that is ahead, with its place. The rows are in time order, and their lags last."""
+    y, ahead = rows.y.double(), are_ahead(rows.y, lags)
+    feeds = torch.nn.functional.pad(ahead, (0, lags))[1:].unfold(0, lags, 1).any(1)
+    random, width = torch.Generator().manual_seed(0), y.shape[1]
+    drawn: dict[int, Tensor] = {}
+    found = []
+    for row in (ahead | (feeds & y.isnan().any(1))).nonzero()[:, 0].tolist():
+        x = rows.x[row].double().repeat(PATHS, *[1] * rows.x[row].ndim)
+        # A window's earlier rows have lags of their own.
+        for back, inputs in enumerate(reversed(x.view(PATHS, -1, x.shape[-1]).unbind(1))):
+            for lag, own in enumerate(inputs[:, -lags * width :].split(width, 1), 1):
+                if row - back - lag in drawn:
+                    own.copy_(drawn[row - back - lag])
+        each = predict(x, None if rows.times is None else rows.times[row].expand(PATHS))
+        draws = each.draw(_uniforms(width, random).to(each.mean))[0].to(y)
+        drawn[row] = draws.where(y[row].isnan(), y[row])
+        drawn.pop(row - lags - x[0].numel() // x.shape[-1], None)
+        if ahead[row]:
+            variance = each.variance.mean(0) + each.mean.var(0, correction=0)
+            together: Predictive = Normal(each.mean.mean(0)[None], variance[None])
+            if not is_additive:
+                time = None if rows.times is None else rows.times[row, None]
+                some = [predict(one, time) for one in x[:: PATHS // 32, None]]
+                together = Mixture(some, each.mean.new_full((len(some), 1), 1 / len(some)))
+            found.append((together, torch.tensor([row], device="cpu")))
+    return found
+
+
+def _uniforms(outputs: int, random: torch.Generator) -> Tensor:
+    """Evenly spread and in opposite pairs, so that a linear model's mean is exact."""
+    order = torch.rand(2, 1, PATHS // 2, outputs, generator=random, device="cpu").argsort(2)
+    half = (order.double() + 0.5) / (PATHS // 2)
+    return torch.cat([half, 1 - half], 2)
