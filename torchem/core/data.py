@@ -7,9 +7,12 @@ import copy
 import inspect
 import math
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import islice
+from numbers import Integral
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -17,10 +20,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset
+from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset, RandomSampler
 
+from torchem.core import identity
 from torchem.core.arguments import count
-from torchem.core.arrays import as_tensor
+from torchem.core.arrays import as_array, as_inputs, as_targets, as_tensor, as_times, as_weights
 from torchem.core.rows import joined
 from torchem.errors import TorchemError
 from torchem.numerics.devices import off_apple
@@ -28,8 +32,8 @@ from torchem.numerics.devices import off_apple
 DEFAULT_BATCH = 128
 #: The key of the targets in a batch that is a mapping, as Hugging Face has it.
 TARGETS = "labels"
-#: One row or batch in this many is held out, up to this many rows.
-HELD_OUT, MOST_HELD_OUT = 10, 4000
+#: Targets tell rows apart if two rows have less chance than this of sharing one.
+TELLING = 0.02
 
 #: A tensor, a tuple for `network(*x)`, or a dict for `network(**x)`.
 Inputs = Any
@@ -59,6 +63,24 @@ class Batch(NamedTuple):
     @property
     def rows(self) -> int:
         return rows_of(self.x)
+
+    @property
+    def parts(self) -> list[Any]:
+        """What makes a row the row that it is. The targets come last."""
+        return [*tensors_of(self.x), _indexable(self.y, "y", self.rows)]
+
+    def take(self, rows: np.ndarray) -> "Batch":
+        others = map(_indexable, self[1:], ("y", "times", "sample_weight"), [self.rows] * 3)
+        parts = (part if part is None or not part.ndim else part[rows] for part in others)
+        return Batch(mapped(itemgetter(rows), self.x), *parts)
+
+    def check(self) -> None:
+        for part in tensors_of(self.x):
+            as_inputs(part)
+        if isinstance(self.y, Tensor):
+            as_targets(self.y, self.rows)
+        as_times(self.times, self.rows)
+        as_weights(self.weights, self.rows)
 
 
 def is_loader(x: Any) -> bool:
@@ -172,6 +194,33 @@ class Data(ABC):
     def split(self, seed: int) -> tuple["Data", "Data", "Data"]:
         """The rows to fit, those held out from them, and both together, all in a random order."""
 
+    def shuffled(self) -> "Data":
+        """In a random order, as far as the rows can be reached in one."""
+        return self
+
+    def _in_order(self) -> "Data":
+        """In the order by which the user can find a row."""
+        return self
+
+    @contextmanager
+    def naming_bad_rows(self) -> Iterator[None]:
+        """An error counts rows within its batch. This one also says where that batch is."""
+        try:
+            yield
+        except TorchemError:
+            if self.whole is not None:
+                self.whole.check()
+                raise
+            start = 0
+            for batch in self._in_order()._batches():
+                try:
+                    batch.check()
+                except TorchemError as error:
+                    where = f"In the batch that begins at row {start} of the data"
+                    raise TorchemError(f"{where}, {error}") from None
+                start += batch.rows
+            raise
+
     #: Where they are known without reading.
     rows: int | None = None
     length: int | None = None
@@ -179,6 +228,8 @@ class Data(ABC):
     whole: Batch | None = None
     #: Whether the order of the rows may stand for time.
     is_in_order = False
+    #: Whether a sampler is known to mix the rows.
+    shuffles = False
 
     def __iter__(self) -> Iterator[Batch]:
         for done, batch in enumerate(self._batches(), 1):
@@ -214,10 +265,21 @@ def kept(batch: Any) -> Any:
     return tree_map_only(Tensor, lambda part: part.clone() if part.is_shared() else part, batch)
 
 
-def _held_out(rows: int, seed: int) -> Tensor:
-    """A mask."""
-    order = torch.randperm(rows, generator=torch.Generator().manual_seed(seed), device="cpu")
-    return order < min(rows // HELD_OUT, MOST_HELD_OUT)
+def _census(data: Data) -> tuple[np.ndarray, bool]:
+    """The checksums of one pass, and whether equal rows among them are copies."""
+    sums, probe, rows = [], [], 0
+    for batch in data._batches():
+        sums.append(identity.checksums(parts := batch.parts))
+        if rows < identity.PROBED_ROWS:
+            probe.append([as_array(part).copy() for part in parts])
+        rows += batch.rows
+    return (found := np.vstack(sums)), identity.are_copies(identity.keys_of(found), probe)
+
+
+def _originals(data: Data) -> np.ndarray:
+    """For each row of one pass, the place of the first copy of it."""
+    sums, are_copies = _census(data)
+    return identity.firsts(identity.keys_of(sums)) if are_copies else np.arange(len(sums))
 
 
 class Arrays(Data):
@@ -236,25 +298,25 @@ class Arrays(Data):
         return self.whole._replace(x=mapped(lambda part: part[: self._size], self.whole.x))
 
     def _batches(self) -> Iterator[Batch]:
-        x, names = self.whole.x, ("y", "times", "sample_weight")
-        others = [_indexable(part, name, rows_of(x)) for part, name in zip(self.whole[1:], names)]
-        order = torch.arange(self.rows, device="cpu")
+        whole = self.whole
+        others = map(_indexable, whole[1:], ("y", "times", "sample_weight"), [whole.rows] * 3)
+        whole, order = Batch(whole.x, *others), torch.arange(self.rows, device="cpu")
         if self._places is not None:
             order = self._places[torch.randperm(self.rows, device="cpu")]
         for rows in order.tensor_split(self.length) if self.rows else ():
-            parts = (
-                part if part is None or not part.ndim else part[rows.numpy()] for part in others
-            )
-            yield Batch(mapped(itemgetter(rows), x), *parts)
+            yield whole.take(rows.numpy())
 
     def split(self, seed: int) -> tuple[Data, Data, Data]:
-        held = _held_out(self.rows, seed)
-        masks = ~held, held, torch.ones_like(held)
-        fitted, others, both = (
-            Arrays(self.whole, self._size, mask.nonzero()[:, 0]) for mask in masks
-        )
+        held = identity.held_out(_originals(self), seed)
+        fitted, others, both = self._with_rows(~held), self._with_rows(held), self.shuffled()
         fitted.on_batch = both.on_batch = self.on_batch
         return fitted, others, both
+
+    def shuffled(self) -> Data:
+        return self._with_rows(np.ones(self.rows, bool))
+
+    def _with_rows(self, mask: np.ndarray) -> Data:
+        return Arrays(self.whole, self._size, torch.from_numpy(mask.nonzero()[0]))
 
     def joined(self) -> tuple[Any, ...]:
         return tuple(self.whole)
@@ -273,61 +335,177 @@ def _indexable(part: Any, name: str, rows: int) -> Any:
     return part
 
 
-class Loader(Data):
-    """Anything that yields batches. Single rows can be held out only where it has a sampler."""
+def _changed(loader: DataLoader, **attributes: Any) -> DataLoader:
+    """A loader refuses a new sampler, and its workers must not be shared."""
+    loader = copy.copy(loader)
+    vars(loader).update(attributes, _iterator=None)
+    return loader
 
-    def __init__(
-        self, loader: Any, limit: int | None = None, keeps: Callable[[int], bool] | None = None
-    ) -> None:
-        """It has the first `limit` batches, or those whose places `keeps` accepts."""
-        self._loader, self._limit, self._keeps = loader, limit, keeps
-        is_plain = isinstance(loader, DataLoader) and not isinstance(
-            loader.dataset, IterableDataset
-        )
-        self._has_sampler = is_plain and loader.batch_sampler is not None and limit is None
-        if self._has_sampler:
+
+def with_every_row(loader: Any) -> Any:
+    """`drop_last` and draws with replacement serve an optimiser's steps, and would lose rows."""
+    if not isinstance(loader, DataLoader):
+        return loader
+    name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+    if not isinstance(batches := getattr(loader, name), BatchSampler):
+        return loader
+    rows = getattr(batches, "sampler", None)
+    draws = type(rows) is RandomSampler and (rows.replacement or len(rows) != len(rows.data_source))
+    if not (draws or getattr(batches, "drop_last", False)):
+        return loader
+    batches = copy.copy(batches)
+    batches.sampler, batches.drop_last = RandomSampler(rows.data_source) if draws else rows, False  # type: ignore[union-attr, assignment]
+    return _changed(loader, **{name: batches}, drop_last=False)
+
+
+def has_sampler(loader: Any) -> bool:
+    """Whether its rows are fetched by their indices."""
+    is_plain = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
+    return is_plain and loader.batch_sampler is not None
+
+
+def _indices(loader: DataLoader) -> list[Any]:
+    assert loader.batch_sampler is not None
+    return [row for rows in loader.batch_sampler for row in rows]
+
+
+def shuffles(loader: Any) -> bool:
+    sampler = getattr(loader.batch_sampler, "sampler", ()) if has_sampler(loader) else ()
+    with torch.random.fork_rng(devices=[]):
+        places = [*islice(sampler, 1000)]
+    return all(isinstance(place, Integral) for place in places) and places != sorted(places)
+
+
+def check_one_pass_is_all(loader: Any) -> None:
+    """For a model that keeps the rows of one pass."""
+    with torch.random.fork_rng(devices=[]):
+        if has_sampler(loader) and {*map(str, _indices(loader))} != {*map(str, _indices(loader))}:
+            raise TorchemError(
+                "The loader's sampler draws other rows in every pass, but this model keeps the "
+                "rows of one. Give each row once, with any weights as (x, y, times, weights) or "
+                "sample_weight, or use covariance='kronecker'."
+            )
+
+
+class Loader(Data):
+    """Anything that yields batches."""
+
+    def __init__(self, loader: Any, limit: int | None = None) -> None:
+        """With a sampler, a pass of training may be limited to some batches."""
+        self._loader, self._limit = with_every_row(loader), limit
+        if has_sampler(loader):
             self.rows = len(loader.dataset)
-            self.length = len(loader) if isinstance(loader.batch_sampler, Sized) else None
+            self.length = len(self._loader) if isinstance(loader.batch_sampler, Sized) else None
+
+    @property
+    def shuffles(self) -> bool:  # type: ignore[override]
+        return shuffles(self._loader)
 
     def _batches(self) -> Iterator[Batch]:
-        for at, batch in enumerate(islice(self._loader, self._limit)):
-            if self._keeps is None or self._keeps(at):
-                yield Batch.of(batch)
+        return map(Batch.of, self._loader)
+
+    def joined(self) -> tuple[Any, ...]:
+        check_one_pass_is_all(self._loader)
+        sampler = getattr(getattr(self._loader, "batch_sampler", None), "sampler", None)
+        return Data.joined(self._in_order() if type(sampler) is RandomSampler else self)
+
+    def _in_order(self) -> "Loader":
+        if self.rows is None or type(batches := self._loader.batch_sampler) is not BatchSampler:
+            return self
+        batches = BatchSampler(range(self.rows), batches.batch_size, False)
+        return Loader(_changed(self._loader, batch_sampler=batches))
+
+    def shuffled(self) -> Data:
+        return self if self.rows is None else self._with_rows(np.ones(self.rows, bool), self._limit)
 
     def split(self, seed: int) -> tuple[Data, Data, Data]:
-        if self._has_sampler:
-            held = _held_out(self.rows or 0, seed).numpy()
-            fitted, others, both = map(self._with_rows, (~held, held, np.ones_like(held)))
+        """By the rows' indices where there is a sampler, and otherwise by what they hold."""
+        fitted: Data
+        if self.rows is not None:
+            held = identity.held_out(self._original_indices, seed)
+            fitted, others = self._with_rows(~held, self._limit), self._with_rows(held)
         else:
-            held_batches = range(
-                HELD_OUT - 1, MOST_HELD_OUT * HELD_OUT // self.first.rows, HELD_OUT
-            )
-            choices = lambda at: at not in held_batches, held_batches.__contains__, None
-            fitted, others, both = (Loader(self._loader, self._limit, keeps) for keeps in choices)
+            keys, originals, parts = self._recognised
+            counts = Counter(keys[identity.held_out(originals, seed)].tolist())
+            fitted, others = (_Sifted(self, parts, counts, is_held) for is_held in (False, True))
+        both = copy.copy(self.shuffled())
         fitted.on_batch = both.on_batch = self.on_batch
         return fitted, others, both
 
-    def _with_rows(self, mask: np.ndarray) -> "Loader":
-        loader = copy.copy(self._loader)
-        # A loader refuses a new sampler, and its workers must not be shared.
-        vars(loader).update(
-            batch_sampler=_MaskedSampler(loader.batch_sampler, mask), _iterator=None
+    @cached_property
+    def _original_indices(self) -> np.ndarray:
+        batches = [[*rows] for rows in self._in_order()._loader.batch_sampler]
+        indices, found = np.concatenate(batches).astype(int), np.arange(self.rows or 0)
+        found[indices] = indices[_originals(Loader(_changed(self._loader, batch_sampler=batches)))]
+        return found
+
+    @cached_property
+    def _recognised(self) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """The rows' keys, their originals, and the parts that give the keys. None gives places."""
+        (one, are_copies), (other, _) = _census(self), _census(self)
+        if len(one) == len(other):
+            steady = (np.sort(one, 0) == np.sort(other, 0)).all(0)
+            parts = steady.nonzero()[0].tolist()
+            keys, places = np.sort(identity.keys_of(one[:, parts])), np.arange(len(one))
+            if steady.all():
+                return keys, keys if are_copies else places, parts
+            # The inputs are augmented. A measured target still tells its row, and a label does not.
+            if steady[-1] and as_array(self.first.y).dtype.kind == "f":
+                if identity.collision(keys) < TELLING:
+                    return keys, keys, parts
+            is_unmoved = parts and (one[:, parts] == other[:, parts]).all()
+            # Labels that are sorted would not show a shuffle.
+            if is_unmoved and (np.diff(one[:, parts], axis=0) != 0).any(1).mean() > TELLING:
+                return places, places, []
+        raise TorchemError(
+            "The loader's rows cannot be told apart from pass to pass, so none can be held out to "
+            "judge the fit by. Give a Dataset with __getitem__ and __len__, which may augment its "
+            "rows, or a stream with the same rows in every pass, such as list(loader)."
         )
-        found = Loader(loader)
+
+    def _with_rows(self, mask: np.ndarray, limit: int | None = None) -> "Loader":
+        batches = _MaskedSampler(self._loader.batch_sampler, mask, limit)
+        found = Loader(_changed(self._loader, batch_sampler=batches))
         found.rows = int(mask.sum())
         return found
+
+
+class _Sifted(Loader):
+    """The rows of a stream that are held out, or the others."""
+
+    def __init__(self, stream: Loader, parts: list[int], held: Counter, is_held: bool) -> None:
+        """`held` says how many rows of each key are held out. Which of them makes no difference."""
+        super().__init__(stream._loader)
+        self._parts, self._held, self._is_held = parts, held, is_held
+
+    def _batches(self) -> Iterator[Batch]:
+        left, start = self._held.copy(), 0
+        for batch in super()._batches():
+            keys = np.arange(start, start := start + batch.rows)
+            if self._parts:
+                keys = identity.keys_of(identity.checksums([batch.parts[at] for at in self._parts]))
+            held = np.zeros(batch.rows, bool)
+            for row, key in enumerate(keys.tolist()):
+                if left[key]:
+                    held[row], left[key] = True, left[key] - 1
+            if len(rows := (held == self._is_held).nonzero()[0]):
+                yield batch.take(rows)
 
 
 class _MaskedSampler:
     """A batch sampler's rows that a mask keeps. Plain batches are shuffled and filled up again."""
 
-    def __init__(self, batches: Any, mask: np.ndarray) -> None:
-        self._batches, self._mask = batches, mask
+    def __init__(self, batches: Any, mask: np.ndarray, limit: int | None) -> None:
+        self._batches, self._mask, self._limit = batches, mask, limit
         self._is_plain = type(batches) is BatchSampler
         self._length = len(batches) if self._is_plain else sum(1 for _ in batches)
 
     def __len__(self) -> int:
         """The same in every process, which must all take equally many steps."""
+        return min(self._count, self._limit or self._count)
+
+    @property
+    def _count(self) -> int:
         if not self._is_plain:
             return self._length
         return math.ceil(len(self._batches.sampler) * self._mask.mean() / self._batches.batch_size)
@@ -338,9 +516,9 @@ class _MaskedSampler:
             rows = rows[self._mask[rows]]
             rows = rows[torch.randperm(len(rows), device="cpu").numpy()]
             batches: Iterable[list[int]] = (
-                part.tolist() for part in np.array_split(rows, max(1, len(self)))
+                part.tolist() for part in np.array_split(rows, max(1, self._count))
             )
         else:
             # These batches were put together for a reason, such as equal lengths.
             batches = ([row for row in rows if self._mask[row]] for rows in self._batches)
-        return filter(None, batches)
+        return islice(filter(None, batches), self._limit)

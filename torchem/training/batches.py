@@ -1,18 +1,29 @@
 """A trainer's data loader as EM sees it: every iteration uses all the rows."""
 
 import math
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterator
 from itertools import islice
-from numbers import Integral
 from typing import Any
 
-import torch
 from lightning_fabric.utilities.data import sized_len
-from torch import Tensor
 
 from torchem.core.contract import Trainable
-from torchem.core.data import Batch, Data, Loader
-from torchem.errors import TorchemError, warn
+from torchem.core.data import (
+    Batch,
+    Data,
+    Loader,
+    check_one_pass_is_all,
+    has_sampler,
+    kept,
+    shuffles,
+    with_every_row,
+)
+from torchem.errors import TorchemError
+
+_SHUFFLED = (
+    "The data loader shuffles the rows, but the model reads their order as time. Use shuffle=False "
+    "for a series, or drift=False if the rows are independent."
+)
 
 
 class Whole:
@@ -28,46 +39,61 @@ class Whole:
         return 1
 
 
-def check_loader(loader: Any, batches: Sequence[Any], model: Trainable) -> None:
-    """Warn where the batches are not the data set's rows as the model takes them to be."""
-    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
-    firsts = [batch[0] if isinstance(batch, tuple | list) else batch for batch in batches]
-    if not isinstance(sampler, Sized) or not all(isinstance(one, Tensor) for one in firsts):
-        return
-    if model._reads_order(batches[0]) and _shuffles(sampler):
-        warn(
-            "The data loader shuffles the rows, but the model reads their order as time. Use "
-            "shuffle=False for a series, or drift=False if the rows are independent."
+def all_batches(trainer: Any, batches: list[Any], model: Trainable) -> list[Any]:
+    """An epoch's batches, with any rows that it left out. Refuses what the model would misread."""
+    loader = trainer.train_dataloader
+    _refuse_a_limit(trainer)
+    check_one_pass_is_all(whole := with_every_row(loader))
+    if whole is not loader and not trainer.fast_dev_run:
+        # As the trainer would bring them: a data module's hooks may change a batch.
+        hooks = trainer.lightning_module
+        each = (hooks._on_before_batch_transfer(kept(batch)) for batch in whole)
+        batches = [*map(hooks._apply_batch_transfer_handler, each)]
+    if shuffles(loader) and model._reads_order(batches[0]):
+        raise TorchemError(_SHUFFLED)
+    if model._batches_are_sequences and len(batches) > 1 and has_sampler(loader):
+        raise TorchemError(
+            f"The loader cuts its rows into {len(batches):,} batches, each of which would count as "
+            f"a sequence of its own. For one series, use batch_size={len(loader.dataset)}; for "
+            "whole sequences, batch_size=None."
         )
-    if model._batches_are_sequences and len(batches) > 1:
-        warn(
-            f"Each of the {len(batches):,} batches counts as a sequence of its own. For one "
-            f"series, use batch_size={len(sampler)}; for whole sequences, batch_size=None."
-        )
-    if (lost := len(sampler) - sum(map(len, firsts))) > 0:
-        warn(
-            f"EM keeps the first epoch's rows, and {lost:,} of {len(sampler):,} were not among "
-            "them. To use all, leave out drop_last and limit_train_batches."
-        )
+    return batches
 
 
-def stream_of(trainer: Any, first: Any) -> Data | None:
-    """The trainer's loader, to be read again and again. `first` is its first batch."""
+def check_order(data: Data, model: Trainable) -> None:
+    if data.shuffles and model._reads_order(data.first) and not model._streamed(data):
+        raise TorchemError(_SHUFFLED)
+
+
+def stream_of(trainer: Any, first: Any, model: Trainable) -> Data | None:
+    """The trainer's loader, if the model will read it itself. `first` is its first batch."""
     loader, count = trainer.train_dataloader, trainer.num_training_batches
     if isinstance(first, Data) or isinstance(loader, Whole | Iterator):
         return first if isinstance(first, Data) else None
-    is_cut = count < (sized_len(loader) or math.inf)
-    data = Loader(loader, int(count) if is_cut else None)
+    # Where the rows are shuffled, a limit only shortens the passes of training.
+    is_shortened = count < (sized_len(loader) or math.inf) and shuffles(loader)
+    data = Loader(loader, int(count) if is_shortened else None)
     try:
         data.first = Batch.of(first)
     except TorchemError:  # Such as a data frame, or a family's own kind of batch.
         return None
-    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", ())
-    data.is_in_order, data.is_shared = not _shuffles(sampler), trainer.world_size > 1
-    return data
+    data.is_in_order, data.is_shared = not data.shuffles, trainer.world_size > 1
+    if not model._streamed(data):
+        return None
+    if not is_shortened:
+        _refuse_a_limit(trainer)
+    return Loader([first]) if trainer.fast_dev_run and not data.is_shared else data
 
 
-def _shuffles(sampler: Any) -> bool:
-    with torch.random.fork_rng(devices=[]):
-        places = [*islice(sampler, 1000)]
-    return all(isinstance(place, Integral) for place in places) and places != sorted(places)
+def _refuse_a_limit(trainer: Any) -> None:
+    loader, count = trainer.train_dataloader, trainer.num_training_batches
+    if trainer.fast_dev_run or count >= (sized_len(loader) or math.inf):
+        return
+    if not isinstance(loader, Iterator) and next(islice(loader, count, None), None) is None:
+        return
+    size = getattr(loader, "batch_size", None) if has_sampler(loader) else None
+    some = f"{count * size:,} of {len(loader.sampler):,} rows" if size else f"{count:,} batches"
+    raise TorchemError(
+        f"Under limit_train_batches only {some} would be learned. Leave it out, and give just the "
+        f"rows that you mean, as a Subset or as list(itertools.islice(loader, {count}))."
+    )

@@ -15,9 +15,9 @@ from torchem.core.arguments import suggesting
 from torchem.core.contract import DEFAULT_TOL, Record, Trainable
 from torchem.core.data import Data, kept
 from torchem.core.plain import Plain
-from torchem.errors import TorchemError, warn
+from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
-from torchem.training.batches import check_loader, stream_of
+from torchem.training.batches import all_batches, check_order, stream_of
 from torchem.training.compatibility import for_both_packages
 
 _ONE_PROCESS = (
@@ -127,8 +127,8 @@ class EMLoop(LightningModule):
         trainer.fit_loop.max_batches = trainer.val_check_batch = 1
 
     def _streamed(self, first: Any) -> Data | None:
-        data = stream_of(self.trainer, first) if self.model._may_stream else None
-        if data is not None and (data is first or self.model._streamed(data)):
+        data = stream_of(self.trainer, first, self.model) if self.model._may_stream else None
+        if data is not None:
             data.on_batch = self._show_progress
             return data
         if self.trainer.world_size > 1:
@@ -213,8 +213,10 @@ class EMLoop(LightningModule):
         self._nothing_left = self.model.converged and self.tol >= contents["tol"]
 
     def _begin(self, batches: list[Any]) -> None:
-        if not isinstance(batches[0], Data):
-            check_loader(self.trainer.train_dataloader, batches, self.model)
+        if isinstance(batches[0], Data):
+            check_order(batches[0], self.model)
+        else:
+            batches = all_batches(self.trainer, batches, self.model)
         if not self._carried_on(batches):
             self.model.begin(batches, working_device(self.device))
         self._running, self._resumed, self._last_state = True, False, None
@@ -247,7 +249,7 @@ class EMLoop(LightningModule):
             with torch.inference_mode(False), torch.no_grad():
                 scores = self.model._score_all(batches)
             if not scores and self.trainer.state.fn != "fit":
-                warn("There is nothing to score: the model has not been trained yet.")
+                raise TorchemError("There is nothing to score: the model has not been trained yet.")
             ending = f"/dataloader_idx_{index}" * (len(held) > 1)
             self.log_dict(
                 {f"{prefix}_{key}{ending}": value for key, value in scores.items()},

@@ -80,6 +80,12 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, data: Data, has_labels: bool) -> "Survey":
         """Refuses bad rows, before the network has changed."""
+        with data.naming_bad_rows():
+            own = cls._of_own_rows(data, has_labels)
+        return own._with_others() if data.is_shared else own
+
+    @classmethod
+    def _of_own_rows(cls, data: Data, has_labels: bool) -> "Survey":
         rows, observed, weight, last, labels, checksum, sample = 0, 0, 0.0, None, set(), 0.0, []
         stride = 1
         for at, batch in enumerate(data):
@@ -110,8 +116,7 @@ class Survey(NamedTuple):
                 numbers > SAMPLE_NUMBERS or sum(one.rows for one in sample) > SAMPLE_ROWS
             ):
                 sample, stride = sample[::2], 2 * stride
-        own = cls(rows, observed, weight, last, [*labels], checksum, sample)
-        return own._with_others() if data.is_shared else own
+        return cls(rows, observed, weight, last, [*labels], checksum, sample)
 
     def _with_others(self) -> "Survey":
         each: list[Any] = [None] * distributed.get_world_size()

@@ -9,7 +9,7 @@ to zero.
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -108,7 +108,9 @@ class KroneckerEM:
         assert state.run is not None and isinstance(state.run.progress.memory, KroneckerMemory)
         self.state, self.run, self._memory = state, state.run, state.run.progress.memory
         self.observed_count, self._rows = survey.observed, survey.weight / state.units.weight
-        self._fitted, self._held_out, self._all = data.split(self._memory.seed)
+        if not self._keeps_weights:
+            with seeded(0, network.device):
+                self._fitted, self._held_out, self._all = data.split(self._memory.seed)
 
     def _started(self, earlier: State | None) -> State:
         spec, network, survey = self._spec, self._network, self._survey
@@ -205,7 +207,9 @@ class KroneckerEM:
         with mode, torch.enable_grad():
             for done, given in at_least(FEWEST_STEPS, data, self._survey.rows):
                 own = (batch := Standard.of(given, units)).likelihood(likelihood, R)
-                f = running.step(batch, own, self._level(done))
+                # One row has no statistics, so BatchNorm uses those that it has learned.
+                with self._network.mode(dropout=True) if given.rows == 1 else nullcontext():
+                    f = running.step(batch, own, self._level(done))
                 if running.memory.steps % 4 == 1:
                     errors = (own.errors(f) * units.targets.scale)[:, : units.width]
                     squares, count = squares + float(errors.square().sum()), count + len(f)

@@ -115,7 +115,7 @@ def _learn(
         steps = max(FEWEST_STEPS, PASSES * math.ceil(survey.rows / data.first.rows))
         steps, shift = (AFTER_DRIFT * steps, 0.0) if has_drifted else (steps, offsets)
         with network.mode(dropout=True), torch.enable_grad():
-            for done, given in at_least(steps, data.split(0)[2], survey.rows):
+            for done, given in at_least(steps, data.shuffled(), survey.rows):
                 batch = Standard.of(given, state.units)
                 running.step(
                     batch, batch.likelihood(likelihood, R), min(1.0, 2 * (1 - done)), shift
