@@ -9,6 +9,7 @@ import stat
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,13 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    RandomSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
 import torchem
 from torchem.cli.main import main
@@ -93,30 +100,60 @@ def says(pattern, call):
 # Data loaders
 
 
-def test_a_shuffling_loader_is_flagged_for_latent_dynamics():
-    model = torchem.LatentDynamics(1, "linear")
-    rows = loader(series(), batch_size=120, shuffle=True)
-    assert says("shuffl", lambda: train(model, rows, epochs=10)), float(model.A)
+def test_a_shuffling_loader_is_refused_for_latent_dynamics():
+    with pytest.raises(torchem.TorchemError, match="shuffle=False"):
+        train(torchem.LatentDynamics(1, "linear"), loader(series(), batch_size=120, shuffle=True))
 
 
-def test_a_shuffling_distributed_sampler_is_flagged():
+def test_a_shuffling_loader_is_refused_where_the_order_is_time():
     rows = TensorDataset(*plane())
-    shuffled = DataLoader(rows, 20, sampler=DistributedSampler(rows, num_replicas=1, rank=0))
-    assert says("shuffl", lambda: train(linear(), shuffled))
+    for sampler in DistributedSampler(rows, num_replicas=1, rank=0), [*range(60)][::-1]:
+        with pytest.raises(torchem.TorchemError, match="shuffle=False"):
+            train(linear(drift=True), DataLoader(rows, 20, sampler=sampler))
+    with pytest.raises(torchem.TorchemError, match="shuffle=False"):
+        linear(drift=True).fit(DataLoader(rows, 20, shuffle=True), progress=False)
 
 
-def test_batches_do_not_silently_cut_a_series_into_sequences():
-    whole, cut = torchem.LatentDynamics(1, "linear"), torchem.LatentDynamics(1, "linear")
-    train(whole, loader(series(), batch_size=120), epochs=10)
-    if not says("batch", lambda: train(cut, loader(series(), batch_size=8), epochs=10)):
-        assert likelihood(cut) == pytest.approx(likelihood(whole))
+def test_a_series_that_is_cut_into_batches_is_refused():
+    with pytest.raises(torchem.TorchemError, match="batch_size=120"):
+        train(torchem.LatentDynamics(1, "linear"), loader(series(), batch_size=8))
 
 
-def test_drop_last_does_not_silently_lose_rows():
-    whole, cut = linear(), linear()
-    train(whole, loader(*plane(), batch_size=32))
-    if not says("drop_last", lambda: train(cut, loader(*plane(), batch_size=32, drop_last=True))):
-        assert likelihood(cut) == pytest.approx(likelihood(whole))
+@pytest.mark.parametrize("covariance", ["full", "kronecker"])
+@pytest.mark.parametrize("kind", ["drop_last", "replacement"])
+def test_a_loader_loses_no_row(kind, covariance):
+    x, y = plane()
+    options = {"drop_last": True}
+    if kind == "replacement":
+        options = {"sampler": RandomSampler(range(60), replacement=True)}
+    models = [linear(drift=False, covariance=covariance) for _ in range(3)]
+    train(models[0], loader(x, y, batch_size=32))
+    train(models[1], rows := loader(x, y, batch_size=32, **options))
+    models[2].fit(rows, max_iter=4, tol=0, progress=False)
+    for model in models[1:]:
+        assert model.observed_count == 60
+        torch.testing.assert_close(
+            model.predict(x).mean, models[0].predict(x).mean, atol=1e-3, rtol=0
+        )
+    assert len(models[0].predict(rows).mean) == len(models[0].update(rows).mean) == 60
+
+
+@pytest.mark.parametrize("covariance", ["full", "kronecker"])
+def test_a_limit_that_would_lose_rows_is_refused(covariance):
+    model, rows = linear(covariance=covariance), loader(*plane(), batch_size=10)
+    with pytest.raises(torchem.TorchemError, match="30 of 60 rows"):
+        train(model, rows, limit_train_batches=3)
+    with pytest.raises(torchem.TorchemError, match="3 batches"):
+        train(model, [*rows], limit_train_batches=3)
+    train(model, rows, limit_train_batches=6)
+    train(model, rows, fast_dev_run=True)
+
+
+def test_a_weighted_sampler_is_refused_where_one_pass_is_kept():
+    rows = loader(*plane(), batch_size=10, sampler=WeightedRandomSampler(torch.ones(60), 60))
+    for call in partial(train, linear(drift=False)), linear(drift=False).fit:
+        with pytest.raises(torchem.TorchemError, match="other rows in every pass"):
+            call(rows)
 
 
 def test_independent_rows_resume_from_a_shuffling_loader():
@@ -344,13 +381,6 @@ def test_saving_flushes_the_folder_after_the_rename(monkeypatch):
 
 
 # Further inputs of the same kinds
-
-
-def test_a_sampler_of_ones_own_and_a_limit_on_batches_are_flagged():
-    assert says("shuffl", lambda: train(linear(), loader(*plane(), sampler=[*range(60)][::-1])))
-    rows = loader(*plane(), batch_size=10)
-    assert says("30 of 60", lambda: train(linear(), rows, limit_train_batches=3))
-    assert not says("shuffl|batch", lambda: train(linear(), rows))
 
 
 def test_several_validation_loaders_are_scored_apart():

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torchem
 from torchem import EMLoop, EMModel, StateSpaceModel, TorchemError, TorchemWarning
+from torchem.core.format import VERSION
 from torchem.networks import MLP, RBF
 from torchem.training.batches import Whole
 from torchem.training.fit import fit
@@ -157,9 +158,9 @@ def test_own_trainer_equals_fit_and_can_test():
     assert scores == [{"test_mse": pytest.approx(error, rel=1e-4)}]
 
 
-def test_shuffling_warns_only_if_order_matters():
-    with pytest.warns(TorchemWarning, match="shuffle=False.*drift=False"):
-        trainer(1).fit(EMLoop(real()), loader(shuffle=True))
+def test_shuffling_is_refused_only_if_order_matters():
+    with pytest.raises(TorchemError, match=r"shuffle=False.*drift=False"):
+        trainer(1).fit(EMLoop(real(drift=True)), loader(shuffle=True))
     with warnings.catch_warnings():
         warnings.simplefilter("error", TorchemWarning)
         trainer(1).fit(EMLoop(real(drift=False)), loader(shuffle=True))
@@ -174,7 +175,7 @@ def test_three_and_three_equal_six(settings, size, validation):
     first.save_checkpoint("after_the_end.ckpt")
     six = real(**settings).fit(X, Y, max_iter=6, tol=0, progress=False)
     for path in "saved/last.ckpt", "after_the_end.ckpt":
-        assert torch.load(path, weights_only=True)["torchem"]["version"] == 3
+        assert torch.load(path, weights_only=True)["torchem"]["version"] == VERSION
         resumed = real(seed=1, **settings)
         loop = EMLoop(resumed, tol=0)
         trainer(6).fit(loop, loader(size), validation, ckpt_path=path, weights_only=True)

@@ -401,21 +401,6 @@ def test_a_likelihood_of_ones_own_is_learned_from_batches():
     assert float((found.std / found.mean).median()) == pytest.approx(10**-0.5, rel=0.1)
 
 
-def test_error_bars_on_a_network_that_knows_its_rows_by_heart_draw_a_warning_and_take_R():
-    x, network = torch.randn(2060, 8), mlp(8, 1, 128)
-    y, adam = x[:, :1] + 0.5 * torch.randn(2060, 1), torch.optim.Adam(network.parameters(), 0.01)
-    for _ in range(300):
-        adam.zero_grad()
-        (network(x[:60]) - y[:60]).square().mean().backward()
-        adam.step()
-    with pytest.warns(torchem.TorchemWarning, match="by heart"):
-        kronecker(network).fit_uncertainty(x[:60], y[:60])
-    R = float((network(x[60:260]) - y[60:260]).detach().square().mean())
-    model = kronecker(network, R=R, structure={"R": "fixed"}).fit_uncertainty(x[:60], y[:60])
-    low, high = model.predict(x[260:]).interval()
-    assert ((low < y[260:]) & (y[260:] < high)).float().mean() > 0.93
-
-
 @pytest.mark.parametrize(("shift", "noise"), [(200, 0), (0, 6)])
 def test_update_follows_a_far_shift_and_a_leap_of_the_noise(shift, noise):
     model = kronecker(mlp(2, 1), drift=True).fit(*waves(600), progress=False)

@@ -159,6 +159,8 @@ class Data(ABC):
     on_batch: Callable[[int, int | None], None] | None = None
     #: Whether each of Lightning's processes has a share of the rows.
     is_shared = False
+    #: Whether the user says that a trained network has never seen these rows.
+    is_held_out = False
 
     @staticmethod
     def of(
@@ -271,7 +273,7 @@ def _census(data: Data) -> tuple[np.ndarray, bool]:
     for batch in data._batches():
         sums.append(identity.checksums(parts := batch.parts))
         if rows < identity.PROBED_ROWS:
-            probe.append([as_array(part).copy() for part in parts])
+            probe.append([*map(identity.probed, parts)])
         rows += batch.rows
     return (found := np.vstack(sums)), identity.are_copies(identity.keys_of(found), probe)
 
@@ -349,12 +351,14 @@ def with_every_row(loader: Any) -> Any:
     name = "sampler" if loader.batch_sampler is None else "batch_sampler"
     if not isinstance(batches := getattr(loader, name), BatchSampler):
         return loader
-    rows = getattr(batches, "sampler", None)
+    rows: Any = getattr(batches, "sampler", None)
     draws = type(rows) is RandomSampler and (rows.replacement or len(rows) != len(rows.data_source))
     if not (draws or getattr(batches, "drop_last", False)):
         return loader
     batches = copy.copy(batches)
-    batches.sampler, batches.drop_last = RandomSampler(rows.data_source) if draws else rows, False  # type: ignore[union-attr, assignment]
+    batches.drop_last = False
+    if draws:
+        batches.sampler = RandomSampler(rows.data_source)
     return _changed(loader, **{name: batches}, drop_last=False)
 
 
@@ -441,7 +445,7 @@ class Loader(Data):
 
     @cached_property
     def _recognised(self) -> tuple[np.ndarray, np.ndarray, list[int]]:
-        """The rows' keys, their originals, and the parts that give the keys. None gives places."""
+        """The rows' keys, their originals, and the parts that give the keys, or none for places."""
         (one, are_copies), (other, _) = _census(self), _census(self)
         if len(one) == len(other):
             steady = (np.sort(one, 0) == np.sort(other, 0)).all(0)
@@ -450,9 +454,9 @@ class Loader(Data):
             if steady.all():
                 return keys, keys if are_copies else places, parts
             # The inputs are augmented. A measured target still tells its row, and a label does not.
-            if steady[-1] and as_array(self.first.y).dtype.kind == "f":
-                if identity.collision(keys) < TELLING:
-                    return keys, keys, parts
+            is_measured = steady[-1] and as_array(self.first.y).dtype.kind == "f"
+            if is_measured and identity.collision(keys) < TELLING:
+                return keys, keys, parts
             is_unmoved = parts and (one[:, parts] == other[:, parts]).all()
             # Labels that are sorted would not show a shuffle.
             if is_unmoved and (np.diff(one[:, parts], axis=0) != 0).any(1).mean() > TELLING:

@@ -29,24 +29,32 @@ def keys_of(sums: np.ndarray) -> np.ndarray:
 
 
 def _numbers(part: Any) -> np.ndarray:
-    array = as_array(part)
+    array = np.atleast_1d(as_array(part))
     if array.dtype.kind == "O":  # Its bytes would be addresses.
         array = array.astype(str)
     return array.reshape(len(array), -1)
 
 
-def are_copies(keys: np.ndarray, probe: Sequence[Sequence[Any]]) -> bool:
+def probed(part: Any) -> np.ndarray:
+    """A copy of some evenly spread columns."""
+    numbers = _numbers(part)
+    return numbers[:, :: numbers.shape[1] // PROBED_COLUMNS + 1].copy()
+
+
+def are_copies(keys: np.ndarray, probe: Sequence[Sequence[np.ndarray]]) -> bool:
     """Whether equal rows are one observation. Rows of a few coarse columns also meet by accident.
 
-    `probe` holds the parts of some batches. Their columns are taken as independent.
+    `probe` holds the `probed` parts of some batches. Their columns are taken as independent.
     """
-    chance = float(distinct := len(np.unique(keys)))
-    for pieces in zip(*probe, strict=True) if distinct < len(keys) else ():
-        width = min((tables := [*map(_numbers, pieces)]), key=lambda one: one.shape[1]).shape[1]
-        columns = np.vstack([one[:, : width : width // PROBED_COLUMNS + 1] for one in tables]).T
-        for column in columns:
+    distinct = len(np.unique(keys))
+    if distinct == len(keys):
+        return True
+    chance = float(distinct)
+    for pieces in zip(*probe, strict=True):
+        width = min(piece.shape[1] for piece in pieces)
+        for column in np.vstack([piece[:, :width] for piece in pieces]).T:
             chance *= collision(column)
-    return distinct == len(keys) or (chance < ACCIDENT and distinct >= 2 * FEW_HELD_OUT)
+    return chance < ACCIDENT and distinct >= 2 * FEW_HELD_OUT
 
 
 def collision(values: np.ndarray) -> float:

@@ -114,9 +114,9 @@ class Prediction:
     def sample(self, draws: int = 1, seed: int | None = None) -> Tensor:
         """Random observations, shaped (draws, *mean.shape). A `seed` repeats them.
 
-        After a network's `predict` on one batch or table, the rows of a draw share one draw of the
-        weights, so totals get the right spread. Other predictions' rows are independent. For
-        classes the draws are ones and zeros, whose average tends to `mean`.
+        After a network's `predict`, the rows of a draw share one draw of the weights, so totals get
+        the right spread. Other predictions' rows are independent. For classes the draws are ones
+        and zeros, whose average tends to `mean`.
         """
         mean, labels, random = self._predictive.mean, self._layout.labels, seeded(seed)
         shape = 2, count("draws", draws), *mean.shape
@@ -138,8 +138,7 @@ class Prediction:
         """The part of `std`² that more data would remove: the epistemic one. Shaped like `mean`."""
         if self._asked is None:
             raise TorchemError(
-                "Only a network's predict() on one batch or table tells the model's variance from "
-                "the noise."
+                "Only a network's predict() tells the model's variance from the noise."
             )
         share = self._asked.spread(self._joint._model_share(), len(self.mean))
         return self._layout.shown(share * self._predictive.variance)

@@ -10,8 +10,17 @@ from torch import Tensor, nn
 
 from torchem.core.arguments import seed_of, suggesting
 from torchem.core.arrays import as_inputs, as_times
-from torchem.core.data import as_tree, is_loader, is_tree, mapped, rows_of, takes_one_argument
-from torchem.core.prediction import Asked, Prediction
+from torchem.core.data import (
+    Data,
+    as_tree,
+    is_loader,
+    is_tree,
+    mapped,
+    rows_of,
+    takes_one_argument,
+    tensors_of,
+)
+from torchem.core.prediction import Asked, Prediction, concatenated, seeded
 from torchem.core.rows import joined
 from torchem.errors import TorchemError
 from torchem.family.model import EMModel
@@ -19,6 +28,9 @@ from torchem.tables import given
 from torchem.weights.joint.posterior import JointPosterior
 from torchem.weights.joint.predictor import Predictor
 from torchem.weights.units import takes_indices
+
+#: The most numbers of a loader's inputs that its prediction keeps, for joint draws.
+MOST_KEPT = 2**26
 
 
 @suggesting
@@ -95,6 +107,52 @@ class JointCalls(EMModel):
         found, posterior = self._predict(x, times), partial(JointPosterior, Predictor(self))
         found._asked = Asked(posterior, mapped(torch.clone, x), times)
         return found
+
+    def _batch_by_batch(self, data: Data) -> Prediction:
+        """The same for a loader."""
+        each, kept, numbers = [], [], 0
+        with data.naming_bad_rows():
+            for batch in data:
+                each.append(self._predict(batch.x, times := as_times(batch.times, batch.rows)))
+                numbers += sum(part.numel() for part in tensors_of(batch.x))
+                kept.append((mapped(torch.clone, batch.x), times))
+                if numbers > MOST_KEPT:
+                    kept.clear()
+        found = concatenated(each)
+        found._asked = Asked(partial(_Batches, Predictor(self)), kept, None)
+        return found
+
+
+class _Batch(JointPosterior):
+    """Its draws of the weights follow a seed of their own."""
+
+    seed = 0
+
+    def _deviations(self, draws: int, random: torch.Generator) -> Tensor:
+        return super()._deviations(draws, seeded(self.seed))
+
+
+class _Batches:
+    """What a `Prediction` asks of a joint posterior, for batches that may differ in shape."""
+
+    def __init__(self, predictor: Predictor, batches: list[tuple[Any, Any]], _: None) -> None:
+        if not batches:
+            raise TorchemError(
+                f"The loader's inputs hold over {MOST_KEPT:,} numbers, too many to keep with its "
+                "prediction. Predict fewer rows, or draw with sample_function(seed) batch by batch."
+            )
+        self._predictor, self._batches = predictor, batches
+
+    def _model_share(self) -> Tensor:
+        return torch.cat([_Batch(self._predictor, *one)._model_share() for one in self._batches])
+
+    def _copula(self, draws: int, random: torch.Generator) -> Tensor:
+        seed, each = int(torch.randint(2**28, (), generator=random, device="cpu")), []
+        for one in self._batches:
+            posterior = _Batch(self._predictor, *one)
+            posterior.seed = seed
+            each.append(posterior._copula(draws, random))
+        return torch.cat(each, 1)
 
 
 def _posterior(predictor: Predictor, x: Any, times: Any) -> JointPosterior:

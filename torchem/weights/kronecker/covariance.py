@@ -102,10 +102,10 @@ class LayerPrecision(NamedTuple):
     def scaled(self, factor: float | Tensor) -> "LayerPrecision":
         return self._replace(output_spectrum=self.output_spectrum * factor)
 
-    def floored(self, share: float) -> "LayerPrecision":
-        """No eigenvalue of a factor is below this share of their mean."""
+    def floored(self, share: float, of_inputs: bool) -> "LayerPrecision":
+        """No eigenvalue of G, or with `of_inputs` of A, is below this share of their mean."""
         g, a = (one.maximum(share * one.mean()) for one in self[2:])
-        return self._replace(output_spectrum=g, input_spectrum=a)
+        return self._replace(output_spectrum=g, input_spectrum=a if of_inputs else self[3])
 
     def into(self, matrices: Tensor) -> Tensor:
         """U' M V."""
@@ -175,8 +175,12 @@ class Kronecker(WeightCovariance):
     starts: list[list[int]]
     #: The mean loss that new rows are expected to have, against which `update` tests for drift.
     expected_loss: float | None = None
-    #: For exclusive classes, how many rows of each it has learned.
+    #: How many rows of each class it has learned. For yes-or-no targets, shaped (outputs, 2).
     class_counts: Tensor | None = None
+    #: For exclusive classes, the sums of 1, x and x² over each one's rows.
+    class_moments: Tensor | None = None
+    #: The squared standardised innovations of the latest rows of `update`, which widen its gate.
+    recent: Tensor | None = None
 
     @classmethod
     def of(cls, covariance: Covariance) -> Self:

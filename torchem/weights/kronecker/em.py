@@ -10,7 +10,7 @@ to zero.
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ from torch import Tensor, distributed
 from torchem.core.contract import Record
 from torchem.core.data import Data
 from torchem.errors import TorchemError
+from torchem.numerics.devices import free_memory
 from torchem.numerics.jacobians.flat import write_weights
 from torchem.numerics.jacobians.vetting import materialise
 from torchem.weights import checks
@@ -26,7 +27,7 @@ from torchem.weights.covariances import WeightCovariance
 from torchem.weights.em import MethodMemory, Progress, Run
 from torchem.weights.kronecker import laplace
 from torchem.weights.kronecker.batches import Standard, Survey, at_least, seeded, summed
-from torchem.weights.kronecker.covariance import Kronecker, LayerPrecision, Matrix
+from torchem.weights.kronecker.covariance import Kronecker, LayerPrecision, Matrix, gram
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.scores import Scores
@@ -52,6 +53,12 @@ PRIOR_STEP = 2.0
 #: The first prior precision, over the fan-in. A tighter one would pull a fresh network to zero
 #: before it has found anything.
 FIRST_PRIOR = 0.1
+#: A pass that loses this many nats for each target has diverged. It is taken back, and the gain is
+#: halved, at most this many times.
+SETBACK, MOST_SETBACKS = 0.3, 6
+#: A fit's bytes for each weight, beside the network and its activations, and for each of the
+#: numbers in the factors.
+BYTES_PER_WEIGHT, BYTES_PER_FACTOR = 140, 32
 
 
 @dataclass
@@ -66,6 +73,7 @@ class KroneckerMemory(MethodMemory):
     #: The iterations of the falling gain, once it has begun, and how many are done.
     cooling: int = 0
     cooled: int = 0
+    setbacks: int = 0
 
 
 class Pass(NamedTuple):
@@ -99,6 +107,7 @@ class KroneckerEM:
             with checks.blaming_the_network(example := as_batch(spec.network, first[:3])):
                 materialise(spec.network, example)
         self._network = network = LayeredNetwork(spec.network)
+        _check_memory(network)
         with seeded(0, network.device):
             self._survey = survey = Survey.of(data, spec.likelihood.has_labels)
         if state is None or state.run is None:
@@ -209,7 +218,7 @@ class KroneckerEM:
                 own = (batch := Standard.of(given, units)).likelihood(likelihood, R)
                 # One row has no statistics, so BatchNorm uses those that it has learned.
                 with self._network.mode(dropout=True) if given.rows == 1 else nullcontext():
-                    f = running.step(batch, own, self._level(done))
+                    f = running.step(batch, own, self._level(done) / 2**self._memory.setbacks)
                 if running.memory.steps % 4 == 1:
                     errors = (own.errors(f) * units.targets.scale)[:, : units.width]
                     squares, count = squares + float(errors.square().sum()), count + len(f)
@@ -277,6 +286,17 @@ class KroneckerEM:
 
     def m_step(self, found: Pass, updates: Any) -> None:
         run, memory, new = self.run, self._memory, found.parameters
+        targets = 1 if self._spec.likelihood.is_exclusive else self.state.units.width
+        has_diverged = self._score < run.best_objective - SETBACK * targets
+        if has_diverged and memory.setbacks < MOST_SETBACKS:
+            self.roll_back()
+            fresh = FilterMemory.empty(found.memory.velocity)
+            memory.filter, memory.setbacks = (
+                replace(fresh, steps=found.memory.steps),
+                memory.setbacks + 1,
+            )
+            run.progress.iteration += 1
+            return
         if not memory.cooling:
             new = laplace.noise_fitted(self._spec, new, found.held_out)._replace(R=new.R)
             new = new._replace(R=updates.update_R(found)) if self.learns("R") else new
@@ -345,6 +365,23 @@ class KroneckerEM:
         )
         state.calibration, state.left_out = found.calibration, found.left_out
         spec.likelihood_of(state).write_back()
+
+
+def _check_memory(network: LayeredNetwork) -> None:
+    weights, numbers = sum(one.numel() for one in network.parameters), 0
+    for layer in network.layers:
+        size = layer.weight.numel()
+        for width in (len(layer.weight), layer.weight[0].numel()) if layer.weight.ndim > 1 else ():
+            numbers += sum(one.numel() for one in gram(torch.empty(1, width, device="meta"), size))
+    needed = (BYTES_PER_WEIGHT * weights + BYTES_PER_FACTOR * numbers) * max(
+        1, network.dtype.itemsize / 4
+    )
+    if needed > (free := free_memory(network.device)):
+        raise TorchemError(
+            f"{weights:,} trainable weights need about {needed / 1e9:,.1f} GB with "
+            f"covariance='kronecker', and {free / 1e9:,.1f} GB of memory is free. Freeze some "
+            "layers with requires_grad_(False), or train an adapter such as LoRA."
+        )
 
 
 def _has_stalled(scores: list[float], steps: int, held_out_rows: int) -> bool:

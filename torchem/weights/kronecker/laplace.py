@@ -1,16 +1,18 @@
 """The Laplace approximation at given weights: its factors, its priors, R, and its calibration."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
-from torchem.core.data import Data
-from torchem.errors import warn
+from torchem.core.data import Data, Inputs
+from torchem.errors import TorchemError
 from torchem.numerics.gaussian import constrained
 from torchem.weights import m_step
 from torchem.weights.calibration import Calibration, best_moderation
+from torchem.weights.kronecker import classes, noise
 from torchem.weights.kronecker.batches import Standard, summed
 from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecision, Matrix
 from torchem.weights.kronecker.filter import Prior
@@ -24,6 +26,7 @@ from torchem.weights.kronecker.scores import (
 )
 from torchem.weights.leave_one_out import LeaveOneOut
 from torchem.weights.likelihoods.base import ObservationModel
+from torchem.weights.likelihoods.heteroscedastic import per_row
 from torchem.weights.problem import SMALLEST_NOISE
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
@@ -31,6 +34,18 @@ from torchem.weights.units import Units
 
 #: In rescaling R and P by the held-out errors, the fit's own estimate counts as this many values.
 OWN_ESTIMATE = 5
+#: The noise's variation is fitted to the held-out rows if they are this many.
+MANY_HELD_OUT = 300
+#: A network knows numbers by heart if they have this mean leverage, which the factors overstate,
+#: and it leaves less than this share of their variance.
+BY_HEART, UNEXPLAINED = 1.2, 0.03
+#: It knows classes by heart if it errs on fewer than the first share of the rows, but leave-one-out
+#: on more than the second, once the logits are softened to leave the third to the other classes.
+NO_ERRORS, MANY_ERRORS, DOUBT = 0.005, 0.04, 0.15
+NOT_FINITE = (
+    "The network gives no finite output or gradient for these rows. Look for a huge input, such as "
+    "a marker of missing values."
+)
 _ROUNDS = 30
 
 
@@ -113,6 +128,7 @@ class Measured(NamedTuple):
     counts: Tensor
     #: The first rows, with no variances.
     sample: Scores
+    class_moments: classes.Moments | None
 
     @classmethod
     def of(
@@ -127,7 +143,8 @@ class Measured(NamedTuple):
     ) -> "Measured":
         factors: list[Factors] = []
         gradients: list[Matrix] = []
-        parts, rows = [], 0.0
+        parts: list[tuple[Tensor, ...]] = []
+        rows, moments = 0.0, None
         squares, counts = torch.zeros(2, len(R), dtype=R.dtype, device=R.device)
         for given in data:
             batch = Standard.of(given, units)
@@ -150,18 +167,28 @@ class Measured(NamedTuple):
                     squares + own.quadratic(f).residual.square().sum(0),
                     counts + batch.counts @ (~batch.y.isnan()).double(),
                 )
-            elif likelihood.is_exclusive:
-                counts = counts + batch.counts @ batch.y.nan_to_num()
+            elif likelihood.has_labels:
+                counts = classes.counts_of(batch.y, batch.counts, likelihood) + (
+                    counts if parts else 0
+                )
+            if likelihood.is_exclusive:
+                own_moments = classes.moments_of(given.x, batch)
+                moments = classes.added(moments, own_moments) if parts else own_moments
             if rows < MOST_SCORED:
                 parts.append((f, 0 * f, batch.y, batch.counts))
             rows += float(batch.counts.sum())
         blocks = [block for one in factors for side in one for block in side]
+        if not all(block.isfinite().all() for block in blocks):
+            raise TorchemError(NOT_FINITE)
         flat = iter(summed([*blocks, *gradients], is_shared))
         factors = [Factors(*([next(flat) for _ in side] for side in one)) for one in factors]
         squares, counts, total = summed([squares, counts, R.new_tensor(rows)], is_shared)
-        return cls(
-            factors, [*flat], float(total), squares, counts, Scores(*map(torch.cat, zip(*parts)))
-        )
+        if is_shared:
+            each: list = [None] * distributed.get_world_size()
+            distributed.all_gather_object(each, moments)
+            moments = reduce(classes.added, each)
+        sample = Scores(*map(torch.cat, zip(*parts)))
+        return cls(factors, [*flat], float(total), squares, counts, sample, moments)
 
 
 def newton_step(
@@ -203,28 +230,50 @@ def fitted(
         Calibration(),
         None,
     )
-    is_held_out = held_out is not None and not is_exact
+    if keeps_weights and not data.is_held_out:
+        _refuse_if_by_heart(spec, network, data, units, parameters, P, measured)
+    is_held_out, own = data.is_held_out or (held_out is not None and not is_exact), None
     if data.whole is not None or held_out is None:
         most = MOST_SCORED if data.whole is None else math.inf
-        own = Scores.of(network, P, data, units, likelihood, data.is_shared, parameters.R, most)
-        held_out = held_out if is_held_out else own
+        fitted_R = None if data.is_held_out else parameters.R
+        own = Scores.of(network, P, data, units, likelihood, data.is_shared, fitted_R, most)
+        held_out = own if held_out is None or is_exact else held_out
     assert held_out is not None
+    function = None
+    if (
+        likelihood.is_gaussian
+        and spec.settings.noise != "constant"
+        and spec.structure["R"] != "fixed"
+    ):
+        is_enough = data.is_shared or len(held_out.f) >= MANY_HELD_OUT
+        function = noise.variance_function(held_out if is_enough else measured.sample)
+        held_out = noise.evened(held_out, function)
     factor, loss = 1.0, -held_out.log_likelihood(likelihood, parameters.R)
     if likelihood.has_labels:
         calibration = best_moderation(*held_out, likelihood.is_exclusive)
     elif likelihood.is_additive and spec.structure["R"] != "fixed" and is_held_out:
+        # The held-out rows' variances are those of an earlier, and often wider, posterior.
+        now = Scores.of(network, P, data.shuffled(), units, likelihood, data.is_shared, most=500)
+        assert now is not None
+        shrunk = (now.variances.mean(0) / held_out.variances.mean(0)).nan_to_num(1).clamp(max=1)
+        held_out = held_out._replace(variances=held_out.variances * shrunk)
         factor = _variance_factor(held_out, likelihood, parameters.R)
         P.scale_(factor)
         loss = -held_out.log_likelihood(likelihood, parameters.R * factor)
     elif not likelihood.is_additive:
         parameters = noise_fitted(spec, parameters, held_out) if keeps_weights else parameters
     R = likelihood.noise(measured.sample.f, parameters.R * factor)
+    parameters = parameters._replace(
+        R=per_row(R, function and 1 / function.average),
+        Pi=per_weight(network, (1 / P.values).tolist()).to(R),
+        variance_function=function,
+    )
     if data.whole is not None and own is not None:
-        left_out = LeaveOneOut(
-            own.f, own.variances * factor, R, torch.arange(len(own.f), device=R.device)
-        )
-    P.expected_loss, P.class_counts = loss, measured.counts if likelihood.is_exclusive else None
-    parameters = parameters._replace(R=R, Pi=per_weight(network, (1 / P.values).tolist()).to(R))
+        places = torch.arange(len(own.f), device=R.device)
+        noises = noise.noise_at(parameters, own.f)
+        left_out = LeaveOneOut(own.f, own.variances * factor, noises, places)
+    P.expected_loss, P.class_counts = loss, measured.counts if likelihood.has_labels else None
+    P.class_moments = classes.without_rare(measured.class_moments)
     return Fitted(
         parameters,
         P,
@@ -253,12 +302,16 @@ def _at_these_weights(
         network.starts,
     )
     gap, R, ratio = network.vector(network.read()).to(first) - parameters.mu, first, 1.0
-    leverage = 0.0
     for _ in range(_ROUNDS if keeps_weights or is_exact else 1):
         before = P.values, R
-        if likelihood.is_additive and spec.structure["R"] != "fixed":
+        # After training, R stays as the held-out rows had it.
+        if (
+            likelihood.is_additive
+            and spec.structure["R"] != "fixed"
+            and (keeps_weights or is_exact)
+        ):
             gamma = fitted_share(network, likelihood) * float(P.effective_weights.sum())
-            leverage = gamma / float(measured.counts.sum())
+            leverage = 0.0 if data.is_held_out else gamma / float(measured.counts.sum())
             freedom = measured.counts * (1 - min(leverage, MOST_LEVERAGE))
             R = (first.diagonal() * measured.squares / freedom).nan_to_num(1).diag()
             R = constrained(R, spec.structure["R"], SMALLEST_NOISE * first.diagonal())
@@ -271,12 +324,6 @@ def _at_these_weights(
             for old, new in zip(before, (P.values, R))
         ):
             break
-    if keeps_weights and leverage > MOST_LEVERAGE:
-        warn(
-            "The network may have learned these rows by heart, so R and the intervals can be far "
-            "off. Give the model its mean squared error on other rows as R=, with "
-            "structure={'R': 'fixed'}."
-        )
     if is_exact:
         newton_step(
             network,
@@ -289,6 +336,59 @@ def _at_these_weights(
         P,
         measured,
     )
+
+
+class _Softened(LayeredNetwork):
+    temperature = 1.0
+
+    def __call__(self, x: Inputs) -> Tensor:
+        return super().__call__(x) / self.temperature
+
+
+def _refuse_if_by_heart(
+    spec: Specification,
+    network: LayeredNetwork,
+    data: Data,
+    units: Units,
+    parameters: Parameters,
+    P: Kronecker,
+    measured: Measured,
+) -> None:
+    """Rows that a network could have fitted whatever their targets say nothing of the noise."""
+    likelihood, sample = spec.likelihood.at(parameters.likelihood), measured.sample
+    if not likelihood.has_labels:
+        gamma, weights = float(P.effective_weights.sum()), len(parameters.mu)
+        leverage = gamma / (measured.rows * units.width)
+        is_free = fitted_share(network, likelihood) * leverage > BY_HEART
+        # A network that needs nearly all its weights has not stopped short of the mode.
+        is_free |= gamma / weights * leverage > MOST_LEVERAGE
+        y = sample.y[:, : units.width]
+        errors = (y - likelihood.mean(sample.f)[:, : units.width]).square().nanmean(0)
+        is_close = bool((errors < UNEXPLAINED * (y - y.nanmean(0)).square().nanmean(0)).any())
+        is_given = likelihood.has_noise and spec.structure["R"] == "fixed"
+        is_by_heart = is_free and is_close and not is_given
+    elif is_by_heart := _error_rate(sample, likelihood) < NO_ERRORS:
+        # Certain rows have no curvature, and so no leverage, however much they have counted.
+        softened = _Softened(network.module)
+        logits = sample.f if likelihood.is_exclusive else torch.stack([0 * sample.f, sample.f], 2)
+        for softened.temperature in torch.logspace(0, 3, 100, device="cpu").tolist():
+            if 1 - (logits / softened.temperature).softmax(-1).amax(-1).mean() > DOUBT:
+                break
+        parameters, P, _ = _at_these_weights(spec, softened, data, units, parameters, False, True)
+        left_out = Scores.of(softened, P, data, units, likelihood, R=parameters.R)
+        is_by_heart = left_out is not None and _error_rate(left_out, likelihood) > MANY_ERRORS
+    if is_by_heart:
+        raise TorchemError(
+            "The network could know these rows by heart, so they cannot show how far it errs on "
+            "others. Give rows that it was not trained on: fit_uncertainty(x, y, held_out=True)."
+        )
+
+
+def _error_rate(scores: Scores, likelihood: ObservationModel) -> float:
+    f, y = scores.f, scores.y
+    if likelihood.is_exclusive:
+        return float(1 - y.gather(1, f.argmax(1, keepdim=True)).nanmean())
+    return float(((f > 0).to(y) - y).abs().nanmean())
 
 
 def _variance_factor(scores: Scores, likelihood: ObservationModel, R: Tensor) -> float:

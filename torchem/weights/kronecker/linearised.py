@@ -21,6 +21,7 @@ from torchem.weights.calibration import leading_class
 from torchem.weights.kronecker.batches import standard_inputs
 from torchem.weights.kronecker.covariance import Kronecker, Matrix, times
 from torchem.weights.kronecker.network import LayeredNetwork
+from torchem.weights.kronecker.noise import noise_at
 from torchem.weights.kronecker.outputs import grouped, last_layers, rows_at_once
 from torchem.weights.likelihoods.base import OutputCovariance
 from torchem.weights.linearised import ByJacobian, GaussianOutputs, Linearised, in_runs, normals
@@ -128,7 +129,7 @@ class _LayerOutputs(GaussianOutputs):
         times: Tensor | None,
         tracks: bool,
     ) -> None:
-        P, self._R = state.fitted.covariance, state.fitted.parameters.R
+        P, self._parameters = state.fitted.covariance, state.fitted.parameters
         assert isinstance(P, Kronecker)
         self._x, self._exclusive = standard_inputs(x, state.units), exclusive
         self._run = partial(_Pass, network, P, tracks=tracks)
@@ -136,7 +137,7 @@ class _LayerOutputs(GaussianOutputs):
         self.f = torch.cat(
             [one.outputs if tracks else one.outputs.detach() for one in self._passes()]
         )
-        self.f = self.f.to(self._R.device).double()
+        self.f = self.f.to(self._parameters.R.device).double()
 
     def _passes(self) -> Iterator[_Pass]:
         if self._kept is not None:
@@ -164,7 +165,7 @@ class _LayerOutputs(GaussianOutputs):
         return found.diagonal(dim1=1, dim2=2).to(self.f) @ directions.sign().abs()
 
     def noise(self) -> Tensor:
-        return self._R
+        return noise_at(self._parameters, self.f)
 
     def covariance(self, batches: int) -> Tensor:
         each = []

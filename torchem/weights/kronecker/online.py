@@ -6,6 +6,8 @@ then discounts what each layer had learned by as much as makes them likeliest.
 """
 
 import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -13,16 +15,18 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchem.core.data import Data, Inputs, mapped, rows_of
+from torchem.core import identity
+from torchem.core.data import Batch, Data, Inputs, mapped, rows_of
 from torchem.core.prediction import OnlineFit, Prediction
 from torchem.errors import TorchemError
 from torchem.weights.calibration import leading_class
-from torchem.weights.kronecker import laplace
+from torchem.weights.kronecker import classes, laplace, outliers
 from torchem.weights.kronecker.batches import Standard, Survey, at_least, seeded, standard_inputs
 from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecision, Matrix
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
 from torchem.weights.kronecker.laplace import Measured
 from torchem.weights.kronecker.network import LayeredNetwork
+from torchem.weights.kronecker.noise import evened, mean_noise, noise_at
 from torchem.weights.kronecker.outputs import output_moments, rows_at_once
 from torchem.weights.kronecker.scores import Scores, is_least_squares
 from torchem.weights.smoothers.interface import Parameters
@@ -38,10 +42,15 @@ FAR = 16.0
 #: The shares of a layer's precision that may be kept then.
 DISCOUNTS = 4.0 ** -torch.arange(8.0, device="cpu")
 #: A unit that the earlier rows hardly used has no curvature, yet reviving it changes their outputs.
-#: So in the prior, each factor's eigenvalues are at least this share of their mean.
+#: So in the prior, each factor's eigenvalues are at least this share of their mean. An input that
+#: was constant is exempt, since no weight can revive it in the earlier rows.
 FLOOR = 0.1
 #: The rows that R and the expected loss remember.
 MEMORY = 2000
+#: The noise is at most this many times the squared errors that are left after learning.
+OVERFIT = 4.0
+#: An output's variance that is this many times the usual one comes from no real input.
+ABSURD = 1e10
 
 
 def _covariance(state: State) -> Kronecker:
@@ -60,29 +69,94 @@ def predict(
         parts.append(output_moments(network, _covariance(state), some, direction))
     R = state.fitted.parameters.R
     f, variances = (torch.cat(part).to(R.device).double() for part in zip(*parts))
+    R = noise_at(state.fitted.parameters, f)
     return Prediction(spec.predictive(state, f, variances, R), state.units.layout)
 
 
 def update(spec: Specification, state: State, data: Data) -> OnlineFit:
     """The rows are all predicted first, and then learned together."""
     network, posterior, units = LayeredNetwork(spec.network), state.fitted, state.units
-    likelihood, P, R = spec.likelihood_of(state), _covariance(state), posterior.parameters.R
-    try:
+    likelihood, checksums = spec.likelihood_of(state), []
+
+    def noted() -> Iterator[Batch]:
+        for batch in data:
+            checksums.append(identity.checksums(batch.parts))
+            yield batch
+
+    def scored(state: State, batches: Iterable[Batch]) -> Scores:
         with seeded(int(posterior.fingerprint[0]), network.device):
+            found = Scores.of(
+                network, _covariance(state), batches, units, likelihood, most=math.inf
+            )
+        assert found is not None
+        return found
+
+    def learn(state: State, weights: Tensor, has_changed: bool) -> None:
+        with seeded(int(posterior.fingerprint[0]), network.device):
+            rows = outliers.Reweighted.by(data, checksums, weights)
+            counted = scores._replace(counts=scores.counts * weights)
+            _learn(spec, state, network, rows, counted, survey, has_changed)
+
+    def after_learning(weights: Tensor) -> Tensor:
+        before = network.read()
+        learn(trial := replace(state), weights.amin(1), True)
+        again = scored(trial, data)
+        network.write(before)
+        # A stream may come in another order, but its targets are the same.
+        moved = scores.f.clone()
+        if len(again.f) == len(moved):
+            moved[_by_target(scores)] = again.f[_by_target(again)]
+        return _squares(scores, scores.y - moved, posterior.parameters)
+
+    try:
+        with seeded(0, network.device):
             survey = Survey.of(data, likelihood.has_labels)
-            scores = Scores.of(network, P, data, units, likelihood, most=math.inf)
-            assert scores is not None
-            if not likelihood.has_labels:
-                likelihood.check(scores.y[:, : units.width], len(R))
-            predictive = spec.predictive(state, scores.f, scores.variances, R)
-            if scores.counts.any():
-                _learn(spec, state, network, data, scores, survey)
+        scores = scored(state, noted() if likelihood.is_gaussian else data)
+        if not likelihood.has_labels:
+            likelihood.check(scores.y[:, : units.width], scores.f.shape[1])
+        _refuse_huge_inputs(scores, posterior.parameters.R)
+        R, weights = noise_at(posterior.parameters, scores.f), torch.ones_like(scores.counts)
+        predictive = spec.predictive(state, scores.f, scores.variances, R)
+        has_changed = False
+        if likelihood.is_gaussian:
+            squares = _squares(scores, scores.y - scores.f, posterior.parameters)
+            earlier = _covariance(state).recent
+            recent = (
+                squares.new_zeros(outliers.RECENT, squares.shape[1]) if earlier is None else earlier
+            )
+            each, has_changed = outliers.weights_of(squares, recent, after_learning)
+            weights = each.amin(1)
+        if scores.counts.any():
+            learn(state, weights, has_changed)
+            if likelihood.is_gaussian and not state.fitted.parameters.Q.any():
+                latest = torch.cat([recent, squares[scores.counts > 0]])
+                _covariance(state).recent = latest[-outliers.RECENT :].clone()
     except FloatingPointError:
-        raise TorchemError(
-            "The network gives no finite output or gradient for these rows."
-        ) from None
+        raise TorchemError(laplace.NOT_FINITE) from None
     y = units.targets.undo(scores.y)[:, : units.width]
-    return OnlineFit(predictive, units.layout, y, scores.counts > 0)
+    return OnlineFit(predictive, units.layout, y, scores.counts > 0, weights < 1)
+
+
+def _refuse_huge_inputs(scores: Scores, R: Tensor) -> None:
+    """One such row would swamp the factors of all the others."""
+    variances = scores.variances.amax(1) + 0 * scores.f.sum(1)
+    if not (is_sound := variances < ABSURD * (R.max() + variances.nanmedian())).all():
+        raise TorchemError(
+            f"Row {int((~is_sound).nonzero()[0, 0])}, in the order given, lies too far from the "
+            "others to be learned. Look for a huge input, such as a marker of missing values."
+        )
+
+
+def _squares(scores: Scores, errors: Tensor, parameters: Parameters) -> Tensor:
+    """Over the innovations' variances. NaN for what is not to be learned."""
+    noise = noise_at(parameters, scores.f).diagonal(dim1=-2, dim2=-1)
+    return (errors.square() / (noise + scores.variances)).where(
+        scores.counts[:, None] > 0, math.nan
+    )
+
+
+def _by_target(scores: Scores) -> Tensor:
+    return scores.y.nansum(1).argsort(stable=True)
 
 
 def _learn(
@@ -92,41 +166,58 @@ def _learn(
     data: Data,
     scores: Scores,
     survey: Survey,
+    has_changed: bool,
 ) -> None:
     posterior, P, likelihood = state.fitted, _covariance(state), spec.likelihood_of(state)
     parameters, earlier_rows = posterior.parameters, posterior.fingerprint[0]
-    measure = partial(Measured.of, network, data, state.units, likelihood, parameters.R)
+    R, scores = mean_noise(parameters), evened(scores, parameters.variance_function)
+    measure = partial(Measured.of, network, data, state.units, likelihood, R)
+    counts: Tensor | None = None
+    offsets: Tensor | float = 0.0
+    replayed = None
+    if P.class_counts is not None:
+        new = classes.counts_of(scores.y, scores.counts, likelihood)
+        counts = P.class_counts.to(new) + new
+        offsets = classes.label_shift(counts, new)
+        has_new_class = (2 * new > counts).any()
+        if has_new_class and P.class_moments is not None and P.class_moments.any():
+            replayed, offsets = P.class_moments.to(new), 0.0
     rows, (loss, is_excessive) = float(scores.counts.sum()), _loss_and_excess(spec, state, scores)
-    has_drifted = spec.settings.drift and spec.structure["Q"] != "fixed" and is_excessive
+    has_drifted = (
+        spec.settings.drift and spec.structure["Q"] != "fixed" and (is_excessive or has_changed)
+    )
     Q = parameters.Q.new_zeros(()).expand_as(parameters.Q)
     if has_drifted:
         P, added = _discounted(P, measure(with_gradients=True))
         Q = laplace.per_weight(network, [variance / rows for variance in added]).to(Q)
     priors = [Prior(*own) for own in zip(network.read(), P.values.tolist(), P.layers)]
-    counts, offsets = (
-        (None, 0.0) if P.class_counts is None else _label_shift(P.class_counts, scores)
-    )
+
+    firm = [
+        prior._replace(earlier=old.floored(FLOOR, is_hidden))
+        for prior, old, is_hidden in zip(priors, P.layers, _are_hidden(network, data, state))
+    ]
 
     def passes(R: Tensor) -> None:
         weights = network.read()
-        firm = [prior._replace(earlier=old.floored(FLOOR)) for prior, old in zip(priors, P.layers)]
         memory = FilterMemory.empty(weights)
         running = MiniBatchFilter(network, weights, firm, rows, memory, earlier_rows=earlier_rows)
         steps = max(FEWEST_STEPS, PASSES * math.ceil(survey.rows / data.first.rows))
-        steps, shift = (AFTER_DRIFT * steps, 0.0) if has_drifted else (steps, offsets)
+        steps *= AFTER_DRIFT if has_drifted else 1
         with network.mode(dropout=True), torch.enable_grad():
             for done, given in at_least(steps, data.shuffled(), survey.rows):
                 batch = Standard.of(given, state.units)
+                if replayed is not None:
+                    batch = classes.with_replay(batch, replayed, state.units)
                 running.step(
-                    batch, batch.likelihood(likelihood, R), min(1.0, 2 * (1 - done)), shift
+                    batch, batch.likelihood(likelihood, R), min(1.0, 2 * (1 - done)), offsets
                 )
 
     if not (is_exact := is_least_squares(network, likelihood)):
         # A step goes only so far in units of the noise, so a far move is made under more of it.
-        last = math.inf if has_drifted and likelihood.is_additive else 0.0
+        last = math.inf if likelihood.is_additive else 0.0
         while last and FAR < (misfit := float(_misfit(measure(False)).max())) < last / 2:
-            passes(parameters.R * (last := misfit))
-        passes(parameters.R)
+            passes(R * (last := misfit))
+        passes(R)
     seen = measure(with_gradients=is_exact)
     pairs = zip(seen.factors, P.layers, strict=True)
     merged = [LayerPrecision.of(new.plus(old.factors())) for new, old in pairs]
@@ -135,8 +226,9 @@ def _learn(
 
     share, expected = rows / (rows + min(MEMORY, earlier_rows)), P.expected_loss
     if spec.settings.adapt != "fixed" and not has_drifted:
-        parameters = _with_noise(spec, parameters, scores, share)
-        expected = loss if expected is None else expected + share * (loss - expected)
+        parameters = _with_noise(spec, parameters, scores, seen, share)
+        if not likelihood.has_labels or expected is None:
+            expected = loss if expected is None else expected + share * (loss - expected)
     elif likelihood.is_additive and "fixed" not in (spec.settings.adapt, spec.structure["R"]):
         # What the new weights still cannot explain is noise.
         factors = _misfit(seen).clamp(min=1)
@@ -147,28 +239,33 @@ def _learn(
     if survey.last_time is not None:
         time = max(survey.last_time, posterior.last_time)
     mean = network.vector(network.read()).to(parameters.R)
-    P = Kronecker(P.values, merged, P.starts, expected, counts)
+    moments = classes.added(P.class_moments, classes.without_rare(seen.class_moments))
+    P = Kronecker(P.values, merged, P.starts, expected, counts, moments)
     moved = posterior.moved(parameters._replace(Q=Q), mean, P, time)
     state.posterior = moved._replace(knots=mean[None], fingerprint=[earlier_rows + survey.rows, 0])
     state.run = None
     spec.likelihood_of(state).write_back()
 
 
+def _are_hidden(network: LayeredNetwork, data: Data, state: State) -> list[bool]:
+    """For each layer, whether its inputs depend on trainable weights."""
+    first: set[int] = set()
+
+    def note(module: torch.nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        if inputs and not inputs[0].requires_grad:
+            first.add(id(module))
+
+    with ExitStack() as hooks, torch.enable_grad(), network.mode():
+        for layer in network.layers:
+            if layer.is_linear or layer.is_convolution:
+                hooks.callback(layer.module.register_forward_pre_hook(note).remove)
+        network(standard_inputs(mapped(itemgetter(slice(2)), data.first.x), state.units))
+    return [id(layer.module) not in first for layer in network.layers]
+
+
 def _misfit(seen: Measured) -> Tensor:
     """Each output's mean squared error, over R."""
     return (seen.squares / seen.counts).nan_to_num(1)
-
-
-def _label_shift(earlier: Tensor, scores: Scores) -> tuple[Tensor, Tensor | float]:
-    """Each class's rows in all, and the log of its share of the new rows over its share of all.
-
-    With those offsets on the logits, rows of a few classes do not teach the network that the others
-    have gone (logit adjustment; Menon et al. 2021).
-    """
-    new = scores.counts @ scores.y.nan_to_num()
-    counts = earlier.to(new) + new
-    shares = (counts + 1) / (counts + 1).sum()
-    return counts, ((new + len(new) * shares) / (new.sum() + len(new)) / shares).log()
 
 
 def _discounted(P: Kronecker, seen: Measured) -> tuple[Kronecker, list[float]]:
@@ -181,21 +278,37 @@ def _discounted(P: Kronecker, seen: Measured) -> tuple[Kronecker, list[float]]:
 
 
 def _loss_and_excess(spec: Specification, state: State, scores: Scores) -> tuple[float, bool]:
-    """The new rows' mean loss, and whether it is clearly above the expected one."""
-    likelihood, expected = spec.likelihood_of(state), _covariance(state).expected_loss
-    f, R = scores.f / state.calibration.temperature, state.fitted.parameters.R
-    losses = (
-        -likelihood.log_densities(f, scores.y, R)
-        .masked_fill(scores.y.isnan(), 0)
-        .sum(1)[scores.counts > 0]
-    )
-    mean, error = (
-        float(losses.mean()),
-        float((losses.std() / len(losses) ** 0.5).nan_to_num(math.inf))
-        if len(losses) > 1
-        else math.inf,
-    )
-    return mean, expected is not None and mean - expected > max(ALARM * error, LEAST_EXCESS)
+    """The new rows' mean loss, and whether it is clearly above the expected one.
+
+    A new mix of classes is no drift, so they are judged after its offsets, and new ones not at all.
+    """
+    likelihood, P, calibration = spec.likelihood_of(state), _covariance(state), state.calibration
+    f, variances, y, counts = scores
+    R, expected = mean_noise(state.fitted.parameters), P.expected_loss
+    f = f / calibration.temperature
+    if P.class_counts is not None:
+        f = f * (1 + (calibration.moderation or 0) * variances).rsqrt()
+        is_known = P.class_counts.to(f) > 0
+        if likelihood.is_exclusive:
+            y = y.where(y[:, is_known].sum(1, keepdim=True) > 0, math.nan)
+        else:
+            y = y.where(is_known.all(1), math.nan)
+        counts = counts * ~y.isnan().all(1)
+        f = f + classes.label_shift(P.class_counts.to(f), classes.counts_of(y, counts, likelihood))
+    shares, mask = counts / counts.sum(), y.isnan() | (counts == 0)[:, None]
+    losses = -likelihood.log_densities(f, y, R).masked_fill(mask, 0).sum(1)
+    mean, rows = float(shares @ losses), float(1 / shares.square().sum())
+    if expected is None or not rows > 1.5:
+        return mean, False
+    if P.class_counts is not None:
+        # A more even mix is harder to tell apart, and the probabilities say by how much.
+        p = likelihood.mean(f)
+        entropies = torch.special.entr(p) + (not likelihood.is_exclusive) * torch.special.entr(
+            1 - p
+        )
+        expected = max(expected, float(shares @ entropies.masked_fill(mask, 0).sum(1)))
+    error = math.sqrt(float(shares @ (losses - mean).square()) / (rows - 1))
+    return mean, mean - expected > max(ALARM * error, LEAST_EXCESS)
 
 
 def _discount(old: LayerPrecision, prior: float, new: Factors, gradient: Matrix) -> float:
@@ -213,25 +326,24 @@ def _discount(old: LayerPrecision, prior: float, new: Factors, gradient: Matrix)
 
 
 def _with_noise(
-    spec: Specification, parameters: Parameters, scores: Scores, share: float
+    spec: Specification, parameters: Parameters, scores: Scores, seen: Measured, share: float
 ) -> Parameters:
     """R moves by this share towards what the new rows' innovations show."""
     likelihood = spec.likelihood.at(parameters.likelihood)
     if parameters.likelihood and parameters.likelihood.values:
-        seen = scores.counts > 0
-        return parameters._replace(
-            likelihood=likelihood.updated(
-                scores.f[seen], scores.variances[seen].diag_embed(), scores.y[seen]
-            )
-        )
+        rows = scores.counts > 0
+        V = scores.variances[rows].diag_embed()
+        return parameters._replace(likelihood=likelihood.updated(scores.f[rows], V, scores.y[rows]))
     if not likelihood.is_additive or spec.structure["R"] == "fixed":
         return parameters
-    R = parameters.R
+    R = mean_noise(parameters)
     residuals = scores.rows(likelihood, R).quadratic(scores.f).residual
     ratios = (residuals.square() / (1 + scores.variances / R.diagonal())).sum(0) / (
         scores.counts @ (~scores.y.isnan()).double()
     )
+    # What has since been learned, such as a new input's effect, was no noise.
+    ratios = ratios.minimum((OVERFIT * _misfit(seen)).clamp(min=1))
     ratios = (
         ratios.nan_to_num(1).mean() if spec.structure["R"] == "scalar" else ratios.nan_to_num(1)
     )
-    return parameters._replace(R=R * (1 + share * (ratios - 1)))
+    return parameters._replace(R=parameters.R * (1 + share * (ratios - 1)))

@@ -1,11 +1,12 @@
 """Rows that judge a posterior: held-out ones as they are, and fitted ones by leave-one-out."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, distributed
 
-from torchem.core.data import Data
+from torchem.core.data import Batch
 from torchem.weights.calibration import best_moderation, leading_class
 from torchem.weights.kronecker.batches import Standard
 from torchem.weights.kronecker.covariance import WIDEST, Kronecker
@@ -35,7 +36,7 @@ class Scores(NamedTuple):
         cls,
         network: LayeredNetwork,
         P: Kronecker,
-        data: Data,
+        data: Iterable[Batch],
         units: Units,
         likelihood: ObservationModel,
         is_shared: bool = False,
