@@ -37,8 +37,9 @@ from torchem.weights.state import State
 PASSES, FEWEST_STEPS, AFTER_DRIFT = 12, 48, 2
 #: Drift is looked for where the new rows' loss is this many standard errors, and nats, too high.
 ALARM, LEAST_EXCESS = 3.0, 0.1
-#: Errors whose squares are this many times R are first reduced under a larger R.
-FAR = 16.0
+#: Errors whose squares are this many times R are first reduced under a larger R, until a round
+#: leaves this share of them.
+FAR, STALLED = 16.0, 0.97
 #: The shares of a layer's precision that may be kept then.
 DISCOUNTS = 4.0 ** -torch.arange(8.0, device="cpu")
 #: A unit that the earlier rows hardly used has no curvature, yet reviving it changes their outputs.
@@ -214,9 +215,11 @@ def _learn(
 
     if not (is_exact := is_least_squares(network, likelihood)):
         # A step goes only so far in units of the noise, so a far move is made under more of it.
-        last = math.inf if likelihood.is_additive else 0.0
-        while last and FAR < (misfit := float(_misfit(measure(False)).max())) < last / 2:
-            passes(R * (last := misfit))
+        last = factor = math.inf if likelihood.is_additive else 0.0
+        while factor > FAR and (misfit := float(_misfit(measure(False)).max())) < STALLED * last:
+            last, factor = misfit, min(misfit, factor / 2)
+            if factor > FAR:
+                passes(R * factor)
         passes(R)
     seen = measure(with_gradients=is_exact)
     pairs = zip(seen.factors, P.layers, strict=True)

@@ -19,6 +19,8 @@ from torchem.weights.online.outliers import RUN, THRESHOLD
 RECENT = 8
 #: The median of a squared standard normal.
 USUAL_SQUARE = 0.455
+#: Far rows agree if the untaught ones come nearer by this many times the other rows' errors.
+AGREEMENT = 3.0
 
 
 def weights_of(
@@ -36,8 +38,10 @@ def weights_of(
         return weights, False
     among_far = _gated(squares, squares.where(far, torch.nan).nanmedian(0).values).where(far, 1)
     is_tested = far & (far.any(1).cumsum(0) % 2 == 0)[:, None]
-    left = (after_learning(among_far * ~is_tested) / squares)[is_tested]
-    return (among_far, True) if left.median() < 0.25 else (weights, False)
+    after = after_learning(among_far * ~is_tested).sqrt()
+    # Errors that strike at random move the other rows just as far.
+    gain, harm = (squares.sqrt() - after)[is_tested].median(), after[~far].nanmedian()
+    return (weights, False) if gain <= AGREEMENT * harm else (among_far, True)
 
 
 def _gated(squares: Tensor, level: Tensor) -> Tensor:
