@@ -6,7 +6,7 @@ They bring arrays and data frames to checked rows, and a subclass works on those
 import copy
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchem.core import identity
 from torchem.core.arguments import count, suggesting
 from torchem.core.arrays import as_targets, as_tensor, as_times, kind_of_times
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
@@ -33,7 +34,8 @@ from torchem.weights.checks import warn_if_far
 from torchem.weights.describing import DescribingCalls
 from torchem.weights.diagnostics import DriftReport
 from torchem.weights.joint.calls import JointCalls
-from torchem.weights.ledger import Entries, without
+from torchem.weights.kronecker.outliers import Reweighted
+from torchem.weights.ledger import Entries
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.online.cold_start import can_settle, settle
 from torchem.weights.settings import Settings
@@ -155,8 +157,7 @@ class WeightModel(JointCalls, DescribingCalls):
         if self._is_batched(x):
             if whole := (data := Data.of(x, times=times)).whole:
                 return self._jointly(whole.x, as_times(whole.times, whole.rows))
-            each = (self._predict(one.x, as_times(one.times, one.rows)) for one in data)
-            return concatenated([*each])
+            return self._batch_by_batch(data)
 
         def predict(rows: Rows) -> Prediction:
             self._check_range(rows.x)
@@ -443,10 +444,17 @@ class WeightModel(JointCalls, DescribingCalls):
     def _learn_batches(self, data: Data) -> OnlineFit:
         state = self._fitted()
         labels = state.units.layout.labels
-        entries = Entries.of_batches([data.whole] if data.whole else data, labels, None)
+        checksums = []
+
+        def noted() -> Iterator[Batch]:
+            for batch in data:
+                checksums.append(identity.checksums(batch.parts))
+                yield batch
+
+        entries = Entries.of_batches(noted(), labels, None)
         if (is_copy := state.ledger.copies(entries)).any():
             _warn_of_copies(is_copy)
-            data = without(data, entries.digests[is_copy], labels)
+            data = Reweighted.by(data, checksums, torch.from_numpy(1.0 - is_copy))
         found = self._update_batches(data)
         state.ledger = state.ledger.with_entries(entries, ~is_copy)
         return found

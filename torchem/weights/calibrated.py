@@ -94,6 +94,8 @@ class CalibratedEM(EM):
         if structure == "full":
             return super().update_R(found)
         share = problem.likelihood.noise_share(found.outputs, found.parameters.R)
+        if problem.extra_noise is not None and found.likelihood.scales is not None:
+            share = 1 - problem.extra_noise / (R * found.likelihood.scales.square())
         left = problem.entry_counts * (1 - found.smoothed.leverage / problem.counts)
         excess = problem.pooled((share * (found.residuals.square() - left)).sum(0) * R, structure)
         freedom = problem.pooled((share.square() * left).sum(0) * R, structure)
@@ -129,6 +131,9 @@ class CalibratedEM(EM):
         capped = new.clamp(min=1e-12).minimum(
             Pi.clamp(min=1e12 if self.progress.is_linear else largest)
         )
+        if self.problem.intercepts is not None:
+            # The rows that centred it would show it to be zero, and so deny its uncertainty.
+            capped = capped.maximum(self.problem.intercepts * schedule.least_intercept_prior)
         if self.problem.constants is None:
             return capped
         # A constant's prior stays out of the way, however far it has moved.

@@ -40,6 +40,10 @@ class LayerUnits(NamedTuple):
     def gain(self) -> Tensor:
         return self.outputs.scale / self.inputs.scale
 
+    @property
+    def is_identity(self) -> bool:
+        return all(not offset.any() and bool((scale == 1).all()) for offset, scale in self[2:4])
+
     def centre(self, weight: Tensor) -> Tensor:
         """W a."""
         terms = weight * self.inputs.offset
@@ -128,12 +132,13 @@ class Coordinates(NamedTuple):
 
     def linked(self, outputs: Tensor) -> Tensor:
         """From the module's outputs to the likelihood's."""
+        outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
         if self.link is not None:
             limits = torch.finfo(outputs.dtype)
             outputs = outputs.clamp(min=limits.tiny**0.5)
             rest = (1 - outputs).clamp(min=limits.eps / 4) if self.link == "logit" else 1
             outputs = (outputs / rest).log()
-        return self.outputs.apply(outputs)
+        return (outputs - self.outputs.offset.to(outputs)) / self.outputs.scale.to(outputs)
 
 
 def in_standard_coordinates(

@@ -5,14 +5,14 @@ times may agree by chance, so they are copies only where more agree than chance 
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchem.core.arrays import as_targets, as_times, as_weights
-from torchem.core.data import Batch, Data, Loader, rows_of, tensors_of
+from torchem.core.data import Batch, rows_of, tensors_of
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows, digest_of
 from torchem.numerics.compiling import Array, array
@@ -115,24 +115,3 @@ class Ledger(NamedTuple):
         is_lost = len(self.older) and math.isfinite(since)
         forgotten = ((-math.inf, since),) if is_lost else self.forgotten
         return Ledger(newer, latest=latest, forgotten=forgotten)
-
-
-def without(data: Data, digests: Array, labels: Labels | None) -> Data:
-    """The same batches, in which the rows with these digests have a weight of zero."""
-
-    def weighed(batch: Batch) -> Batch:
-        is_new = ~np.isin(Entries.of_batches([batch], labels, None).digests, digests)
-        weights = as_weights(batch.weights, batch.rows)
-        return batch._replace(
-            weights=torch.from_numpy(is_new) * (1.0 if weights is None else weights.cpu())
-        )
-
-    return Data.of(*weighed(data.whole)) if data.whole else Loader(_Changed(data, weighed))
-
-
-class _Changed:
-    def __init__(self, data: Data, change: Callable[[Batch], Batch]) -> None:
-        self._data, self._change = data, change
-
-    def __iter__(self) -> Iterator[Batch]:
-        return map(self._change, self._data)

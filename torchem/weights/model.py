@@ -120,7 +120,13 @@ class StateSpaceModel(WeightModel):
         return self._settings.arguments()
 
     def fit_uncertainty(
-        self, x: Any, y: Any = None, *, sample_weight: Any = None, batch_size: int | None = None
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        batch_size: int | None = None,
+        held_out: bool = False,
     ) -> Self:
         """Put error bars on a trained network. Every weight and buffer stays, bit for bit.
 
@@ -130,6 +136,8 @@ class StateSpaceModel(WeightModel):
         Args:
             x, y, sample_weight, batch_size: As in `fit`: the rows that the network was trained on,
                 or a random part of them.
+            held_out: True says that the network was not trained on these rows. One that knows its
+                own rows by heart needs such others.
 
         Returns:
             This model.
@@ -140,6 +148,7 @@ class StateSpaceModel(WeightModel):
         gaps = self._gaps_of(batch[0], schema)
         batch = gaps.filled(batch[0]) if gaps else batch[0], *batch[1:]
         data, self._specification = self._as_data(*batch, batch_size), None
+        data.is_held_out = held_out
         settings = Settings.checked(
             **self._settings.arguments() | {"drift": False, "pretrained": False, "Q": None}
         )

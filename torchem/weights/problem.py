@@ -104,6 +104,8 @@ class Problem:
     most_stretches: int = 0
     #: Marks the weights that are constants of a formula, if there are any.
     constants: Tensor | None = None
+    #: Marks the biases of layers that were centred on the targets.
+    intercepts: Tensor | None = None
     #: What missing inputs add to each entry's noise variance, once that is known.
     extra_noise: Outputs | None = None
 
@@ -170,7 +172,7 @@ class Problem:
         steps = clock.diff(prepend=clock.new_zeros(1))
         form = form or self.size._replace(rows=len(rows)).exact_forms[0]
         own = self.x[rows], self.y[rows], steps, form, weights
-        return Problem(self.network, self.likelihood, *own, constants=self.constants)
+        return Problem(self.network, self.likelihood, *own, 0, self.constants, self.intercepts)
 
     def with_constants(self, parameters: Parameters, weights: Tensor) -> Parameters:
         """With the prior of any constants wide, and centred where they start."""

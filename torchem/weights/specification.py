@@ -130,7 +130,7 @@ class Specification(NamedTuple):
             units = units._replace(targets=Scaling.none(example.new_empty(1, flat.outputs)))
         if not hasattr(self.network, "as_function"):
             y = repeated(rows.y.reshape(len(x), -1).double(), flat.outputs)
-            units, weights = self.in_coordinates(units, weights, x, y)
+            units, weights, _ = self.in_coordinates(units, weights, x, y)
         return State(units, flat=flat, bounds=checks.bounds_of(rows.x)), weights
 
     def placed_weights(self, x: Any) -> Tensor:
@@ -141,21 +141,28 @@ class Specification(NamedTuple):
 
     def in_coordinates(
         self, units: Units, weights: Tensor, x: Any, y: Tensor, in_batches: bool = False
-    ) -> tuple[Units, Tensor]:
-        """The units with the module's standard coordinates, and its weights in those."""
+    ) -> tuple[Units, Tensor, bool]:
+        """The units with the module's coordinates, its weights in those, and whether they work."""
         likelihood, outputs = self.likelihood, units.targets
         if likelihood.module is not None:
             outputs = likelihood.first_parameters(y, self.standardizes).outputs  # type: ignore[union-attr]
         # What the user says of the weights' prior is said of the constants as they are.
         is_free = not ({"mu", "Pi"} & {*self.settings.given} or self.has_transition)
         moves = self.schedule.moves_weights
-        wanted = Wanted(likelihood, outputs, self.standardizes, is_free, moves, in_batches)
-        coordinates, weights, inputs = standardised(self.network, weights, x, y, wanted)
+        wanted = Wanted(
+            likelihood,
+            outputs,
+            self.standardizes,
+            is_free and (moves or not in_batches),
+            moves,
+            in_batches,
+        )
+        coordinates, weights, inputs, works = standardised(self.network, weights, x, y, wanted)
         if inputs is not None:
             inputs = Scaling(*(part.reshape(units.input_shape) for part in inputs))
         targets = coordinates.outputs if likelihood.is_additive else units.targets
         units = units._replace(inputs=inputs or units.inputs, targets=targets)
-        return units._replace(coordinates=coordinates), weights
+        return units._replace(coordinates=coordinates), weights, works
 
     def starting_values(self, units: Units, problem: Problem, weights: Tensor) -> dict[str, Any]:
         """The parameters that do not depend on the method."""
@@ -298,7 +305,9 @@ class Specification(NamedTuple):
         own = network.encode(x), y, steps, form, rows.weights
         found = state.units.coordinates
         constants = found.marks(found.constants) if found and found.constants else None
-        return Problem(network, self.likelihood, *own, constants=constants)
+        centred = [one.bias for one in found.layers if one.outputs.offset.any()] if found else []
+        intercepts = found.marks(centred) if found and centred else None
+        return Problem(network, self.likelihood, *own, 0, constants, intercepts)
 
     def em(self, problem: Problem) -> EM:
         kind = EM if self.settings.method == "classic" else problem.form.em

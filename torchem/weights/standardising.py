@@ -53,6 +53,8 @@ class Standardised(NamedTuple):
     weights: Tensor
     #: Where the coordinates fold, the standard units of the flat inputs, if they have any.
     inputs: Scaling | None
+    #: Whether the module already explains most of the targets' variance.
+    works: bool
 
 
 @torch.inference_mode(False)
@@ -84,13 +86,15 @@ def standardised(
             layers[place] = LayerUnits(place, None, _one(size), Scaling(0 * size, size), [])
     inputs, folds = None, not (layers or found.link or wanted.in_batches)
     outputs = wanted.outputs if found.constants else Scaling.none(y)
+    works = wanted.scales_layers and _works(trial, found, own, y, likelihood)
     if wanted.scales_layers and not is_formula:
-        search = _Search(trial, found, own, _works(trial, found, own, y, likelihood), wanted)
+        search = _Search(trial, found, own, works, wanted)
         inputs, folds = search.run(x, y, folds)
         own, layers = search.own, layers | search.layers
         outputs = search.outputs or outputs
-    found = found._replace(layers=[*layers.values()], outputs=outputs, folds=folds)
-    return Standardised(found, found.standard(found.joined(own)), inputs)
+    changed = [one for one in layers.values() if not one.is_identity]
+    found = found._replace(layers=changed, outputs=outputs, folds=folds)
+    return Standardised(found, found.standard(found.joined(own)), inputs, works)
 
 
 def _works(
@@ -174,8 +178,7 @@ class _Search:
             self.outputs = _uncentred(*wanted) if layer.bias is None else wanted
             self._scale(layer, outputs=self.outputs)
             return True
-        is_known = self._wanted.likelihood.is_additive
-        for one, outputs in self._through(last, y if is_known else wanted.offset.expand_as(y)):
+        for one, outputs in self._through(last, y):
             self._scale(one, outputs=outputs)
             self.outputs = wanted
         return self.outputs is None
@@ -187,6 +190,8 @@ class _Search:
         A unit is then the change of a layer's result that moves its outputs by the errors' spread.
         """
         own, wanted = [*self.own], self._wanted.outputs
+        is_known = self._wanted.likelihood.is_additive
+        y = y if is_known else wanted.offset.expand_as(y)
         biases = [one.bias for one in last if one.bias is not None]
         for place in (*biases, *(one.weight for one in last)):
             own[place] = torch.zeros_like(own[place])
@@ -219,7 +224,7 @@ class _Search:
             if better is None or least < 1e-3:
                 break
             own = better
-        spread = errors.square().mean(0).sqrt()
+        spread = errors.square().mean(0).sqrt() * is_known
         spread = spread.where(spread > 1e-3 * wanted.scale, wanted.scale).expand_as(errors)
         found = []
         for one, slope, change in zip(last, slopes, _pulled(outputs, last, spread)):

@@ -141,13 +141,3 @@ def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
             f"use {what}[None], or {what}.iloc[[i]] for a data frame."
         )
     return values.reshape(len(values), *shape)
-
-
-def input_scaling(network: nn.Module, x: Tensor, standardize: bool) -> Scaling | None:
-    if takes_indices(network) or getattr(network, "takes_gaps", False):
-        return None
-    # A frozen first layer was trained on inputs as the user has them.
-    if not standardize or not next(network.parameters()).requires_grad:
-        return Scaling.none(x)
-    # Images are scaled by channel, so that a convolution still sees every position alike.
-    return Scaling.of(x, (0, *range(2, x.ndim)) if x.ndim > 3 else (0,))

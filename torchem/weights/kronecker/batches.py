@@ -20,12 +20,10 @@ from torchem.numerics.statistics import Scaling
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import ObservationModel, Outputs, RowLikelihood
 from torchem.weights.specification import Specification
-from torchem.weights.units import Units, input_scaling, typical_step
+from torchem.weights.units import Units, typical_step
 
 #: The units come from about this many rows, and from no more numbers than this.
 SAMPLE_ROWS, SAMPLE_NUMBERS = 4096, 2**22
-#: From this many inputs of a like spread, they are taken as one kind, such as pixels.
-MANY_INPUTS = 64
 
 
 class Standard(NamedTuple):
@@ -137,7 +135,7 @@ class Survey(NamedTuple):
     def fingerprint(self) -> list[float]:
         return [self.rows, self.checksum]
 
-    def units(self, spec: Specification, network: LayeredNetwork, standardize: bool) -> Units:
+    def units(self, spec: Specification, network: LayeredNetwork) -> Units:
         """Also checks that the network and the likelihood suit these rows."""
         if not self.weight:
             raise TorchemError("No row has a target and a sample_weight above zero.")
@@ -169,19 +167,15 @@ class Survey(NamedTuple):
         flat = y.reshape(len(y), -1)
         targets = (
             Scaling.of(flat)
-            if standardize and likelihood.is_additive
+            if spec.standardizes and likelihood.is_additive
             else Scaling.none(flat.new_empty(1, outputs))
         )
         dtype = y.dtype if y.is_floating_point() and labels is None else network.dtype
-        inputs, shape = None, tuple(x.shape[1:]) if isinstance(x, Tensor) else ()
-        is_numbers = isinstance(x, Tensor) and x.is_floating_point()
-        if standardize and is_numbers and len({one.x.shape[1:] for one in self.sample}) == 1:
-            sample = torch.cat([one.x for one in self.sample]).to(device)
-            inputs = _input_scaling(spec, sample.reshape(-1, *shape))
+        shape = tuple(x.shape[1:]) if isinstance(x, Tensor) else ()
         times = as_times(first.times, first.rows)
         step = 1.0 if times is None else typical_step(times.sort().values)
         return Units(
-            inputs,
+            None,
             targets,
             shape,
             Layout(tuple(y.shape[1:]), dtype, labels),
@@ -190,20 +184,13 @@ class Survey(NamedTuple):
         )
 
 
-def _input_scaling(spec: Specification, x: Tensor) -> Scaling | None:
-    """None where the inputs are fit for the network as they are."""
-    if (scaling := input_scaling(spec.network, x, True)) is None or not (
-        scaling.offset.any() or (scaling.scale != 1).any()
-    ):
-        return None
-    spreads = x.flatten(1).std(0, correction=0)
-    is_one_kind = len(spreads) >= MANY_INPUTS and spreads.median() > spreads.max() / 10
-    if x.ndim == 2 and not is_one_kind:
-        return scaling
-    if 0.1 < x.square().mean().sqrt() < 3 and is_one_kind:
-        return None
-    # Scaled one by one, the pixels that hardly vary would count as much as any.
-    return Scaling.of(x, (0, 1)) if x.ndim == 2 else scaling
+def joined_sample(sample: list[Standard], units: Units) -> tuple[Inputs, Tensor]:
+    """The inputs and the targets in the user's units, of the batches shaped like the first."""
+    shapes = [[part.shape[1:] for part in tensors_of(batch.x)] for batch in sample]
+    alike = [batch for batch, own in zip(sample, shapes, strict=True) if own == shapes[0]]
+    parts = map(torch.cat, zip(*(tensors_of(batch.x) for batch in alike), strict=True))
+    y = torch.cat([batch.y for batch in alike])
+    return mapped(lambda _: next(parts), alike[0].x), units.targets.undo(y)
 
 
 @contextmanager

@@ -199,6 +199,21 @@ class Kronecker(WeightCovariance):
     def root(self) -> Callable[[Tensor], Tensor]:
         return lambda normals: self._power_times(normals, 0.5)
 
+    def diagonal(self) -> Tensor:
+        """P_ij = Σ_kl U_ik² V_jl² / (s_kl + λ)."""
+        squared = [
+            one._replace(
+                of_outputs=[block.square() for block in one.of_outputs],
+                of_inputs=[block.square() for block in one.of_inputs],
+            )
+            for one in self.layers
+        ]
+        ones = self.layers[0].output_spectrum.new_ones(
+            1, sum(one.spectrum.numel() for one in squared)
+        )
+        # Squared rows of an orthogonal matrix sum to one, so `into` leaves the ones as they are.
+        return replace(self, layers=squared).times(ones)[0]
+
     def _power_times(self, rows: Tensor, power: float) -> Tensor:
         result = torch.empty_like(rows)
         for layer, prior, starts in zip(

@@ -26,7 +26,14 @@ from torchem.weights import checks
 from torchem.weights.covariances import WeightCovariance
 from torchem.weights.em import MethodMemory, Progress, Run
 from torchem.weights.kronecker import laplace
-from torchem.weights.kronecker.batches import Standard, Survey, at_least, seeded, summed
+from torchem.weights.kronecker.batches import (
+    Standard,
+    Survey,
+    at_least,
+    joined_sample,
+    seeded,
+    summed,
+)
 from torchem.weights.kronecker.covariance import Kronecker, LayerPrecision, Matrix, gram
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
 from torchem.weights.kronecker.network import LayeredNetwork
@@ -116,6 +123,7 @@ class KroneckerEM:
             raise TorchemError("The run being resumed was trained on other data than these rows.")
         assert state.run is not None and isinstance(state.run.progress.memory, KroneckerMemory)
         self.state, self.run, self._memory = state, state.run, state.run.progress.memory
+        self._network = LayeredNetwork(spec.network, state.units.coordinates)
         self.observed_count, self._rows = survey.observed, survey.weight / state.units.weight
         if not self._keeps_weights:
             with seeded(0, network.device):
@@ -124,7 +132,7 @@ class KroneckerEM:
     def _started(self, earlier: State | None) -> State:
         spec, network, survey = self._spec, self._network, self._survey
         settings = spec.settings
-        units, seed = survey.units(spec, network, spec.standardizes), 0
+        units, seed = survey.units(spec, network), 0
         if not self._keeps_weights:
             seed = int(torch.randint(2**31, (), device="cpu"))
         elif earlier is not None:
@@ -135,27 +143,37 @@ class KroneckerEM:
             seed = each[0]  # type: ignore[assignment]
             network.module.load_state_dict(each[1])  # type: ignore[arg-type]
         sample = [Standard.of(batch, units) for batch in survey.sample]
-        if earlier is None and isinstance(survey.sample[0].x, Tensor):
-            pass
-        y, matrices = torch.cat([batch.y for batch in sample]), network.read()
-        weights = network.vector(matrices).to(units.device)
+        if self._keeps_weights and earlier is not None:
+            weights, works = network.mean().to(units.device), False
+        else:
+            x, y = joined_sample(sample, units)
+            weights = spec.placed_weights(x).to(units.device)
+            units, weights, works = spec.in_coordinates(units, weights, x, y, in_batches=True)
+            sample = [Standard.of(batch, units) for batch in survey.sample]
+        network = LayeredNetwork(spec.network, units.coordinates)
+        y, matrices = torch.cat([batch.y for batch in sample]), network.matrices(weights)
         given: dict[str, Any] = in_standard_units(
             settings, spec.structure, None, units, len(weights)
         )
         priors = [
-            _first_prior(layer.weight.ndim, matrix, settings.pretrained)
+            _first_prior(layer.weight.ndim, matrix, settings.pretrained or works)
             for layer, matrix in zip(network.layers, matrices)
         ]
         zeros = y.new_zeros(()).expand(len(weights))
+        noise = spec.likelihood.target_variances(y)
+        if works and spec.likelihood.is_additive:  # Steps are in units of the noise.
+            with torch.no_grad(), network.mode():
+                errors = network(sample[0].x).to(y) - sample[0].y
+            noise = errors.square().nanmean(0).nan_to_num(1).clamp(1e-6 * noise, noise)
         first = Parameters(
-            R=spec.likelihood.target_variances(y).diag(),
+            R=noise.diag(),
             Q=zeros,
             A=None,
             mu=zeros
             if self._keeps_weights
             else network.vector([prior.mean for prior in priors]).to(y),
             Pi=laplace.per_weight(network, [1 / prior.precision for prior in priors]).to(y),
-            likelihood=spec.likelihood.first_parameters(y, spec.standardizes),
+            likelihood=spec.first_likelihood(units, y),
         )._replace(**given)
         if earlier is not None and self._keeps_weights:
             first = first._replace(likelihood=earlier.fitted.parameters.likelihood)
@@ -175,7 +193,7 @@ class KroneckerEM:
             if whole
             and isinstance(whole.x, Tensor)
             and whole.x.is_floating_point()
-            and units.inputs
+            and spec.standardizes
             else None
         )
         return State(units, run=run, bounds=bounds)
@@ -235,14 +253,11 @@ class KroneckerEM:
     @contextmanager
     def _undone_on_failure(self) -> Iterator[None]:
         """After Ctrl-C or a loader's error, the network is as the last iteration left it."""
-        network = self._network
-        weights, buffers = network.read(), [buffer.clone() for buffer in network.module.buffers()]
+        put_back = self._network.saved()
         try:
             yield
         except BaseException:
-            network.write(weights)
-            for buffer, before in zip(network.module.buffers(), buffers):
-                buffer.copy_(before)
+            put_back()
             raise
 
     def adopt(self, found: Pass) -> None:
@@ -335,7 +350,7 @@ class KroneckerEM:
 
     def roll_back(self) -> None:
         self.run.parameters, self.run.path = self.run.best_parameters, self.run.best_path
-        write_weights(self._spec.network, self.run.path)
+        write_weights(self._spec.network, self.state.units.own(self.run.path))
 
     def finish(self) -> None:
         """Measure the posterior on all the rows at the best weights, and calibrate it."""
@@ -359,7 +374,7 @@ class KroneckerEM:
                 self._memory.held_out,
                 self._keeps_weights,
             )
-        mean = self._network.vector(self._network.read()).to(state.units.device)
+        mean = self._network.mean().to(state.units.device)
         state.posterior = self._posterior(found.parameters, mean, found.covariance)._replace(
             relevance=found.relevance
         )

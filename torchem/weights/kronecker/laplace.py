@@ -301,7 +301,7 @@ def _at_these_weights(
         layers,
         network.starts,
     )
-    gap, R, ratio = network.vector(network.read()).to(first) - parameters.mu, first, 1.0
+    gap, R, ratio = network.mean().to(first) - parameters.mu, first, 1.0
     for _ in range(_ROUNDS if keeps_weights or is_exact else 1):
         before = P.values, R
         # After training, R stays as the held-out rows had it.
@@ -369,7 +369,7 @@ def _refuse_if_by_heart(
         is_by_heart = is_free and is_close and not is_given
     elif is_by_heart := _error_rate(sample, likelihood) < NO_ERRORS:
         # Certain rows have no curvature, and so no leverage, however much they have counted.
-        softened = _Softened(network.module)
+        softened = _Softened(network.module, network.coordinates)
         logits = sample.f if likelihood.is_exclusive else torch.stack([0 * sample.f, sample.f], 2)
         for softened.temperature in torch.logspace(0, 3, 100, device="cpu").tolist():
             if 1 - (logits / softened.temperature).softmax(-1).amax(-1).mean() > DOUBT:

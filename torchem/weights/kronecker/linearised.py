@@ -33,8 +33,8 @@ from torchem.weights.state import State
 def by_layers(spec: Specification, state: State) -> Linearised:
     """On a copy of the network, so that a later `update` does not reach it."""
     own = private_copy(spec.network, share_frozen=True)
-    write_weights(own, state.fitted.mean)
-    if not last_layers(network := LayeredNetwork(own)):
+    write_weights(own, state.units.own(state.fitted.mean))
+    if not last_layers(network := LayeredNetwork(own, state.units.coordinates)):
         parameters = state.fitted.parameters._replace(Q=torch.zeros_like(state.fitted.mean))
         still = replace(state, posterior=state.fitted._replace(parameters=parameters))
         return ByJacobian(spec._replace(network=own), still)

@@ -7,6 +7,7 @@ of weights is a single column, so its covariance is diagonal.
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -15,11 +16,12 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, unfold
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchem.core.data import Inputs, mapped, rows_of, takes_one_argument
+from torchem.core.data import Inputs, rows_of
 from torchem.errors import TorchemError
-from torchem.numerics.jacobians.flat import trainable
-from torchem.numerics.jacobians.tracing import output_of
+from torchem.numerics.jacobians.flat import read_weights, trainable
+from torchem.weights.coordinates import Coordinates, LayerUnits
 from torchem.weights.kronecker.covariance import Factors, Kronecker, Matrix, gram, times
+from torchem.weights.trial import called
 
 #: For each layer, the inputs and the output of each of its calls.
 Calls = list[list[tuple[Tensor, Tensor]]]
@@ -35,6 +37,8 @@ class Layer(NamedTuple):
     module: nn.Module
     #: Whether no other module has the weight too.
     is_own: bool
+    #: Where its standard coordinates are not its own.
+    units: LayerUnits | None = None
 
     @property
     def parameters(self) -> list[nn.Parameter]:
@@ -61,7 +65,7 @@ class Layer(NamedTuple):
         rows = len(self.weight) if self.weight.ndim > 1 else self.weight.numel()
         columns = [part.to_dense().reshape(rows, -1) for part in parts]
         found = torch.cat(columns, 1) if len(columns) > 1 else columns[0]
-        return found.to(torch.promote_types(found.dtype, torch.float32))
+        return _widened(found)
 
     def parts(self, matrix: Matrix) -> list[Tensor]:
         if self.bias is None:
@@ -84,43 +88,39 @@ class Layer(NamedTuple):
                 gradients.expand(rows, *gradients.shape) / rows,
             )
         a, g = (part.reshape(rows, -1, part.shape[-1]) for part in (inputs, gradients))
-        a = a if self.bias is None else pad(a, (0, 1), value=1.0)
-        return a.to(dtype := torch.promote_types(a.dtype, torch.float32)), g.to(dtype)
+        a, g = a.to(dtype := torch.promote_types(a.dtype, torch.float32)), g.to(dtype)
+        if self.units is not None:
+            units = self.units.to(a)
+            offset, scale = (
+                part[0].expand(self.weight.shape[1:]).flatten() for part in units.inputs
+            )
+            a, g = (a - offset) / scale, g * units.of_bias.scale
+        return a if self.bias is None else pad(a, (0, 1), value=1.0), g
 
 
 class LayeredNetwork:
-    def __init__(self, module: nn.Module) -> None:
-        self.module, self._takes_one = module, takes_one_argument(module)
-        self.parameters, self.layers = list(trainable(module).values()), _layers(module)
+    """Its matrices, gradients and outputs are in standard coordinates, if it is given any."""
+
+    def __init__(self, module: nn.Module, coordinates: Coordinates | None = None) -> None:
+        self.module, self.coordinates = module, coordinates
+        self.parameters = list(trainable(module).values())
         self.device, self.dtype = self.parameters[0].device, self.parameters[0].dtype
+        scaled = coordinates.layers if coordinates else []
+        units = {id(self.parameters[one.weight]): one for one in scaled}
+        self.layers = [one._replace(units=units.get(id(one.weight))) for one in _layers(module)]
         sizes = (0, *accumulate(weight.numel() for weight in self.parameters))
         starts = dict(zip(map(id, self.parameters), sizes))
         self.starts = [[starts[id(one)] for one in layer.parameters] for layer in self.layers]
 
     def __call__(self, x: Inputs) -> Tensor:
         """Shaped (rows, outputs)."""
-        # A copy, since a forward pass may change its input in place.
-        x = mapped(
-            lambda one: one.to(
-                self.device, self.dtype if one.is_floating_point() else None, copy=True
-            ),
-            x,
-        )
-        try:
-            if isinstance(x, dict) and not self._takes_one:
-                outputs = output_of(self.module(**x))
-            else:
-                outputs = output_of(self.module(*x) if isinstance(x, tuple) else self.module(x))
-        except (RuntimeError, TypeError, IndexError, KeyError, ValueError) as error:
-            shapes = mapped(lambda one: tuple(one.shape), x)  # type: ignore[arg-type, return-value]
-            raise TorchemError(
-                f"The network fails on a batch of inputs of shape {shapes}: {error}"
-            ) from error
+        outputs = called(self.module, x, self.device, self.dtype)
         if (rows := rows_of(x)) > 1 and outputs.shape[:1] != (rows,):
             raise TorchemError(
                 f"For {rows} rows the network's output has shape {tuple(outputs.shape)}."
             )
-        return outputs.reshape(rows, -1)
+        outputs = outputs.reshape(rows, -1)
+        return outputs if self.coordinates is None else self.coordinates.linked(outputs)
 
     @contextmanager
     def mode(self, dropout: bool = False, statistics: bool = False) -> Iterator[None]:
@@ -151,25 +151,54 @@ class LayeredNetwork:
         return found
 
     def vector(self, matrices: Sequence[Matrix]) -> Tensor:
+        return torch.cat([part.flatten() for part in self._parts(matrices)])
+
+    def read(self) -> list[Matrix]:
+        parts = [_widened(one.detach()) for one in self.parameters]
+        parts = self.coordinates.standard_parts(parts) if self.coordinates else parts
+        return [matrix.clone() for matrix in self._matrices(parts)]
+
+    def mean(self) -> Tensor:
+        """As one vector, precise enough to give the module's weights back to the last bit."""
+        weights = read_weights(self.module)
+        return self.coordinates.standard(weights) if self.coordinates else weights
+
+    @torch.no_grad()
+    def write(self, matrices: Sequence[Matrix]) -> None:
+        parts = self._parts(matrices)
+        parts = self.coordinates.own_parts(parts) if self.coordinates else parts
+        for parameter, part in zip(self.parameters, parts, strict=True):
+            parameter.copy_(part)
+
+    def saved(self) -> Callable[[], None]:
+        """Gives a call that puts the module's weights and buffers back as they are now."""
+        tensors = [one.detach() for one in (*self.parameters, *self.module.buffers())]
+        return partial(torch._foreach_copy_, tensors, [one.clone() for one in tensors])
+
+    def _parts(self, matrices: Sequence[Matrix]) -> list[Tensor]:
+        """One for each parameter."""
         pairs = zip(self.layers, matrices, strict=True)
         parts = {
             id(one): part
             for layer, matrix in pairs
             for one, part in zip(layer.parameters, layer.parts(matrix))
         }
-        return torch.cat([parts[id(one)].flatten() for one in self.parameters])
+        return [parts[id(one)] for one in self.parameters]
 
-    def read(self) -> list[Matrix]:
-        return [
-            layer.matrix([one.detach() for one in layer.parameters]).clone()
-            for layer in self.layers
-        ]
+    def _matrices(self, parts: Sequence[Tensor]) -> list[Matrix]:
+        own = dict(zip(map(id, self.parameters), parts, strict=True))
+        return [layer.matrix([own[id(one)] for one in layer.parameters]) for layer in self.layers]
 
-    @torch.no_grad()
-    def write(self, matrices: Sequence[Matrix]) -> None:
-        for layer, matrix in zip(self.layers, matrices, strict=True):
-            for parameter, part in zip(layer.parameters, layer.parts(matrix), strict=True):
-                parameter.copy_(part)
+    def _pulled(self, gradients: dict[int, Tensor]) -> dict[int, Tensor]:
+        """Those of some parameters, by id, in the standard coordinates."""
+        if self.coordinates is None:
+            return gradients
+        parts: list[Any] = [gradients.get(id(one)) for one in self.parameters]
+        layers = [one for one in self.coordinates.layers if parts[one.weight] is not None]
+        for at in (at for one in layers for at in (one.weight, one.bias) if at is not None):
+            parts[at] = _widened(parts[at].to_dense())
+        pulled = self.coordinates._replace(layers=layers).pulled_parts(parts)
+        return dict(zip(map(id, self.parameters), pulled, strict=True))
 
     # Gradients.
 
@@ -196,15 +225,8 @@ class LayeredNetwork:
 
     def gradients(self, outputs: Tensor, direction: Tensor, again: bool = False) -> list[Matrix]:
         """Of Σ direction·outputs. With `again`, the graph is kept."""
-        flat = iter(
-            _grad(
-                outputs,
-                [one for layer in self.layers for one in layer.parameters],
-                direction,
-                again,
-            )
-        )
-        return [layer.matrix([next(flat) for _ in layer.parameters]) for layer in self.layers]
+        own = _grad(outputs, self.parameters, direction, again)
+        return self._matrices([*self._pulled(dict(zip(map(id, self.parameters), own))).values()])
 
     def factors(self, outputs: Tensor, direction: Tensor, calls: Calls) -> list[Factors]:
         """Of a batch's Fisher information, from a random `direction` with the outputs' covariance.
@@ -213,15 +235,20 @@ class LayeredNetwork:
         has E[D D'] and E[D' D] for the two partial traces, whatever the layer does. For a linear
         layer, the sums over its inputs and its outputs' gradients give them with far less noise.
         """
-        rows, wanted = len(outputs), []
+        rows, found = len(outputs), []
         is_plain = [len(own) == 1 and own[0][1].shape[:-1] == (rows,) for own in calls]
+        results = [output for own in calls for _, output in own]
+        pairs = zip(self.layers, is_plain, strict=True)
+        weights = [one for layer, plain in pairs if not plain for one in layer.parameters]
+        each = _grad(outputs, [*weights, *results], direction, again=True)
+        whole, gradients = (
+            self._pulled(dict(zip(map(id, weights), each))),
+            iter(each[len(weights) :]),
+        )
         for layer, own, plain in zip(self.layers, calls, is_plain, strict=True):
-            wanted += [*(output for _, output in own), *(() if plain else layer.parameters)]
-        gradients, found = iter(_grad(outputs, wanted, direction, again=True)), []
-        for layer, own, plain in zip(self.layers, calls, is_plain, strict=True):
-            pairs = [layer.by_row(inputs, next(gradients), rows) for inputs, _ in own]
+            by_call = [layer.by_row(inputs, next(gradients), rows) for inputs, _ in own]
             if not plain:
-                D = layer.matrix([next(gradients) for _ in layer.parameters])
+                D = layer.matrix([whole[id(one)] for one in layer.parameters])
             if not own:
                 is_table = isinstance(layer.module, nn.Embedding | nn.EmbeddingBag)
                 is_table |= D.shape[1] == 1 and layer.weight.ndim < 2
@@ -229,7 +256,7 @@ class LayeredNetwork:
                 continue
             a, g = (
                 torch.cat(parts, 1).flatten(0, 1) if len(parts) > 1 else parts[0].flatten(0, 1)
-                for parts in zip(*pairs)
+                for parts in zip(*by_call)
             )
             trace = a.square().sum(1) @ g.square().sum(1) if plain else D.square().sum()
             found.append(
@@ -272,6 +299,10 @@ class LayeredNetwork:
             )
             total += torch.cat([part.square().flatten(1) @ variances.flatten() for part in parts])
         return total
+
+
+def _widened(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 def _grad(

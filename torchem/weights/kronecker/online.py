@@ -62,7 +62,7 @@ def _covariance(state: State) -> Kronecker:
 def predict(
     spec: Specification, state: State, x: Inputs, times: Tensor | None = None
 ) -> Prediction:
-    network, parts = LayeredNetwork(spec.network), []
+    network, parts = LayeredNetwork(spec.network, state.units.coordinates), []
     direction = leading_class if spec.likelihood.is_exclusive else None
     size = rows_at_once(x)
     for start in range(0, rows_of(x), size):
@@ -76,7 +76,8 @@ def predict(
 
 def update(spec: Specification, state: State, data: Data) -> OnlineFit:
     """The rows are all predicted first, and then learned together."""
-    network, posterior, units = LayeredNetwork(spec.network), state.fitted, state.units
+    posterior, units = state.fitted, state.units
+    network = LayeredNetwork(spec.network, units.coordinates)
     likelihood, checksums = spec.likelihood_of(state), []
 
     def noted() -> Iterator[Batch]:
@@ -99,10 +100,10 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
             _learn(spec, state, network, rows, counted, survey, has_changed)
 
     def after_learning(weights: Tensor) -> Tensor:
-        before = network.read()
+        put_back = network.saved()
         learn(trial := replace(state), weights.amin(1), True)
         again = scored(trial, data)
-        network.write(before)
+        put_back()
         # A stream may come in another order, but its targets are the same.
         moved = scores.f.clone()
         if len(again.f) == len(moved):
@@ -241,7 +242,7 @@ def _learn(
     time = posterior.last_time + survey.rows * state.units.time_step
     if survey.last_time is not None:
         time = max(survey.last_time, posterior.last_time)
-    mean = network.vector(network.read()).to(parameters.R)
+    mean = network.mean().to(parameters.R)
     moments = classes.added(P.class_moments, classes.without_rare(seen.class_moments))
     P = Kronecker(P.values, merged, P.starts, expected, counts, moments)
     moved = posterior.moved(parameters._replace(Q=Q), mean, P, time)

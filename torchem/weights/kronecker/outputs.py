@@ -89,7 +89,7 @@ def _drawn_variances(
     direction: Callable[[Tensor], Tensor] | None,
 ) -> Tensor:
     """By finite differences along draws from the posterior."""
-    mean, changes, size = network.read(), [], 1e-2
+    mean, put_back, changes, size = network.read(), network.saved(), [], 1e-2
     try:
         with seeded(0, f.device), network.mode():
             for _ in range(DRAWS):
@@ -107,5 +107,5 @@ def _drawn_variances(
                     change if direction is None else (change * direction(f)).sum(1, keepdim=True)
                 )
     finally:
-        network.write(mean)
+        put_back()
     return torch.stack(changes).square().mean(0)
