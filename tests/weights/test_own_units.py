@@ -87,7 +87,7 @@ def test_a_working_network_is_the_start(covariance):
     x, y = rows(400)
     x, y, network = 20 + 5 * x, 100 * y, MLP(2, 1, 6)
     fitted(network, x, y)
-    StateSpaceModel(network, covariance=covariance).fit(x, y, max_iter=1, progress=False)
+    StateSpaceModel(network, covariance=covariance).fit(x, y, max_iter=2, progress=False)
     assert rmse(network(x), y) < 14
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,8 @@ def network(snapshot: Plain) -> Plain:
 
 def outline(state: Plain) -> Plain:
     """The ledger takes over from the stream and the bookmark, which kept the last rows learned."""
-    own, schema = state.get("state"), state.get("schema")
+    own: Any = state.get("state")
+    schema: Any = state.get("schema")
     bookmark = schema and schema.get("bookmark")
     has_stream = isinstance(own, dict) and "stream" in own
     if has_stream:

@@ -98,8 +98,8 @@ class TableRows(NamedTuple):
         """In the table's order, with no lags, and only with times that the user gave."""
         x, y, times = self.readings
         has_times = self.timed and (self.schema.time or not self.schema.bookmark)
-        parts = x, y, times if has_times else None, self.weights
-        return Rows(*(None if part is None else torch.tensor(part) for part in parts))
+        parts: Any = x, y, times if has_times else None, self.weights
+        return Rows._make(None if part is None else torch.tensor(part) for part in parts)
 
     def following(
         self, is_copy: np.ndarray | None = None, since: float = math.inf

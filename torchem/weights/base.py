@@ -462,7 +462,7 @@ class WeightModel(JointCalls, DescribingCalls):
     def _follow_clock(self, entries: Entries) -> float | None:
         """Puts the clock back if the rows stay behind it, as after a mistyped time."""
         state = self._fitted()
-        if entries.times is None or not len(times := entries.times[entries.count]):
+        if entries.times is None or not len(times := entries.times[entries.counted]):
             return None
         is_late = times.max() < state.fitted.last_time
         state.late_rows = (state.late_rows + len(times)) * bool(is_late)
@@ -479,7 +479,7 @@ class WeightModel(JointCalls, DescribingCalls):
         rows.check_times()
         entries = Entries.of(rows.own_lines(), None)
         is_copy = self._fitted().ledger.copies(entries)
-        if self._follow_clock(entries._replace(count=entries.count & ~is_copy)) is not None:
+        if self._follow_clock(entries._replace(counted=entries.counted & ~is_copy)) is not None:
             assert self.schema is not None
             rows = rows._replace(
                 schema=replace(rows.schema, bookmark=rows.schema.bookmark and self.schema.bookmark)
@@ -491,7 +491,7 @@ class WeightModel(JointCalls, DescribingCalls):
         rows.check(old, fresh, must_use=False)
         if is_copy.any():
             _warn_of_copies(is_copy)
-        is_late = torch.from_numpy(~is_copy[old.places] & entries.count[old.places])
+        is_late = torch.from_numpy(~is_copy[old.places] & entries.counted[old.places])
         late, old = old.take(is_late), old.take(~is_late)
         parts = [(self._unlearned(old.rows), old.places)] if len(old.places) else []
         learned = np.zeros_like(is_copy)

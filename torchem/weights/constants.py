@@ -29,7 +29,7 @@ def constants_of(module: nn.Module) -> list[int]:
     if hasattr(module, "as_function"):
         return []
     places = {id(weight): place for place, weight in enumerate(trainable(module).values())}
-    found, taken = set(), set()
+    found, taken = set[int](), set[int]()
     for part in module.modules():
         own = [one for one in part.parameters(recurse=False) if id(one) in places]
         is_weights = _is_layer(part) or any(map(_is_drawn, own))

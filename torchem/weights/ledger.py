@@ -30,7 +30,7 @@ class Entries(NamedTuple):
     digests: Array
     times: Array | None
     #: Marks those with a target and a weight above zero.
-    count: Array
+    counted: Array
 
     @classmethod
     def of(cls, rows: Rows, schema: Schema | None) -> "Entries":
@@ -45,8 +45,10 @@ class Entries(NamedTuple):
         ]
         stamps = [None] * len(y) if times is None else times.tolist()
         digests = np.fromiter(map(digest_of, np.hstack(parts), stamps), np.int64, len(y))
-        count = rows.has_target if weights is None else rows.has_target & (weights.to(y.device) > 0)
-        return cls(digests, None if times is None else array(times), array(count))
+        counted = (
+            rows.has_target if weights is None else rows.has_target & (weights.to(y.device) > 0)
+        )
+        return cls(digests, None if times is None else array(times), array(counted))
 
     @classmethod
     def of_batches(
@@ -58,9 +60,9 @@ class Entries(NamedTuple):
                 y = as_targets(labels.encode(y) if labels else y, size := rows_of(x))
                 rows = Rows(x, y, as_times(times, size), as_weights(weights, size))
                 each.append(cls.of(rows, schema))
-        digests, times, count = zip(*each, strict=True)
+        digests, times, counted = zip(*each, strict=True)
         joined = None if times[0] is None else np.concatenate(times)
-        return cls(np.concatenate(digests), joined, np.concatenate(count))
+        return cls(np.concatenate(digests), joined, np.concatenate(counted))
 
 
 class Ledger(NamedTuple):
@@ -76,17 +78,19 @@ class Ledger(NamedTuple):
 
     def copies(self, entries: Entries) -> Array:
         """A mask."""
-        rows, times, count = entries
+        rows, times, counted = entries
         found = np.isin(rows, self.waiting) if self.waiting else np.zeros(len(rows), bool)
         for known in (self.older, self.newer):
             if len(known):
                 found |= known[known.searchsorted(rows) % len(known)] == rows
         if times is None:
-            found &= count
-            return found & (found.sum() > 1 and self._chance(rows[count], found[count]) < CHANCE)
+            found &= counted
+            return found & (
+                found.sum() > 1 and self._chance(rows[counted], found[counted]) < CHANCE
+            )
         for start, end in self.forgotten:
             found |= (start < times) & (times < end)
-        return found & count
+        return found & counted
 
     def _chance(self, rows: Array, found: Array) -> float:
         """A new row repeats an earlier one about as often as those did (Good 1953)."""
@@ -98,7 +102,7 @@ class Ledger(NamedTuple):
         return bdtrc(matches - 1, distinct, 1 - singles / (len(known) + 1))
 
     def with_entries(self, entries: Entries, learned: Array | None = None) -> "Ledger":
-        chosen = entries.count if learned is None else entries.count & learned
+        chosen = entries.counted if learned is None else entries.counted & learned
         times = [] if entries.times is None else entries.times[chosen].tolist()
         return self.after(entries.digests[chosen].tolist(), times and [min(times), max(times)])
 

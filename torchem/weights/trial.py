@@ -153,7 +153,8 @@ def _traced(
 
 
 def _affine(call: Call, places: dict[int, int]) -> Iterator[Affine]:
-    function, args, result = call.function, (*call.args, None, None, None, None), call.result
+    function, result = call.function, call.result
+    args: Any = (*call.args, None, None, None, None)
     weight, bias = places.get(id(args[1])), places.get(id(call.kwargs.get("bias", args[2])))
     if weight is not None and args[1].ndim > 1:
         if bias is not None and args[2] is not None and args[2].shape != args[1].shape[:1]:
@@ -171,7 +172,7 @@ def _affine(call: Call, places: dict[int, int]) -> Iterator[Affine]:
     if function is F.batch_norm and not call.kwargs["training"]:
         weight, bias = (places.get(id(call.kwargs[name])) for name in ("weight", "bias"))
         if weight is not None:
-            inputs = F.batch_norm(*args[:3], eps=call.kwargs["eps"])
+            inputs = F.batch_norm(args[0], args[1], args[2], eps=call.kwargs["eps"])
             yield Affine(weight, bias, 0, inputs, [result], 1)
     if function in _CELLS and id(args[2]) in places:
         yield Affine(places[id(args[2])], places.get(id(args[4])), 0, args[0], [])

@@ -37,8 +37,9 @@ def with_varying_noise(em: EM, found: Expectations) -> Expectations:
     for _ in range(ROUNDS):
         enough = -math.inf if problem.is_formula else math.inf
         found = em.path_under(parameters, found.path, enough)
-        function = em.update_variance_function(found)
-        parameters = parameters._replace(R=em.update_R(found), variance_function=function)
+        parameters = parameters._replace(
+            R=em.update_R(found), variance_function=em.update_variance_function(found)
+        )
     found = em.path_under(parameters, found.path, -math.inf)
     return found._replace(smoothed=plain.smoothed) if problem.is_formula else found
 
@@ -46,7 +47,12 @@ def with_varying_noise(em: EM, found: Expectations) -> Expectations:
 def with_extra_noise(em: EM, found: Expectations, extra: Tensor) -> Expectations:
     """Fitted again, with this much more variance for each entry."""
     em.problem, parameters = replace(em.problem, extra_noise=extra), found.parameters
-    em.progress.hold = 0
+    em.progress.hold, R, counts = 0, parameters.R.diagonal(), em.problem.entry_counts
+    # R has so far taken up the extra noise too, and the M-step would shed that only slowly.
+    for _ in range(4 * STEPS):
+        shares = counts * R / (R + extra)
+        R = R * (shares * found.errors.square() / (R + extra)).sum(0) / shares.sum(0)
+    parameters = parameters._replace(R=em.as_noise(R.maximum(1e-3 * parameters.R.diagonal())))
     for _ in range(ROUNDS):
         found = em.path_under(parameters, found.path, math.inf)
         Pi = em.update_Pi(found, parameters.mu) if em.learns("Pi") else parameters.Pi

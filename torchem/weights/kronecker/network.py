@@ -306,7 +306,7 @@ def _widened(values: Tensor) -> Tensor:
 
 
 def _grad(
-    outputs: Tensor, inputs: list[Tensor], direction: Tensor, again: bool
+    outputs: Tensor, inputs: Sequence[Tensor], direction: Tensor, again: bool
 ) -> Sequence[Tensor]:
     if not outputs.requires_grad:
         raise TorchemError("The network's output has no gradient in its trainable weights.")

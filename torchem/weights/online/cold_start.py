@@ -25,7 +25,6 @@ from torchem.errors import TorchemError, silenced
 from torchem.numerics.compiling import Array, array, entry_point, tensors
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, write_weights
-from torchem.weights import checks
 from torchem.weights.online.driver import OnlineFilter
 from torchem.weights.online.outliers import THRESHOLD
 from torchem.weights.online.rules import WindowedEM
@@ -277,8 +276,8 @@ def _forget_rows(state: State) -> None:
     if isinstance(stream.rule, WindowedEM):
         old, offset = stream.rule.window, stream.trend.offset if stream.trend else 0
         mean = posterior.mean - torch.as_tensor(offset).to(posterior.mean)
-        rows = (torch.zeros_like(part) for part in (old.G, old.z, old.seen, old.steps))
-        stream.rule.window = Window(mean, posterior.covariance.copy(), *rows)
+        G, z, seen, steps = map(torch.zeros_like, (old.G, old.z, old.seen, old.steps))
+        stream.rule.window = Window(mean, posterior.covariance.copy(), G, z, seen, steps)
 
 
 def can_settle(state: State) -> bool:
@@ -293,10 +292,9 @@ def settle(spec: Specification, state: State) -> None:
         ColdStart.of(spec).restart(state, final=True)
         spec.adopt(state, state.fitted)
     if state.restarted and can_settle(own := state.restarted.state):
-        flat = state.flat or checks.flat_network(
-            spec.network, own.units.x(own.stream.early.x), None
-        )  # type: ignore[union-attr]
-        ColdStart(spec, 2 * HEAD_START, PRIOR, flat).restart(own, final=True)
+        assert own.stream.early is not None
+        spec.function(state, state.units.x(own.stream.early.x))
+        ColdStart(spec, 2 * HEAD_START, PRIOR, state.flat).restart(own, final=True)
 
 
 def blended(state: State, own: Predictive, other: Predictive, y: Array | None = None) -> Predictive:
