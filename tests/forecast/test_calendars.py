@@ -85,7 +85,7 @@ def test_a_daily_season_follows_the_local_clock():
     assert np.std(fitted(load[:240]).forecast(48).mean.numpy() - load[240:]) < 1.5
 
 
-def test_a_row_on_a_closed_day_is_named():
+def test_a_row_on_a_closed_day_is_refused():
     model = fitted(flat(days(60, SIX_DAYS)))
-    with pytest.warns(torchem.TorchemWarning, match="between the series' even steps.*2024-03-10"):
-        assert model.update(flat(days(2, start="2024-03-10"))).learned.tolist() == [False, True]
+    with pytest.raises(torchem.TorchemError, match=r"between the series' even steps.*2024-03-10"):
+        model.update(flat(days(2, start="2024-03-10")))

@@ -83,34 +83,49 @@ def test_a_run_on_several_sequences_forecasts_each(command, monkeypatch):
     np.testing.assert_allclose(ahead.y_mean, [0.8 * y[-1] for y in ys.values()], atol=0.7)
 
 
-def test_a_panel_with_faults_is_trained_ranked_and_given_a_new_series(command):
+def test_a_panel_with_a_copy_and_an_outlier_is_trained_ranked_and_given_a_new_series(command):
     shops = [
         pd.DataFrame({"month": MONTHS, "shop": f"shop{at}", "y": TRUTH + (1 + at) * noise(84, at)})
         for at in range(6)
     ]
-    shops[1].loc[MONTHS[30], "y"] = 999
-    shops[2].loc[MONTHS[80], "month"] = MONTHS[81]
-    shops[3].loc[MONTHS[10], "month"] = pd.Timestamp("2201-11-01")
+    shops[1].loc[MONTHS[30], "y"] = 777
+    shops[2] = pd.concat([shops[2], shops[2][80:81]])
     shops[4].loc[MONTHS[-4:], "y"] += 300
     pd.concat([*shops, shops[0][:3].assign(shop="<b>new")]).to_csv("t.csv", index=False)
     said = command(f"{TRAIN} model=forecast dataset.sequence=shop").err
-    assert "twice in one series, so it is left out: series 'shop2' at 2016-10" in said
-    assert "'shop3' at 2201-11-01" in said and "other series: series '<b>new'" in said
+    assert "other series: series '<b>new'" in said
     page = Path("run/report.html").read_text()
     assert "The worst is shop4" in page and "<b>new" not in page
     assert {"worst", "typical"} <= {file.stem for file in Path("run/figures").iterdir()}
-    assert torchem.load("run").outliers.y.tolist() == [999]
+    assert torchem.load("run").outliers.y.tolist() == [777]
 
     shops[5][-5:].assign(shop="SHOP5").to_csv("new.csv", index=False)
-    assert "look alike" in command("update model=run data=new.csv").err
+    assert "look alike" in command("update model=run data=new.csv", code=2).err
+    shops[5][-5:].assign(shop="shop6").to_csv("new.csv", index=False)
+    command("update model=run data=new.csv")
     ahead = sheet(command("forecast model=run steps=1")).set_index("shop")
-    assert ahead.month[["shop3", "SHOP5", "<b>new"]].tolist() == ["2017-01-01"] * 2 + ["2010-04-01"]
-    assert len(torchem.load("run").forecast(2).to_frame()) == 2 * len(ahead) == 14
+    assert ahead.month[["shop2", "shop6", "<b>new"]].tolist() == ["2017-01-01"] * 2 + ["2010-04-01"]
+    assert len(torchem.load("run").forecast(2).to_frame()) == 2 * len(ahead) == 16
+
+
+@pytest.mark.parametrize("cells", [("0", "1"), ("off", "radio"), None])
+def test_a_promotion_that_starts_after_training_is_learned(command, monkeypatch, cells):
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
+    is_on = (noise(84, 1) > 0) & (np.arange(84) >= 60)
+    offer = np.array(cells or ("0", "1"))[1 * is_on]
+    frame = pd.DataFrame({"month": MONTHS, "offer": offer, "y": TRUTH + 30 * is_on + noise(84)})
+    frame[:60].drop(columns=[] if cells else "offer").to_csv("t.csv", index=False)
+    frame[60:78].to_csv("new.csv", index=False)
+    frame[78:].to_csv("plan.csv", index=False)
+    command(f"{TRAIN} model=forecast")
+    command("update model=run data=new.csv")
+    ahead = sheet(command("forecast model=run steps=6 data=plan.csv"))
+    np.testing.assert_allclose(ahead.y_mean, frame.y[78:], atol=4)
 
 
 def test_a_time_twice_among_the_test_rows_is_refused(command):
     frame = pd.DataFrame({"month": MONTHS, "y": TRUTH})
-    pd.concat([frame, frame[-2:-1]]).to_csv("t.csv", index=False)
+    pd.concat([frame, frame[-2:-1].assign(y=0)]).to_csv("t.csv", index=False)
     assert "twice" in command(f"{TRAIN} model=forecast", code=2).err
 
 

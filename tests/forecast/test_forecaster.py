@@ -42,8 +42,7 @@ def test_updates_in_pieces_and_through_a_file_equal_one_and_agree_with_forecasts
     assert whole.std[0] == pytest.approx(ahead.std.item(), rel=0.1)
     model.update(new[:2].to_numpy())
     model.save(tmp_path)
-    with pytest.warns(torchem.TorchemWarning, match="2 of 6 rows were skipped"):
-        rest = (loaded := torchem.load(tmp_path)).update(new)
+    rest = (loaded := torchem.load(tmp_path)).update(new)
     torch.testing.assert_close(rest.mean[2:], whole.mean[2:])
     assert loaded.forecast(1).times[0] == MONTHS[78]
 
@@ -141,6 +140,32 @@ def test_a_daily_peak_that_weekends_lack_is_forecast():
     peak = 50 * np.exp(-(((hours.hour.to_numpy() - 13) / 3) ** 2)) * (hours.day_of_week < 5)
     calls = pd.Series(10 + peak + noise(len(hours)), hours)
     assert np.std(fitted(calls[:-168]).forecast(168).mean.numpy() - calls[-168:]) < 1.5
+
+
+@pytest.mark.parametrize("way", ["fit", "update", "undated", "changed"])
+def test_a_shop_that_shuts_at_noon_on_saturdays_beats_last_week(way):
+    hours = days(168 * 11, "h", "2024-02-05", tz=None if way == "undated" else "Europe/Berlin")
+    is_short = (hours.day_of_week == 5) & ((way != "changed") | (np.arange(len(hours)) > 168 * 5))
+    is_open = (
+        (hours.hour >= 8) & (hours.hour < np.where(is_short, 12, 18)) & (hours.day_of_week < 6)
+    )
+    y = pd.Series(5 + 50 * is_open + noise(len(hours)), hours)
+    first = {"update": 200, "changed": 168 * 4}.get(way, 168 * 10)
+    model = fitted(y[:first].to_numpy() if way == "undated" else y[:first])
+    model.update(y[first:-168])
+    last_week, truth = y.to_numpy()[-336:].reshape(2, 168)
+    assert np.std(model.forecast(168).mean.numpy() - truth) < np.std(last_week - truth)
+
+
+@pytest.mark.parametrize(("usual", "shape"), [(20, 1e6), (20, 8), (1000, 1e6)])
+def test_a_count_is_as_noisy_on_a_holiday_as_its_mean_makes_it(usual, shape):
+    """Poisson's and the negative binomial distribution, whose variance is m + m² / shape."""
+    rng, dates = np.random.default_rng(0), days(601)
+    means = np.where(np.arange(601) % 20 == 0, 100, usual)
+    y = pd.Series(rng.poisson(means * rng.gamma(shape, 1 / shape, 601)), dates)
+    model = torchem.Forecaster(dict.fromkeys(dates[::20], "fair")).fit(y[:-1], progress=False)
+    wanted = (100 + 100**2 / shape) ** 0.5
+    assert 0.8 * wanted < model.forecast(1).std < 1.7 * wanted
 
 
 def test_inputs_are_matched_by_date():

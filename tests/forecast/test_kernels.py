@@ -67,7 +67,7 @@ def test_a_members_paths_have_the_moments_of_its_forecast(one, k):
     (bank, last), terms = filtered(*one), one[0].terms(one[1], np.empty((STEPS, 0)))[ROWS:]
     means, variances = np.empty((2, STEPS))
     kernels._member_ahead._dispatcher(bank, last, k, terms, means, variances)
-    paths = kernels.paths(bank, last, k, 20_000, terms, np.random.default_rng(0))
+    paths = kernels.paths(bank, last, k, terms, noise((20_000, STEPS)))
     assert (abs(paths.mean(0) - means) < 0.1 * variances**0.5).all()
     np.testing.assert_allclose(paths.var(0), variances, rtol=0.1)
 

@@ -62,17 +62,35 @@ def test_the_usual_columns_and_an_index_need_no_naming(levels):
     np.testing.assert_allclose(model.components().sum(axis=1), frame.y.drop(59))
 
 
-def test_broken_series_are_named_and_the_others_go_on():
+def test_one_error_names_every_broken_series():
     y = flat(days(40))
     uneven = y.set_axis(y.index + pd.to_timedelta(12 * noise(40) % 24, "h").round("s"))
-    series = {"Café": y, "twice": y.iloc[[*range(40), 3]], "blank": y * np.nan, "uneven": uneven}
-    series |= {"huge": y.mask(y > 101, np.inf), "cafe\u0301.": y[:2], "monthly": flat(MONTHS)}
-    with pytest.warns(torchem.TorchemWarning) as said:
-        found = fitted(long(series)).forecast(1).to_frame()
-    assert found.unique_id.tolist() == ["Café", "cafe\u0301.", "monthly"]
-    assert found.ds.astype(str).tolist() == ["2024-02-10", "2024-01-03", "2017-01-01"]
-    text = " ".join(str(one.message) for one in said)
-    assert "look alike" in text and all(f"series '{name}'" in text for name in [*series][1:6])
+    series = {"twice": pd.concat([y, y[3:4] + 1]), "blank": y * np.nan, "uneven": uneven}
+    with pytest.raises(torchem.TorchemError) as said:
+        fitted(long(series | {"sound": y}))
+    assert all(f"series '{name}'" in str(said.value) for name in series)
+
+
+@pytest.mark.filterwarnings("ignore:With under 4")
+def test_series_of_any_length_and_calendar_share_a_frame():
+    y = flat(days(40))
+    found = fitted(long({"daily": y, "new": y[:2], "monthly": flat(MONTHS)})).forecast(1)
+    assert found.to_frame().ds.astype(str).tolist() == ["2024-02-10", "2024-01-03", "2017-01-01"]
+    assert found.sample(2).shape == (2, 3)
+
+
+@pytest.mark.parametrize("form", ["frame", "list"])
+@pytest.mark.parametrize("common", [0, 2])
+def test_a_total_over_series_has_the_spread_of_their_sum(common, form):
+    """The first series ends a day early, and still errs with the others on the same date."""
+    ys = [flat(days(300), seed) + common * noise(300, 99) for seed in range(12)]
+    ys[0] = ys[0][:-1]
+    found = fitted(long(dict(enumerate(ys))) if form == "frame" else ys).forecast(3)
+    paths = found.sample(2000, seed=0).view(2000, 12, 3)
+    total = paths[:, 0, 1] + paths[:, 1:, 0].sum(1)
+    assert total.std() == pytest.approx(np.hypot(12 * common, 12**0.5), rel=0.2)
+    shared = np.corrcoef(paths[:, 0, 1], paths[:, 1, 0])[0, 1]
+    assert shared == pytest.approx(common**2 / (common**2 + 1), abs=0.2)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +105,9 @@ def test_dates_as_people_write_them_are_read_as_in_training(written):
 
 
 def test_an_input_that_is_mostly_blank_is_named():
-    frame = long({"a": flat(days(40))}).assign(flyer=np.where(noise(40) > 1, noise(40), np.nan))
+    frame = long({"a": flat(days(40))}).assign(
+        flyer=np.where(abs(noise(40)) > 1, noise(40), np.nan)
+    )
     with pytest.warns(torchem.TorchemWarning, match="'flyer' is blank"):
         fitted(frame)
 

@@ -1,4 +1,4 @@
-"""Wild values, lasting changes, mistyped dates and blank rows, in `fit` and in `update` alike."""
+"""Wild values and lasting changes, in `fit` and in `update` alike."""
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ def sales():
     return flat(months := days(72, "MS", "2018-01-01")) + 10 * np.sin(months.month * np.pi / 6)
 
 
-@pytest.mark.parametrize(("row", "value"), [(71, 300), (69, 1e30), (55, 0), (0, 1e4), (5, -9999)])
+@pytest.mark.parametrize(("row", "value"), [(71, 300), (69, 1e30), (55, 0), (0, 1e4), (5, -4321)])
 def test_a_lone_wild_value_is_listed_and_changes_nothing(taught, row, value):
     (y := sales()).iloc[row] = value
     model = taught(y)
@@ -54,7 +54,7 @@ def test_a_stock_out_that_is_over_is_discounted(taught):
 
 
 def test_an_item_that_is_no_longer_sold_loses_its_weekly_peak(taught):
-    y = (flat(dates := days(200)) + 20 * (dates.dayofweek == 5)).round()
+    y = (flat(dates := days(200)) + 20 * (dates.day_of_week == 5)).round()
     y.iloc[-28:] = 0
     model = taught(y)
     assert model.outliers.empty and model.forecast(7).mean.max() < 1.5
@@ -69,7 +69,7 @@ def test_a_run_of_them_is_followed(taught, level, rows):
 
 
 def test_a_burst_of_error_codes_leaves_no_trace(taught):
-    (y := flat(days(130))).iloc[105:110] = -9999
+    (y := flat(days(130))).iloc[105:110] = -4321
     found = taught(y).forecast(1)
     assert found.mean.item() == pytest.approx(100, abs=1) and found.std < 2
 
@@ -88,72 +88,29 @@ def test_a_last_value_that_is_discounted_draws_a_warning():
         fitted(np.r_[noise(50), 30])
 
 
-def test_a_blank_row_is_filled_in_later():
-    y = flat(days(60, "MS"))
-    model, plain = fitted(y[:50]), fitted(y[:50])
-    assert not model.update(y[50:] * np.nan).learned.any()
-    assert model.update(y[55:]).learned.all() and model.update(y[50:55]).learned.all()
-    plain.update(y[50:])
-    assert model.forecast(1).mean == plain.forecast(1).mean
+@pytest.mark.parametrize("rows", [3, 14, 30])
+@pytest.mark.parametrize("kind", ["growing", "counts", "weekends"])
+def test_a_series_that_has_ceased_is_forecast_at_zero(taught, kind, rows):
+    rng, dates = np.random.default_rng(0), days(200)
+    values = {
+        "growing": 50 + np.arange(200) + 3 * noise(200),
+        "counts": rng.poisson(50, 200),
+        "weekends": rng.poisson(100 + 60 * (dates.day_of_week > 4)),
+    }
+    (y := pd.Series(1.0 * values[kind], dates)).iloc[-rows:] = 0
+    found = taught(y).forecast(14)
+    assert found.quantile(0.75).max() == 0 and found.mean.max() < 0.01 * y.max()
 
 
-@pytest.mark.parametrize("typed", ["2204-02-01", "1024-02-01", "2025-02-01"])
-def test_a_mistyped_date_is_named_and_the_fit_goes_on(typed):
-    hours = days(200, "h").to_numpy().astype("M8[s]")
-    hours[50] = typed
-    with pytest.warns(torchem.TorchemWarning, match=f"mistyped.*{typed}"):
-        model = fitted(noise(200), hours)
-    assert model.forecast(1).times[0] == np.datetime64("2024-01-09T08:00")
+def test_zeros_that_an_input_explains_are_no_end():
+    is_open = 1.0 * ~np.isin(np.arange(100), [20, 50, 70, 96, 97, 98, 99])
+    model = fitted(flat(days(100)) * is_open, x=is_open)
+    np.testing.assert_allclose(model.forecast(2, np.ones(2)).mean, 100, atol=3)
 
 
-def test_a_lone_far_row_waits_and_a_run_after_a_pause_is_learned(tmp_path):
-    y = flat(days(400))
-    model = fitted(y[:100])
-    with pytest.warns(torchem.TorchemWarning, match="mistyped.*2042-04-10"):
-        assert not model.update(flat(pd.to_datetime(["2042-04-10"]))).learned
-    assert model.update(y[100:102]).learned.all()
-    with pytest.warns(torchem.TorchemWarning, match="mistyped"):
-        model.update(y[300:302])
-    model.save(tmp_path)
-    model = torchem.load(tmp_path)
-    assert model.update(y[302:303]).learned
-    assert model.components().dropna().index[-4:].tolist() == [*y.index[[101, 300, 301, 302]]]
-
-
-def test_a_date_that_is_a_month_out_is_named_once_the_true_rows_go_on():
-    y = flat(days(140))
-    model = fitted(y[:100])
-    model.update(y[130:131])
-    with pytest.warns(torchem.TorchemWarning, match=r"mistyped.*2024-05-10"):
-        assert model.update(y[101:105]).learned.all()
-
-
-def test_a_refused_update_teaches_nothing():
-    y = flat(days(60))
-    model = fitted([y[:50], y[:50]])
-    with pytest.raises(torchem.TorchemError, match=r"twice.*series 1"):
-        model.update([y[50:], y.iloc[[50, 50]]])
-    model.update([None, y[50:]])
-    assert [str(one.times[0]) for one in model.forecast(1)] == ["2024-02-20", "2024-03-01"]
-
-
-@pytest.mark.filterwarnings("ignore:.*mistyped")
-def test_three_scattered_mistyped_years_are_no_run(taught):
-    y, is_wrong = flat(days(130)), np.isin(np.arange(130), [101, 113, 125])
-    model = taught(y.set_axis(y.index + pd.to_timedelta(3650 * is_wrong, "D")))
-    assert model.components().index[-1] == y.index[-1]
-
-
-def test_a_row_that_waits_is_dropped_once_the_true_rows_go_on():
-    y = flat(days(120))
-    model = fitted(y[:60])
-    with pytest.warns(torchem.TorchemWarning, match="mistyped"):
-        model.update(y[115:116])
-    model.update(y[60:80])
-    assert model.components().index[-1] == y.index[79]
-
-
-def test_an_input_that_never_changes_is_named():
-    table = flat(days(30)).rename("y").rename_axis("ds").reset_index().assign(promotion=0)
-    with pytest.warns(torchem.TorchemWarning, match="never change.*promotion"):
-        torchem.Forecaster().fit(table, progress=False)
+def test_one_early_closing_does_not_flatten_the_week(taught):
+    hours = days(168 * 6, "h")
+    usual = 5 + 50 * ((hours.hour >= 8) & (hours.hour < 18) & (hours.day_of_week < 6))
+    y = pd.Series(usual + noise(len(hours)), hours)[: 168 * 5 - 10]
+    y["2024-02-03 12:00":"2024-02-03 17:00"] -= 50
+    assert np.std(taught(y).forecast(168).mean.numpy() - usual[len(y) : len(y) + 168]) < 1.5

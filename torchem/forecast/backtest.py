@@ -1,6 +1,5 @@
 """Forecasts of a series' own past from rolling origins (Tashman 2000), beside what came true."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,10 +25,8 @@ def refitted(state: State, held_out: int) -> State:
             "fewer steps or windows."
         )
     groups = [Group.of(group.design, group.events) for group in state.groups]
-    found = State(groups, [one for one in series if len(one.y)], state.form, state.ids)
-    while not training.is_done(found):
-        training.m_step(found, training.e_step(found))
-    return replace(found, series=series)
+    training.train(groups, [one for one in series if len(one.y)])
+    return State(groups, series, state.form, state.ids)
 
 
 def _first_rows(series: Series, rows: int) -> Series:

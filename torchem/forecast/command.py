@@ -20,7 +20,7 @@ from torchem.forecast.clocks import Clock, clock_of_column
 from torchem.forecast.components import REST, components
 from torchem.forecast.given import LIST, Given, Panel, key_of
 from torchem.forecast.model import Forecaster
-from torchem.forecast.placing import Complaints
+from torchem.forecast.placing import refuse_lookalikes
 from torchem.forecast.series import Series
 from torchem.forecast.state import State, all_placed
 from torchem.forecast.updating import updated
@@ -37,36 +37,38 @@ _COLUMN = Layout((1,), torch.float64)
 class ForecastDataset(Dataset):
     train_series: list[Given] = field(default_factory=list)
     test_series: list[Given] = field(default_factory=list)
+    #: Whether the user left the inputs open, so that a later file may add one.
+    takes_new_inputs: bool = False
 
     def batch(self, rows: Rows) -> tuple[Any, ...]:
         ids = [self.schema.sequence] if self.schema and self.schema.sequence else []
         series = self.train_series if rows is self.train else self.test_series
-        return (Panel(series, LIST, self.schema, ids),)
+        return (Panel(series, LIST, self.schema, ids, {} if self.takes_new_inputs else None),)
 
 
 class ForecastCommand(Command):
     dataset: ForecastDataset
+    _takes_new_inputs = False
     #: `torchem forecast`, for a run of any family.
     forecast_of = staticmethod(runs.forecast_of)
 
     def read_table(self, **keys: Any) -> Source:
+        self._takes_new_inputs = keys.get("inputs") is None
         return series_table(**keys, has_calendar=True)
 
     def prepare(self, window: int | None = None) -> None:
-        source, schema, complaints = self.source, self.source.schema, Complaints()
+        source, schema = self.source, self.source.schema
         if source.times is None or len(schema.targets) != 1:
             raise TorchemError("model=forecast takes a series with one target.")
         series, is_test = _series_of(source), source.is_test
-        placed = [one for one, *_ in all_placed(series, complaints, len(series) > 1)]
+        refuse_lookalikes(one.name for one in series)
+        placed = [one for one, *_ in all_placed(series)]
         for one in placed:
             if (np.diff(is_test[one.rows].astype(int)) < 0).any():
                 raise TorchemError("For a forecast, a series' test rows must follow its others.")
         kept = np.zeros(len(is_test), bool)
         for one in placed:
             kept[one.rows] = True
-        if not (kept & ~is_test).any():
-            raise TorchemError(" ".join(["No series can be used.", *complaints.messages]))
-        complaints.warn()
         self.source = source = source.take(kept)
         parts = []
         for mask in kept & ~is_test, kept & is_test:
@@ -74,6 +76,7 @@ class ForecastCommand(Command):
             numbers = np.cumsum(mask) - 1
             parts.append([one._replace(rows=numbers[one.rows]) for one in own if len(one.y)])
         own_fields: Any = {"train_series": parts[0], "test_series": parts[1]}
+        own_fields["takes_new_inputs"] = self._takes_new_inputs
         inputs = {"input_names": [called for _, called in schema.encoded]}
         self.dataset = ForecastDataset(**vars(source.dataset()) | inputs | own_fields)
 

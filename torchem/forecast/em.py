@@ -64,7 +64,7 @@ def reviewed(group: Group, series: Series) -> tuple[Bank, Beliefs]:
 def e_step(group: Group, series: Series) -> Expected:
     is_informed = len(series.y) >= group.design.informed
     # A short series' units rest on the prior, which has changed.
-    if series.units is None or not is_informed:
+    if series.units is None or series.units.is_unseen is None or not is_informed:
         bank, beliefs = reviewed(group, series)
     else:
         bank, beliefs = filtered(group, series)
@@ -101,10 +101,16 @@ def m_step(group: Group, found: list[Expected]) -> Prior:
     lengths = np.array([one.units.rows for one in found])
     informed = [one for one in found if one.units.rows >= min(lengths.max(), group.design.informed)]
     noises = [one.units.scale[0] / one.units.size for one in informed]
-    means, count = np.array([one.mean for one in informed]), len(informed)
-    gaps = means - (mu := means.mean(0))
-    Pi = (gaps.T @ gaps + sum(one.covariance for one in informed)) / count
+    # Nor does a series know of a term that it has not shown. If none has, its variance stays 0.
+    is_shown = np.array([np.r_[True, ~one.units.is_unseen] for one in informed])  # type: ignore[operator]
+    means, count = np.array([one.mean for one in informed]), is_shown.sum(0).clip(min=1)
+    mu = (means * is_shown).sum(0) / count
+    gaps = (means - mu) * is_shown
+    Pi = gaps.T @ gaps + sum(
+        one.covariance * np.outer(own, own) for one, own in zip(informed, is_shown)
+    )
     # Few series say little of the correlations, and a new one may lie beyond them all.
-    Pi = (count * Pi + len(mu) * np.diag(Pi.diagonal())) / (count + len(mu))
-    Pi = Pi * (1 + 2 / count) + np.diag(mu**2) / count**2
+    Pi = (len(informed) * Pi + len(mu) * np.diag(Pi.diagonal())) / (len(informed) + len(mu))
+    factors = np.sqrt((1 + 2 / count) / count)
+    Pi = Pi * np.outer(factors, factors) + np.diag(mu**2 / count**2)
     return Prior(shares, mu, Pi, float(np.median(noises)))

@@ -1,6 +1,8 @@
 """`Events`: a country's holidays from the `holidays` package, or the user's own dates and names."""
 
 import os
+import re
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -16,6 +18,13 @@ from torchem.tables.frames import as_table, as_text, is_frame
 
 #: The most holidays that get a weight of their own. All share three more.
 MOST_NAMES = 24
+#: What the package adds to a name when its date is not yet certain, or its day off has moved.
+_ESTIMATED = re.compile(r"\s*\(\*?estimated\)|,\s*estimated(?=\))|\*", re.IGNORECASE)
+_MOVED = re.compile(
+    r"\s*\((observed|in lieu|substitute)[^)]*\)"
+    r"|^(alternative holiday for|day off for|monday following|day after the) ",
+    re.IGNORECASE,
+)
 
 
 def as_setting(holidays: Any) -> str | list[list[str]] | None:
@@ -85,13 +94,25 @@ class Events:
         return days[kept], np.array([name for _, name in pairs], object)[kept]
 
     def names(self, calendar: Calendar, counts: np.ndarray) -> tuple[str, ...]:
-        """The commonest among these steps."""
+        """The commonest among these steps, then those still to come, then their days in lieu."""
         starts, ends = _days_of(calendar, counts)
-        found = pd.Series(self._within(starts.min(), ends.max())[1]).value_counts(sort=False)
-        return tuple(sorted(found.sort_values(ascending=False, kind="stable").index[:MOST_NAMES]))
+        past = _certain(self._within(starts.min(), ends.max())[1])
+        years = 2 if isinstance(self._setting, str) else 100
+        coming = _certain(self._within(ends.max(), ends.max() + 366 * years * DAY)[1])
+        ranked = [
+            name
+            for names in (_unmoved(past), _unmoved(coming), past)
+            for name, _ in Counter(names).most_common()
+        ]
+        return tuple(sorted([*dict.fromkeys(ranked)][:MOST_NAMES]))
 
-    def terms(self, calendar: Calendar, counts: np.ndarray, names: Sequence[str]) -> np.ndarray:
-        """For each step, the holidays in it, just after it and just before it; then by name."""
+    def terms(
+        self, calendar: Calendar, counts: np.ndarray, names: Sequence[str], joins_names: bool
+    ) -> np.ndarray:
+        """For each step, the holidays in it, just after it and just before it; then by name.
+
+        With `joins_names`, a day in lieu counts under its holiday's name, as well as its own.
+        """
         starts, ends = _days_of(calendar, counts)
         length = ends - starts
         days, called = self._within((starts - length).min(), (ends + length).max())
@@ -101,7 +122,18 @@ class Events:
             return edges[1] - edges[0]
 
         shared = [count(days, lengths) for lengths in (0, 1, -1)]
-        return np.column_stack(shared + [count(days[called == name]) for name in names])
+        called = _certain(called) if joins_names else called
+        origins = _unmoved(called) if joins_names else called
+        each = [count(days[(called == name) | (origins == name)]) for name in names]
+        return np.column_stack(shared + each)
+
+
+def _certain(names: np.ndarray) -> np.ndarray:
+    return np.array([_ESTIMATED.sub("", name) for name in names], object)
+
+
+def _unmoved(names: np.ndarray) -> np.ndarray:
+    return np.array([_MOVED.sub("", name) for name in names], object)
 
 
 def _days_of(calendar: Calendar, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,6 @@ from torchem.errors import TorchemError, listed, warn
 from torchem.family.series import schema_of
 from torchem.forecast.clocks import Clock, clock_of, clock_of_column, dates_of, is_date
 from torchem.tables import series as tables
-from torchem.tables.categories import warn_of_spellings
 from torchem.tables.dates import day_comes_first
 from torchem.tables.frames import (
     LINE,
@@ -24,12 +23,17 @@ from torchem.tables.frames import (
     is_named,
     text,
     warn_if_misaligned,
+    where,
 )
 from torchem.tables.schema import Schema, required
 
 ONE, LIST, FRAME = "one", "list", "frame"
 #: What the columns of a long frame are usually called.
 ID, TIME, TARGET = "unique_id", "ds", "y"
+#: Beyond this share of an input's cells, it matters what a blank means.
+MOST_BLANK = 0.2
+#: By column, and then by `joined_key`, the one cell that each series has shown.
+Idle = dict[str, dict[str, Any]]
 
 
 class Given(NamedTuple):
@@ -55,6 +59,7 @@ class Panel:
     form: str
     schema: Schema | None
     ids: list[str]
+    idle: Idle | None = None
 
     def to(self, *_: Any, **__: Any) -> "Panel":
         """Keeps Lightning from searching every series for tensors to move."""
@@ -64,6 +69,10 @@ class Panel:
 def key_of(name: list[Any]) -> tuple[str, ...]:
     """An id is the same whether it comes as 7, as 7.0 or as the text of a file."""
     return tuple(map(text, name))
+
+
+def joined_key(name: list[Any]) -> str:
+    return "\t".join(key_of(name))
 
 
 def called(name: list[Any]) -> Any:
@@ -175,7 +184,7 @@ def _levels(index: pd.Index) -> dict[str, Any]:
 
 
 def of_frame(frame: Any, target: str | None, times: Any, series: Any) -> Panel:
-    """For training. A column that is the same throughout each series is no input."""
+    """For training. A column that is the same throughout each series is no input until it moves."""
     columns = columns_of(frame)
     levels = [*_levels(frame.index)] if isinstance(frame, pd.DataFrame | pd.Series) else []
     if not isinstance(times, str | None):
@@ -200,28 +209,54 @@ def of_frame(frame: Any, target: str | None, times: Any, series: Any) -> Panel:
     numbers = np.full(len(table), -1)
     for at, (_, rows) in enumerate(groups):
         numbers[rows] = at
-    varies = table.groupby(numbers).nunique().gt(1).any()
+    by_series = table.groupby(numbers)
+    lapses = (table.isna() | table.eq("")) & (table.notna() & table.ne("")).groupby(
+        numbers
+    ).cummax()
+    varies = by_series.nunique().gt(1).any() | (lapses.mean() > MOST_BLANK)
     inputs = [name for name in others if name != target and varies[name]]
-    numeric = [name for name in others if name != target and table[name].dtype.kind in "fiub"]
-    if idle := [name for name in numeric if table[name].nunique() == 1]:
-        warn(f"Inputs that never change are left out: {listed(idle)}. Once one does, fit again.")
+    still = [name for name in others if name != target and not varies[name]]
+    firsts, keys = by_series[still].first(), [joined_key(name) for name, _ in groups]
+    idle = {
+        name: {key: plain(cell) for key, cell in zip(keys, firsts[name].loc[0:])} for name in still
+    }
     schema = Schema.of(table, inputs, targets=[target], sequence=next(iter(ids), None))
     schema = replace(schema, time=times)
     if times and (cells := _cells(columns[times], table, times)) is not None:
         dayfirst = day_comes_first(as_text(cells.drop_duplicates()), None)
         schema = replace(schema, options=replace(schema.options, dayfirst=dayfirst))
-    return Panel(_split(columns, table, groups, schema), FRAME, schema, ids)
+    return Panel(_split(columns, table, groups, schema), FRAME, schema, ids, idle)
+
+
+def _later_columns(frame: Any, schema: Schema) -> dict[str, Any]:
+    """Spelt as in training."""
+    columns = columns_of(frame) or {name: frame[name] for name in frame}
+    spelt = schema.renamed(pd.DataFrame(columns=[*columns])).columns
+    columns = dict(zip(spelt, columns.values(), strict=True))
+    if schema.time not in columns and (index := dates_of(frame)) is not None:
+        columns[str(schema.time)] = pd.Series(index)
+    return columns
+
+
+def other_columns(frame: Any, schema: Schema, ids: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
+    """Of later rows: all but the ids, the time and the target, and each row's `joined_key`."""
+    columns = _later_columns(frame, schema)
+    names = [name for name in columns if name not in (*ids, schema.time, *schema.targets)]
+    if not names:
+        return pd.DataFrame(), np.empty(0, object)
+    is_file = isinstance(frame, pd.DataFrame) and frame.attrs.get(LINE)
+    table = schema.renamed(frame)[names] if is_file else _table(columns, names)
+    keys = np.full(len(table), "", object)
+    for name, rows in _groups(columns, ids if {*ids} <= {*columns} else [], len(table)):
+        keys[rows] = joined_key(name)
+    return table, keys
 
 
 def of_later_frame(frame: Any, schema: Schema, ids: list[str], has_target: bool) -> list[Given]:
     """New rows, or the inputs of rows to come, which may leave out the ids or the times."""
     if isinstance(frame, pd.Series):
         frame = frame.rename(schema.targets[0]) if has_target else frame
-    columns = columns_of(frame) or {name: frame[name] for name in frame}
-    spelt = schema.renamed(pd.DataFrame(columns=[*columns])).columns
-    columns = dict(zip(spelt, columns.values(), strict=True))
-    if schema.time not in columns and (index := dates_of(frame)) is not None:
-        columns[str(schema.time)] = pd.Series(index)
+    columns = _later_columns(frame, schema)
     names = [*schema.targets * has_target, *schema.inputs]
     if has_target:
         names += [*ids, *filter(None, [schema.time])]
@@ -253,20 +288,18 @@ def _groups(columns: dict[str, Any], ids: list[str], rows: int) -> list[tuple[li
         return [([], np.arange(rows))]
     own = [nw.from_native(columns[name], series_only=True).to_numpy() for name in ids]
     numbers = np.zeros(rows, np.int64)
-    for name, column in zip(ids, own, strict=True):
+    for column in own:
         codes, cells = pd.factorize(column, use_na_sentinel=False)
-        merged, words = pd.factorize(np.array([text(cell) or None for cell in cells], object))
-        warn_of_spellings(name, words, "series")
+        merged = pd.factorize(np.array([text(cell) or None for cell in cells], object))[0]
         codes = merged[codes]
         numbers = np.where((codes < 0) | (numbers < 0), -1, numbers * len(cells) + codes)
-    if len(known := np.flatnonzero(numbers >= 0)) < rows:
-        warn(f"Skipped {rows - len(known):,} of {rows:,} rows that have no {listed(ids)}.")
+    known = np.flatnonzero(numbers >= 0)
     numbers = pd.factorize(numbers[known])[0]
     parts = np.split(known[np.argsort(numbers, kind="stable")], np.bincount(numbers).cumsum()[:-1])
-    return [([_plain(column[part[0]]) for column in own], part) for part in parts if len(part)]
+    return [([plain(column[part[0]]) for column in own], part) for part in parts if len(part)]
 
 
-def _plain(cell: Any) -> str | int | float:
+def plain(cell: Any) -> str | int | float:
     """As a model's file can hold it."""
     cell = cell.item() if isinstance(cell, np.number | np.bool_) else cell
     return cell if type(cell) in (int, float, bool) else text(cell)
@@ -281,7 +314,7 @@ def _split(
     y, clock = np.full(len(table), np.nan), None
     if schema.targets:
         own = table[schema.targets[0]]
-        # An infinite value spoils only its own series.
+        # An infinite value is refused later, with its series and its time.
         y = own.to_numpy(float) if own.dtype.kind == "f" else schema.read_targets(table)[:, 0]
     x = tables.read_inputs(table, schema).astype(float)
     if schema.time is not None:
@@ -291,9 +324,17 @@ def _split(
             if (cells := _cells(column, table, schema.time)) is None
             else clock_of_column(cells, schema)
         )
-        if not (is_timed := np.isfinite(clock.times)).all():
-            warn(f"Skipped {np.sum(~is_timed):,} of {len(y):,} rows that have no {schema.time!r}.")
-            groups = [(name, rows[is_timed[rows]]) for name, rows in groups]
+        is_timed = np.isfinite(clock.times)
+        groups = [(name, rows[is_timed[rows]]) for name, rows in groups]
+    is_lost = ~np.isnan(y)
+    for _, rows in groups:
+        is_lost[rows] = False
+    if is_lost.any():
+        raise TorchemError(
+            f"{where(table[schema.targets[0]], int(is_lost.argmax()))}: this value has no "
+            f"{' or no '.join(map(repr, schema.identifiers))}. Complete such rows "
+            f"({is_lost.sum():,}), or leave them out."
+        )
     whole = Given([], y.astype(float), x, clock, np.arange(len(y)))
     if not (found := [whole.take(rows)._replace(name=name) for name, rows in groups if len(rows)]):
         raise TorchemError("No row has both its series and its time.")

@@ -21,8 +21,9 @@ from torchem.forecast.kernels import (
 )
 from torchem.forecast.members import Members, members
 from torchem.forecast.network import Network
+from torchem.forecast.profile import with_profile
 from torchem.forecast.series import Series, Units, filled
-from torchem.forecast.terms import Design
+from torchem.forecast.terms import HOLIDAYS, Design
 
 #: The terms are made for this many further steps, which other series and later calls will want.
 _MARGIN = 200
@@ -53,6 +54,8 @@ class Constants(NamedTuple):
     #: δ² = tails / n gives about the 95% interval of Student's t with n degrees of freedom.
     tails: float = 2.2
     most_skew: float = 0.5
+    #: The standard deviation of an effect that no series has shown, as a share of a series' size.
+    unseen_effect: float = 0.5
 
 
 class Prior(NamedTuple):
@@ -92,12 +95,45 @@ class Group:
             counts = np.arange(first, series.first + len(x) + _MARGIN)
             self._known = first, known = first, self.design.of_steps(counts, self.events)
         known = known[series.first - first :][: len(x)]
+        if self.design.profiled:
+            known = with_profile(self.design, series, known)
         if x.shape[1]:
-            x = filled(x) - (0 if series.units is None else series.units.input_centres)
-            known = np.hstack([np.nan_to_num(x / self.design.input_scales), known])
+            known = np.hstack([self._inputs(series, x), known])
         _check(known.shape[1] == len(self.design.columns.part))
         _check(series.y.shape == series.marks.shape == series.x.shape[:1])
         return known
+
+    def _inputs(self, series: Series, x: np.ndarray) -> np.ndarray:
+        units, past = series.units, filled(series.x)
+        if units is None or units.is_unseen is None:
+            x = filled(x) - (0 if units is None else units.input_centres)
+            return np.nan_to_num(x / self.design.input_scales)
+        is_unseen = units.is_unseen[: x.shape[1]]
+        centres = np.where(is_unseen, np.nan_to_num(past[0]), units.input_centres)
+        x = np.nan_to_num((np.vstack([past, x[len(past) :]]) - centres) / self.design.input_scales)
+        # Nothing says what a large move is for an input that has never moved.
+        return np.where(is_unseen & ~self._is_pooled[: x.shape[1]], np.sign(x), x)
+
+    @property
+    def _is_pooled(self) -> np.ndarray:
+        """Of each term, whether the prior has learned of it."""
+        Pi = self.prior.Pi
+        return (
+            np.zeros(len(self.design.columns.part), bool) if Pi is None else Pi.diagonal()[1:] > 0
+        )
+
+    def _amplitudes(self, units: Units) -> np.ndarray:
+        """An unseen term is wide. An unseen holiday may do what the strongest of the others did."""
+        if units.is_unseen is None or not units.is_unseen.any():
+            return units.amplitudes
+        size = self.constants.unseen_effect * np.array([units.size, 1.0]) / units.scale
+        found = np.where(
+            units.is_unseen, np.maximum(size, units.spread)[:, None] ** 2, units.amplitudes
+        )
+        is_holiday = self.design.columns.part == HOLIDAYS
+        if (is_seen := is_holiday & ~units.is_unseen).any():
+            found[:, is_holiday & units.is_unseen] = found[:, is_seen].max(1, keepdims=True)
+        return found
 
     def start(self, units: Units) -> tuple[Bank, Beliefs]:
         """The members in these units, before the first row."""
@@ -118,6 +154,8 @@ class Group:
         drift /= np.where(is_season, columns.period, constants.input_period)
         Q = np.hstack([own.drift, drift, np.zeros((len(drift), PAST))])
         is_plain = (own.seasons == 0) & ~is_shared
+        # A sparse series' noise follows its mean in `outlook.parameters`.
+        dispersion = units.dispersion * (not units.is_sparse)
         bank = Bank(
             own.log,
             terms.stop + np.where(is_plain, -is_season.sum(), own.past),
@@ -138,6 +176,10 @@ class Group:
             constants.marked_square,
             constants.lasting_growth,
             units.is_sparse,
+            min(dispersion, 1 / max(dispersion, 1.0)),
+            1 - 1 / max(dispersion, 1.0),
+            units.size,
+            int(np.sum(columns.period == 0)),
         )
         lags, rows = np.zeros((len(mean), LAGS + 1)), np.full(len(mean), constants.prior_rows)
         lags[:, LAGS] = units.spread[own.log]
@@ -153,7 +195,7 @@ class Group:
         past = np.tile(
             np.r_[of_lags / np.arange(1, LAGS + 1), [of_height] * (BENT + 1)], (count, 1)
         )
-        variances = np.hstack([own.variance, factors * units.amplitudes[own.log], past])
+        variances = np.hstack([own.variance, factors * self._amplitudes(units)[own.log], past])
         variances[:, LEVEL] *= units.spread[own.log] ** 2
         # The mean step bounds the trend, and a line without noise is steeper than any prior.
         squares = units.trend[own.log] ** 2
@@ -163,10 +205,15 @@ class Group:
         covariance.reshape(count, -1)[:, :: len(variances.T) + 1] = variances
         if mu is not None and Pi is not None:
             places = np.r_[TREND, STRUCTURAL + np.arange(len(mu) - 1)]
+            # Every member borrows the terms that only the other series have shown.
+            is_pooled = np.r_[True, self._is_pooled | (units.is_unseen is None)]
+            is_borrowed = np.zeros_like(is_pooled)
+            is_borrowed[1:] = False if units.is_unseen is None else is_pooled[1:] & units.is_unseen
             for log, factor in enumerate([units.size, 1.0] / units.scale):
-                chosen = np.flatnonzero(is_shared & (own.log == log))
-                mean[np.ix_(chosen, places)] = factor * mu
-                covariance[np.ix_(chosen, places, places)] = factor**2 * Pi
+                for is_chosen, used in (is_shared, is_pooled), (~is_shared, is_borrowed):
+                    chosen, at = np.flatnonzero(is_chosen & (own.log == log)), places[used]
+                    mean[np.ix_(chosen, at)] = factor * mu[used]
+                    covariance[np.ix_(chosen, at, at)] = factor**2 * Pi[np.ix_(used, used)]
         return mean, covariance
 
 

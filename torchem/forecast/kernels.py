@@ -28,6 +28,8 @@ DIFFUSE = 1e6
 _NEGLIGIBLE = 2e-4
 #: A forecast stays within this many of the series' spreads of its start, times √(1 + steps).
 _WILDEST = 10.0
+#: The least share of its usual variance that a count's noise keeps.
+_QUIETEST = 0.2
 
 
 class Bank(NamedTuple):
@@ -58,6 +60,12 @@ class Bank(NamedTuple):
     lasting_growth: float
     #: If so, the members are compared by squared errors, since t would reward forecasts of zero.
     is_sparse: bool
+    #: A count's noise has the variance a m + b m² at the mean m. These are the shares of the two at
+    #: the series' size, and zero for other series. Only inputs and holidays move the second.
+    linear_noise: float
+    square_noise: float
+    size_of_series: float
+    unseasonal_terms: int
 
 
 class Beliefs(NamedTuple):
@@ -111,6 +119,24 @@ def regressors(g: Array, size: int, past: int, terms: Array, lags: Array) -> Non
         g[first + LAGS] = height * lags[LAGS]
         for i in range(BENT):
             g[first + LAGS + 1 + i] = height * lags[i]
+
+
+@compiled
+def noise(bank: Bank, k: int, mean: Array, g: Array) -> float:
+    """R for this row, where the terms may raise or lower a count's mean."""
+    if not bank.linear_noise:
+        return bank.R[k]
+    effect = unseasonal = 0.0
+    for i in range(STRUCTURAL, bank.size[k] - bank.past[k]):
+        effect += g[i] * mean[i]
+        unseasonal = effect if i < STRUCTURAL + bank.unseasonal_terms else unseasonal
+    if bank.log[k]:
+        factor = 1 + bank.linear_noise * math.expm1(min(-bank.scale[1] * effect, 5.0))
+    else:
+        unit = bank.scale[0] / bank.size_of_series
+        factor = 1 + bank.linear_noise * unit * effect
+        factor += bank.square_noise * (max(1 + unit * unseasonal, 0.0) ** 2 - 1)
+    return bank.R[k] * max(factor, _QUIETEST)
 
 
 @compiled
@@ -209,7 +235,7 @@ def advance(
                 break
             regressors(g, size, past, terms[t], lags)
             guess, variance = project(mean, P, g, Pg, size)
-            error, F = value - beliefs.offset[k] - guess, variance + bank.R[k]
+            error, F = value - beliefs.offset[k] - guess, variance + noise(bank, k, mean, g)
             sigma2 = beliefs.squares[k] / beliefs.rows[k]
             square = bank.marked_square * sigma2
             if math.isnan(error):
@@ -280,7 +306,7 @@ def _member_ahead(
                 slope += mean[first + LAGS + 1 + i] * g[first + LAGS] / lags[LAGS]
             g[size + (h - 1 - i) % count] = slope
         guess, variance = project(mean, P, g, Pg, width)
-        variance = max(variance, 0.0) + bank.R[k]
+        variance = max(variance, 0.0) + noise(bank, k, mean, g)
         if past:
             limit = _WILDEST * lags[LAGS] * math.sqrt(1 + h)
             guess = min(max(guess, start - limit), start + limit)
@@ -360,41 +386,39 @@ def forecasts(
     return found, states
 
 
-@entry_point(**SHAPES, terms=TERMS)
-def paths(
-    bank: Bank, beliefs: Beliefs, k: int, draws: int, terms: Array, random: np.random.Generator
-) -> Array:
-    """Runs of member k, each with its own states, drift and noise. Shaped (draws, steps), as z."""
+@entry_point(**SHAPES, terms=TERMS, shocks="draws steps")
+def paths(bank: Bank, beliefs: Beliefs, k: int, terms: Array, shocks: Array) -> Array:
+    """Runs of member k, as z. Each step is the filter's forecast, plus its error, which it learns.
+
+    `shocks` are those errors in standard deviations. All runs share the gains of the mean one.
+    """
     check_member(bank, k)
     size, past, decay = bank.size[k], bank.past[k], bank.decay[k]
-    sigma = math.sqrt(beliefs.squares[k] / beliefs.rows[k])
-    drifts, noise = sigma * np.sqrt(bank.Q[k]), sigma * math.sqrt(bank.R[k])
-    found, g = np.empty((draws, len(terms))), np.zeros(size)
-    # A Cholesky factor that allows for states without variance.
-    P, root = beliefs.covariance[k, :size, :size].copy(), np.zeros((size, size))
-    for i in range(size):
-        if P[i, i] > 1e-10 * beliefs.covariance[k, i, i]:
-            root[i] = P[i] / math.sqrt(P[i, i])
-            condition(g, P, root[i], 0.0, 1.0, size)
-    for draw in range(draws):
-        lags, state = beliefs.lags[k].copy(), beliefs.mean[k, :size].copy()
-        for i in range(size):
-            normal = sigma * random.standard_normal()
-            for j in range(size):
-                state[j] += normal * root[i, j]
-        _make_stable(state, size, past, lags[0])
+    sigma, start = math.sqrt(beliefs.squares[k] / beliefs.rows[k]), beliefs.lags[k, 0]
+    mean, P = beliefs.mean[k, :size].copy(), beliefs.covariance[k, :size, :size].copy()
+    _make_stable(mean, size, past, start)
+    gains, deviations = np.empty((len(terms), size)), np.empty(len(terms))
+    found, g = np.empty(shocks.shape), np.zeros(size)
+    for draw in range(-1, len(shocks)):  # The mean run comes first.
+        lags, state = beliefs.lags[k].copy(), mean.copy()
         for h in range(len(terms)):
             regressors(g, size, past, terms[h], lags)
-            value = noise * random.standard_normal()
+            if draw < 0:
+                F = max(project(state, P, g, gains[h], size)[1], 0.0) + noise(bank, k, state, g)
+                condition(state, P, gains[h], 0.0, F, size)
+                transition(state.copy(), P, decay, bank.Q[k], size, size)
+                gains[h] /= F
+                deviations[h] = sigma * math.sqrt(F)
+            error = deviations[h] * shocks[draw, h] if draw >= 0 else 0.0
+            value = error
             for i in range(size):
                 value += g[i] * state[i]
+                state[i] += gains[h, i] * error
             if past:
-                limit, start = _WILDEST * lags[LAGS] * math.sqrt(1 + h), beliefs.lags[k, 0]
+                limit = _WILDEST * lags[LAGS] * math.sqrt(1 + h)
                 value = min(max(value, start - limit), start + limit)
                 _remember(lags, value)
-            found[draw, h] = value + beliefs.offset[k]
+            if draw >= 0:
+                found[draw, h] = value + beliefs.offset[k]
             move(state, decay)
-            for i in range(size):
-                if drifts[i]:
-                    state[i] += drifts[i] * random.standard_normal()
     return found

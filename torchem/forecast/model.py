@@ -14,15 +14,16 @@ from torchem.core.arguments import count, suggesting
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.plain import Plain
 from torchem.core.prediction import Prediction
-from torchem.errors import TorchemError, listed, silenced
+from torchem.errors import TorchemError, listed, silenced, warn
 from torchem.family.model import EMModel
 from torchem.forecast import backtest, given, training
 from torchem.forecast.clocks import clock_of, dates_of
 from torchem.forecast.components import components
 from torchem.forecast.events import Events, as_setting
 from torchem.forecast.given import FRAME, LIST, Given, Panel, key_of
+from torchem.forecast.inputs import widened
 from torchem.forecast.kernels import OUTLIER
-from torchem.forecast.placing import Complaints
+from torchem.forecast.placing import Complaints, refuse_lookalikes
 from torchem.forecast.results import Forecast, Forecasts, future_inputs, labels_of_steps
 from torchem.forecast.state import State, first_state
 from torchem.forecast.updating import updated
@@ -96,10 +97,10 @@ class Forecaster(EMModel):
             A `Prediction` with a row for each step of each series, and with `times`, `to_frame` and
             `sample`. For series that came as a list, a list of them.
         """
-        state, futures = self._fitted(), self._futures(steps, x)
+        state, futures = self._futures(steps, x)
         if state.form == LIST:
-            return Forecasts(self._forecast([at], futures) for at in range(len(futures)))
-        return self._forecast(range(len(futures)), futures)
+            return Forecasts(self._forecast(state, [at], futures) for at in range(len(futures)))
+        return self._forecast(state, range(len(futures)), futures)
 
     def update(self, y: Any, times: Any = None, x: Any = None) -> Any:
         """Predict each new row one step ahead, and then learn it. On an error nothing is learned.
@@ -118,13 +119,20 @@ class Forecaster(EMModel):
         if schema and times is None and x is None and self._is_table(y):
             if len(state.series) > 1 and not state.ids:
                 raise TorchemError("The series have no names, so give each its own rows in a list.")
+            known = schema.inputs
+            state, schema = widened(state, schema, [y], is_long=True, learns=True)
             rows = given.of_later_frame(y, schema, state.ids, has_target=True)
             rows = rows if state.ids else [rows[0]._replace(name=state.series[0].name)]
             self.state, found = updated(state, rows, len(y), self._events)
             self.schema = replace(schema, added_rows=schema.added_rows + int(found.learned.sum()))
+            if added := schema.inputs[len(known) :]:
+                warn(f"{listed(added)} began to move. Forecasts now need the future values too.")
             return self._named(found)
         if state.form == FRAME and len(state.series) > 1:
             raise TorchemError(f"Give the new rows as a frame with the column {listed(state.ids)}.")
+        if schema and schema.categories:
+            inputs = given.for_each(x, "x", len(state.series))
+            state, schema = widened(state, schema, inputs, is_long=False, learns=True)
         lists = (
             given.for_each(*pair, len(state.series))
             for pair in ((y, "y"), (times, "times"), (x, "x"))
@@ -135,7 +143,7 @@ class Forecaster(EMModel):
             rows = [given.of_array(series.name, *parts, schema)] if has_rows else []  # type: ignore[call-arg]
             state, found = updated(state, rows, sum(len(one.y) for one in rows), self._events)
             results.append(self._named(found))
-        self.state = state
+        self.state, self.schema = state, schema
         return results if state.form == LIST else results[0]
 
     def backtest(self, steps: int, windows: int = 3, level: float = 0.95) -> pd.DataFrame:
@@ -193,8 +201,10 @@ class Forecaster(EMModel):
 
         state, numbers = self._fitted(), self._numbers(series)
         steps = figures.horizon_of(state, numbers[0]) if steps is None else steps
-        futures = None if x is None and state.series[0].x.size else self._futures(steps, x, numbers)
-        found = [futures and self._forecast([at], futures) for at in numbers]
+        found: list[Any] = [None] * len(numbers)
+        if x is not None or not state.series[0].x.size:
+            state, futures = self._futures(steps, x, numbers)
+            found = [self._forecast(state, [at], futures) for at in numbers]
         return figures.fans(state, numbers, found, self._columns[1]).figure
 
     def predict(self, x: Any) -> Prediction:
@@ -230,23 +240,32 @@ class Forecaster(EMModel):
             raise TorchemError(f"The model has no series {listed(unknown)}.{hint}")
         return [known[key] for key in keys]
 
-    def _forecast(self, numbers: Sequence[int], futures: Any) -> Forecast:
+    def _forecast(self, state: State, numbers: Sequence[int], futures: Any) -> Forecast:
         own = [futures[at] for at in numbers]
-        return self._named(Forecast(self._fitted(), numbers, own, self._columns[0]))
+        return self._named(Forecast(state, numbers, own, self._columns[0]))
 
-    def _futures(self, steps: int, x: Any, numbers: Sequence[int] | None = None) -> dict[int, Any]:
-        """By the series' number, the inputs of its next steps."""
+    def _futures(
+        self, steps: int, x: Any, numbers: Sequence[int] | None = None
+    ) -> tuple[State, dict[int, Any]]:
+        """A state with room for x, and by the series' number, the inputs of its next steps."""
         state, schema, steps = self._fitted(), self.schema, count("steps", steps, MOST_STEPS)
         each: list[Given | None] = []
         if schema and schema.inputs and state.form == FRAME and x is None:
             raise TorchemError(f"Give the future values of {listed(schema.inputs)} in x=.")
         if schema and (is_frame(x) or (state.ids and isinstance(x, pd.Series))):
+            state, schema = widened(state, schema, [x], is_long=True, learns=False)
             if schema.inputs:
                 rows = given.of_later_frame(x, schema, state.ids, has_target=False)
                 by_key = {key_of(one.name): one for one in rows}
+                known = {key_of(one.name): one.name for one in state.series}
+                if others := [one.name for key, one in by_key.items() if key not in known]:
+                    refuse_lookalikes(others, known.values())
                 each = [by_key.get(key_of(one.name), by_key.get(())) for one in state.series]
             else:
                 each = [None] * len(state.series)
+        elif schema and schema.categories:
+            frames = given.for_each(x, "x", len(state.series))
+            state, schema = widened(state, schema, frames, is_long=False, learns=False)
         for own in () if each else given.for_each(x, "x", len(state.series)):
             inputs, index = given.inputs_of(own, steps, schema), dates_of(own)
             is_dated = index is not None and state.groups[0].design.calendar.has_dates
@@ -255,7 +274,8 @@ class Forecaster(EMModel):
             none = np.empty(0)
             each.append(Given([], none, inputs, clock_of(index) if is_dated else None, none))
         numbers = range(len(each)) if numbers is None else numbers
-        return {at: future_inputs(state, state.series[at], each[at], steps) for at in numbers}
+        futures = {at: future_inputs(state, state.series[at], each[at], steps) for at in numbers}
+        return state, futures
 
     def _fitted(self) -> State:
         return self.state if self.state and self.state.iterations else self._untrained()

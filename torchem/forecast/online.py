@@ -8,15 +8,18 @@ import numpy as np
 from torchem.forecast import outlook
 from torchem.forecast.em import likeliest, reviewed
 from torchem.forecast.group import Group
-from torchem.forecast.kernels import OUTLIER
+from torchem.forecast.kernels import OUTLIER, SHIFT
 from torchem.forecast.outlook import OPEN_ROWS
 from torchem.forecast.series import Series
-from torchem.forecast.smoother import RUN, screened
+from torchem.forecast.smoother import EPISODE, RUN, screened
+from torchem.forecast.terms import CYCLES
 
 #: In standard deviations. A run of smaller errors than an outlier's may still show a shift.
 SURPRISE = 2.5
 #: The rows that are predicted at once, on the chance that none is a surprise.
 _TRIED_ROWS = 64
+#: The moves of an input or a holiday after which the size of its effect is measured again.
+_TELLING_MOVES = 1, 4, 16
 
 
 class Learned(NamedTuple):
@@ -29,33 +32,40 @@ class Learned(NamedTuple):
 
 def with_rows(series: Series, counts: np.ndarray, y: np.ndarray, x: np.ndarray) -> Series:
     """A copy with these rows in their places, in order, and gaps for any steps between."""
-    places = counts - series.first
-    more = max(0, places[-1] + 1 - len(series.y))
+    first = min(series.first, int(counts[0]))
+    places, more = counts - first, (series.first - first, max(0, counts[-1] + 1 - series.end))
     found = replace(
         series,
-        y=np.r_[series.y, np.full(more, np.nan)],
-        x=np.vstack([series.x, np.full((more, x.shape[1]), np.nan)]),
-        marks=np.r_[series.marks, np.zeros(more, np.int8)],
+        first=first,
+        y=np.pad(series.y, more, constant_values=np.nan),
+        x=np.pad(series.x, [more, (0, 0)], constant_values=np.nan),
+        marks=np.pad(series.marks, more),
     )
-    found.y[places], found.x[places] = y, np.where(np.isnan(x), found.x[places], x)
+    found.y[places] = np.where(np.isnan(y), found.y[places], y)
+    found.x[places] = np.where(np.isnan(x), found.x[places], x)
     return found
 
 
 def learned(
     group: Group, series: Series, counts: np.ndarray, y: np.ndarray, x: np.ndarray
 ) -> Learned:
-    """For rows in order, at steps that have no value yet. `series` stays as it is."""
+    """For rows in order. `series` stays as it is."""
+    parameters, doubted = np.full((len(counts), 6), np.nan), np.zeros(len(counts), bool)
+    done = int(np.sum(counts < series.first))
+    if done:  # Nothing comes before them to predict them from.
+        series = with_rows(series, counts[:done], y[:done], x[:done])
+        reviewed(group, series)
+    earlier = len(series.y)
     series, places = with_rows(series, counts, y, x), counts - series.first
     if series.settled and series.settled.row > places[0]:
         series.settled = None
-    parameters, doubted = np.full((len(places), 6), np.nan), np.zeros(len(places), bool)
-    done, terms = 0, group.terms(series)
+    terms = group.terms(series)
+    is_news = _is_news(group, series, terms)
     while done < len(places):
         origins, count, is_surprise = places[done : done + _TRIED_ROWS], 1, False
-        # Each time a series has doubled in length, it is measured anew.
-        is_due = (origins + 1 >= 2 * (series.units.rows if series.units else 0)) & np.isfinite(
-            series.y[origins]
-        )
+        # A series is measured anew each time it has doubled in length, and after news of a term.
+        is_due = origins + 1 >= 2 * (series.units.rows if series.units else 0)
+        is_due = (is_due | is_news[origins]) & np.isfinite(series.y[origins])
         if series.units is not None:
             origins = origins[: is_due.argmax() + 1] if is_due.any() else origins
             found, states = outlook.from_origins(group, series, terms, origins, 1)
@@ -66,26 +76,49 @@ def learned(
             parameters[done : done + count] = outlook.parameters(group, series, terms, *parts)
         done, stop = done + count, origins[count - 1] + 1
         if is_due[count - 1]:
-            so_far = replace(series, y=series.y[:stop], x=series.x[:stop])
+            end = max(stop, earlier)
+            so_far = replace(series, y=series.y[:end], x=series.x[:end])
             reviewed(group, so_far)
-            series.units, series.marks[:stop], series.settled = so_far.units, so_far.marks, None
-            terms = group.terms(series)
+            series.units, series.marks[:end], series.settled = so_far.units, so_far.marks, None
         elif is_surprise:
-            row, bank, beliefs = outlook.settled(group, series, terms, stop - OPEN_ROWS)
+            row, bank, beliefs = outlook.settled(
+                group, series, terms, _first_open(group, series, stop)
+            )
             k = likeliest(bank, beliefs, may_be_log=not (series.y[row:stop] <= 0).any())
             series.marks[row:stop] = screened(bank, beliefs, k, series.y[:stop], terms, row)
+        terms = group.terms(series) if is_due[count - 1] or is_surprise else terms
         doubted[done - 1] = series.marks[stop - 1] == OUTLIER
     return Learned(series, parameters, doubted)
 
 
+def _first_open(group: Group, series: Series, stop: int) -> int:
+    """The first row to screen again. In a week of hours, a verdict stays open over a weekend."""
+    season = group.design.profiled
+    start = max(0, stop - round(season.period / 2)) if season else stop
+    marked = start + np.flatnonzero(np.isin(series.marks[start:stop], (OUTLIER, SHIFT)))
+    return int(np.min(marked - RUN, initial=stop - OPEN_ROWS))
+
+
+def _is_news(group: Group, series: Series, terms: np.ndarray) -> np.ndarray:
+    """Of each step, whether its value is one of the first to show an input, holiday or season."""
+    found, periods = np.zeros(len(series.y), bool), group.design.columns.period
+    if series.units is not None and series.units.is_unseen is None:
+        return found
+    seen = np.flatnonzero(np.isfinite(series.y))
+    moves = np.diff(terms[np.ix_(seen, periods == 0)], axis=0) != 0
+    found[seen[1:]] = (moves & np.isin(moves.cumsum(0), _TELLING_MOVES)).any(1)
+    spanning = seen.searchsorted(CYCLES * periods[periods > 0] - 1)
+    found[seen[spanning[spanning < len(seen)]]] = True
+    return found
+
+
 def _surprises(series: Series, origins: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """Also true soon after an outlier, which the row may show to have been the start of a run."""
+    """Also true soon after an outlier, which may begin a run, and a shift, which may soon end."""
     y, (centre, spread, skew) = series.y[origins], found.T
     seen = np.flatnonzero(np.isfinite(series.y))
-    outliers, before = (
-        np.r_[0, np.cumsum(series.marks[seen] == OUTLIER)],
-        seen.searchsorted(origins),
-    )
-    follows = outliers[before] > outliers[(before - RUN).clip(0)]
+    before, follows = seen.searchsorted(origins), np.zeros(len(origins), bool)
+    for mark, rows in (OUTLIER, RUN), (SHIFT, EPISODE + RUN):
+        marked = np.r_[0, np.cumsum(series.marks[seen] == mark)]
+        follows |= marked[before] > marked[(before - rows).clip(0)]
     is_far = (np.abs(y - centre) > SURPRISE * spread) | ((y <= 0) & (skew > 0))
     return np.isfinite(y) & (is_far | follows)

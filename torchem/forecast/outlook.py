@@ -1,4 +1,4 @@
-"""From a series to its forecast: the members' mixture, the network's correction, and paths."""
+"""From a series to its forecast: the members' mixture, and the network's correction."""
 
 import zlib
 from typing import NamedTuple
@@ -8,13 +8,18 @@ from scipy.signal import lfilter
 
 from torchem.forecast import kernels
 from torchem.forecast.group import Group
-from torchem.forecast.kernels import Bank, Beliefs
+from torchem.forecast.kernels import STRUCTURAL, Bank, Beliefs
 from torchem.forecast.network import LATEST, MOST_WINDOWS, Window, features_of
 from torchem.forecast.predictive import with_moments
 from torchem.forecast.series import SPARSE, Series
+from torchem.forecast.smoother import RUN
 
 #: The marks of this many of the latest rows may still change.
 OPEN_ROWS = 32
+#: A run of zeros is no accident if the series' share of zeros gives it less than this chance.
+_CHANCE = 1e-4
+#: Of a series that has ceased, as shares of its recent mean. Most of that mass is at zero.
+_CEASED_MEAN, _CEASED_STD = 0.005, 0.03
 
 
 class Settled(NamedTuple):
@@ -60,6 +65,10 @@ def parameters(
         np.r_[0, np.cumsum(flags)][origins] for flags in (seen, y == 0, y < 0, y % 1 > 0)
     )
     is_whole, is_sparse = (negative + broken == 0), (negative == 0) & (zeros > SPARSE * counts)
+    has_ceased = np.zeros(len(origins), bool)
+    if series.units is not None and series.units.is_unseen is not None:
+        has_ceased = (negative == 0) & _has_ceased(series.y[: origins[-1]], terms, origins, states)
+        is_sparse |= has_ceased
     degrees = group.constants.prior_rows * kept**counts + (1 - kept**counts) / (1 - kept)
     skew = skew.clip(max=group.constants.most_skew)
     delta = np.sqrt(group.constants.tails / degrees[:, None] + skew**2)
@@ -81,9 +90,35 @@ def parameters(
         recent = np.maximum(sums / weights, 1e-3 * spread[:, 0])[:, None]
         mean = np.maximum(centre, 0.01 * recent)
         std = spread * np.sqrt((mean / recent).clip(max=10))
+        mean[has_ceased] = _CEASED_MEAN * recent[has_ceased]
+        std[has_ceased] = _CEASED_STD * recent[has_ceased]
         rows = np.repeat(is_sparse, found.shape[2]) & np.isfinite(std).ravel()
         own[rows, :4] = with_moments(mean.ravel()[rows], std.ravel()[rows], own[rows, 5] > 0)
     return own
+
+
+def _has_ceased(
+    y: np.ndarray, terms: np.ndarray, origins: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """At each origin, whether the series ends in a run of zeros that nothing explains.
+
+    The members would carry its trend and its seasons on from there, but zero has neither.
+    """
+    found, seen = np.zeros(len(origins), bool), np.flatnonzero(np.isfinite(y))
+    places = np.arange(len(seen))
+    runs = places - np.maximum.accumulate(np.where(y[seen] == 0, -1, places))
+    counts = seen.searchsorted(origins)
+    for at in np.flatnonzero(np.r_[0, runs][counts] >= RUN):
+        start, length = counts[at] - runs[counts[at] - 1], runs[counts[at] - 1]
+        before, during = seen[:start], seen[start : counts[at]]
+        # A count that has dwindled is often zero, though it never was before.
+        latest = y[before[-OPEN_ROWS // 4 :]]
+        poisson = np.exp(-latest.sum() / max(len(latest), 1)) * (not (latest % 1).any())
+        chance = max((np.count_nonzero(runs[:start]) + 0.5) / (start + 1), poisson) ** length
+        if chance < _CHANCE and length > 2 * runs[:start].max():
+            drop = (terms[before].mean(0) - terms[during].mean(0)) @ states[at, STRUCTURAL:]
+            found[at] = drop < y[before].mean() / 2
+    return found
 
 
 def ahead(group: Group, series: Series, future: np.ndarray) -> np.ndarray:
@@ -109,23 +144,3 @@ def windows(group: Group, series: Series) -> tuple[np.ndarray, np.ndarray]:
     truth = np.r_[y, [np.nan] * window.ahead][origins[:, None] + np.arange(window.ahead)]
     features = features_of(series.kept, terms, origins, found[..., 0], states, window.past)
     return features, (truth - found[:, 0]) / found[:, 1]
-
-
-def path_ranks(
-    group: Group, series: Series, future: np.ndarray, draws: int, random: np.random.Generator
-) -> np.ndarray:
-    """Uniform numbers, shaped (draws, steps), that depend on one another as the members' paths do.
-
-    This is ensemble copula coupling (Schefzik, Thorarinsdottir and Gneiting 2013).
-    """
-    terms, end, count = group.terms(series, future), len(series.y), max(draws, 100)
-    row, bank, beliefs = settled(group, series, terms, end - OPEN_ROWS)
-    kernels.advance(bank, beliefs, series.y, series.marks, terms, row, end)
-    paths = []
-    for k, own in enumerate(random.multinomial(count, kernels.shares_of(bank, beliefs, 1.0))):
-        if own:
-            z = kernels.paths(bank, beliefs, k, own, terms[end:], random)
-            values = bank.centre[bank.log[k]] + bank.scale[bank.log[k]] * z
-            paths.append(np.exp(values.clip(max=700)) if bank.log[k] else values)
-    ranks = np.vstack(paths).argsort(0).argsort(0)[random.permutation(count)[:draws]]
-    return (ranks + random.random(ranks.shape)) / count

@@ -1,11 +1,13 @@
-"""Rows onto the steps of a calendar. What cannot be placed is named, and the rest goes on."""
+"""Rows onto the steps of a calendar. Each is placed, or is a copy, or the call is refused."""
 
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchem.errors import TorchemError, listed, warn
 from torchem.forecast.calendar import DAY, YEAR, Calendar
@@ -16,16 +18,24 @@ from torchem.forecast.smoother import RUN
 
 #: A gap is long from a year's steps, within these bounds.
 _LONG_GAP = 10, 50
-#: The most steps for each row that a series is laid out on, and the share that may miss its steps.
-_SPARSEST, _MOST_OFF = 20, 0.05
+#: The most steps for each row that a series is laid out on.
+_SPARSEST = 20
 #: A series with fewer rows takes the calendar of the others if it can.
 _FEW_ROWS = 8
-FAR = "A time lies far from the others, and may be mistyped, so its row is not learned yet"
-OFF = "A time lies between the series' even steps, so its row is left out"
+#: A copy may have passed through single precision.
+_ROUNDING = 2.0**-23
+FAR = (
+    "A time lies far from the others, and may be mistyped. Correct it, or if it is right, give it "
+    "with rows for the two steps beside it, which may be blank"
+)
+OFF = (
+    "A time lies between the series' even steps. Correct it or leave it out, or fit on steps that "
+    "include it (for uneven times, use StateSpaceModel)"
+)
 
 
 class Complaints:
-    """Gathers what is wrong with many series into one warning for each cause."""
+    """Gathers what is wrong with many series into one message for each cause."""
 
     def __init__(self) -> None:
         self._found: dict[str, list[str]] = defaultdict(list)
@@ -33,10 +43,6 @@ class Complaints:
     def add(self, cause: str, name: list[Any], detail: str = "") -> None:
         where = [f"series {called(name)!r}"] * bool(name) + [detail] * bool(detail)
         self._found[cause].append(" at ".join(where))
-
-    def add_rows(self, cause: str, given: Given, rows: Iterable[int]) -> None:
-        for row in rows:
-            self.add(cause, given.name, given.clock.text(row) if given.clock else f"row {row}")
 
     @property
     def messages(self) -> list[str]:
@@ -50,6 +56,10 @@ class Complaints:
         for message in self.messages:
             warn(message)
 
+    def refuse(self) -> None:
+        if self._found:
+            raise TorchemError(" ".join(self.messages))
+
 
 class Broken(TorchemError):
     """One series cannot be used."""
@@ -57,29 +67,48 @@ class Broken(TorchemError):
     def __init__(self, cause: str, given: Given, row: int | None = None) -> None:
         self.cause, self.name = cause, given.name
         self.detail = "" if row is None or given.clock is None else given.clock.text(row)
-        (alone := Complaints()).add(cause, self.name, self.detail)
+        self.note(alone := Complaints())
         super().__init__(alone.messages[0])
 
-    def note(self, complaints: Complaints, outcome: str) -> None:
-        complaints.add(f"{self.cause}, so {outcome}", self.name, self.detail)
+    def note(self, complaints: Complaints) -> None:
+        complaints.add(self.cause, self.name, self.detail)
+
+
+def refuse_rows(cause: str, given: Given, is_wrong: np.ndarray) -> None:
+    if is_wrong.any():
+        raise Broken(cause, given, int(is_wrong.argmax()))
+
+
+def differ(cells: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Of each pair of rows, whether they contradict each other. A blank contradicts nothing."""
+    return (np.abs(cells - others) > _ROUNDING * np.abs(others)).any(1)
 
 
 def in_order(given: Given) -> Given:
-    """By time. Refuses what is not one series."""
+    """By time, with the copies of a row made one. Refuses what is not one series."""
     if given.clock is not None:
-        given = given.take(np.argsort(given.clock.times, kind="stable"))
-    if (infinite := np.isinf(given.y) | np.isinf(given.x).any(1)).any():
-        raise Broken("A value is infinite", given, int(infinite.argmax()))
-    if given.clock is not None:
-        refuse_repeats(given, given.clock.times)
-    return given
+        given = given.take(np.lexsort([np.isnan(given.y), given.clock.times]))
+    cells = np.column_stack([given.y, given.x])
+    refuse_rows("A value is infinite. Correct it or leave it blank", given, np.isinf(cells).any(1))
+    if given.clock is None or not (repeats := _repeats(given.clock.times)).any():
+        return given
+    merged = pd.DataFrame(cells).groupby(np.cumsum(~repeats)).transform("first").to_numpy()
+    refuse_rows(_twice(given), given, differ(cells, merged))
+    return given._replace(x=merged[:, 1:]).take(np.flatnonzero(~repeats))
 
 
-def refuse_repeats(given: Given, times: np.ndarray) -> None:
-    if (twice := times[1:] == times[:-1]).any():
-        cure = " (for several, name their column in series= or dataset.sequence)"
-        cause = "A time occurs twice in one series" + cure * (not given.name)
-        raise Broken(cause, given, int(twice.argmax()))
+def refuse_misplaced(given: Given, counts: np.ndarray, is_on: np.ndarray) -> None:
+    refuse_rows(OFF, given, ~is_on)
+    refuse_rows(_twice(given), given, _repeats(counts))
+
+
+def _repeats(times: np.ndarray) -> np.ndarray:
+    return np.r_[False, times[1:] == times[:-1]]
+
+
+def _twice(given: Given) -> str:
+    cure = ", or name the column of ids in series= or dataset.sequence" * (not given.name)
+    return f"A time occurs twice in one series, in rows that differ. Keep one, or add them up{cure}"
 
 
 def long_gap(gaps: np.ndarray, per_year: float) -> float:
@@ -101,10 +130,10 @@ def most_steps(rows: int) -> int:
     return _SPARSEST * rows + 1000
 
 
-def _bulk(times: np.ndarray) -> slice:
-    """Without lone rows beyond a long gap at either end, and any beyond a boundless one."""
+def _far(times: np.ndarray) -> np.ndarray:
+    """A mask of lone rows beyond a long gap at either end, and any beyond a boundless one."""
     if len(times) <= RUN:
-        return slice(0, len(times))
+        return np.zeros(len(times), bool)
     gaps = np.diff(times)
     step = np.sort(gaps)[(len(gaps) - 1) // 2]
     per_year = YEAR / (step / DAY) if times.dtype.kind == "M" else np.inf
@@ -120,39 +149,32 @@ def _bulk(times: np.ndarray) -> slice:
         if gaps[edges[at + 1] - 1] > most_steps(len(times)):
             break
         start = edges[at] if has_run(gaps[edges[at] : edges[at + 1] - 1], gaps) else start
-    return slice(start, stop)
+    return (times < times[start]) | (times > times[stop - 1])
 
 
 class Placer:
     """Finds each series' calendar. Give it the longest series first."""
 
-    def __init__(self, complaints: Complaints, known: Iterable[Calendar] = ()) -> None:
-        self._complaints, self._known = complaints, dict.fromkeys(known)
+    def __init__(self, known: Iterable[Calendar] = ()) -> None:
+        self._known = dict.fromkeys(known)
         self._prefers_known = bool(self._known)
         self._seen: dict[tuple, tuple[Calendar, np.ndarray, np.ndarray]] = {}
 
     def place(self, given: Given) -> tuple[Given, Calendar, np.ndarray]:
-        """The rows that can be used, from the first value on, their calendar and their counts."""
+        """The rows from the first value on, their calendar and their counts."""
         given = in_order(given)
         if not np.isfinite(given.y).any():
-            raise Broken("A series has no value", given)
+            raise Broken("A series has no value. Give it one, or leave it out", given)
         clock = given.clock or Clock(np.arange(len(given.y), dtype=float))
-        every, bulk = np.arange(len(given.y)), _bulk(clock.times)
-        clock, rows = clock.take(every[bulk]), every[bulk]
+        refuse_rows(FAR, given, _far(clock.times))
         key = clock.times.tobytes(), clock.times.dtype, clock.zone
         calendar, counts, is_on = self._seen[key] = self._seen.get(key) or self._calendar(clock)
-        if np.mean(~is_on) > _MOST_OFF:
-            cause = "Times lie between even steps (resample them, or use StateSpaceModel)"
-            raise Broken(cause, given, rows[is_on.argmin()])
-        off, rows, counts = rows[~is_on], rows[is_on], counts[is_on]
-        refuse_repeats(kept := given.take(rows), counts)
-        if counts[-1] - counts[0] > most_steps(len(counts)) or not np.isfinite(kept.y).any():
-            raise Broken("A series is nearly all gaps (check its first and last times)", given)
+        refuse_misplaced(given, counts, is_on)
+        if counts[-1] - counts[0] > most_steps(len(counts)):
+            raise Broken("A series is nearly all gaps. Check its first and last times", given)
         self._known[calendar] = None
-        self._complaints.add_rows(FAR, given, np.delete(every, bulk))
-        self._complaints.add_rows(OFF, given, off)
-        first = np.isfinite(kept.y).argmax()
-        return given.take(rows[first:]), calendar, counts[first:]
+        rows = np.arange(np.isfinite(given.y).argmax(), len(counts))
+        return given.take(rows), calendar, counts[rows]
 
     def _calendar(self, clock: Clock) -> tuple[Calendar, np.ndarray, np.ndarray]:
         own = None
@@ -169,16 +191,24 @@ class Placer:
         return own, *own.counts(clock.times)
 
 
-def warn_of_lookalikes(names: Iterable[list[Any]], known: Iterable[list[Any]] = ()) -> None:
-    """Of ids that differ from another only in case, in their accents' encoding or in a dot."""
-
-    def folded(name: list[Any]) -> tuple[str, ...]:
-        parts = (unicodedata.normalize("NFKC", part).casefold() for part in key_of(name))
-        return tuple(" ".join(part.split()).strip(". ") for part in parts)
-
-    seen, pairs = {folded(name): name for name in known}, []
+def refuse_lookalikes(names: Iterable[list[Any]], known: Iterable[list[Any]] = ()) -> None:
+    """Ids that differ only in how they are written may be one series or two."""
+    seen = {tuple(map(_folded, key_of(name))): name for name in known}
+    pairs = []
     for name in names:
-        if (other := seen.setdefault(folded(name), name)) is not name:
+        other = seen.setdefault(tuple(map(_folded, key_of(name))), name)
+        if other is not name:
             pairs.append((called(other), called(name)))
     if pairs:
-        warn(f"These ids look alike, but are taken as different series: {listed(pairs)}.")
+        raise TorchemError(
+            "These ids look alike, and differ only in case, spacing, encoding, leading zeros or a "
+            f"dot: {listed(pairs)}. Spell each series one way, or give them distinct names."
+        )
+
+
+def _folded(word: str) -> str:
+    with suppress(UnicodeError):  # UTF-8 that was read as Windows text.
+        word = word.encode("cp1252").decode()
+    letters = unicodedata.normalize("NFKC", word).casefold()
+    visible = "".join(one for one in letters if one.isprintable() and not one.isspace())
+    return visible.lstrip("0") if visible.isdecimal() else visible.strip(".")

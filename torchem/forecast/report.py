@@ -85,7 +85,7 @@ def _outlook(trained: Forecaster, latest: Forecaster, dataset: Dataset) -> Secti
     for at in numbers:
         steps, end = 2 * figures.horizon_of(state, at), len(model._fitted().series[at].y)
         x = np.empty((steps, 0)) if is_ahead else state.series[at].x[end : end + steps]
-        found.append(model._forecast([at], {at: x}) if len(x) else None)
+        found.append(model._forecast(model._fitted(), [at], {at: x}) if len(x) else None)
     later = None if is_ahead else state
     canvas = figures.fans(model._fitted(), numbers, found, dataset.target_names[0], later)
     answer = "Run torchem forecast model=FOLDER steps=N" + "." * is_ahead

@@ -1,7 +1,7 @@
 """`Forecast`: the steps to come of one series or of many, as a distribution, a frame and paths."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from torchem.core.arguments import count, seed_of
 from torchem.core.distributions import Placed, Predictive
 from torchem.core.prediction import Layout, Prediction
 from torchem.errors import TorchemError
-from torchem.forecast import outlook
+from torchem.forecast import outlook, paths
 from torchem.forecast.calendar import Calendar
 from torchem.forecast.given import LIST, Given, called
 from torchem.forecast.predictive import Shaped
@@ -54,14 +54,17 @@ class Forecast(Prediction):
         return pd.concat([labels, summary(self, level)], axis=1)
 
     def sample(self, draws: int = 1, seed: int | None = None) -> Tensor:
-        """Whole paths, shaped (draws, rows), so that a sum over steps has the right spread.
+        """Whole paths, shaped (draws, rows), so that a sum over steps or series has its spread.
 
-        Different series are drawn independently. A `seed` repeats the draws.
+        Series err together as they have done so far. A `seed` repeats the draws.
         """
-        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed_of(seed)
-        *randoms, last = np.random.default_rng(seed % 2**64).spawn(len(self._series) + 1)
-        each = [count("draws", draws)] * len(self._series)
-        ranks = self._state.map(outlook.path_ranks, self._series, self._futures, each, randoms)
+        seed, times = _seed(seed), paths.shared_times(self._state, len(self._futures[0]))
+        return self._drawn(count("draws", draws), seed, times)
+
+    def _drawn(self, draws: int, seed: int, times: paths.Times | None) -> Tensor:
+        task = partial(paths.path_ranks, draws, seed, times)
+        ranks = self._state.map(task, self._series, self._numbers, self._futures)
+        last = np.random.default_rng([seed, 0, 1])
         uniforms = torch.from_numpy(np.hstack(ranks)).clamp(1e-12, 1 - 1e-12)
         choices = torch.from_numpy(last.random((draws, 1))).expand_as(uniforms)
         return self._predictive.draw(torch.stack([uniforms, choices])[..., None])[..., 0]
@@ -73,6 +76,15 @@ class Forecasts(list[Forecast]):
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """As `Forecast.to_frame`, for all of them."""
         return pd.concat([one.to_frame(level) for one in self], ignore_index=True)
+
+    def sample(self, draws: int = 1, seed: int | None = None) -> Tensor:
+        """As `Forecast.sample`, for all of them together, in the order of `to_frame`."""
+        seed, times = _seed(seed), paths.shared_times(self[0]._state, len(self[0].mean))
+        return torch.cat([one._drawn(count("draws", draws), seed, times) for one in self], 1)
+
+
+def _seed(seed: int | None) -> int:
+    return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed_of(seed) % 2**64
 
 
 def _predictive(state: State, numbers: Sequence[int], futures: list[np.ndarray]) -> Predictive:

@@ -65,8 +65,8 @@ def forecast_of(
 def _of_forecaster(
     model: Forecaster, schema: Schema, steps: int, future: pd.DataFrame | None
 ) -> tuple[pd.DataFrame, Prediction]:
-    futures = model._futures(steps, future)
-    found = model._forecast(range(len(futures)), futures)
+    state, futures = model._futures(steps, future)
+    found = model._forecast(state, range(len(futures)), futures)
     labels = found.to_frame().iloc[:, :-5]
     if schema.time and labels[schema.time].dtype.kind == "M" and found.times.dtype != "M8[D]":
         zoned = labels[schema.time].dt.tz is not None

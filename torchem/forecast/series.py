@@ -36,6 +36,10 @@ class Units(NamedTuple):
     input_centres: np.ndarray
     #: The share of its values that are zero, if none is below.
     zeros: float
+    #: Of each term, whether it is an input or a holiday that has not yet moved. None in format 3.
+    is_unseen: np.ndarray | None = None
+    #: For counts, the noise's variance over the mean, which is 1 for Poisson's. Else 0.
+    dispersion: float = 0.0
 
     @property
     def is_sparse(self) -> bool:
@@ -55,8 +59,6 @@ class Series:
     #: Which values are outliers, and where the level shifts.
     marks: np.ndarray
     units: Units | None = None
-    #: Rows dated far ahead, as count, y and x. They are learned if others follow them.
-    waiting: list[list[float]] = field(default_factory=list)
     #: A row, and the beliefs before it, so that a long series need not be filtered again.
     settled: Any = field(default=None, metadata=UNSAVED)
 
@@ -104,7 +106,7 @@ def units_of(
     scale = np.maximum(scale, 1e-7)
     spread = np.maximum(z.std(1) / scale, 1.0)
 
-    # A term that the series has not shown may move it as far as it has ever moved.
+    # A term that the series is too short to measure may move it as far as it has ever moved.
     amplitudes = np.outer(spread**2, is_spanned & (is_input | (columns.harmonic == 0)))
     # For the others this is automatic relevance determination in one step.
     squares = (weights[: used.sum()] / scale).T ** 2
@@ -123,4 +125,6 @@ def units_of(
     centres = np.nan_to_num(filled(series.x).mean(0))
     zeros = float(np.mean(y == 0) * (y.min() >= 0))
     sizes = z.mean(1) * both, scale * both, spread, size
-    return Units(len(series.y), *sizes, trend, amplitudes, centres, zeros)
+    is_unseen = (columns.period == 0) & ~changes.any(0)
+    dispersion = float(scale[0] ** 2 * size / 2 * (y.min() >= 0 and not (y % 1).any()))
+    return Units(len(series.y), *sizes, trend, amplitudes, centres, zeros, is_unseen, dispersion)

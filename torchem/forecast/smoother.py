@@ -6,6 +6,8 @@ names the cause. Nothing is final: each new look at the rows starts with none of
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -83,7 +85,7 @@ def _smooth(
                 jumps[t] = z[t] - np.sum(g[t] * mean)
                 changes[t] = kernels.restart(bank, k, mean, P, jumps[t], marks[t])
             guess, variance = kernels.project(mean, P, g[t], gains[t], size)
-            errors[t], F[t] = z[t] - guess, variance + bank.R[k]
+            errors[t], F[t] = z[t] - guess, variance + kernels.noise(bank, k, mean, g[t])
             kernels.condition(mean, P, gains[t], errors[t], F[t], size)
             gains[t] /= F[t]
         kernels.transition(mean, P, decay, bank.Q[k], size, size)
@@ -135,12 +137,13 @@ def screened(bank: Bank, beliefs: Beliefs, k: int, y: Array, terms: Array, start
     marks, kind = np.zeros(len(y), np.int8), bank.log[k]
     z = ((np.log(y) if kind else y) - bank.centre[kind]) / bank.scale[kind]
     squares, rows = (beliefs.squares[k], beliefs.rows[k]) if start else (0.0, 0.0)
+    smoothed = partial(smooth, bank, beliefs, k, z.clip(-1e100, 1e100), terms=terms)
     for left in range(_ROUNDS, -1, -1):
         _end_short_runs(marks, y, not start)
         is_plain = np.isfinite(y) & (marks == PLAIN)
         if not left or min(values, rows + is_plain.sum()) < _FEWEST_VALUES:
             break
-        found = smooth(bank, beliefs, k, z.clip(-1e100, 1e100), marks, terms)
+        found = smoothed(marks)
         outliers = np.abs(np.nan_to_num(found.outliers))
         shifts = np.abs(np.nan_to_num(found.shifts)) * is_plain
         sizes, errors = np.maximum(outliers, shifts), np.sort(found.errors[is_plain] ** 2)
@@ -163,7 +166,33 @@ def screened(bank: Bank, beliefs: Beliefs, k: int, y: Array, terms: Array, start
         for near in np.split(striking, np.flatnonzero(np.diff(striking) > _NEAR) + 1):
             t = near[sizes[near].argmax()]
             marks[t] = SHIFT if shifts[t] > 1.001 * outliers[t] else OUTLIER
+            if marks[t] == SHIFT:
+                marks = _episode_or_shift(smoothed, marks, t, found, is_plain, limit)
     return marks
+
+
+def _episode_or_shift(
+    smoothed: Callable[[Array], Smoothed],
+    marks: Array,
+    t: int,
+    found: Smoothed,
+    is_plain: Array,
+    limit: float,
+) -> Array:
+    """The marks with the shift at t, or with a few outliers there if the rest then fit as well.
+
+    A shift rescales the seasons, so one early closing and the night after it would pass for one.
+    """
+    rows = t + np.flatnonzero(is_plain[t:])
+    length = int((found.outliers[rows] * np.sign(found.shifts[t]) > limit / 2).argmin())
+    if not 0 < length <= min(EPISODE, len(rows) - RUN):
+        return marks
+    episode = marks.copy()
+    episode[rows[:length]] = OUTLIER
+    with_episode, with_shift = (
+        np.sum(smoothed(own).errors[rows[length:]] ** 2) for own in (episode, marks)
+    )
+    return episode if with_episode < with_shift + limit**2 / 2 else marks
 
 
 def _end_short_runs(marks: Array, y: Array, has_start: bool) -> None:

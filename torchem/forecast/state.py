@@ -14,20 +14,19 @@ from torchem.errors import TorchemError, listed
 from torchem.forecast.calendar import Calendar
 from torchem.forecast.events import Events
 from torchem.forecast.frequency import period_in
-from torchem.forecast.given import Given, Panel
+from torchem.forecast.given import MOST_BLANK, Given, Idle, Panel
 from torchem.forecast.group import Group
 from torchem.forecast.online import with_rows
-from torchem.forecast.placing import Broken, Complaints, Placer, warn_of_lookalikes
-from torchem.forecast.series import Series
+from torchem.forecast.placing import Broken, Complaints, Placer, refuse_lookalikes
+from torchem.forecast.series import Series, filled
 from torchem.forecast.terms import Design, seasons_of
 from torchem.forecast.version2.track import Track
+from torchem.tables.frames import placeholders
 
 Result = TypeVar("Result")
 Placed = tuple[Given, Calendar, np.ndarray]
 
 FEWEST_VALUES, FEW_VALUES = 4, 20
-#: An input with a larger share of blanks draws a warning.
-_MOST_BLANK = 0.2
 #: The series of one task.
 _CHUNK = 128
 #: Up to this many series keep their latest beliefs in memory. Others are filtered again.
@@ -46,6 +45,8 @@ class State:
     iterations: int = 0
     #: For the first series, the members that a file of format 2 had, while they are in use.
     tracks: list[Track | None] = field(default_factory=list)
+    #: A long frame's columns that have not yet moved within any series. None takes no new columns.
+    idle: Idle | None = None
 
     def map(
         self, task: Callable[..., Result], series: Sequence[Series], *more: Any
@@ -79,28 +80,22 @@ def _on_chunk(task: Callable[..., Any], groups: list[Group], keeps: bool, jobs: 
     return results
 
 
-def all_placed(
-    series: list[Given], complaints: Complaints, may_skip: bool, known: Sequence[Calendar] = ()
-) -> list[Placed]:
-    """In their order. With `may_skip`, a broken series is left out."""
-    placer, found = Placer(complaints, known), {}
+def all_placed(series: list[Given], known: Sequence[Calendar] = ()) -> list[Placed]:
+    """In their order. One error names all the series that are broken."""
+    placer, complaints, found = Placer(known), Complaints(), {}
     for at in sorted(range(len(series)), key=lambda at: -len(series[at].y)):
         try:
             found[at] = placer.place(series[at])
         except Broken as error:
-            if not may_skip:
-                raise
-            error.note(complaints, "it is left out")
+            error.note(complaints)
+    complaints.refuse()
     return [found[at] for at in sorted(found)]
 
 
 def first_state(panel: Panel, events: Events | None) -> State:
-    complaints, may_skip = Complaints(), bool(panel.ids) and len(panel.series) > 1
-    if not (placed := all_placed(panel.series, complaints, may_skip)):
-        raise TorchemError(" ".join(["No series can be used.", *complaints.messages]))
-    if (most := max(np.isfinite(given.y).sum() for given, *_ in placed)) < FEWEST_VALUES:
-        raise TorchemError(f"A forecast needs {FEWEST_VALUES} values, but a series has {most}.")
-    state = State([], [], panel.form, panel.ids)
+    refuse_lookalikes(one.name for one in panel.series)
+    complaints, placed = Complaints(), all_placed(panel.series)
+    state = State([], [], panel.form, panel.ids, idle=panel.idle)
     state.series = [
         with_rows(one, counts, given.y, given.x)
         for one, (given, _, counts) in zip(joined(state, placed, events), placed, strict=True)
@@ -115,19 +110,27 @@ def first_state(panel: Panel, events: Events | None) -> State:
         elif lost or (sizes[one.group] == 1 and count < FEW_VALUES):
             without = f", without a season of the {listed(lost)}" * bool(lost)
             complaints.add(f"Few values give a simple model{without}. Treat it with care", one.name)
-    if panel.schema and panel.schema.inputs:
-        _note_blanks([name for name, _ in panel.schema.encoded], placed, complaints)
-    warn_of_lookalikes([one.name for one in state.series])
+    if len(widths := {given.x.shape[1] for given, *_ in placed}) == 1 and (width := widths.pop()):
+        names = [name for name, _ in panel.schema.encoded] if panel.schema else []
+        _check_blanks(names if len(names) == width else placeholders(width), placed, complaints)
     complaints.warn()
     return state
 
 
-def _note_blanks(names: list[str], placed: list[Placed], complaints: Complaints) -> None:
-    blanks = np.mean(np.vstack([np.isnan(given.x) for given, *_ in placed]), 0)
-    for name, share in dict(zip(names, blanks)).items():
-        if share > _MOST_BLANK:
-            cause = f"The input {name!r} is blank in {share:.0%} of the rows, which keep its value"
-            complaints.add(f"{cause} from before. If a blank means none, write 0 or a word", [])
+def _check_blanks(names: list[str], placed: list[Placed], complaints: Complaints) -> None:
+    """`names` has the input of each column. Blanks before its first value are not counted."""
+    x = np.vstack([given.x for given, *_ in placed])
+    has_begun = np.vstack([np.isfinite(given.x).cumsum(0) > 0 for given, *_ in placed])
+    for name, share in dict(zip(names, np.mean(np.isnan(x) & has_begun, 0))).items():
+        if share <= MOST_BLANK:
+            continue
+        cause = f"The input {name!r} is blank in {share:.0%} of the rows"
+        if np.nanmin(x[:, np.array(names) == name].sum(1)) > 0:
+            raise TorchemError(
+                f"{cause} and is never 0, so a blank may mean none, or no change. Fill the blanks "
+                "with 0 or a word such as 'off', or with the value before them."
+            )
+        complaints.add(f"{cause}, which keep its value from before", [])
 
 
 def joined(state: State, placed: list[Placed], events: Events | None) -> list[Series]:
@@ -172,7 +175,12 @@ def _group_for(state: State, placed: list[Placed], period: int, events: Events |
             return number
     if events and not calendar.has_dates:
         raise TorchemError("Holidays need dates. Give the series its times, or leave them out.")
-    x = np.ma.masked_invalid(np.vstack([one.x - _centres(one.x) for one, *_ in placed]))
+    if max(np.isfinite(one.y).sum() for one, *_ in placed) < FEWEST_VALUES:
+        cause = f"A forecast needs {FEWEST_VALUES} values, or other series on the same steps"
+        raise Broken(cause, placed[0][0])
+    # Measured from its first value, a constant is exactly zero.
+    moves = [one.x - filled(one.x)[0] for one, *_ in placed]
+    x = np.ma.masked_invalid(np.vstack([own - _centres(own) for own in moves]))
     spreads = np.sqrt(np.ma.filled((x**2).mean(0), 0)) if x.size else np.empty(0)
     names = events.names(calendar, spans.ravel()) if events else None
     design = Design(calendar, seasons, tuple(np.where(spreads > 0, spreads, 1).tolist()), names)

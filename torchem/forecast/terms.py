@@ -42,11 +42,25 @@ class Design:
     input_scales: tuple[float, ...]
     #: The holidays that have a weight of their own. None for no holidays.
     holidays: tuple[str, ...] | None
+    #: Both are false in files of format 3. See `profiled` and `Events.terms`.
+    has_profile: bool = True
+    joins_names: bool = True
+
+    @cached_property
+    def profiled(self) -> Season | None:
+        """The longest season below a year, if it has more steps than its harmonics can shape."""
+        season = next((one for one in self.seasons[::-1] if one.name != "year"), None)
+        is_coarse = season and (
+            season.period > 2 * season.harmonics + 1
+            or len({"day", "week"} & {one.name for one in self.seasons}) == 2
+        )
+        return season if self.has_profile and is_coarse else None
 
     @cached_property
     def columns(self) -> Columns:
         each = [(INPUTS, 0, 0.0)] * len(self.input_scales)
         each += [(HOLIDAYS, 0, 0.0)] * (0 if self.holidays is None else len(self.holidays) + 3)
+        each += [(self.profiled.name, 0, self.profiled.period)] if self.profiled else []
         for name, period, harmonics in self.seasons:
             each += [(name, 1 + at // 2, period) for at in range(self._waves_of(period, harmonics))]
             if name == "week" and self._has_days:
@@ -70,17 +84,29 @@ class Design:
     def shortest_period(self) -> int:
         return round(min((season.period for season in self.seasons), default=1))
 
+    def _days(self, counts: np.ndarray) -> np.ndarray:
+        return (self.calendar.wall_times(counts) - np.datetime64(0, "s")) / DAY
+
+    def cycles(self, season: Season, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The whole periods since the first of these steps, and each one's place in its period."""
+        ticks, length = counts - counts[0], round(season.period)
+        if self.calendar.rule == TICKS:
+            days, per_day = self._days(counts), self.calendar.per_week / 7
+            ticks = np.rint((days - days[0]) * per_day).astype(int).clip(min=0)
+            length = round(_DAYS[season.name] * per_day)
+        return np.divmod(ticks, length)
+
     def of_steps(self, counts: np.ndarray, events: Events | None) -> np.ndarray:
-        """The terms after the inputs, shaped (steps, terms).
+        """The holidays and the harmonics, shaped (steps, terms).
 
         A season is cos and sin of 2πkt / period. Where steps are ticks, t is the wall clock.
         """
         parts: list[np.ndarray] = [np.empty((len(counts), 0))]
         is_timed = self.calendar.rule == TICKS
         if self.holidays is not None and events is not None:
-            parts.append(events.terms(self.calendar, counts, self.holidays))
+            parts.append(events.terms(self.calendar, counts, self.holidays, self.joins_names))
         if is_timed:
-            days = (self.calendar.wall_times(counts) - np.datetime64(0, "s")) / DAY
+            days = self._days(counts)
         for name, period, harmonics in self.seasons:
             turns = days / _DAYS[name] if is_timed else counts / period
             parts.append(_waves(turns, harmonics)[:, : self._waves_of(period, harmonics)])

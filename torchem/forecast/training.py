@@ -1,9 +1,14 @@
 """A forecaster's run: a few iterations of EM for each group's prior, and then its network."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 from torchem.forecast import em, network, outlook
+from torchem.forecast.frequency import period_in
+from torchem.forecast.group import Group
+from torchem.forecast.series import Series
 from torchem.forecast.state import State
+from torchem.forecast.terms import seasons_of
 
 #: Each series' own rows soon outweigh the prior, so further iterations change little.
 ITERATIONS = 3
@@ -38,3 +43,27 @@ def m_step(state: State, found: list[em.Expected]) -> float:
             group.network = network.trained(state.map(outlook.windows, sample), window)
     state.iterations += 1
     return sum(one.log_likelihood for one in found)
+
+
+def train(groups: list[Group], series: list[Series]) -> None:
+    """A whole run, which changes both in place."""
+    state = State(groups, series, "", [])
+    while not is_done(state):
+        m_step(state, e_step(state))
+
+
+def add_seasons(state: State, old: State) -> None:
+    """Train a group anew once its series have grown, since `old`, to span a further season."""
+    for number, own in _by_group(state).items():
+        group, at = state.groups[number], max(own, key=lambda at: len(state.series[at].y))
+        design, longest, period = group.design, state.series[at], 1
+        is_remeasured = at >= len(old.series) or longest.units is not old.series[at].units
+        if is_remeasured and not design.calendar.has_dates and not design.seasons:
+            period = period_in(longest.kept)
+        seasons = seasons_of(design.calendar, period, len(longest.y))
+        if len(seasons) > len(design.seasons):
+            state.groups[number] = Group.of(replace(design, seasons=seasons), group.events)
+            for at in own:
+                state.series[at] = replace(state.series[at], units=None, settled=None)
+            state.tracks = [None if at in own else one for at, one in enumerate(state.tracks)]
+            train(state.groups, [state.series[at] for at in own])
