@@ -3,6 +3,7 @@
     python benchmarks/panels.py m3 [--time]   M3 beside its peers; --time also runs AutoETS
     python benchmarks/panels.py scale         time and memory of 3,000 and 30,000 series
     python benchmarks/panels.py totals        coverage of 12-step totals, and short series
+    python benchmarks/panels.py together      coverage of totals over series that move together
     python benchmarks/panels.py counts        intermittent demand beside statsforecast
 
 Times are CPU seconds on one thread, after the loops have been compiled.
@@ -141,6 +142,24 @@ def totals(first_seed=100):
     deep.show("relative error of series of six months", **errors)
 
 
+def together(first_seed=100, panels=60):
+    """Twenty daily series with noise of size 1, and a common noise or a common wandering level."""
+    cases = {"apart": (200, 0, 0), "noise": (200, 2, 0), "level": (200, 0, 0.3)}
+    for name, (rows, noise, drift) in (cases | {"level, short": (72, 0, 0.3)}).items():
+        inside = []
+        for seed in range(int(first_seed), int(first_seed) + int(panels)):
+            shocks = np.random.default_rng(seed).normal(size=(22, rows + 12))
+            y = 100 + shocks[2:] + noise * shocks[0] + drift * shocks[1].cumsum()
+            days = np.tile(pd.date_range("2023-01-01", periods=rows), 20)
+            ids = np.repeat(np.arange(20), rows)
+            frame = pd.DataFrame({"unique_id": ids, "ds": days, "y": y[:, :rows].ravel()})
+            sums = fitted(frame).forecast(12).sample(400, seed).view(400, 20, 12).sum(1).numpy()
+            truth = np.r_[y[:, rows:].sum(0), y[:, rows:].sum()]
+            low, high = np.quantile(np.c_[sums, sums.sum(1)], [0.025, 0.975], 0)
+            inside.append((low <= truth) & (truth <= high))
+        deep.show(name, days=np.mean(inside, 0)[:12].mean(), totals=np.mean(inside, 0)[12])
+
+
 def counts(seed=100):
     from statsforecast import models
 
@@ -176,4 +195,5 @@ def counts(seed=100):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    {"m3": m3, "scale": scale, "totals": totals, "counts": counts}[sys.argv[1]](*sys.argv[2:])
+    runs = {"m3": m3, "scale": scale, "totals": totals, "together": together, "counts": counts}
+    runs[sys.argv[1]](*sys.argv[2:])

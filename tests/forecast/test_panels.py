@@ -129,6 +129,17 @@ def test_a_short_or_new_series_borrows_the_season_of_the_others(way):
     assert (found["std"] < 0.15 * found["mean"]).all()
 
 
+@pytest.mark.parametrize("rows", [168, 170, 250])
+def test_a_new_shop_has_its_opening_hours_after_one_week(rows):
+    """The shape that it borrows and its own profile must not both count."""
+    hours = days(168 * 5, "h")
+    usual = 5 + 50 * ((hours.hour >= 8) & (hours.hour < np.where(hours.day_of_week == 5, 12, 18)))
+    ys = [pd.Series(usual + noise(len(hours), seed), hours)[:-168] for seed in range(4)]
+    model = fitted(long(dict(enumerate(ys[:3]))))
+    model.update(long({3: ys[3][-rows:]}))
+    assert np.abs(model.forecast(168).mean.numpy()[-168:] - usual[-168:]).mean() < 4
+
+
 def test_one_network_learns_what_no_series_has_shown_itself(tmp_path):
     """Each product grows for 20 years and then declines. Some are about to turn."""
     years = days(40, "YS", "1980")

@@ -314,8 +314,9 @@ def _split(
     y, clock = np.full(len(table), np.nan), None
     if schema.targets:
         own = table[schema.targets[0]]
-        # An infinite value is refused later, with its series and its time.
-        y = own.to_numpy(float) if own.dtype.kind == "f" else schema.read_targets(table)[:, 0]
+        y = own.to_numpy(float) if own.dtype.kind == "f" else np.zeros(len(own))
+        if not np.isinf(y).any():  # That is refused later, with its series and its time.
+            y = schema.read_targets(table)[:, 0]
     x = tables.read_inputs(table, schema).astype(float)
     if schema.time is not None:
         column = columns[schema.time]

@@ -105,6 +105,8 @@ class Forecaster(EMModel):
     def update(self, y: Any, times: Any = None, x: Any = None) -> Any:
         """Predict each new row one step ahead, and then learn it. On an error nothing is learned.
 
+        A copy of a learned row is passed over, and a row that contradicts one is refused.
+
         Args:
             y: A frame with the training columns, of any of the series or of new ones. Or the new
                 values, shaped (rows,), or a list of such with None for a series that has none.
