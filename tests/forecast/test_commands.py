@@ -115,10 +115,11 @@ def test_a_promotion_that_starts_after_training_is_learned(command, monkeypatch,
     offer = np.array(cells or ("0", "1"))[1 * is_on]
     frame = pd.DataFrame({"month": MONTHS, "offer": offer, "y": TRUTH + 30 * is_on + noise(84)})
     frame[:60].drop(columns=[] if cells else "offer").to_csv("t.csv", index=False)
-    frame[60:78].to_csv("new.csv", index=False)
     frame[78:].to_csv("plan.csv", index=False)
     command(f"{TRAIN} model=forecast")
-    command("update model=run data=new.csv")
+    for row in range(60, 78):
+        frame[row : row + 1].to_csv("new.csv", index=False)
+        command("update model=run data=new.csv")
     ahead = sheet(command("forecast model=run steps=6 data=plan.csv"))
     np.testing.assert_allclose(ahead.y_mean, frame.y[78:], atol=4)
 

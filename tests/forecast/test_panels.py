@@ -46,6 +46,8 @@ def test_future_inputs_that_are_lacking_are_named(shops):
         model.forecast(8)
     with pytest.raises(torchem.TorchemError, match=r"only 7 .* of series 3.*2024-04-01"):
         model.forecast(8, shops[1][:-1])
+    with pytest.raises(torchem.TorchemError, match="no row of series 3"):
+        model.forecast(8, shops[1][:8])
     assert len(model.forecast(8, shops[1][:8][["date", "promotion"]]).mean) == 16
 
 

@@ -1,6 +1,7 @@
 """What `torchem train model=forecast` does."""
 
 import copy
+import os
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from torchem.family.modules import Config
 from torchem.forecast import report, runs
 from torchem.forecast.clocks import Clock, clock_of_column
 from torchem.forecast.components import REST, components
-from torchem.forecast.given import LIST, Given, Panel, key_of
+from torchem.forecast.given import LIST, Given, Idle, Panel, joined_key, key_of
 from torchem.forecast.model import Forecaster
 from torchem.forecast.placing import refuse_lookalikes
 from torchem.forecast.series import Series
@@ -27,7 +28,9 @@ from torchem.forecast.updating import updated
 from torchem.report.page import Section
 from torchem.report.scores import Evaluation
 from torchem.tables.dataset import Dataset, Source
+from torchem.tables.files import read_file
 from torchem.tables.frames import as_text
+from torchem.tables.parsing import labelled
 from torchem.tables.series import series_table
 
 _COLUMN = Layout((1,), torch.float64)
@@ -37,24 +40,35 @@ _COLUMN = Layout((1,), torch.float64)
 class ForecastDataset(Dataset):
     train_series: list[Given] = field(default_factory=list)
     test_series: list[Given] = field(default_factory=list)
-    #: Whether the user left the inputs open, so that a later file may add one.
-    takes_new_inputs: bool = False
+    #: See `State`. None if the user named the inputs.
+    idle: Idle | None = None
 
     def batch(self, rows: Rows) -> tuple[Any, ...]:
         ids = [self.schema.sequence] if self.schema and self.schema.sequence else []
         series = self.train_series if rows is self.train else self.test_series
-        return (Panel(series, LIST, self.schema, ids, {} if self.takes_new_inputs else None),)
+        return (Panel(series, LIST, self.schema, ids, self.idle),)
 
 
 class ForecastCommand(Command):
     dataset: ForecastDataset
-    _takes_new_inputs = False
+    #: The file's columns that are no inputs for want of a second value, with their first.
+    _constants: dict[str, list[str]] | None = None
     #: `torchem forecast`, for a run of any family.
     forecast_of = staticmethod(runs.forecast_of)
 
     def read_table(self, **keys: Any) -> Source:
-        self._takes_new_inputs = keys.get("inputs") is None
-        return series_table(**keys, has_calendar=True)
+        source = series_table(**keys, has_calendar=True)
+        self._constants = {} if keys.get("inputs") is None else None
+        if self._constants is not None and os.path.isfile(keys["path"]):  # A pipe is spent.
+            schema = source.schema
+            with silenced():
+                table = read_file(keys["path"], schema.options)[0]
+            unused = table.columns.difference(
+                [*schema.inputs, *schema.targets, *schema.identifiers]
+            )
+            cells = {name: [*labelled(table[name], schema.missing).unique()] for name in unused}
+            self._constants = {name: own for name, own in cells.items() if len(own) < 2}
+        return source
 
     def prepare(self, window: int | None = None) -> None:
         source, schema = self.source, self.source.schema
@@ -76,7 +90,11 @@ class ForecastCommand(Command):
             numbers = np.cumsum(mask) - 1
             parts.append([one._replace(rows=numbers[one.rows]) for one in own if len(one.y)])
         own_fields: Any = {"train_series": parts[0], "test_series": parts[1]}
-        own_fields["takes_new_inputs"] = self._takes_new_inputs
+        if self._constants is not None:
+            own_fields["idle"] = {
+                name: {joined_key(one.name): cell for one in series for cell in cells}
+                for name, cells in self._constants.items()
+            }
         inputs = {"input_names": [called for _, called in schema.encoded]}
         self.dataset = ForecastDataset(**vars(source.dataset()) | inputs | own_fields)
 

@@ -141,7 +141,9 @@ def future_inputs(state: State, series: Series, given: Given | None, steps: int)
     if not x.shape[1]:
         return np.empty((steps, 0))
     calendar, named = state.calendar(series), f" of series {called(series.name)!r}"
-    times = given.clock.on(calendar) if given and given.clock else None
+    if given is None:
+        raise TorchemError(f"The future inputs have no row{named}. Check its id, or add its rows.")
+    times = given.clock.on(calendar) if given.clock else None
     return inputs_at(calendar, series.end + np.arange(steps), x, times, named * bool(series.name))
 
 
@@ -156,7 +158,10 @@ def inputs_at(
     rows = np.flatnonzero((places >= 0) & (places < len(counts)))
     found[places[rows]] = x[rows]
     if not np.array_equal(found[places[rows]], x[rows], equal_nan=True):
-        raise TorchemError(f"A time occurs twice among the future inputs{whose}.")
+        raise TorchemError(
+            f"A time occurs twice among the future inputs{whose}. Keep one row, or if they are "
+            "of several series, add their column of ids."
+        )
     if not (is_whole := np.isfinite(found).all(1)).all():
         raise TorchemError(
             f"There are all the inputs of only {is_whole.sum()} of the next {len(counts)} steps"
