@@ -144,8 +144,11 @@ def test_ctrl_c_and_a_failing_loader_lose_nothing(run, own, no_report):
     for failure, code in ((OSError("image 7 is gone"), 2), (KeyboardInterrupt(), 130)):
         own.reads, own.fails_at, own.failure = 0, total // 2, failure
         said = run("train", *keys, "overwrite=true", code=code).err
-        assert "To go on: torchem train resume=run" in said and str(failure) in said
-        run("train", "resume=run")
+        assert (
+            "To go on: torchem train resume=run trust=own_rows.Line" in said
+            and str(failure) in said
+        )
+        run("train", "resume=run", "trust=own_rows.Line")
         assert metrics() == metrics("whole")
 
 
@@ -157,16 +160,17 @@ def test_a_stored_target_is_not_imported_unasked(run, key):
     Path("run").mkdir()
     Path("run/config.yaml").write_text(config)
     Path("run/planted.py").write_text("open('imported', 'w').close()\nclass Line: ...")
-    assert "trust=run.planted.Line" in run("train", "resume=run", code=2).err
+    refused = run("train", "resume=run", "trust=own_rows.Line", code=2).err
+    assert refused.strip().endswith("run.planted.Line")
     assert not Path("imported").exists()
 
 
 def test_a_logger_by_its_target_needs_trust_to_resume(run, no_report):
     target = "pytorch_lightning.loggers.CSVLogger"
     logger = [f"trainer.logger._target_={target}", "trainer.logger.name=mine"]
-    assert f"trust={target}" in run("train", *LINE, *logger).out
-    assert f"trust={target}" in run("train", "resume=run", code=2).err
-    run("train", "resume=run", "trainer.max_iter=3", *logger)
+    assert f"trust=own_rows.Line,{target}" in run("train", *LINE, *logger).out
+    assert f"trust=own_rows.Line,{target}" in run("train", "resume=run", code=2).err
+    run("train", "resume=run", "trainer.max_iter=3", *logger, "trust=own_rows.Line")
     assert [*pd.read_csv("run/mine/version_1/metrics.csv").step] == [3]
 
 

@@ -166,7 +166,7 @@ def test_an_edited_config_gets_a_clear_message(refused):
     assert "max_iter" in refused(RESUME)
 
 
-@pytest.mark.parametrize("target", ["installed_net.Net", "run.shipped_net.Net", "script.Absent"])
+@pytest.mark.parametrize("target", ["installed_net.Net", "run.shipped_net.Net", "script.Net"])
 def test_code_that_a_run_names_is_imported_only_when_asked(refused, monkeypatch, target):
     Path("site").mkdir()
     monkeypatch.syspath_prepend("site")
@@ -175,13 +175,29 @@ def test_code_that_a_run_names_is_imported_only_when_asked(refused, monkeypatch,
         Path(file).write_text(code)
     config = Path("run/config.yaml")
     config.write_text(config.read_text().replace("torchem.networks.MLP", target))
-    for command in (PREDICT, UPDATE, RESUME, f"{PREDICT} trust=another.Net"):
+    others = "export model=run", "forecast model=run steps=1", f"{PREDICT} trust=another.Net"
+    for command in (PREDICT, UPDATE, RESUME, *others):
         assert refused(command).endswith(f"trust={target}")
     assert not Path("imported").exists()
     if target == "installed_net.Net":
         assert main([*TRAIN.split(), f"network._target_={target}", "overwrite=true"]) == 0
         for command in (RESUME, PREDICT, UPDATE):
             assert main([*command.split(), f"trust={target}"]) == 0
+
+
+@pytest.mark.parametrize("target", ["torchem.networks.MLP", "nets_here.Net"])
+def test_the_working_folder_cannot_answer_another_import(refused, target):
+    Path("nets_here.py").write_text("import torchem\nclass Net(torchem.networks.MLP): pass\n")
+    assert main([*TRAIN.split(), f"network._target_={target}", "overwrite=true"]) == 0
+    assert main([*PREDICT.split(), f"trust={target}"]) == 0
+    assert str(Path.cwd()) not in sys.path
+
+
+def test_a_stored_cluster_is_not_joined_unasked(refused):
+    config = Path("run/config.yaml")
+    config.write_text(config.read_text().replace("ray: null", "ray: elsewhere"))
+    assert "trainer.ray=null" in refused(RESUME)
+    assert main([*RESUME.split(), "trainer.ray=null"]) == 0
 
 
 def test_help_and_version_import_no_torch():

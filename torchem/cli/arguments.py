@@ -3,7 +3,6 @@
 A run folder may come from someone else, and importing a module runs its code.
 """
 
-import ast
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -54,41 +53,23 @@ def split_trusted(arguments: list[str]) -> tuple[list[str], list[str]]:
     return [word for word in arguments if word not in words], names
 
 
-def foreign_code(config: Config, folder: Path, training: bool) -> list[str]:
-    """The targets that are neither built in nor the user's own."""
+def foreign_code(config: Config, training: bool) -> list[str]:
+    """The targets that are not built in. One in the working folder may have come with the run."""
     parts = [config["network"], *config["model"].values()]
     targets = [str(part["_target_"]) for part in parts if names_code(part)]
     targets = [one for one in targets if not re.fullmatch(_BUILT_IN, one)]
     if training:  # Only training builds these. They need not be modules, so none is built in.
         targets += targets_in([config["dataset"], config["trainer"].get("logger")])
-    return [one for one in dict.fromkeys(targets) if not _is_own(one, folder)]
+    return [*dict.fromkeys(targets)]
 
 
 def check_trusted(
     config: Config, folder: Path, trusted: Sequence[str], training: bool = False
 ) -> None:
     """Refuse a config that names foreign code which is not `trusted`."""
-    foreign = foreign_code(config, folder, training)
+    foreign = foreign_code(config, training)
     if set(foreign) - set(trusted):
         raise TorchemError(
-            f"The run in {folder} needs {' and '.join(foreign)}, and importing runs code. Unasked, "
-            "torchem imports only what a file of the working folder defines, outside the run "
-            f"folder. If you trust this code, add {as_command(['trust=' + ','.join(foreign)])}"
+            f"The run in {folder} needs {' and '.join(foreign)}, and importing runs code. If you "
+            f"trust this code, add {as_command(['trust=' + ','.join(foreign)])}"
         )
-
-
-def _is_own(target: str, folder: Path) -> bool:
-    *modules, name = re.split("[.:]", target)
-    if not modules or not all(part.isidentifier() for part in modules):
-        return False
-    stem = Path.cwd().joinpath(*modules)
-    # In Python's order: a package hides a file of the same name.
-    files = [file for file in (stem / "__init__.py", stem.with_suffix(".py")) if file.is_file()]
-    if not files or files[0].resolve().is_relative_to(folder.resolve()):
-        return False
-    try:
-        # Read, not imported, so that a config cannot start just any script that lies here.
-        nodes = ast.parse(files[0].read_bytes()).body
-    except (SyntaxError, ValueError):
-        return False
-    return name in [one.name for one in nodes if isinstance(one, ast.ClassDef | ast.FunctionDef)]

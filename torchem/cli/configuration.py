@@ -87,6 +87,15 @@ def reconfigure(folder: Path, given: dict[str, str]) -> Config:
             f"The run in {folder} read standard input, and kept no copy. Give the same rows again "
             "with dataset.path=FILE, or pipe them in with dataset.path=-."
         )
+    # A cluster's answers are unpickled, which runs code.
+    if (cluster := config["trainer"].get("ray")) not in (
+        None,
+        "local",
+    ) and "trainer.ray" not in given:
+        raise TorchemError(
+            f"The run in {folder} used the Ray cluster {cluster}. If you trust it, add "
+            f"trainer.ray={cluster}, and else trainer.ray=null."
+        )
     for key, value in given.items():
         group, _, name = key.partition(".")
         if group == "trainer" and name:

@@ -45,7 +45,7 @@ def _train(arguments: list[str], warned: list[str]) -> None:
         messages.tell(note)
 
     folder = resumed or run_folder.choose(config["output_dir"], config["dataset"]["name"])
-    foreign = foreign_code(config, folder, training=True)
+    foreign = foreign_code(config, training=True)
     trust = [f"trust={','.join(foreign)}"] if foreign else []
     with run_folder.claim(folder, config, resumed is not None) as claim:
         if resumed is not None and not ("overwrite" in given and config["overwrite"]):

@@ -36,9 +36,16 @@ class DatasetError(TorchemError):
 
 
 class _Loader(torch_data.DataLoader):
+    def __init__(self, rows: Any, size: int, workers: int, target: str) -> None:
+        super().__init__(rows, size, num_workers=workers)
+        self._target = target
+
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
         try:
-            yield from super().__iter__()
+            # A spawned worker imports the data set's module anew.
+            with modules.beside(self._target):
+                batches = super().__iter__()
+            yield from batches
         except Exception as error:
             where = traceback.extract_tb(error.__traceback__)[-1]
             raise DatasetError(
@@ -114,7 +121,8 @@ def read(config: Config, likelihood: Any, classes: Any) -> LoadedSource:
     if type(workers := config.get("workers", 0)) is not int or workers < 0:
         raise TorchemError(f"dataset.workers must be a whole number from 0; got {workers!r}.")
     sets = _named(config) if modules.names_code(config) else _shapes(config)
-    loaders = [Data.of(_Loader(one, size, num_workers=workers)) for one in sets]
+    target = config.get("_target_", __name__)
+    loaders = [Data.of(_Loader(one, size, workers, target)) for one in sets]
     targets = [_targets(loader) for loader in loaders]
     labels = _labels(targets, likelihood, classes)
     arrays = _arrays(targets, labels)

@@ -2,9 +2,10 @@
 
 import inspect
 import pkgutil
+import re
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -115,7 +116,8 @@ def targets_in(config: Any) -> list[str]:
 
 def _called(constructor: Callable[..., Any], arguments: Config, target: Any, key: str) -> Any:
     try:
-        return constructor(**arguments)
+        with beside(target):
+            return constructor(**arguments)
     except TorchemError:
         raise
     except Exception as error:  # The user's own code may fail in any way.
@@ -124,13 +126,30 @@ def _called(constructor: Callable[..., Any], arguments: Config, target: Any, key
         ) from error
 
 
-def _imported(target: Any, key: str) -> Any:
-    here = Path.cwd()
-    # Last, so that a stray file in the working folder cannot hide an installed package.
-    if str(here) not in sys.path:
-        sys.path.append(str(here))
+@contextmanager
+def beside(target: Any) -> Iterator[None]:
+    """Lets the target import from the working folder, if that is where it lies.
+
+    At any other time, a file there could answer one of the libraries' optional imports.
+    """
+    here, package = str(Path.cwd()), re.split("[.:]", str(target))[0]
+    is_needed = here not in sys.path and not _is_installed(package)
+    sys.path += [here] * is_needed
     try:
-        return pkgutil.resolve_name(str(target))
+        yield
+    finally:
+        if is_needed:
+            sys.path.remove(here)
+
+
+def _is_installed(package: str) -> bool:
+    return any(finder.find_spec(package, None) for finder in sys.meta_path)
+
+
+def _imported(target: Any, key: str) -> Any:
+    try:
+        with beside(target):
+            return pkgutil.resolve_name(str(target))
     except Exception as error:  # Importing runs the user's own code.
         raise TorchemError(
             f"Cannot import {key}._target_={target} ({type(error).__name__}: {error}). Write "
