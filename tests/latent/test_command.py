@@ -34,9 +34,9 @@ def no_report(monkeypatch):
     monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
 
 
-def predicted(run, frame):
+def predicted(run, frame, *more):
     frame.to_csv("new.csv", index=False)
-    return pd.read_csv(io.StringIO(run("predict", "model=a", "data=new.csv").out))
+    return pd.read_csv(io.StringIO(run("predict", "model=a", "data=new.csv", *more).out))
 
 
 def test_the_tanh_system_follows_its_equation():
@@ -77,10 +77,12 @@ def test_the_order_is_reported_and_a_dated_plant_is_filtered_and_forecast(run, f
     assert "Which order?" in page and "Time constant" in page
     assert json.loads(Path("a/metrics.json").read_text())["state_dim"] == model.state_dim
     filtered = run("update", "model=a", "data=new.csv")
-    assert "2 rows were skipped" in filtered.err
+    assert "Learned 15 of 17 rows" in filtered.err
     wanted = model.update(frame.y[80:95].to_numpy(), frame.u[80:95].to_numpy()).mean[:, 0]
     assert pd.read_csv(io.StringIO(filtered.out)).y_mean[2:].values == pytest.approx(wanted.numpy())
-    assert "already filtered" in run("update", "model=a", "data=new.csv", code=2).err
+    assert "Learned 0 of 17" in run("update", "model=a", "data=new.csv").err
+    frame[78:95].assign(y=1.0).to_csv("new.csv", index=False)
+    assert "passed the time of line 2" in run("update", "model=a", "data=new.csv", code=2).err
     ahead = pd.read_csv(io.StringIO(run("forecast", "model=a", "steps=5", "data=next.csv").out))
     assert ahead.day[0] == "2024-04-05"
     assert ahead.y_mean.values == pytest.approx(
@@ -97,11 +99,11 @@ def test_a_resumed_run_with_a_module_equals_an_unbroken_one(run, frame, no_repor
     own = [*TABLE, "model.dynamics._target_=plant_maps.small", "model.dynamics.width=3"]
     run(*own, "trainer.max_iter=5", "output_dir=b")
     run(*own, "trainer.max_iter=4", "output_dir=a")
-    run("train", "resume=a", "trainer.max_iter=5")
+    run("train", "resume=a", "trainer.max_iter=5", "trust=plant_maps.small")
     for name in ("metrics.json", "predictions.csv"):
         assert Path("a", name).read_text() == Path("b", name).read_text()
     assert json.loads(Path("a/metrics.json").read_text())["test_rmse_linear"] > 0
-    assert predicted(run, frame).y_mean.notna().all()
+    assert predicted(run, frame, "trust=plant_maps.small").y_mean.notna().all()
 
 
 def test_interleaved_sequences_without_inputs(run, frame, no_report):
@@ -116,11 +118,48 @@ def test_interleaved_sequences_without_inputs(run, frame, no_report):
     assert sheet.y_mean[1::2].to_numpy() == pytest.approx(alone)
 
 
-def test_steps_are_sorted_and_uneven_ones_named():
-    Path("log.csv").write_text("t,y\n2,20\n1,10\n3,30\n7,70\n8,80\n")
-    source = series_table("log.csv", "y", time="t")
-    assert source.y[:, 0].tolist() == [10, 20, 30, 70, 80]
-    assert "not evenly spaced at 1 of 4 steps, first on line 5" in source.notes[-1]
+def test_steps_are_sorted_with_their_gaps_and_without_their_copies():
+    Path("log.csv").write_text("t,y\n2,20\n1,10\n3,30\n6,60\n7,70\n2,20\n")
+    found = series_table("log.csv", "y", time="t").y[:, 0]
+    np.testing.assert_equal(found, [10, 20, 30, np.nan, np.nan, 60, 70])
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("4.5,1", "not evenly spaced, first at line 5"),
+        ("2,1", "same time"),
+        (",1", "Line 5 has no"),
+    ],
+)
+def test_a_row_that_fits_no_step_is_refused(row, message):
+    Path("log.csv").write_text(f"t,y\n1,10\n2,20\n3,30\n{row}\n")
+    with pytest.raises(torchem.TorchemError, match=message):
+        series_table("log.csv", "y", time="t")
+
+
+@pytest.mark.parametrize("family", ["latent", "switching"])
+def test_rows_that_a_file_lacks_count_as_empty_ones(run, frame, family):
+    frame = frame[["y"]].assign(day=pd.date_range("2024-01-01", periods=100))
+    is_kept = ~frame.index.isin([30, 31, 60, 97, 98])
+    own = ["model.dynamics=linear", "model.observation=linear"] * (family == "latent")
+    words = [
+        "train",
+        f"model={family}",
+        *TABLE[2:5],
+        "dataset.time=day",
+        "trainer.max_iter=2",
+        *own,
+    ]
+    found = []
+    for rows in (frame[is_kept][::-1], frame.assign(y=frame.y.where(is_kept))):
+        rows.to_csv("log.csv", index=False)
+        run(*words, "output_dir=a", "overwrite=true")
+        ahead = pd.read_csv(io.StringIO(run("forecast", "model=a", "steps=2").out))
+        sheets = pd.read_csv("a/predictions.csv"), predicted(run, rows), ahead
+        found.append(pd.concat([one.set_index("day").y_mean for one in sheets], axis=1))
+    assert len(found[0]) == 97
+    pd.testing.assert_frame_equal(found[0], found[1].loc[found[0].index])
 
 
 def test_a_blank_row_is_a_step():

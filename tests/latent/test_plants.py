@@ -1,10 +1,13 @@
 """Finding a plant's order and maps, its intervals, and filtering it online."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
 from scipy.signal import dlsim, lfilter
 from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
 
 import torchem
 from torchem import LatentDynamics, TorchemError
@@ -108,6 +111,21 @@ def test_a_nonlinear_plant_is_simulated_near_its_noise_with_honest_intervals(spr
     assert rmse(run, y[400:]) < 0.05 and rmse(linear.forecast(u=u[400:]), y[400:]) > 0.2
     assert np.mean(abs(run.mean.numpy() - y[400:]) < 1.96 * run.std.numpy()) > 0.88
     assert run.std.median() < 0.05
+
+
+def test_a_saved_plant_holds_no_rows_and_forecasts_as_before(spring, tmp_path):
+    y, u, model = spring
+    model = copy.deepcopy(model)
+    model.update(y[400:450], u[400:450])
+    before = model.forecast(u=u[450:])
+    from_rows = model.forecast(y[144:450], u=u[144:])
+    assert_close((before.mean, before.std), (from_rows.mean, from_rows.std))
+    model.save(tmp_path)
+    parts = tree_leaves(torch.load(tmp_path / "model.pt"))
+    held = torch.cat([part.double().ravel() for part in parts if torch.is_tensor(part)])
+    assert np.isin(y[1:], held).sum() == 0 and np.isin(np.unique(u), held).sum() <= 3
+    after = torchem.load(tmp_path).forecast(u=u[450:])
+    assert_close((after.mean, after.std), (before.mean, before.std))
 
 
 def test_autograd_passes_through_a_network(spring):

@@ -85,10 +85,20 @@ def test_a_segmentation_keeps_to_the_steps_that_M_allows():
 def test_an_outlier_is_named_and_a_jump_is_not():
     z, truth = levels(2, 0.01)
     z[33] = 999
-    with pytest.warns(TorchemWarning, match=r"readings \(1\).* 999, at row 33"):
+    with pytest.warns(TorchemWarning, match=r"One reading.* 999, at row 33"):
         model = SwitchingAR(2, 0).fit(z, progress=False)
     assert sorted(model.d[:, 0].tolist()) == pytest.approx([0, 3], abs=0.01)
     assert adjusted_rand_score(np.delete(model.segment(z), 33), np.delete(truth, 33)) == 1
+
+
+def test_spikes_that_recur_are_refused_until_labels_make_them_a_class():
+    z, labels = np.random.default_rng(0).normal(size=600), np.full(600, None)
+    z[50::150] += 60
+    with pytest.raises(TorchemError, match=r"4 isolated readings.*row 50.*give labels"):
+        SwitchingAR(2, 0).fit(z, progress=False)
+    labels[:40], labels[[50, 200]] = "calm", "spike"
+    model = SwitchingAR(2, 0).fit(z, labels, progress=False)
+    assert np.flatnonzero(model.segment(z)).tolist() == [50, 200, 350, 500]
 
 
 def test_the_number_of_classes_and_the_order_are_found(tmp_path):
@@ -123,7 +133,7 @@ def test_labels_from_the_command_line(run, tmp_path, monkeypatch):
         ("?", ["idle", "running"], ""),
         ("n/a", ["idle", "running"], ""),
         (" idle ", ["idle", "running"], ""),
-        ("Idle", ["Idle", "idle", "running"], "both 'idle' and 'Idle'"),
+        ("Idle", None, "both 'Idle' and 'idle'"),
         ("runing", ["idle", "runing", "running"], "If it means 'running'"),
     ],
 )
@@ -133,8 +143,8 @@ def test_a_label_column_is_read_like_any_other(run, tmp_path, monkeypatch, cell,
     mode = [cell, *np.array(["idle", "running"])[truth[1:]]]
     pd.DataFrame({"z": z, "mode": mode}).to_csv("in.csv", index=False)
     train = "train model=switching dataset=table dataset.path=in.csv dataset.target=z output_dir=a"
-    said = run(*train.split(), "model.labels=mode", "model.order=0").err
-    assert torchem.load("a/model.pt").class_names == names
+    said = run(*train.split(), "model.labels=mode", "model.order=0", code=0 if names else 2).err
+    assert not names or torchem.load("a/model.pt").class_names == names
     assert warning in said if warning else "'mode'" not in said
 
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchem.core.contract import Record
+from torchem.core.distributions import Predictive
 from torchem.core.prediction import Prediction, placed
 from torchem.core.sequences import each_of, from_batches, is_several
 from torchem.errors import TorchemError, listed, warn
@@ -21,13 +22,15 @@ from torchem.family.model import EMModel
 from torchem.numerics.devices import off_apple
 from torchem.tables import gaps, given, series
 from torchem.tables.frames import (
+    LINE,
+    aligned,
     as_table,
     declared,
     is_declared,
     is_frame,
     is_named,
     placeholders,
-    warn_if_misaligned,
+    with_index,
 )
 from torchem.tables.schema import Schema
 
@@ -35,11 +38,11 @@ _SHOWN_ROWS = 1024
 
 
 class Table(NamedTuple):
-    """A data frame's targets and inputs, and the order of its rows."""
+    """A data frame's targets and inputs, and each sequence's rows with any times."""
 
     y: Tensor
     u: Tensor
-    steps: series.Steps
+    sequences: list[tuple[np.ndarray, gaps.Times | None]]
 
 
 class SeriesModel(EMModel):
@@ -47,8 +50,14 @@ class SeriesModel(EMModel):
     #: The function in the family's report that draws one sequence, as `module:name`.
     _main_picture: str
 
-    def _fit(self, batch: Any, *settings: Any) -> Self:
-        super()._fit(batch, *settings)
+    def _fit_sequences(self, y: Any, other: Any, schema: Schema | None, *settings: Any) -> Self:
+        """`other` is what comes with y row for row, if anything does."""
+        y, other = paired(y, other)
+        batch = (y,) if other is None else (y, other)
+        found = (gaps.times_of(*pair) for pair in zip_longest(each_of(y), each_of(other)))
+        if grid := gaps.Grid.of([times for times in found if times and not times.are_labels]):
+            schema = replace(schema or Schema([], given.names_of(each_of(y)[0])), grid=grid)
+        self._fit(batch, schema, *settings)
         self._sample = tuple(_first_rows(each_of(part)[0]) for part in batch)
         return self
 
@@ -65,32 +74,47 @@ class SeriesModel(EMModel):
         self._fitted()
         if self.schema is None or not is_frame(x):
             raise TorchemError("predict takes a data frame, after a fit on named columns.")
-        y, u, steps = self._steps_of(x)
+        y, u, sequences = self._table_of(x)
         parts = []
-        for places in np.split(steps.places, np.flatnonzero(np.diff(steps.sequences)) + 1):
-            observed = (~y[places].isnan().all(1)).nonzero()
+        for places, times in sequences:
+            steps = np.arange(len(places)) if times is None else gaps.steps_at(times, self._grid)
+            outputs, inputs = gaps.spread(y[places], steps), gaps.spread(u[places], steps)
+            observed = (~outputs.isnan().all(1)).nonzero()
             known = int(observed[-1]) + 1 if len(observed) else 0
-            for part in self._completed(y[places], u[places], known):
-                parts.append((part, places[: len(part.mean)]))
-                places = places[len(part.mean) :]
+            for part in self._completed(outputs, inputs, known):
+                is_own = (steps >= 0) & (steps < len(part.mean))
+                if is_own.any():
+                    parts.append((_taken(part, steps[is_own]), places[is_own]))
+                steps = steps - len(part.mean)
         return self._named(placed(parts, len(y)))
 
-    def _steps_of(self, x: Any) -> Table:
+    def _table_of(self, x: Any) -> Table:
         assert self.schema is not None
+        x = with_index(x, self.schema.time, bool(self.schema.dates))
         table = self.schema.renamed(as_table(x))
         schema = self.schema.for_table(table)
         if schema.sequence not in table:
             schema = replace(schema, sequence=None)
         table = series.with_blank_rows(table, schema)
-        steps = series.in_steps(table, schema)
+        sequences: list[Any] = series.in_steps(table, schema).each(table.index)
+        if schema.time is None:
+            times = None if table.index.name == LINE or schema.sequence else gaps.times_of(x)
+            sequences = [(places, times) for places, _ in sequences]
         absent = [name for name in schema.targets if name not in table]
         y = torch.tensor(schema.read_targets(table.assign(**dict.fromkeys(absent, "")))).double()
         u = torch.tensor(series.read_inputs(table, schema)).double()
-        for note in steps.warnings:
-            warn(note)
         if absent:
             warn(f"The table has no {listed(absent)}: taken as not observed.")
-        return Table(y, u, steps)
+        return Table(y, u, sequences)
+
+    @property
+    def _grid(self) -> gaps.Grid | None:
+        return self.schema.grid if self.schema else None
+
+    def _steps_of(self, y: Any, u: Any = None) -> list[Any]:
+        """For each sequence, the steps at which its index puts its rows, or None for no change."""
+        pairs = zip_longest(each_of(y), each_of(u))
+        return [gaps.steps_of(*pair, grid=self._grid) for pair in pairs]
 
     @abstractmethod
     def _completed(self, y: Tensor, u: Tensor, known: int) -> Iterator[Prediction]:
@@ -101,7 +125,6 @@ class SeriesModel(EMModel):
         if (schema := schema or self.schema) is None:
             return y, u
         inputs = schema
-        warn_if_misaligned(y, u)
 
         def read_u(one: Any) -> Any:
             is_input = is_named(one) and not is_frame(one) and [one.name] == inputs.inputs
@@ -123,9 +146,21 @@ def with_gaps(y: Any, steps: list[Any], spread: Callable[..., Any] = gaps.spread
     return found if is_several(y) else found[0]
 
 
-def steps_of(y: Any, u: Any = None) -> list[Any]:
-    """For each sequence, the steps at which its index puts its rows, or None if it has no gaps."""
-    return [gaps.steps_of(*pair) for pair in zip_longest(each_of(y), each_of(u))]
+def paired(y: Any, other: Any) -> tuple[Any, Any]:
+    """With each sequence of `other` in the row order of y's, by their indexes."""
+    if len(each_of(y)) != len(each_of(other)):
+        return y, other
+    found = [aligned(*pair)[1] for pair in zip(each_of(y), each_of(other), strict=True)]
+    return y, found if is_several(other) else found[0]
+
+
+def _taken(found: Any, rows: np.ndarray) -> Any:
+    """Some rows of a prediction, or of its distribution. Each tensor has its rows first."""
+    taken = copy.copy(found)
+    for name, part in vars(found).items():
+        if isinstance(part, Tensor | Predictive):
+            setattr(taken, name, part[rows] if isinstance(part, Tensor) else _taken(part, rows))
+    return taken
 
 
 def _first_rows(sequence: Any) -> Any:

@@ -4,8 +4,10 @@ import copy
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from torchem.core.arguments import count_or_auto
+from torchem.core.sequences import Sequences
 from torchem.errors import TorchemError
 from torchem.family import modules
 from torchem.family.command import SeriesCommand
@@ -39,7 +41,7 @@ class LatentCommand(SeriesCommand):
     def final_model(self) -> LatentDynamics:
         """Standing after the last row of a single sequence, where `torchem update` goes on."""
         model, source = copy.deepcopy(self.model), self.source
-        if (online := model.state.online) is None or source.times is None:
+        if model.state.online is None or source.times is None:
             return model
         if source.sequences is not None and source.sequences.any():
             model.state.online = None
@@ -47,8 +49,9 @@ class LatentCommand(SeriesCommand):
         later = slice(int(np.flatnonzero(~source.is_test)[-1]) + 1, None)
         if len(source.y[later]):
             model.update(source.y[later], source.x[later] if source.x.size else None)
-            online = model.state.online
-        model.state.online = online._replace(until=float(source.times[-1]))
+        if source.schema.time:
+            rows = Sequences(torch.tensor(source.y), torch.tensor(source.x), [len(source.y)])
+            model._note_filtered(source.times, rows)
         return model
 
     def overview(self) -> str:

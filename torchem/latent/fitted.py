@@ -1,7 +1,7 @@
 """Prediction with a fitted system: free runs of an ensemble, and online filtering."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchem.core.arrays import check_finite_run
-from torchem.core.distributions import Normal
 from torchem.core.sequences import Sequences
 from torchem.latent import simulation
 from torchem.latent.candidates import MOST_WEIGHTS, Candidate
@@ -64,10 +63,11 @@ class ParameterCovariance(NamedTuple):
         leverage = float((1 - shrinkage).sum() / (~data.rows.y.isnan()).sum())
         return cls(prior.spread[:, None] * axes * shrinkage.sqrt(), min(leverage, 0.5))
 
-    def jacobians(self, system: System, z: Tensor, gains: Tensor) -> Iterator[Tensor]:
+    def jacobians(
+        self, system: System, z: Tensor, gains: Tensor, carried: Tensor
+    ) -> Iterator[Tensor]:
         """J @ root for the rows of one sequence, in chunks. Its squares sum to J covariance J'."""
-        firsts = torch.arange(len(z), device=z.device) == 0
-        for J in simulation.jacobians(system, z, firsts, gains):
+        for J in simulation.jacobians(system, z, z.new_zeros(len(z)).bool(), gains, carried):
             yield J[..., : len(self.root)] @ self.root
 
 
@@ -100,6 +100,14 @@ MOST_PAIRS, FEWEST_PAIRS, PAIR_ROWS = 128, 16, 2**20
 MANY_SEQUENCES = 10
 #: A member's weight falls by e for this much validation loss. This share is trimmed at each end.
 TEMPERATURE, TRIM = 3.0, 0.3
+
+
+class Start(NamedTuple):
+    """All that a member needs of the rows so far."""
+
+    #: The predicted state of the row to come, and its Jacobian in the weights.
+    state: Gaussians
+    sensitivity: Tensor
 
 
 class Fitted(NamedTuple):
@@ -159,7 +167,9 @@ class Fitted(NamedTuple):
         y = pad(warmup, (0, 0, 0, len(u) - len(warmup)), value=torch.nan)
         return self.data(Sequences(y, u.to(y), [len(u)]))
 
-    def free_run(self, data: Data, known: int) -> tuple[Tensor, Tensor]:
+    def free_run(
+        self, data: Data, known: int, starts: Sequence[Start | None] = ()
+    ) -> tuple[Tensor, Tensor]:
         """The mean and variance of y for every row. The `known` first ones have their outputs.
 
         Each row weighs the members by w ∝ exp(−loss / temperature) / variance. Its mean is their
@@ -168,7 +178,8 @@ class Fitted(NamedTuple):
         """
         members = self, *self.others
         pairs = max(FEWEST_PAIRS, min(MOST_PAIRS, PAIR_ROWS // len(data.u))) // len(members) + 1
-        runs = [one._member_run(data, known, pairs, seed) for seed, one in enumerate(members)]
+        each = enumerate(zip_longest(members, starts))
+        runs = [one._member_run(data, known, pairs, seed, start) for seed, (one, start) in each]
         means, variances = map(torch.stack, zip(*runs, strict=True))
         if self.loss is None:
             mean, variance = means.mean(0), variances.mean(0) + means.var(0, correction=0)
@@ -184,15 +195,44 @@ class Fitted(NamedTuple):
         )
         return mean, torch.cat([variance[:known], variance[known:] + with_extra_state])
 
-    def _filter_warmup(self, data: Data, known: int) -> tuple[Data, FilterPass]:
-        """Filter the first rows and one more. For a linear system, that is the whole run."""
-        system = self.for_new_rows
-        data = data if system.is_linear else data.take([slice(0, min(known + 1, len(data.u)))])
-        return data, run_filter(with_smoothed_start(system, data) if known else system, data)
+    def from_state(self, state: Gaussians) -> System:
+        return self.for_new_rows._replace(mu=state.mean, Pi=state.covariance)
 
-    def _member_run(self, data: Data, known: int, pairs: int, seed: int) -> tuple[Tensor, Tensor]:
+    def advanced(self, data: Data, start: Start | None) -> Start:
+        """After these rows, which follow `start` or else begin a sequence."""
+        forward = self._filter_warmup(data, len(data.u), start)[1]
+        sensitivity = self._sensitivity(start)
+        if self.covariance is not None:
+            z = torch.cat([forward.filtered.updated.mean, data.u], 1)
+            gains, _ = kalman_gains(forward, data)
+            for _ in self.covariance.jacobians(self.for_new_rows, z, gains, sensitivity):
+                pass
+        return Start(self.next_state(data, forward), sensitivity)
+
+    def next_state(self, data: Data, forward: FilterPass) -> Gaussians:
+        system, last = self.for_new_rows, forward.filtered.updated.take(slice(-1, None))
+        step = linearised(system.f, system.Q, last.mean, data.u[-1:], data.input_variance[-1:])
+        return Gaussians(*(part[0] for part in step.of(last)))
+
+    def _sensitivity(self, start: Start | None) -> Tensor:
+        if start is None:
+            return simulation.no_sensitivity(self.system)
+        return start.sensitivity.to("cpu", copy=True)
+
+    def _filter_warmup(
+        self, data: Data, known: int, start: Start | None = None
+    ) -> tuple[Data, FilterPass]:
+        """Filter the first rows and one more. For a linear system, that is the whole run."""
+        system = self.from_state(start.state) if start else self.for_new_rows
+        data = data if system.is_linear else data.take([slice(0, min(known + 1, len(data.u)))])
+        system = with_smoothed_start(system, data) if known and not start else system
+        return data, run_filter(system, data)
+
+    def _member_run(
+        self, data: Data, known: int, pairs: int, seed: int, start: Start | None
+    ) -> tuple[Tensor, Tensor]:
         """This system's own mean and variance: exact if it is linear, and else by Monte Carlo."""
-        system, (early, forward) = self.for_new_rows, self._filter_warmup(data, known)
+        system, (early, forward) = self.for_new_rows, self._filter_warmup(data, known, start)
         outputs, states = forward.outputs(forward.filtered.updated), forward.filtered.updated.mean
         mean, variance = outputs.mean, outputs.variance
         if len(mean) < len(data.u):
@@ -211,7 +251,8 @@ class Fitted(NamedTuple):
         if self.covariance is not None:
             gains, _ = kalman_gains(forward, early)
             gains = pad(gains, (0, 0, 0, 0, 0, len(states) - len(early.u)))
-            slopes = self.covariance.jacobians(system, torch.cat([states, data.u], 1), gains)
+            z = torch.cat([states, data.u], 1)
+            slopes = self.covariance.jacobians(system, z, gains, self._sensitivity(start))
             variance = variance + torch.cat([part.square().sum(2) for part in slopes])
             # Noise that was fitted along with the weights comes out too small.
             variance = variance / (1 - self.covariance.leverage)
@@ -243,50 +284,3 @@ def _trimmed_mean(values: Tensor, weights: Tensor, trim: float) -> Tensor:
     upper = (shares := shares / shares.sum(0)).cumsum(0)
     kept = upper.clamp(trim, 1 - trim) - (upper - shares).clamp(trim, 1 - trim)
     return torch.where(kept == 0, 0, kept * values).sum(0) / (1 - 2 * trim)
-
-
-#: The latest rows are kept for dead times, and as the warm-up of a forecast.
-MEMORY = 256
-
-
-class FilterState(NamedTuple):
-    """Where the online filter stands."""
-
-    #: The predicted state of the row to come.
-    state: Gaussians
-    y: Tensor
-    u: Tensor
-    #: The time of the last row, if it came in a table.
-    until: float = -math.inf
-
-    @classmethod
-    def after(
-        cls, result: Fitted, rows: Sequences, data: Data, forward: FilterPass
-    ) -> "FilterState":
-        system, last = result.for_new_rows, forward.filtered.updated.take(slice(-1, None))
-        transition = linearised(
-            system.f, system.Q, last.mean, data.u[-1:], data.input_variance[-1:]
-        )
-        state = Gaussians(*(part[0] for part in transition.of(last)))
-        return cls(state, rows.y[-MEMORY:].clone(), rows.u[-MEMORY:].clone())
-
-
-def filter_rows(
-    result: Fitted, before: FilterState | None, new: Sequences
-) -> tuple[Normal, FilterState]:
-    """Predict each new row, and then condition the state on it."""
-    system, new = result.for_new_rows, new.to(result.bounds.device)
-    rows = new
-    if before is not None:
-        system = system._replace(mu=before.state.mean, Pi=before.state.covariance)
-        y, u = torch.cat([before.y, new.y]), torch.cat([before.u, new.u])
-        rows = Sequences(y, u, [len(y)])
-    data = result.data(rows).take([slice(len(rows.y) - len(new.y), len(rows.y))])
-    forward = run_filter(system, data)
-    leverage = result.covariance.leverage if result.covariance else 0
-    # The final prediction error's factor stands for the variance of the weights.
-    predictive = Normal(
-        forward.forecasts.mean, forward.forecasts.variance * (1 + leverage) / (1 - leverage)
-    )
-    now = FilterState.after(result, rows, data, forward)
-    return predictive, now._replace(until=before.until) if before else now

@@ -16,14 +16,15 @@ from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.distributions import Normal
 from torchem.core.plain import Plain, Reader
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedStates, placed
-from torchem.core.sequences import Format, Sequences, from_batches, is_several
-from torchem.errors import TorchemError, warn
-from torchem.family.series import SeriesModel, schema_of, steps_of, with_gaps
+from torchem.core.sequences import Format, Sequences, each_of, from_batches, is_several
+from torchem.errors import TorchemError
+from torchem.family.series import SeriesModel, paired, schema_of, with_gaps
 from torchem.latent import settings
 from torchem.latent.basis import Basis
 from torchem.latent.e_step import Data, Expectations, System, run_filter, smooth
-from torchem.latent.fitted import Fitted, filter_rows
+from torchem.latent.fitted import Fitted
 from torchem.latent.maps import Neural
+from torchem.latent.online import FilterState, digests_of
 from torchem.latent.search import STAGE_NAMES
 from torchem.latent.training import State, Trainer, Trial, system_from
 from torchem.numerics.devices import off_apple, one_thread
@@ -43,8 +44,8 @@ class LatentDynamics(SeriesModel):
         x_{t+1} = f(x_t, u_t) + N(0, Q)        y_t = g(x_t, u_t) + N(0, R)        x_0 ~ N(mu, Pi)
 
     In every call, y is (rows, outputs) and u is (rows, inputs), or (rows,) for one column. Either
-    may be a tensor, an array or a data frame, with NaN for a missing entry. Rows that a pandas
-    index shows to be missing are gaps, and results hold only the rows that were given.
+    may be a tensor, an array or a data frame, with NaN for a missing entry. Times in a pandas
+    index give the rows' order and their gaps. Results hold the rows as they were given.
 
     Args:
         state_dim: The size of the hidden state x. "auto" finds it, and any dead time.
@@ -124,7 +125,11 @@ class LatentDynamics(SeriesModel):
         Returns:
             The model itself.
         """
-        return self._fit((y,) if u is None else (y, u), schema_of(y, u), max_iter, tol, progress)
+        self._fit_sequences(y, u, schema_of(y, u), max_iter, tol, progress)
+        y, u = (each_of(part)[0] for part in paired(y, u))
+        if (times := gaps.times_of(y, u)) and not times.are_labels:
+            self._note_filtered(times.values, self._format.read(*self._numbers(y, u)))
+        return self
 
     @torch.inference_mode(False)
     def smooth(self, y: Any, u: Any = None) -> Any:
@@ -178,12 +183,12 @@ class LatentDynamics(SeriesModel):
             The `mean`, `std` and `interval` of the outputs to come, (steps, outputs).
         """
         data, known, own = self._run_of(u, y, steps, after_warmup=True)
-        if y is None and (before := super()._fitted().online) is not None:
-            later = self._format.read_u(self._numbers(None, u)[1], len(own))
-            later = gaps.spread(later, own)
-            inputs, known = torch.cat([before.u, later.to(before.u)]), len(before.y)
-            data, own = self._fitted().run_of(before.y, inputs), own + known
-        mean, variance = self._fitted().free_run(data, known)
+        if y is None and (online := super()._fitted().online) is not None:
+            inputs = self._format.read_u(self._numbers(None, u)[1], len(own))
+            own = self._steps_ahead(gaps.times_of(u), len(own))
+            mean, variance = online.free_run(self._fitted(), gaps.spread(inputs, own))
+        else:
+            mean, variance = self._fitted().free_run(data, known)
         own = own[own >= known]
         return self._named(Prediction(Normal(mean[own], variance[own]), self._format.layout))
 
@@ -191,7 +196,8 @@ class LatentDynamics(SeriesModel):
     def update(self, y: Any, u: Any = None) -> OnlineFit:
         """Filter new rows: predict each, and then correct the state by it. The maps stay.
 
-        The rows come after those of the last call, or of a fit on one sequence.
+        The rows come after those of the last call, or of a fit on one sequence. With times, a copy
+        of a row that was filtered is passed over, and any other row from the past is refused.
 
         Args:
             y: The new outputs, (rows, outputs), or a data frame with the training table's columns.
@@ -200,39 +206,85 @@ class LatentDynamics(SeriesModel):
         Returns:
             Each row's prediction one step ahead, (rows, outputs), and its `surprise`, (rows,).
         """
-        state, schema = super()._fitted(), self.schema
-        if u is None and schema and is_frame(y) and (schema.inputs or schema.identifiers):
-            return self._update_table(y)
+        schema, layout = self.schema, self._format
         if is_several(y):
             raise TorchemError("update filters one sequence, so it takes no list of them.")
-        rows, (steps,) = self._read(y, u)
-        whole, online = filter_rows(self._fitted(), state.online, rows)
-        own = gaps.given_rows(steps)
-        predictive, y = Normal(whole.mean[own], whole.variance[own]), rows.y[own]
-        found = OnlineFit(predictive, self._format.layout, y, ~y.isnan().all(1))
-        state.online = online
-        return self._named(found)
+        if u is None and schema and is_frame(y) and (schema.inputs or schema.identifiers):
+            outputs, inputs, ((places, times), *others) = self._table_of(y)
+            if others:
+                raise TorchemError("update filters one sequence, but the table holds several.")
+        else:
+            y, u = paired(y, u)
+            given, times = layout.read(*self._numbers(y, u)), gaps.times_of(y, u)
+            outputs, inputs, places = given.y, given.u, np.arange(len(given.y))
+        is_timed = times is not None and not times.are_labels
+        if times and is_timed:
+            new = self._new_rows(times, _one_sequence(outputs[places], inputs[places]))
+            places, times = places[new], times.take(new)
+        rows = _one_sequence(outputs[places], inputs[places])
+        found = self._filtered(rows, self._steps_ahead(times, len(places))) if len(places) else None
+        if found is None:
+            found = OnlineFit(Normal(rows.y, rows.y), layout.layout, rows.y, rows.y.any(1))
+        elif times and is_timed:
+            self._note_filtered(times.values, rows)
+        return self._named(placed([(found, places)], len(outputs)))
 
-    def _update_table(self, frame: Any) -> OnlineFit:
-        state, found = super()._fitted(), self._steps_of(frame)
-        if found.steps.sequences.any():
-            raise TorchemError("update filters one sequence, but the table holds several.")
-        is_timed, rows = bool(self.schema and self.schema.time), found.steps.places
-        until = state.online.until if state.online and is_timed else -math.inf
-        new = rows[found.steps.times > until]
-        if not len(new):
-            raise TorchemError("The model has already filtered these rows, or later ones.")
-        if len(new) < len(rows):
-            warn(f"{len(rows) - len(new):,} rows were skipped: the model has passed their times.")
-        fit = self.update(found.y[new].numpy(), found.u[new].numpy() if found.u.numel() else None)
-        state.online = state.online._replace(until=float(found.steps.times[-1]))
-        return self._named(placed([(fit, new)], len(found.y)))
+    def _new_rows(self, times: gaps.Times, rows: Sequences) -> np.ndarray:
+        """Those that the filter has not passed. The others must have nothing to teach."""
+        online = self._online
+        is_copy = np.isin(
+            digests_of(times.values, rows), [] if online.digests is None else online.digests
+        )
+        is_past = times.values <= online.until
+        is_late = is_past & ~is_copy & ~rows.y.isnan().all(1).cpu().numpy()
+        if is_late.any():
+            raise TorchemError(
+                f"The filter has passed the time of {times.called(int(is_late.argmax()))}, which "
+                "is no copy of a row that it knows, and it cannot go back. Leave such rows out, "
+                "or fit again with them."
+            )
+        return np.flatnonzero(~is_past & ~is_copy)
+
+    def _steps_ahead(self, times: gaps.Times | None, rows: int) -> np.ndarray:
+        """Each row's step, where 0 follows the last one filtered."""
+        if times is None:
+            return np.arange(rows)
+        if times.are_labels or (until := self._online.until) == -math.inf:
+            return gaps.steps_at(times, self._grid)
+        if self._grid and self._grid.dates != times.dates:
+            kind = "dates" if self._grid.dates else "numbers"
+            raise TorchemError(f"The rows' times must be {kind}, as they were in training.")
+        if times.values.min() <= until:
+            raise TorchemError(
+                f"The filter has passed the time of {times.called(int(times.values.argmin()))}. "
+                "Give only the rows to come, or give the outputs to go on from as y."
+            )
+        return gaps.steps_at(times.after(until), self._grid)[1:] - 1
+
+    def _filtered(self, rows: Sequences, steps: np.ndarray) -> OnlineFit:
+        whole = _one_sequence(gaps.spread(rows.y, steps), gaps.spread(rows.u, steps))
+        predictive, online = self._online.filtered(self._fitted(), whole)
+        super()._fitted().online = online._replace(until=-math.inf)
+        is_first = np.zeros(len(steps), bool)
+        is_first[np.unique(steps, return_index=True)[1]] = True
+        y = rows.y.to(predictive.mean)
+        learned = ~y.isnan().all(1) & torch.from_numpy(is_first).to(y.device)
+        own = Normal(predictive.mean[steps], predictive.variance[steps])
+        return OnlineFit(own, self._format.layout, y, learned)
+
+    def _note_filtered(self, times: np.ndarray, rows: Sequences) -> None:
+        if (state := super()._fitted()).online is not None:
+            state.online = state.online.passed(float(times.max()), digests_of(times, rows))
+
+    @property
+    def _online(self) -> FilterState:
+        """After a fit on several sequences, the filter stands before a new one."""
+        return super()._fitted().online or FilterState.before_any_row(self._fitted())
 
     @property
     def next_state(self) -> tuple[Tensor, Tensor]:
         """The mean, (states,), and covariance, (states, states), at the row `update` takes next."""
-        online, system = super()._fitted().online, self._fitted().for_new_rows
-        mean, covariance = online.state if online else (system.mu, system.Pi)
+        mean, covariance = self._online.state
         return mean.to(self._format.dtype, copy=True), covariance.to(self._format.dtype, copy=True)
 
     @torch.inference_mode(False)
@@ -267,7 +319,7 @@ class LatentDynamics(SeriesModel):
         self, u: Any, warmup: Any, steps: int | None, after_warmup: bool
     ) -> tuple[Data, int, np.ndarray]:
         """All the steps, how many lead up to the last known output, and those of the given rows."""
-        places = gaps.steps_of(warmup if u is None else u)
+        early, times = gaps.times_of(warmup), gaps.times_of(u)
         warmup, u = self._numbers(warmup, u)
         known = torch.empty(0, self._format.outputs, dtype=torch.float64)
         known = known if warmup is None else self._format.read_y(warmup, "The known outputs")
@@ -280,12 +332,35 @@ class LatentDynamics(SeriesModel):
                 f"There are {len(known)} rows of known outputs and {len(inputs)} rows in all. u "
                 "must hold the inputs of the known rows and then of those to come."
             )
-        own = np.arange(len(inputs))
-        if places is not None:
-            own = np.r_[places, places[-1] + own[1 : len(own) - len(places) + 1]]
-            known = gaps.spread(known, own[: len(known)]) if len(known) else known
-            inputs = gaps.spread(inputs, own)
+        own, places = self._steps_in_run(early, times, len(known), len(inputs))
+        if after_warmup and len(known) and own.max() == places.max():
+            raise TorchemError("u has no row after the last of the known outputs.")
+        known, inputs = (
+            gaps.spread(known, places) if len(known) else known,
+            gaps.spread(inputs, own),
+        )
         return self._fitted().run_of(known, inputs), len(known), own
+
+    def _steps_in_run(
+        self, early: gaps.Times | None, times: gaps.Times | None, known: int, rows: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of all the rows, whose `times` are u's, and those of the known outputs."""
+        if early and times and not (early.are_labels or times.are_labels):
+            if not (is_shared := np.isin(early.values, times.values)).all():
+                raise TorchemError(
+                    f"u has no row at {early.called(int(is_shared.argmin()))}. It must hold the "
+                    "inputs of the known outputs and then of the rows to come."
+                )
+            own, order = gaps.steps_at(times, self._grid), times.values.argsort()
+            return own, own[order[np.searchsorted(times.values, early.values, sorter=order)]]
+        own = gaps.steps_at(lead, self._grid) if (lead := times or early) else np.arange(rows)
+        if known and self._format.inputs and (np.diff(own) < 0).any():
+            raise TorchemError(
+                "The rows are not in time order, and only one of u and the known outputs has an "
+                "index of times to pair them by. Give both one, or use sort_index()."
+            )
+        own = np.r_[own, own.max() + np.arange(1, rows - len(own) + 1)]
+        return own, own[:known]
 
     def f(self, x: Any, u: Any = None) -> Tensor:
         """Evaluate the learned dynamics. Autograd passes through it.
@@ -422,6 +497,12 @@ class LatentDynamics(SeriesModel):
             "log_likelihood": float(forward.filtered.log_densities.mean()),
         }
 
+    def state_dict(self) -> Plain:
+        """Everything learned, as tensors and plain values. Rows that wait are filtered first."""
+        if self.state and self.state.online:
+            self.state.online = self.state.online.settled(self._fitted())
+        return super().state_dict()
+
     def load_state_dict(self, state: Plain) -> None:
         """Restore what `state_dict` returned, and write its weights into any module of yours."""
         super().load_state_dict(state)
@@ -471,7 +552,8 @@ class LatentDynamics(SeriesModel):
         return search.finished or (bool(own) and super()._stalled(own, least_gain))
 
     def _with_gaps(self, y: Any, u: Any) -> tuple[Any, Any, list[Any]]:
-        steps, (y, u) = steps_of(y, u), self._numbers(y, u)
+        y, u = paired(y, u)
+        steps, (y, u) = self._steps_of(y, u), self._numbers(y, u)
         return with_gaps(y, steps), with_gaps(u, steps), steps
 
     def _read(self, y: Any, u: Any) -> tuple[Sequences, list[Any]]:
@@ -490,6 +572,10 @@ class LatentDynamics(SeriesModel):
     def _running(self) -> Trainer:
         assert self._trainer is not None, "EM steps come between begin() and end()"
         return self._trainer
+
+
+def _one_sequence(y: Tensor, u: Tensor) -> Sequences:
+    return Sequences(y, u, [len(y)])
 
 
 def _attached(checked: Tensor, given: Any) -> Tensor:

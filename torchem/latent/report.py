@@ -16,8 +16,8 @@ from torchem.core.prediction import Prediction
 from torchem.core.rows import Rows
 from torchem.core.sequences import Sequences
 from torchem.latent import simulation
-from torchem.latent.fitted import filter_rows
 from torchem.latent.model import LatentDynamics
+from torchem.latent.online import FilterState
 from torchem.latent.settings import PARTS
 from torchem.report import convergence, findings
 from torchem.report.canvas import (
@@ -198,7 +198,8 @@ def _free_run(model: LatentDynamics, dataset: SeriesDataset) -> Prediction:
 def _one_step(model: LatentDynamics, dataset: SeriesDataset) -> Tensor:
     assert dataset.test is not None
     each = (model._read(y, u[0] if u else None)[0] for y, *u in zip(*dataset.batch(dataset.test)))
-    filtered = (filter_rows(model._fitted(), None, rows) for rows in each)
+    start = FilterState.before_any_row(model._fitted())
+    filtered = (start.filtered(model._fitted(), rows) for rows in each)
     return torch.cat([predictive.mean.cpu() for predictive, _ in filtered])
 
 

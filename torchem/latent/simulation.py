@@ -112,12 +112,23 @@ def draws(
         )
 
 
-def jacobians(
-    system: System, z: Tensor, firsts: Tensor, gains: Tensor | None = None
-) -> Iterator[Tensor]:
-    """Of the outputs along z, in the free weights and then each run's first state, in chunks."""
+def no_sensitivity(system: System) -> Tensor:
     n = len(system.mu)
-    sensitivity = array(z.new_zeros(n, len(system.free_weights) + n))
+    return torch.zeros(n, len(system.free_weights) + n, dtype=torch.float64, device="cpu")
+
+
+def jacobians(
+    system: System,
+    z: Tensor,
+    firsts: Tensor,
+    gains: Tensor | None = None,
+    carried: Tensor | None = None,
+) -> Iterator[Tensor]:
+    """Of the outputs along z, in the free weights and then each run's first state, in chunks.
+
+    `carried` is the Jacobian of the first row's state, on the CPU. It becomes that of the next one.
+    """
+    sensitivity = array(no_sensitivity(system) if carried is None else carried)
     length = max(16, _CHUNK_ROWS // sensitivity.size)
     for start in range(0, len(z), length):
         rows = slice(start, start + length)

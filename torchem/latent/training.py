@@ -21,8 +21,9 @@ from torchem.latent import m_step
 from torchem.latent.basis import Basis, Guarded, Network
 from torchem.latent.candidates import SWEEP_TOL, WORSE, Candidate, best
 from torchem.latent.e_step import Data, Expectations, System, smooth
-from torchem.latent.fitted import FilterState, Fitted
+from torchem.latent.fitted import Fitted
 from torchem.latent.maps import Function, Map, Neural
+from torchem.latent.online import MOST_WAITING, FilterState
 from torchem.latent.search import FINAL, LINEAR, STAGE_NAMES, ModelSearch, Progress
 from torchem.latent.settings import PARTS, Plan
 from torchem.numerics.statistics import Scaling
@@ -163,7 +164,9 @@ class Trainer:
         state.result = result._replace(excess=self._variance_ratio(held_out))
         state.trials = _trials(now.candidates, leader)
         if len(self._rows.lengths) == 1:
-            state.online = FilterState.after(result, self._rows, found.data, found.forward)
+            y, u = self._rows.y[-MOST_WAITING:], self._rows.u
+            online = FilterState(result.next_state(found.data, found.forward), y, u)
+            state.online = online.settled(result)
 
     def _smoothed(
         self, members: list[Candidate], data: Data

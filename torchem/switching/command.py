@@ -15,7 +15,7 @@ from torchem.report.scores import Evaluation
 from torchem.switching import report
 from torchem.switching.model import SwitchingAR
 from torchem.switching.report import evaluate
-from torchem.tables.categories import warn_of_lookalikes
+from torchem.tables.categories import check_labels
 from torchem.tables.columns import as_list, find_one
 from torchem.tables.dataset import SeriesDataset, Source
 from torchem.tables.parsing import labelled
@@ -46,7 +46,7 @@ class SwitchingCommand(SeriesCommand):
             asked = Request(**keys)
             frame = replace(asked, time=asked.time or "row").read()[0]
             cells = labelled(frame[find_one(frame, name, "model.labels")], source.schema.missing)
-            warn_of_lookalikes(cells)
+            check_labels(cells)
             cells = cells.reindex(source.labels.iloc[:, 0])
             self._labels = np.where(cells.notna(), cells.to_numpy(object), np.array(None))
         return source

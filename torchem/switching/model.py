@@ -22,7 +22,7 @@ from torchem.core.plain import Plain
 from torchem.core.prediction import Layout, Prediction, RegimePrediction
 from torchem.core.sequences import each_of, from_batches, is_several
 from torchem.errors import TorchemError
-from torchem.family.series import SeriesModel, schema_of, steps_of, with_gaps
+from torchem.family.series import SeriesModel, paired, schema_of, with_gaps
 from torchem.numerics.devices import one_thread
 from torchem.switching import settings
 from torchem.switching.e_step import is_exact
@@ -149,8 +149,7 @@ class SwitchingAR(SeriesModel):
         Returns:
             The model itself.
         """
-        batch = (z,) if labels is None else (z, labels)
-        return self._fit(batch, schema_of(z), max_iter, tol, progress)
+        return self._fit_sequences(z, labels, schema_of(z), max_iter, tol, progress)
 
     def segment(self, z: Any, path: bool = False) -> Any:
         """Give each row a class.
@@ -246,7 +245,8 @@ class SwitchingAR(SeriesModel):
         return self._layout.shown(draws[:, 0]), classes[:, 0]
 
     def _each(self, z: Any, result: Callable[[Track], Any]) -> Any:
-        track, found = self._new_track(z, steps := steps_of(z)), []
+        steps = self._steps_of(z)
+        track, found = self._new_track(z, steps), []
         for span, own in zip(track.rows.spans, map(gaps.given_rows, steps), strict=True):
             whole = result(replace(track, rows=track.rows.take([span])))
             found.append(tree_map_only(Tensor, itemgetter(own), whole))
@@ -328,10 +328,10 @@ class SwitchingAR(SeriesModel):
     @one_thread()
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         """Start a run on batches of z or (z, labels), or resume an unfinished one, on `device`."""
-        z, labels = from_batches(batches)
+        z, labels = paired(*from_batches(batches))
         is_new = self.state is None or self.state.run is None
         plan, scores = self._asked if is_new else self._plan, []
-        steps = steps_of(z)
+        steps = self._steps_of(z, labels)
         z, labels = (
             with_gaps(self._flattened(z), steps),
             with_gaps(labels, steps, gaps.spread_labels),
@@ -423,7 +423,7 @@ class SwitchingAR(SeriesModel):
         return flat if len(flat) > 1 or isinstance(z, list) else flat[0]
 
     def _new_track(self, z: Any, steps: list[Any] | None = None) -> Track:
-        state, z = self._fitted(), with_gaps(self._flattened(z), steps or steps_of(z))
+        state, z = self._fitted(), with_gaps(self._flattened(z), steps or self._steps_of(z))
         rows = state.format.read(z).to(state.scaling.scale.device)
         return Track.of(rows, len(state.scaling.scale), self._plan.order, state.scaling)
 

@@ -117,7 +117,7 @@ QUANTILE, RANK, AROUND = 0.98, 5, 10
 
 
 def without_outliers(rows: Sequences) -> Sequences:
-    """With isolated outliers as missing values, since one could take a class to itself."""
+    """With a lone outlier as a missing value: one row shows no class, but would take one."""
     steps = (
         rows.y.diff(dim=0, prepend=rows.y[:1]).abs().masked_fill(rows.firsts[:, None], torch.nan)
     )
@@ -127,10 +127,14 @@ def without_outliers(rows: Sequences) -> Sequences:
         return rows
     row, column = outliers.nonzero()[0].tolist()
     sequence = f" of sequence {int(rows.firsts[: row + 1].sum()) - 1}" * (len(rows.lengths) > 1)
-    warn(
-        f"Outlying readings ({int(outliers.sum())}) were left out of the fit. The first is "
-        f"{float(rows.y[row, column]):g}, at row {int(rows.positions[row])}{sequence}."
-    )
+    first = f"{float(rows.y[row, column]):g}, at row {int(rows.positions[row])}{sequence}"
+    if (count := int(outliers.any(1).sum())) > 1:
+        raise TorchemError(
+            f"{count:,} isolated readings lie far from their neighbours, such as {first}. If they "
+            "are errors, mark them as missing. If they are a class of their own, give labels to "
+            "some of them and to some other rows."
+        )
+    warn(f"One reading lies far from all its neighbours, and is taken as missing: {first}.")
     return replace(rows, y=rows.y.masked_fill(outliers, torch.nan))
 
 

@@ -10,7 +10,7 @@ from torchem.errors import TorchemError, listed
 from torchem.tables import categories, parsing
 from torchem.tables.frames import is_declared, loosely, nearest
 
-_TIME_NAME = re.compile(
+TIME_NAME = re.compile(
     r"^t$|(^|[\W_])(date|datetime|time|timestamp|year|month|week|day|hour|step|instant)s?($|[\W_])",
     re.IGNORECASE,
 )
@@ -78,7 +78,7 @@ def time_like(frame: pd.DataFrame, targets: Sequence[str]) -> list[str]:
 
 def _could_be_time(column: pd.Series) -> bool:
     """Dates, or numbers under a name such as "day" that are in order."""
-    if (dated := parsing.has_dates(column)) or not _TIME_NAME.search(str(column.name)):
+    if (dated := parsing.has_dates(column)) or not TIME_NAME.search(str(column.name)):
         return dated
     values = pd.to_numeric(column, errors="coerce").dropna()
     steps = values.diff().dropna()

@@ -5,18 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchem.errors import TorchemError, listed
-from torchem.tables import parsing, table
-from torchem.tables.categories import warn_of_spellings
+from torchem.tables import gaps, parsing, table
+from torchem.tables.categories import refuse_spellings
 from torchem.tables.columns import time_like
 from torchem.tables.dataset import Source
 from torchem.tables.files import name_of
 from torchem.tables.frames import LINE, as_text
-from torchem.tables.schema import Schema, may_be_spreadsheet_dates
-
-#: Wide enough for calendar months to count as even steps.
-STEP_SLACK = 0.15
+from torchem.tables.schema import Schema
 
 
 class Steps(NamedTuple):
@@ -29,8 +27,12 @@ class Steps(NamedTuple):
     times: np.ndarray
     dates: bool
     notes: list[str]
-    #: What may make the results wrong.
-    warnings: list[str]
+
+    def each(self, lines: pd.Index) -> list[tuple[np.ndarray, gaps.Times]]:
+        """Each sequence's places and times. `lines` is the table's index."""
+        starts = np.flatnonzero(np.diff(self.sequences)) + 1
+        pairs = zip(np.split(self.places, starts), np.split(self.times, starts), strict=True)
+        return [(rows, gaps.Times(times, self.dates, lines[rows])) for rows, times in pairs]
 
 
 def series_table(path: str, target: Any, has_calendar: bool = False, **keys: Any) -> Source:
@@ -53,11 +55,13 @@ def series_table(path: str, target: Any, has_calendar: bool = False, **keys: Any
         if clocks := [name for name in time_like(frame, schema.targets) if name != sequence]:
             notes[-1] += f" These look like times: {listed(clocks)}."
     frame = frame if split else with_blank_rows(frame, schema)
-    if has_calendar and schema.time and not parsing.has_dates(frame[schema.time]):
+    steps, lines = in_steps(frame, schema), frame.index
+    if has_calendar and not steps.dates and schema.time and _may_be_serials(steps.times):
         # As plain steps they would lose their seasons, and months would be uneven.
-        is_dated = may_be_spreadsheet_dates(schema.read_times(frame)[0])
-        schema = replace(schema, dates=True) if is_dated else schema
-    steps = in_steps(frame, schema, must_be_even=not has_calendar)
+        raise TorchemError(
+            f"Column {schema.time!r} could hold a spreadsheet's dates or plain numbers. Save it "
+            "formatted as dates, or count its steps from 0."
+        )
     frame = frame.iloc[steps.places]
     x, y = read_inputs(frame, schema), schema.read_targets(frame)
 
@@ -72,12 +76,45 @@ def series_table(path: str, target: Any, has_calendar: bool = False, **keys: Any
         is_test = table.split_by_column(frame[split])
     table.check_training_targets(schema, y[~is_test])
     for what, values in (("input", x), ("target", y)):
-        if gaps := int(np.isnan(values).sum()):
-            notes.append(f"Missing {what} values: {gaps:,}. Their rows are kept.")
+        if holes := int(np.isnan(values).sum()):
+            notes.append(f"Missing {what} values: {holes:,}. Their rows are kept.")
     labels = frame[schema.identifiers].reset_index(allow_duplicates=True)
-    schema, notes = replace(schema, dates=steps.dates), notes + steps.notes + steps.warnings
+    schema, notes = replace(schema, dates=steps.dates), notes + steps.notes
     rows = x, y, is_test, steps.times
-    return Source(name_of(path), schema, *rows, labels, notes, sequences=steps.sequences)
+    source = Source(name_of(path), schema, *rows, labels, notes, sequences=steps.sequences)
+    if has_calendar or schema.time is None:
+        return source
+    return _on_grid(source, [times for _, times in steps.each(lines)])
+
+
+def _may_be_serials(times: np.ndarray) -> bool:
+    """Whether they could all be a spreadsheet's count of the days from 1982 to 2119."""
+    return bool(times.min() > 3e4 and times.max() < 8e4)
+
+
+def _on_grid(source: Source, sequences: list[gaps.Times]) -> Source:
+    """With one row for each step. A step that the file lacks has no values and no labels."""
+    assert source.labels is not None and source.times is not None and source.sequences is not None
+    grid = gaps.Grid.of(sequences)
+    each = [gaps.steps_at(times, grid) for times in sequences]
+    starts = np.cumsum([0, *(own[-1] + 1 for own in each)])
+    steps = np.concatenate([own + start for own, start in zip(each, starts)])
+    x, y = (gaps.spread(torch.tensor(one), steps).numpy() for one in (source.x, source.y))
+    present, firsts = np.unique(steps, return_index=True)
+    every = np.arange(len(y))
+    latest = firsts[np.searchsorted(present, every, "right") - 1]
+    note = f"Steps that the file lacks, which count as gaps: {len(y) - len(present):,}."
+    return replace(
+        source,
+        schema=replace(source.schema, grid=grid),
+        x=x,
+        y=y,
+        is_test=source.is_test[latest],
+        times=np.interp(every, present, source.times[firsts]),
+        labels=source.labels.astype(object).iloc[firsts].set_axis(present).reindex(every),
+        notes=source.notes + [note] * (len(y) > len(present)),
+        sequences=source.sequences[latest],
+    )
 
 
 def read_inputs(frame: pd.DataFrame, schema: Schema) -> np.ndarray:
@@ -96,22 +133,26 @@ def with_blank_rows(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     return frame.reindex(lines, fill_value="")
 
 
-def in_steps(frame: pd.DataFrame, schema: Schema, must_be_even: bool = True) -> Steps:
-    """Leaves out the rows that have no time or no sequence."""
+def in_steps(frame: pd.DataFrame, schema: Schema) -> Steps:
+    """A row that has no time or no sequence is refused, or left out if it has no target either."""
     times, dates = np.arange(len(frame), dtype=float), False
-    sequences, notes, warnings = np.zeros(len(frame), dtype=int), [], []
+    sequences, notes = np.zeros(len(frame), dtype=int), []
     if schema.time is not None:
         times, dates = schema.read_times(frame)
     if schema.sequence is not None:
         names = as_text(frame[schema.sequence])
         sequences, found = pd.factorize(names.where(names != ""))
-        warn_of_spellings(schema.sequence, found, "series")
-    places = np.flatnonzero(np.isfinite(times) & (sequences >= 0))
-    if skipped := len(frame) - len(places):
-        lacking = " or ".join(map(repr, schema.identifiers))
-        warnings.append(f"Skipped {skipped:,} of {len(frame):,} rows that have no {lacking}.")
-        if not len(places):
-            raise TorchemError(warnings[0])
+        refuse_spellings(schema.sequence, found, "series")
+    is_placed = np.isfinite(times) & (sequences >= 0)
+    if not is_placed.all():
+        targets = [frame[name][~is_placed] for name in schema.targets if name in frame]
+        lost = [line for one in targets for line in parsing.labelled(one, schema.missing).index]
+        if lost or not is_placed.any():
+            raise TorchemError(
+                f"{str(frame.index.name).title()} {min(lost, default=frame.index[0])} has no "
+                f"{' or '.join(map(repr, schema.identifiers))}. Fill it in, or delete the row."
+            )
+    places = np.flatnonzero(is_placed)
     places = places[parsing.time_order(times[places])]
     places = places[np.argsort(sequences[places], kind="stable")]
     times, sequences = times[places], sequences[places]
@@ -120,22 +161,4 @@ def in_steps(frame: pd.DataFrame, schema: Schema, must_be_even: bool = True) -> 
         notes.append(f"Sequences, by {schema.sequence!r}: {(~within).sum() + 1:,}.")
     if (np.diff(places)[within] < 0).any():
         notes.append(f"The rows were sorted by {schema.time!r}.")
-    if schema.time is not None and within.any() and must_be_even:
-        lines = frame.index[places[1:][within]]
-        warnings += _unevenness(np.diff(times)[within], lines, schema.time)
-    return Steps(places, sequences, times, dates, notes, warnings)
-
-
-def _unevenness(steps: np.ndarray, lines: pd.Index, name: str) -> list[str]:
-    usual = np.median(steps)
-    odd = (np.abs(steps - usual) > STEP_SLACK * usual) | (steps == 0)
-    if not odd.any():
-        return []
-    cure = "Add rows with empty values for the missing times."
-    if (steps == 0).any():
-        cure = "Times repeat: if the file holds several sequences, set dataset.sequence."
-    return [
-        f"{name!r} is not evenly spaced at {odd.sum():,} of {len(steps):,} steps, first on "
-        f"{lines.name} {lines[odd.argmax()]}, but the model takes every row as one step. "
-        f"{cure}"
-    ]
+    return Steps(places, sequences, times, dates, notes)

@@ -1,0 +1,106 @@
+"""Where a plant's online filter stands, so that `update` and `forecast` can go on from there."""
+
+import math
+from contextlib import suppress
+from hashlib import blake2b
+from itertools import zip_longest
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchem.core.distributions import Normal
+from torchem.core.sequences import Sequences
+from torchem.latent.e_step import Data, run_filter
+from torchem.latent.fitted import Fitted, Start
+from torchem.numerics.kalman import Gaussians
+
+#: The ensemble's other members catch up with the best one after this many rows.
+MOST_WAITING = 256
+
+
+class FilterState(NamedTuple):
+    """Only a forecast needs the whole ensemble, so `update` filters the best system alone."""
+
+    #: The best system's predicted state of the row to come.
+    state: Gaussians
+    #: The rows that wait for the other members. u also has those that the dead times reach back to.
+    y: Tensor
+    u: Tensor
+    #: The time of the last row, if it had one.
+    until: float = -math.inf
+    #: Each member's before the waiting rows. Without one, those rows begin a sequence.
+    starts: tuple[Start | None, ...] = ()
+    #: Of the rows with times that have been filtered, to know their copies by.
+    digests: np.ndarray | None = None
+
+    @classmethod
+    def before_any_row(cls, result: Fitted) -> "FilterState":
+        system = result.for_new_rows
+        y, u = (system.mu.new_empty(0, len(part)) for part in (system.R, result.inputs.scale))
+        return cls(Gaussians(system.mu, system.Pi), y, u)
+
+    def filtered(self, result: Fitted, new: Sequences) -> tuple[Normal, "FilterState"]:
+        """Predict each new row, and then condition the state on it."""
+        y, u = torch.cat([self.y, new.y.to(self.y)]), torch.cat([self.u, new.u.to(self.u)])
+        data = _last_rows(result, y[len(self.y) :], u)
+        forward = run_filter(result.from_state(self.state), data)
+        leverage = result.covariance.leverage if result.covariance else 0
+        # The final prediction error's factor stands for the variance of the weights.
+        variance = forward.forecasts.variance * (1 + leverage) / (1 - leverage)
+        now = self._replace(state=result.next_state(data, forward), y=y, u=u)
+        now = now.settled(result) if len(y) > MOST_WAITING else now
+        return Normal(forward.forecasts.mean, variance), now
+
+    def settled(self, result: Fitted) -> "FilterState":
+        """With the waiting rows turned into each member's state."""
+        if not len(self.y):
+            return self
+        # A filter forgets its start, so after many rows the latest will do.
+        earlier = self.starts if len(self.y) <= 2 * MOST_WAITING else ()
+        data = _last_rows(result, self.y[-2 * MOST_WAITING :], self.u)
+        starts = tuple(
+            _advanced(data, *pair) for pair in zip_longest((result, *result.others), earlier)
+        )
+        # The last input is kept too, to fill a gap that follows it.
+        u = self.u[-1 - max(result.delays, default=0) :].clone()
+        return self._replace(y=self.y[:0].clone(), u=u, starts=starts)
+
+    def free_run(self, result: Fitted, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of y for the rows to come, whose inputs are u."""
+        now = self.settled(result)
+        y = now.y.new_full((len(u), now.y.shape[1]), torch.nan)
+        return result.free_run(
+            _last_rows(result, y, torch.cat([now.u, u.to(now.u)])), 0, now.starts
+        )
+
+    def passed(self, until: float, digests: np.ndarray) -> "FilterState":
+        earlier = () if self.digests is None else (self.digests,)
+        return self._replace(until=until, digests=np.concatenate([*earlier, digests]))
+
+
+def digests_of(times: np.ndarray, rows: Sequences) -> np.ndarray:
+    """A number for each row, the same in single and in double precision."""
+    values = torch.cat([rows.y, rows.u], 1).float().nan_to_num(math.inf).cpu().numpy()
+    found = (blake2b(row.tobytes(), digest_size=8) for row in np.c_[times, values] + 0.0)
+    return np.frombuffer(b"".join(one.digest() for one in found), "<i8")
+
+
+def _advanced(data: Data, member: Fitted, start: Start | None) -> Start | None:
+    """None if the member has lost its way."""
+    with suppress(torch.linalg.LinAlgError):
+        found = member.advanced(data, start)
+        return (
+            found
+            if all(part.isfinite().all() for part in (*found.state, found.sensitivity))
+            else None
+        )
+    return None
+
+
+def _last_rows(result: Fitted, y: Tensor, u: Tensor) -> Data:
+    """The rows of y, which are the last of u's. The earlier inputs serve the dead times."""
+    whole = Sequences(pad(y, (0, 0, len(u) - len(y), 0), value=torch.nan), u, [len(u)])
+    return result.data(whole).take([slice(len(u) - len(y), len(u))])
