@@ -18,7 +18,7 @@ from torchem.errors import warn
 from torchem.networks import MLP
 from torchem.numerics.jacobians.copying import copied
 from torchem.tables import given
-from torchem.tables.frames import as_table, is_frame, is_named, warn_if_misaligned
+from torchem.tables.frames import as_table, is_frame, is_named
 from torchem.weights.ensembles.committee import AnyWeights, Committee, weight_model
 
 try:
@@ -105,6 +105,10 @@ class _Estimator(BaseEstimator):
             yield
 
     def _learn(self, model: AnyWeights, X: Any, y: Any, weights: Any, online: bool) -> Self:
+        # scikit-learn pairs rows by position, and the model would pair them by index.
+        if isinstance(X, pd.DataFrame) and isinstance(y, pd.DataFrame | pd.Series):
+            y = y.set_axis(X.index)
+        weights = weights.to_numpy() if isinstance(weights, pd.DataFrame | pd.Series) else weights
         if not model._has_started:
             # The tags promise to take NaN, which a network that starts from cold cannot.
             self._fills = _usual_values(X) if online and self._is_automatic else None
@@ -171,7 +175,6 @@ class EMRegressor(RegressorMixin, _Estimator):
         return self._take(X, y, sample_weight, first=not hasattr(self, "model_"), online=True)
 
     def _take(self, X: Any, y: Any, weights: Any, first: bool, online: bool) -> Self:
-        warn_if_misaligned(X, y)
         with self._all_or_nothing():
             named, (X, y) = y, self._checked(X, y, first, multi_output=True, y_numeric=True)
             model = self._new_model(X, np.size(y[0]), "gaussian", online) if first else self.model_
@@ -195,7 +198,6 @@ class EMClassifier(ClassifierMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Train on X, shaped (rows, columns), and labels y, shaped (rows,). Returns self."""
-        warn_if_misaligned(X, y, sample_weight)
         with self._all_or_nothing():
             X, y = self._checked(X, y)
             model = self._model_for(X, y, online=False)
@@ -208,7 +210,6 @@ class EMClassifier(ClassifierMixin, _Estimator):
             raise ValueError("classes must be passed on the first call to partial_fit.")
         if not (first or classes is None or np.array_equal(np.unique(classes), self.classes_)):
             raise ValueError(f"classes is {classes}, but the first call had {self.classes_}.")
-        warn_if_misaligned(X, y, sample_weight)
         with self._all_or_nothing():
             X, y = self._checked(X, y, first)
             model = self._model_for(X, classes, online=True) if first else self.model_
@@ -268,6 +269,7 @@ def _filled(X: Any, fills: list[Any] | None) -> Any:
     for (name, column), fill, has_gaps in zip(table.items(), fills, gaps, strict=True):
         if has_gaps:
             table[name] = column.astype(object).where(column.notna(), fill).infer_objects()
+    table = table.set_axis(X.index) if isinstance(X, pd.DataFrame) else table
     return table if is_frame(X) else table.to_numpy(float)
 
 

@@ -17,3 +17,4 @@ sheet: null # of a workbook; or the arrays of a NumPy or MATLAB file
 encoding: null # a legacy code page, such as cp1250
 decimal: null # point or comma
 dayfirst: null # true or false
+first_year: null # of the hundred that two-digit years lie in, such as 1950

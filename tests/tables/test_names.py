@@ -1,14 +1,16 @@
-"""Columns go by their names, and an index that says otherwise is flagged."""
+"""Columns go by their names, and rows by their index."""
 
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchem
 from torchem.networks import MLP
 from torchem.sklearn import EMRegressor
+from torchem.tables.frames import aligned
 
 
 def fit(network, x, y, **settings):
@@ -61,13 +63,45 @@ def test_a_tracker_matches_a_labelled_row_by_name():
     assert float(now.probs[model.filter(swapped).probs[-1].argmax()]) > 0.9
 
 
-def test_weights_and_an_estimators_target_in_another_order_are_flagged():
+@pytest.mark.parametrize("labels", ["numbers", "dates", "levels"])
+def test_frames_and_series_in_different_orders_are_paired_by_index(labels):
     x, y = two_useful_inputs(0, 30, 2)
-    frame, target = pd.DataFrame(x, columns=["a", "b"]), pd.Series(y)
-    with pytest.warns(torchem.TorchemWarning, match="index"):
-        EMRegressor(hidden=[], max_iter=2).fit(frame, target[::-1])
-    with pytest.warns(torchem.TorchemWarning, match="index"):
-        fit(MLP(2, 1, []), frame, target).update(frame, target, sample_weight=target.abs()[::-1])
+    index = {
+        "dates": pd.date_range("2024-01-01", periods=30),
+        "levels": pd.MultiIndex.from_product([["a", "b"], range(15)]),
+    }.get(labels)
+    frame, target = pd.DataFrame(x, index, ["a", "b"]).sort_values("b"), pd.Series(y, index)
+    found = []
+    for own in (target, target.loc[frame.index].to_numpy()):
+        torch.manual_seed(0)
+        model = fit(MLP(2, 1, []), frame, own)
+        model.update(frame + 1, own, sample_weight=abs(own))
+        found.append(model.predict(frame).mean.numpy())
+    assert found[0] == pytest.approx(found[1])
+
+
+@pytest.mark.parametrize("index", [range(1, 31), range(129, 99, -1), [0, *range(29)]])
+def test_indexes_that_cannot_pair_the_rows_are_refused(index):
+    x, y = two_useful_inputs(0, 30, 2)
+    with pytest.raises(torchem.TorchemError, match=r"indexes differ.*to_numpy"):
+        fit(MLP(2, 1, []), pd.DataFrame(x, index, ["a", "b"]), pd.Series(y))
+
+
+def test_a_series_made_from_an_array_goes_with_rising_dates_by_position():
+    x, y = two_useful_inputs(0, 30, 2)
+    frame, target = pd.DataFrame(x, pd.date_range("2024-01-01", periods=30)), pd.Series(y)
+    assert aligned(frame, target)[1] is target
+
+
+def test_an_estimator_pairs_rows_by_position():
+    x, y = two_useful_inputs(0, 30, 2)
+    frame = pd.DataFrame(x, columns=["a", "b"])[::-1]
+    target, weights = pd.Series(y[::-1], name="y"), pd.Series(np.arange(1.0, 31))
+    found, right = (
+        EMRegressor(hidden=[], max_iter=2, random_state=0).fit(frame, *rest).predict(frame)
+        for rest in ((target, weights), (target.to_numpy(), weights.to_numpy()))
+    )
+    assert found == pytest.approx(right)
 
 
 def test_a_forecast_finds_its_targets_by_name_in_a_wider_frame():

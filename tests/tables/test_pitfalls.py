@@ -2,7 +2,6 @@
 
 import io
 import re
-import shutil
 import zipfile
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from types import SimpleNamespace
@@ -15,6 +14,7 @@ import xlwt
 
 import torchem
 from torchem.cli.main import main
+from torchem.tables.schema import Schema
 from torchem.tables.table import table
 
 TABLE = ["dataset=table", "dataset.path=train.csv", "output_dir=run", "trainer.progress=false"]
@@ -88,11 +88,13 @@ def assert_in_file_order(rows, frame):
 # Times
 
 
-def test_two_digit_years_stay_in_order_from_the_1960s_on(tmp_path):
-    frame = walk([f"31-Jan-{year}" for year in range(61, 91)])
-    done = train(tmp_path, frame, "dataset.time=t")
-    if not says(done, "two.digit|2.digit|century"):
-        assert_in_file_order(fitted(tmp_path, done), frame)
+@pytest.mark.parametrize("form", ["31-Jan-{}", "Jan-{}", "31.01.{}"])
+def test_two_digit_years_are_refused_until_their_century_is_given(tmp_path, form):
+    frame = walk([form.format(year) for year in range(61, 91)])
+    assert says(train(tmp_path, frame, "dataset.time=t"), "Line 2", "two-digit", "first_year")
+    done = train(tmp_path, frame, "dataset.time=t", "dataset.first_year=1950")
+    assert_in_file_order(fitted(tmp_path, done), frame)
+    assert sheet(send(tmp_path, "predict", walk([form.format(91)]))).t[0].endswith("1991")
 
 
 def test_dates_before_1677_are_read(tmp_path):
@@ -110,11 +112,6 @@ def test_yyyymm_has_no_gap_at_new_year(tmp_path):
     assert std.max() < 1.5 * std.median() or says(done, "^Warning", "YYYYMM|month")
 
 
-def test_a_month_name_with_a_two_digit_year_is_read(tmp_path):
-    frame = walk(pd.period_range("1981-01", periods=36, freq="M").strftime("%b-%y"))
-    assert_in_file_order(fitted(tmp_path, train(tmp_path, frame, "dataset.time=t")), frame)
-
-
 def test_times_with_zone_names_are_read(tmp_path):
     # The clocks go back on this night, so only the zone puts 02:30 CEST before 02:00 CET.
     times = pd.date_range("2023-10-28 14:00", periods=40, freq="30min", tz="Europe/Berlin")
@@ -127,11 +124,8 @@ def test_unzoned_times_are_not_silently_shifted_for_a_zoned_model(tmp_path, verb
     local = walk(pd.date_range("2024-03-01", periods=43, freq="h").strftime("%Y-%m-%d %H:%M"))
     zoned = local.assign(t=local.t + "+09:00")
     ok(train(tmp_path, zoned[:40], "dataset.time=t"))
-    twin = shutil.copytree(tmp_path / "run", tmp_path / "twin" / "run").parent
     done = send(tmp_path, verb, local[40:])
-    if not says(done, "zone|UTC|offset"):
-        right = sheet(send(twin, verb, zoned[40:]))
-        assert list(sheet(done).y_std) == pytest.approx(list(right.y_std), rel=0.01)
+    assert done.returncode == 2 and says(done, "states no time zone")
 
 
 # Numbers as people type them
@@ -264,12 +258,19 @@ def test_another_unit_than_in_training_is_refused(tmp_path):
 
 
 def test_spellings_of_a_word_are_one_category_and_a_stray_one_is_flagged(tmp_path):
-    assert read(tmp_path, ["2WD", "4WD", "２ＷＤ", "4wd."] * 3).x[:4, 0].tolist() == [1, 0, 1, 0]
+    assert read(tmp_path, ["2WD", "4WD", "２ＷＤ", "4WD."] * 3).x[:4, 0].tolist() == [1, 0, 1, 0]
     with pytest.warns(torchem.TorchemWarning, match="'Nroth'.*'North'"):
         read(tmp_path, ["North", "South"] * 6 + ["Nroth"])
 
 
-@pytest.mark.filterwarnings("ignore::torchem.TorchemWarning")
+@pytest.mark.parametrize("words", [["Aa", "AA"], ["North", "north"], ["New York", "NewYork"]])
+def test_words_that_differ_only_in_case_or_spacing_are_refused_unless_declared(tmp_path, words):
+    with pytest.raises(torchem.TorchemError, match=r"'c' has both.*one or two categories"):
+        read(tmp_path, words * 6 + ["other"] * 6)
+    frame = pd.DataFrame({"c": pd.Categorical(words * 6)})
+    assert {*Schema.of(frame, ["c"], targets=[]).categories["c"]} == {*words}
+
+
 @pytest.mark.parametrize(
     ("cells", "stamps"),
     [
@@ -281,14 +282,14 @@ def test_spellings_of_a_word_are_one_category_and_a_stray_one_is_flagged(tmp_pat
 )
 def test_dates_have_their_values(tmp_path, cells, stamps):
     days = (np.array(stamps, "datetime64[h]") - np.datetime64(0, "h")).astype(float) / 24
-    assert read(tmp_path, cells, time="c").times == pytest.approx(days, abs=1e-6)
+    assert read(tmp_path, cells, time="c", first_year=1950).times == pytest.approx(days, abs=1e-6)
 
 
-def test_a_frame_with_zones_after_training_without_is_flagged():
+def test_a_frame_with_zones_after_training_without_is_refused():
     frame = walk(pd.date_range("2024-03-01", periods=20, freq="h")).assign(x=line(20).x)
     model = torchem.StateSpaceModel(torchem.networks.MLP(1, 1, []))
     model.fit(frame[["t", "x"]], frame.y, times="t", max_iter=2, progress=False)
-    with pytest.warns(torchem.TorchemWarning, match="time zone"):
+    with pytest.raises(torchem.TorchemError, match="time zone"):
         model.predict(frame.assign(t=frame.t.dt.tz_localize("Asia/Tokyo")))
     with pytest.warns(torchem.TorchemWarning, match="input 'x' is -90, far outside"):
         model.predict(np.array([[-90.0]]))

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
 from torchem.cli.main import main
-from torchem.errors import TorchemError, TorchemWarning
+from torchem.core.markers import MARKERS
+from torchem.errors import TorchemError
 from torchem.tables import options
 from torchem.tables.files import read_file
 from torchem.tables.series import series_table
@@ -53,11 +54,15 @@ def test_any_way_of_saving_gives_the_same_numbers(
     cents, separator, marks, encoding, ending, title, header
 ):
     values, text = np.array(cents) / 100, io.StringIO()
+    # These can be read in two ways: 0,10 100,00 under no names, and -9999.99.
+    assume(header or (separator, marks[0]) != (" ", ","))
+    assume(MARKERS.isdisjoint(values.flat))
     spelt = str.maketrans({".": marks[0], ",": marks[1:]})
     rows = [[f"{value:,.2f}".translate(spelt) for value in row] for row in values]
     top = [*title, ["Température", "Y"]] if header else []
     csv.writer(text, delimiter=separator, lineterminator=ending).writerows(top + rows)
-    source = read(text.getvalue().encode(encoding), "y" if header else "column2")
+    stated = None if encoding in ("utf-8", "utf-8-sig", "utf-16") else encoding
+    source = read(text.getvalue().encode(encoding), "y" if header else "column2", encoding=stated)
     assert np.hstack([source.x, source.y]).tolist() == values.tolist()
     assert source.schema.inputs == ["Température" if header else "column1"]
 
@@ -180,11 +185,29 @@ def test_one_column_of_phrases_is_one_column():
     assert read_file("t")[0]["site"].tolist() == ["Zone 1", "Zone 2"]
 
 
-def test_a_cyrillic_code_page_is_named_or_given():
-    content = "температура воздуха,y\n1,2\n3,4\n".encode("cp1251")
-    assert read(content, encoding="cp1251").schema.inputs == ["температура воздуха"]
-    with pytest.warns(TorchemWarning, match="dataset.encoding"):
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("температура", "cp1251"), ("Łódź", "cp1250"), ("été", "cp1252"), ("x", "utf-16-le")],
+)
+def test_text_that_is_not_marked_as_unicode_needs_its_encoding(name, encoding):
+    content = f"{name},y\n1,2\n3,4\n".encode(encoding)
+    assert read(content, encoding=encoding).schema.inputs == [name]
+    with pytest.raises(TorchemError, match=r"dataset\.encoding"):
         read(content)
+
+
+def test_a_runs_code_page_is_not_taken_for_a_later_files(run, monkeypatch):
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
+    rents = pd.DataFrame({"town": ["Łódź", "Gdańsk"] * 10, "rent": [10, 50, 11, 51] * 5})
+    rents.to_csv("old.csv", index=False, encoding="cp1250")
+    rents.to_csv("new.csv", index=False)
+    keys = "dataset.target=rent dataset.encoding=cp1250 network.hidden=[] trainer.max_iter=5"
+    run(*f"train dataset=table dataset.path=old.csv {keys} output_dir=r".split())
+    refused = run("predict", "model=r", "data=old.csv", code=2)
+    assert "line 2" in refused.err and "dataset.encoding" in refused.err and not refused.out
+    for words in (["data=new.csv"], ["data=old.csv", "dataset.encoding=cp1250"]):
+        found = pd.read_csv(io.StringIO(run("predict", "model=r", *words).out))
+        assert found.rent_mean.tolist() == pytest.approx(rents.rent.tolist(), abs=2)
 
 
 @pytest.mark.parametrize(
@@ -194,11 +217,12 @@ def test_a_cyrillic_code_page_is_named_or_given():
         ("x,y\nleft,right\n1,2\n3,4\n", {}, "Lines 1 and 2.*dataset.header"),
         ("x,y\n13/01/2024,1\n01/14/2024,2\n", {"time": "x"}, "Line 3.*dataset.dayfirst"),
         ("x,y\nJan 5,1\nJan 6,2\n", {"time": "x"}, "Line 2.*not a date"),
+        ("0,10 100,00\n0,25 200,50\n", {}, "commas or by its spaces"),
         ("x,y\n1,2\n", {"decimal": "dot"}, "point or comma"),
         ("x,y\n" + "\n" * (options.MAX_ROWS + 1), {}, "limit of 1,000,000 rows"),
         ("1," * (options.MAX_COLUMNS + 1), {}, "limit of 2,000 columns"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_ambiguities_and_limits_are_named(text, keys, message):
     with pytest.raises(TorchemError, match=message):
@@ -212,14 +236,8 @@ def test_a_huge_file_is_refused():
         read_file("t")
 
 
-def test_only_a_marker_that_stands_apart_is_warned_of():
-    with pytest.warns(TorchemWarning, match=r"in 'y', first on line 3.*missing=-200") as caught:
-        read("x,y\n-210,1\n-200,-200\n-190,3\n")
-    assert len(caught) == 1
-
-
 def test_words_are_categories_for_a_series_model_too():
-    Path("t").write_text("mode,y\non,1\noff,2\nON,3\n,4\non,5\n")
+    Path("t").write_text("mode,y\non,1\noff,2\non.,3\n,4\non,5\n")
     source = series_table("t", "y")
     np.testing.assert_equal(source.x, [[0, 1], [1, 0], [0, 1], [np.nan] * 2, [0, 1]])
     assert source.in_sequences().input_names == ["mode=off", "mode=on"]

@@ -93,11 +93,16 @@ def test_what_could_be_misread_is_refused(read, text, settings, message):
         read(text, **settings)
 
 
-@pytest.mark.parametrize("slip", ["High", "high.", "hiigh"])
-def test_a_slip_in_a_label_is_kept_and_named(read, slip):
-    with pytest.warns(TorchemWarning, match=f"'y' has .*{slip!r}"):
-        source = read("x,y\n" + "1,low\n2,high\n" * 5 + f"3,{slip}\n")
-    assert set(source.schema.classes.classes) == {"low", "high", slip}
+@pytest.mark.parametrize("slip", ["High", "high.", "hi gh"])
+def test_a_label_in_two_spellings_is_refused(read, slip):
+    with pytest.raises(TorchemError, match=f"'y' has both.*{slip!r}.*one or two classes"):
+        read("x,y\n" + "1,low\n2,high\n" * 5 + f"3,{slip}\n")
+
+
+def test_a_label_that_may_be_a_typo_is_kept_and_named(read):
+    with pytest.warns(TorchemWarning, match="'y' has 'hiigh'"):
+        source = read("x,y\n" + "1,low\n2,high\n" * 5 + "3,hiigh\n")
+    assert set(source.schema.classes.classes) == {"low", "high", "hiigh"}
 
 
 def test_bad_inputs_skip_a_row_and_missing_targets_keep_it(read):

@@ -121,12 +121,12 @@ def test_stamps_run_on_evenly_through_the_new_year(spelling, frequency):
     np.testing.assert_allclose(days_of([*times.strftime(spelling)]), in_days(times), rtol=1e-14)
 
 
-def test_odd_stamps_are_read_refused_or_flagged():
+def test_odd_stamps_are_read_or_refused():
     assert days_of(["2024013124"]) == days_of(["2024020100"])
     assert days_of(["2023Q4"]) == days_of(["2023 Q4"]) == days_of(["2023-10-01/2023-10-07"])
     with pytest.raises(TorchemError, match="'2024013125' is not a date"):
         days_of([f"20240131{hour:02}" for hour in (*range(20), 25)])
-    with pytest.warns(TorchemWarning, match="a year and then its week"):
+    with pytest.raises(TorchemError, match="a year and then its week"):
         parsing.times(pd.Series([202351, 202352, 202401]), [], None)
     assert not parsing.times(pd.Series(1_704_067_200 + 3600 * np.arange(9)), [], None)[1]
 
@@ -190,7 +190,7 @@ def test_a_row_gets_the_warnings_and_errors_of_a_table(houses):
     model, row = fitted(houses), houses.iloc[30].to_dict()
     with pytest.warns(TorchemWarning, match="did not see 'Cork'"):
         model.predict(row | {"town": "Cork"})
-    with pytest.warns(TorchemWarning, match="states a time zone"):
+    with pytest.raises(TorchemError, match="states a time zone"):
         model.predict(row | {"day": "2024-01-31T00:00Z"})
     for change, cause in [
         ({"area": "big"}, "'big' is not a number"),
@@ -204,11 +204,11 @@ def test_a_row_gets_the_warnings_and_errors_of_a_table(houses):
         model.predict({"area": 50})
 
 
-def test_a_series_whose_name_is_spelt_in_two_ways_is_flagged():
+def test_a_series_whose_name_is_spelt_in_two_ways_is_refused():
     """Its rows would otherwise start a series of their own in silence."""
     frame = pd.DataFrame({"unique_id": ["North"] * 12 + ["north."] * 8, "ds": range(20)})
     frame["y"] = np.sin(2.0 * frame.ds**2)
-    with pytest.warns(TorchemWarning, match="both 'North' and 'north.', which are separate series"):
+    with pytest.raises(TorchemError, match=r"North.*north.*series"):
         torchem.Forecaster().fit(frame, max_iter=1, progress=False)
-    with pytest.warns(TorchemWarning, match="separate series"):
+    with pytest.raises(TorchemError, match="one or two series"):
         in_steps(as_table(frame), Schema([], ["y"], "ds", sequence="unique_id"))

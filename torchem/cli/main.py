@@ -51,7 +51,7 @@ Usage: torchem train [KEY=VALUE ...]
     dataset.weight=COLUMN      how much each row counts
     dataset.missing=-200       extra markers of a missing value
     dataset.decimal=point|comma  dataset.dayfirst=true|false  dataset.header=LINE|0
-    dataset.sheet=NAME  dataset.encoding=cp1250      where the file leaves these open
+    dataset.sheet=NAME  dataset.encoding=cp1250  dataset.first_year=1950      where left open
   dataset=shapes               generated images of five shapes
   dataset._target_=MODULE.CLASS      a torch Dataset; dataset.NAME=VALUE goes to its constructor
     dataset.test.NAME=VALUE    the arguments that differ for the test rows, or another _target_
@@ -81,7 +81,7 @@ Usage: torchem train [KEY=VALUE ...]
   trainer.tol=X  seed=N
   trainer.logger=csv           beside TensorBoard; or trainer.logger._target_=MODULE.CLASS
   output_dir=FOLDER  overwrite=true  resume=FOLDER
-  trust=MODULE.CLASS           lets a resumed run import code from outside the working folder
+  trust=MODULE.CLASS           lets a resumed run import code that is not built in
 
 Add --cfg job to print every setting and stop, or --info for Hydra's account of them. With
 --multirun, KEY=A,B makes a run for each value; hydra/launcher=ray spreads those runs over Ray, and
@@ -92,7 +92,9 @@ Usage: torchem forecast model=RUN_FOLDER steps=N [data=FILE.csv]
 
 Writes CSV to standard output: the time of each of the next N steps, with the target's mean, std
 and 95% interval. It takes any run on a series of numbers. A model with inputs needs their future
-values in the file, which is read with the options of torchem predict.""",
+values in the file, which is read with the options of torchem predict.
+
+Add trust=MODULE.CLASS if the run's network or likelihood is not built in.""",
     "export": """\
 Usage: torchem export model=RUN_FOLDER|MODEL.pt [output_dir=FOLDER]
 
@@ -100,7 +102,7 @@ Writes a network or a committee as files that run without torchem: model.pt2 for
 model.onnx for ONNX Runtime, and encoding.json, which says how a table's columns become their input.
 They go to the folder `export` beside the model. ONNX needs pip install '.[onnx]'.
 
-Add trust=MODULE.CLASS if the run's network is not defined in the working folder.""",
+Add trust=MODULE.CLASS if the run's network or likelihood is not built in.""",
     "papers": """\
 Usage: torchem papers [tremor=FILE] [output_dir=FOLDER]
 
@@ -113,10 +115,10 @@ each target's mean, std, and the lower and upper ends of its 95% interval; for c
 most probable label and each class's probability. A latent model fills the gaps between the
 file's targets, and simulates where there are no more.
 
-The file is read as in training, unless dataset.decimal, dayfirst, header, sheet, encoding or
-missing is given. data=- reads standard input.
+The file is read as in training, unless dataset.decimal, dayfirst, header, sheet, first_year or
+missing is given. Text that is not Unicode needs dataset.encoding. data=- reads standard input.
 
-Add trust=MODULE.CLASS if the run's network is not defined in the working folder.""",
+Add trust=MODULE.CLASS if the run's network or likelihood is not built in.""",
     "update": """\
 Usage: torchem update model=RUN_FOLDER data=FILE.csv
 
@@ -125,7 +127,7 @@ row's surprise (standardised residual), and then saves the model. A failure leav
 The model from before the call is kept as model.previous.pt. A latent model learns only its state.
 It takes the options of torchem predict.
 
-Add trust=MODULE.CLASS if the run's network is not defined in the working folder.""",
+Add trust=MODULE.CLASS if the run's network or likelihood is not built in.""",
 }
 
 

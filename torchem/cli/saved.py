@@ -113,8 +113,10 @@ def _read_data(model: Any, given: dict[str, str], timed: bool = True) -> pd.Data
     """The file, which the model's schema is set to read as in training but for these options."""
     schema, data = model.schema, as_path(given.pop("data"))
     missing, trained = [*schema.missing, *as_list(given.pop("missing", None))], schema.options
-    # A file that shows its own decimal mark is believed before the training run.
-    table, chosen = read_file(data, replace(trained, decimal=None).changed(given), trained.decimal)
+    # A file that shows its own decimal mark is believed before the training run. The run's code
+    # page would read any file without an error, and garble one in UTF-8.
+    reused = replace(trained, decimal=None, encoding=None)
+    table, chosen = read_file(data, reused.changed(given), trained.decimal)
     model.schema, table = replace(schema, options=chosen, missing=missing), schema.renamed(table)
     required(table, [schema.time] if schema.time and timed else [])
     return table

@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchem.core.arrays import as_targets
+from torchem.core.arrays import as_targets, refuse_markers
 from torchem.core.prediction import Layout
 from torchem.core.rows import signatures
 from torchem.errors import TorchemError
@@ -151,6 +151,7 @@ def _columns(values: Any, count: int, what: str) -> Tensor:
         )
     if tensor[0].numel() != count:
         raise TorchemError(f"{what} has {tensor[0].numel()} columns, but {count} are expected.")
+    refuse_markers(tensor, what)
     return tensor.reshape(len(tensor), count).double()
 
 

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from torchem.core.labels import Labels
-from torchem.errors import TorchemError, listed, silenced, warn
-from torchem.tables import categories, parsing
+from torchem.errors import TorchemError, listed, warn
+from torchem.tables import parsing
+from torchem.tables.dates import AmbiguousDateError
 from torchem.tables.frames import as_text, is_declared, is_periodic, nearest, tidy, where
 
 #: The most categories of an input that the user names, and of one that is taken by default.
@@ -45,10 +46,11 @@ def is_date_column(column: pd.Series, missing: Sequence[str]) -> bool:
     if not has_dates or column.nunique() > min(_MOST, len(column) / 2):
         return has_dates
     try:
-        with silenced():
-            return parsing.times(column, missing, dayfirst=None)[1]
-    except TorchemError as error:
-        return "month first" in str(error) and not column.str.contains(r"^\d+\.\d+\.\d$").any()
+        return parsing.times(column, missing, dayfirst=None)[1]
+    except AmbiguousDateError:
+        return not column.str.contains(r"^\d+\.\d+\.\d$").any()  # Versions, such as 1.2.3.
+    except TorchemError:
+        return False
 
 
 def looks_categorical(column: pd.Series, missing: Sequence[str], many: bool = False) -> bool:
@@ -66,6 +68,7 @@ def categories_of(column: pd.Series, missing: Sequence[str], many: bool = False)
     spellings = {key(word): tidy(word) for word in counts.index}
     if len(spellings) <= _MOST:
         if not is_declared(column):
+            refuse_spellings(column.name, {*map(_plain, counts.index)}, "categories")
             _warn_of_typos(column, counts.groupby(key).sum(), spellings)
         return sorted(spellings.values(), key=_order)
     if not many:
@@ -108,25 +111,25 @@ def one_hot(column: pd.Series, known: Sequence[str], missing: Sequence[str]) -> 
     return np.where(present[:, None], places[:, None] == np.arange(len(known)), np.nan)
 
 
-def warn_of_lookalikes(labels: pd.Series) -> None:
+def check_labels(labels: pd.Series) -> None:
     """Labels are kept as they are written, so a typo in one makes a class of its own."""
     counts = labels.value_counts()
-    if not warn_of_spellings(labels.name, counts.index, "classes"):
-        spellings = {_key(label): label for label in counts.index}
-        _warn_of_typos(labels, counts.groupby(_key).sum(), spellings)
+    refuse_spellings(labels.name, counts.index, "classes")
+    spellings = {_key(label): label for label in counts.index}
+    _warn_of_typos(labels, counts.groupby(_key).sum(), spellings)
 
 
-def warn_of_spellings(column: Any, words: Iterable[str], kind: str) -> bool:
-    """Of distinct words that differ only in case, width or a full stop. Whether there were any."""
+def refuse_spellings(column: Any, words: Iterable[str], kind: str) -> None:
+    """Refuse distinct words that differ only in case, spacing, width or a full stop."""
     spellings: dict[str, str] = {}
-    for word in words:
-        if (usual := spellings.setdefault(_key(word), word)) != word:
-            warn(
-                f"Column {column!r} has both {usual!r} and {word!r}, which are separate {kind}. "
-                "If they mean the same, correct one."
+    for word in sorted(words):
+        # Between digits a space may part two numbers, as in "1 12" and "11 2".
+        key = re.sub(r"(?<!\d) | (?!\d)", "", _key(word))
+        if (other := spellings.setdefault(key, word)) != word:
+            raise TorchemError(
+                f"Column {column!r} has both {other!r} and {word!r}, which could be one or two "
+                f"{kind}. Spell them alike if they mean the same, and else rename one."
             )
-            return True
-    return False
 
 
 def _warn_of_typos(column: pd.Series, counts: pd.Series, spellings: dict[str, str]) -> None:
@@ -143,10 +146,14 @@ def _warn_of_typos(column: pd.Series, counts: pd.Series, spellings: dict[str, st
             return
 
 
+def _plain(word: str) -> str:
+    """The same for spellings that differ in width, decimal mark or a stray full stop."""
+    plain = unicodedata.normalize("NFKC", tidy(word)).replace(",", ".")
+    return plain.rstrip(".;。 ") or plain
+
+
 def _key(word: str) -> str:
-    """The same for spellings that differ in width, case, decimal mark or a stray full stop."""
-    key = unicodedata.normalize("NFKC", tidy(word)).casefold().replace(",", ".")
-    return key.rstrip(".;。 ") or key
+    return _plain(word).casefold()
 
 
 def _code(word: str) -> str:
@@ -185,8 +192,9 @@ def class_labels(
                 "too many to be classes. Check dataset.target and model.likelihood."
             )
         if any(isinstance(label, str) for label in labels):
-            for column in columns:
-                categories.warn_of_lookalikes(column)
+            for name, column in zip(targets, columns, strict=True):
+                if not is_declared(targets[name]):
+                    check_labels(column)
     found = f"The target's classes are {listed(labels) or 'none'}"
     if len(labels) < 2:
         raise TorchemError(f"{found}, but two are needed. model.classes can name them all.")

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError, warn
+from torchem.errors import TorchemError
 from torchem.tables.frames import ZONED, text, where
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -28,11 +28,9 @@ _OFFSETS |= {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -
 _OFFSETS |= {"CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _SHORT_YEAR = re.compile(
     rf"(\d\d?[-/.] ?\d\d?[-/.] ?|{_WEEKDAY}(?:{_DAY}[- /]?)?{_MONTH},?[- /]?)"
-    rf"'?(\d\d)(?=$|,?[ T]{_CLOCK})",
+    rf"'?(\d\d)(?=$|,?(?:\s+|T){_CLOCK})",
     re.IGNORECASE,
 )
-#: Two-digit years begin here, unless a series runs through it.
-_FIRST_YEAR = 1969
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d)")
 _CLOCK_NAME = re.compile(r"(time|hour|clock|uhrzeit|zeit|heure|hora|ora|tijd)\b", re.IGNORECASE)
 #: How a date or a time of day begins.
@@ -44,10 +42,20 @@ STAMP = re.compile(
 _WEEK = re.compile(r"(\d{4})-?W(\d\d)(?:-([1-7]))?", re.IGNORECASE)
 
 
+class AmbiguousDateError(TorchemError):
+    """The cell is a date, but could be either of two."""
+
+
 def days(column: pd.Series, dayfirst: bool | None) -> np.ndarray:
     """Days since 1970. An empty cell gives NaN."""
+    cells = column.map(lambda cell: _with_offset(" ".join(cell.split())))
+    if len(short := column[cells.map(_SHORT_YEAR.match).notna()]):
+        raise AmbiguousDateError(
+            f"{where(short)}: {short.iloc[0]!r} has a two-digit year, which leaves its century and "
+            "its place open. Write four digits, as pandas.to_datetime(column, format=...) does. "
+            "For a file whose years come last, dataset.first_year=1950 reads them as 1950 to 2049."
+        )
     dayfirst = day_comes_first(column, dayfirst)
-    cells = _with_centuries(column.map(lambda cell: _with_offset(" ".join(cell.split()))))
     cells = cells.map(lambda cell: _year_first(cell, dayfirst))
     iso = cells.where(cells.str.match(r"\d{4}"))
     stamps = pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce")
@@ -94,7 +102,7 @@ def day_comes_first(column: pd.Series, stated: bool | None) -> bool | None:
             return int(match[1]) > 12
     for line, match in found.items():
         if int(match[1]) != int(match[2]):
-            raise TorchemError(
+            raise AmbiguousDateError(
                 f"{where(column.loc[[line]])}: {match[0]!r} could have the day or the "
                 "month first. Add dataset.dayfirst=true or dataset.dayfirst=false."
             )
@@ -155,22 +163,16 @@ def _with_offset(cell: str) -> str:
     return cell
 
 
-def _with_centuries(cells: pd.Series) -> pd.Series:
-    years = sorted({int(match[2]) for cell in cells if (match := _SHORT_YEAR.match(cell))})
-    if not years:
-        return cells
-    # The years are taken to lie as close together as they can.
-    start = years[int(np.argmax(np.diff(years, prepend=years[-1] - 100)))]
-    first = _FIRST_YEAR + (start - _FIRST_YEAR) % 100
-    first -= 100 * (first + max((year - start) % 100 for year in years) >= _FIRST_YEAR + 100)
-    whole = {year: first + (year - start) % 100 for year in years}
-    warn(f"Two-digit years are taken to come last, and as {first} to {max(whole.values())}.")
+def with_centuries(frame: pd.DataFrame, first_year: int) -> pd.DataFrame:
+    """Two-digit years as the hundred from `first_year` on."""
 
     def completed(cell: str) -> str:
-        match = _SHORT_YEAR.match(cell)
-        return f"{match[1]}{whole[int(match[2])]}{cell[match.end() :]}" if match else cell
+        if not (match := _SHORT_YEAR.match(cell)):
+            return cell
+        return f"{match[1]}{first_year + (int(match[2]) - first_year) % 100}{cell[match.end() :]}"
 
-    return cells.map(completed)
+    dated = [name for name in frame if _mostly(frame[name], f"(?:{_DATE}).*")]
+    return frame.assign(**{name: frame[name].map(completed).astype(object) for name in dated})
 
 
 def _start_of(cell: str) -> str:

@@ -50,6 +50,8 @@ def read_file(
     except TorchemError as error:
         shown = "Standard input" if str(path) == STANDARD_INPUT else path
         raise TorchemError(f"{shown}: {error}") from error
+    if options.first_year is not None:
+        frame = dates.with_centuries(frame, options.first_year)
     frame = dates.with_clock_joined(frame).rename_axis(LINE)
     for name in typed:
         frame[name] = declared(frame[name]).array

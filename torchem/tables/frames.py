@@ -9,14 +9,13 @@ import difflib
 import enum
 import unicodedata
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError, warn
+from torchem.errors import TorchemError
 
 #: What a table's index is called: a file has lines, and a frame has rows counted from 0.
 LINE, ROW = "line", "row"
@@ -127,7 +126,9 @@ def text(cell: Any) -> str:
     """A cell as text, empty if it is missing."""
     if cell is None or pd.isna(cell) is True:
         return ""
-    found = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+    found = (
+        cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
+    ).strip()
     if isinstance(cell, datetime.datetime):
         return found.removesuffix(" 00:00:00")
     # A column of whole numbers turns into floats as soon as one is missing.
@@ -144,16 +145,35 @@ def placeholders(count: int, alone: str = "column1") -> list[str]:
     return [alone] if count == 1 else [f"column{place + 1}" for place in range(count)]
 
 
-def warn_if_misaligned(*parts: Any) -> None:
-    """Rows are paired by position, which is seldom meant where pandas would pair them otherwise."""
+def aligned(*parts: Any) -> tuple[Any, ...]:
+    """The arguments, with each pandas one in the row order of the first, paired by their indexes.
+
+    Other arguments go by position. Those of another length are left for the caller to refuse.
+    """
     indexes = [one.index for one in parts if isinstance(one, pd.DataFrame | pd.Series)]
-    for first, index in pairwise(indexes):
-        if len(index) == len(first) and not index.equals(first) and index.isin(first).all():
-            warn(
-                "The arguments have the same index in different orders, and their rows are paired "
-                "by position. To pair them by index, pass y.loc[x.index]."
-            )
-            return
+    return tuple(_in_order_of(indexes[0], one) for one in parts) if len(indexes) > 1 else parts
+
+
+def _in_order_of(index: pd.Index, part: Any) -> Any:
+    if not isinstance(part, pd.DataFrame | pd.Series) or len(part) != len(index):
+        return part
+    if part.index.equals(index):
+        return part
+    places = pd.Index([*part.index], tupleize_cols=False)
+    wanted = pd.Index([*index], tupleize_cols=False)
+    is_shared = wanted.isin(places)
+    if is_shared.all() and wanted.is_unique:
+        return part.iloc[places.get_indexer(wanted)]
+    # What was made from an array is numbered from 0, which says nothing against a rising index.
+    is_numbered = any(one.equals(pd.RangeIndex(len(index))) for one in (index, part.index))
+    is_rising = index.is_monotonic_increasing and part.index.is_monotonic_increasing
+    if is_numbered and is_rising and not is_shared.any():
+        return part
+    cause = f"only one has {wanted[~is_shared][0]}" if not is_shared.all() else "labels repeat"
+    raise TorchemError(
+        f"The arguments' indexes differ and {cause}, so their rows cannot be paired by index. Give "
+        "them one index, or pass all but one with .to_numpy() to pair the rows by position."
+    )
 
 
 def tidy(name: str) -> str:

@@ -15,6 +15,7 @@ MAX_CELLS = 10_000_000
 _SPELLINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "header": ("a line number, or 0 for none", {"false": 0, "none": 0, "true": 1}),
     "dayfirst": ("true or false", {"true": True, "false": False}),
+    "first_year": ("a year, such as 1950", {str(year): year for year in range(1000, 3000)}),
     "decimal": ("point or comma", {"point": "point", ".": "point", "comma": "comma", ",": "comma"}),
 }
 
@@ -29,6 +30,8 @@ class Options:
     encoding: str | None = None
     decimal: str | None = None
     dayfirst: bool | None = None
+    #: Two-digit years lie in the hundred from this one on.
+    first_year: int | None = None
 
     def changed(self, given: Mapping[str, Any]) -> "Options":
         """With values as they were typed, or as a configuration holds them."""

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from torchem.core.labels import Label
-from torchem.errors import listed, warn
+from torchem.core.markers import MARKERS
+from torchem.errors import TorchemError
 from torchem.tables import dates
 from torchem.tables.frames import as_text, is_declared, is_periodic, text
 from torchem.tables.numerals import Quantity
@@ -19,8 +20,6 @@ MISSING = frozenset(
     | {"?", ".", "..", "-", "--", "---", "–", "—"}
     | {"#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
-_LIKELY_MARKERS = (-99, -99.9, -99.99, -200, -999, -999.9, -999.25, -9999, -99999, -999999, -32768)
-_LIKELY_MARKERS_ABOVE = (999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
 #: A year and a week, or a year and its day.
 _COUNTED = re.compile(r"(19|20)\d\d([0-4]\d|5[0-3]|[0-2]\d\d|3[0-6]\d)")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(,\d{3})+\.\d+|[1-9]\d{0,2}(,\d{3}){2,}")
@@ -126,7 +125,7 @@ def times(
     if is_compact or unread.sum() > np.isfinite(values).sum():
         return dates.days(as_text(column).where(present, ""), dayfirst), True
     if may_be_compact and _share(_COUNTED, column[present]) == 1:
-        _warn_of_new_years(column[present])
+        _refuse_new_years(column[present])
     return numbers(column, missing), False
 
 
@@ -136,12 +135,12 @@ def _share(pattern: re.Pattern[str], column: pd.Series) -> float:
     return sum(bool(pattern.fullmatch(text(cell))) for cell in sample) / max(1, len(sample))
 
 
-def _warn_of_new_years(column: pd.Series) -> None:
+def _refuse_new_years(column: pd.Series) -> None:
     if len({text(cell)[:4] for cell in column.unique()}) > 1:
-        warn(
-            f"Column {column.name!r} seems to hold a year and then its week or day, as in "
-            f"{text(column.iloc[0])}. It is read as plain numbers, which leap at each new year. "
-            "Write dates, or weeks such as 2024-W05."
+        raise TorchemError(
+            f"Column {column.name!r} could hold a year and then its week or day, as in "
+            f"{text(column.iloc[0])}, or plain numbers, which would leap at each new year. Write "
+            "dates, weeks such as 2024-W05, or numbers that count from 0."
         )
 
 
@@ -154,34 +153,9 @@ def time_order(times: np.ndarray) -> np.ndarray:
     return places[np.argsort(times[places], kind="stable")]
 
 
-def warn_of_markers(columns: dict[str, np.ndarray], lines: pd.Index) -> None:
-    """Warn of a sentinel for missing values, such as −9999, that is read as a number."""
-    likely = np.array([*_LIKELY_MARKERS, *_LIKELY_MARKERS_ABOVE])
-    columns = {name: values for name, values in columns.items() if np.isin(values, likely).any()}
-    for marker in (*_LIKELY_MARKERS, *_LIKELY_MARKERS_ABOVE):
-        if names := [name for name, values in columns.items() if _stands_apart(marker, values)]:
-            warn(
-                f"{marker} looks like a marker of missing values in {listed(names)}, first on "
-                f"{lines.name} {lines[(columns[names[0]] == marker).argmax()]}, but is read as a "
-                f"number. If it is one, add dataset.missing={marker}."
-            )
-
-
-def all_markers(missing: Sequence[str]) -> set[float]:
-    """The numbers that stand for a missing value, or draw a warning that they may."""
-    return {*_LIKELY_MARKERS, *_LIKELY_MARKERS_ABOVE, *_markers(missing)}
-
-
-def _stands_apart(marker: float, values: np.ndarray) -> bool:
-    if not (values == marker).any():
-        return False
-    rest = values[np.isfinite(values) & (values != marker)]
-    if marker < 0 and (rest >= 0).all():
-        return True
-    if not len(rest):
-        return False
-    gap = rest.min() - marker if marker < 0 else marker - rest.max()
-    return bool(gap > np.subtract(*np.percentile(rest, [75, 25])))
+def all_markers(missing: Sequence[str]) -> frozenset[float]:
+    """The numbers that stand for a missing value, or may."""
+    return MARKERS.union(_markers(missing))
 
 
 def _parse(column: pd.Series, missing: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """From text to records, which are the cells of each line, and from records to a frame.
 
-`read_delimited` finds the encoding and the separator. `as_frame` finds the header, and drops
+`read_delimited` finds the separator. `as_frame` finds the header, and drops
 titles, units and footnotes; it serves spreadsheets too.
 """
 
@@ -11,10 +11,8 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 
 import pandas as pd
-from charset_normalizer import from_bytes
 
 from torchem.errors import TorchemError, warn
 from torchem.tables import dates, parsing
@@ -42,7 +40,8 @@ def read_delimited(raw: bytes, encoding: str | None) -> tuple[Records, str]:
     text = _decoded(raw, encoding).replace("\ufeff", "").rstrip("\x1a")
     if re.search(r"[\0-\x08]", text):
         raise TorchemError(
-            "The file is not text, nor a spreadsheet, Parquet, NumPy or MATLAB file."
+            "The file is not text, nor a spreadsheet, Parquet, NumPy or MATLAB file. If it is "
+            "UTF-16 without a byte order mark, add dataset.encoding=utf-16-le or utf-16-be."
         )
     check_size(rows=max(text.count("\n"), text.count("\r")) - 1)
     # NumPy writes its header as a comment.
@@ -57,38 +56,17 @@ def read_delimited(raw: bytes, encoding: str | None) -> tuple[Records, str]:
 
 
 def _decoded(raw: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKED.items() if raw.startswith(mark)), None)
-    start = raw[:2000]
-    if not marked and not encoding and start.count(0) > len(start) / 4:
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if not marked:
-        # Text in a legacy code page is next to never valid UTF-8.
-        with suppress(UnicodeDecodeError):
-            return raw.decode()
-    name = marked or encoding or _code_page(raw)
+    marked = (name for mark, name in _MARKED.items() if raw.startswith(mark))
+    name = next(marked, encoding or "utf-8")
     try:
         return raw.decode(name)
     except (UnicodeError, LookupError) as error:
+        lines = raw[: error.start].count(b"\n") if isinstance(error, UnicodeDecodeError) else None
+        where = "" if lines is None else f", first on line {lines + 1}"
         raise TorchemError(
-            f"The file cannot be read as {name} text. Save it as UTF-8, or name its code page, "
-            "as in dataset.encoding=cp1252."
+            f"The file is not {name} text{where}. Save it as UTF-8, or name its encoding, "
+            "as in dataset.encoding=cp1252 for Western Europe or cp1250 for Central Europe."
         ) from error
-
-
-def _code_page(raw: bytes) -> str:
-    if b"\0" in raw:
-        return "latin-1"  # Not text, as the caller will find.
-    lines = ((n, line) for n, line in enumerate(io.BytesIO(raw), 1) if not line.isascii())
-    numbers, non_ascii = zip(*itertools.islice(lines, _SAMPLE))
-    sample, name = b"".join(non_ascii), "cp1252"
-    # A few lone accents are too little for a detector, and are most often Western European.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        name = best.encoding if (best := from_bytes(sample).best()) else name
-    warn(
-        f"The file is not UTF-8, and is read as {name}: line {numbers[0]} is "
-        f"{non_ascii[0].decode(name, 'replace').strip()[:60]!r}. dataset.encoding names another."
-    )
-    return name
 
 
 def _separator(text: str) -> str:
@@ -100,7 +78,7 @@ def _separator(text: str) -> str:
     named = list(itertools.takewhile(lambda line: not _is_value(line), sample))
     rest = [line for line in sample[len(named) :] if line.strip().lower() not in MISSING]
     single = named and all(map(_is_value, rest))
-    scores = {"": 0.0}
+    scores, flawless = {"": 0.0}, set()
     for separator in "\t;|, ":
         rows = [cells for _, cells in _split("".join(sample), separator, strict=False)]
         widths = Counter(map(len, rows))
@@ -110,12 +88,19 @@ def _separator(text: str) -> str:
             continue
         cells = [cell for row in rows for cell in row[:50]]
         numeric = sum(map(_is_value, cells)) / len(cells)
+        if numeric == 1 and len(widths) == 1:
+            flawless.add(separator)
         # "Zone 1" under the name "site" is one cell.
         worded = len(rows[0]) == 1 and all(row and row[0].isalpha() for row in rows)
         if separator != " " or (numeric and not worded):
             scores[separator] = widths[width] / len(rows) + numeric / 2 - 0.1 * (separator == " ")
             # These are rarely there by chance, as commas are in numbers and spaces in text.
             scores[separator] += 0.25 * (separator in "\t;|")
+    if {",", " "} <= flawless:
+        raise TorchemError(
+            f"{sample[0].strip()[:60]!r} could be parted by its commas or by its spaces. Put a "
+            "line of column names above it."
+        )
     best = max(scores, key=lambda separator: scores[separator])
     return best or ("," if not single and named and "," in named[0] else "")
 

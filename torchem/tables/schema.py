@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from torchem.core.labels import Labels
-from torchem.errors import TorchemError, listed, warn
+from torchem.core.markers import marker_in, marker_message
+from torchem.errors import TorchemError, listed
 from torchem.tables import categories, parsing
 from torchem.tables.dates import has_zone, refuse_cells
-from torchem.tables.frames import LINE, loosely, nearest
+from torchem.tables.frames import LINE, loosely, nearest, where
+from torchem.tables.gaps import Grid
 from torchem.tables.lags import Bookmark, Past, Readings
 from torchem.tables.options import AUTOMATIC, Options
 from torchem.tables.row import Row, in_full
 
-_SPREADSHEET_1970 = 25569
 AnyTable = TypeVar("AnyTable", pd.DataFrame, Row)
 
 
@@ -48,6 +49,8 @@ class Schema:
     bookmark: Bookmark | None = None
     #: The rows of tables that `update` has added since training.
     added_rows: int = 0
+    #: For a model of whole sequences, the steps that the training rows' times lay on.
+    grid: Grid | None = None
 
     @classmethod
     def of(cls, table: pd.DataFrame, inputs: list[str], **roles: Any) -> "Schema":
@@ -154,17 +157,14 @@ class Schema:
                 return plain.astype(float).ravel(), self.dates
         (column,), dayfirst = required(table, [str(self.time)]), self.options.dayfirst
         times, dates = parsing.times(column, self.missing, dayfirst, self.dates is not False)
-        if self.dates and not dates and may_be_spreadsheet_dates(times):
-            warn(f"Column {self.time!r} holds numbers, which are read as a spreadsheet's dates.")
-            return times - _SPREADSHEET_1970, True
         if self.dates not in (None, dates) and np.isfinite(times).any():
             kind = "dates" if self.dates else "numbers"
             raise TorchemError(f"Column {self.time!r} must hold {kind}, as it did in training.")
         if dates and self.zoned not in (None, has_zone(column)) and np.isfinite(times).any():
             own, then = ("no", "a") if self.zoned else ("a", "no")
-            warn(
+            raise TorchemError(
                 f"Column {self.time!r} states {own} time zone, but it stated {then} zone in "
-                "training. Times without one count as UTC, so these may be hours off."
+                "training, so the two may be hours apart. Write the times as they were then."
             )
         return times, dates
 
@@ -180,7 +180,7 @@ class Schema:
             else:
                 parts.append(numeric.setdefault(name, parsing.numbers(column, self.missing)))
                 self._check_unit(column)
-        parsing.warn_of_markers(numeric, table.index)
+                _refuse_marker(column, parts[-1])
         values, (kind, *others) = np.column_stack(parts), {column.dtype for column in found}
         # An embedding needs its indices whole, and results take the precision of the targets.
         keeps = kind.kind == "f" or (kind.kind in "iu" and np.isfinite(values).all())
@@ -196,10 +196,11 @@ class Schema:
             )
 
 
-def may_be_spreadsheet_dates(numbers: np.ndarray) -> bool:
-    """Whether they could all count the days from 1982 to 2119."""
-    known = numbers[np.isfinite(numbers)]
-    return bool(len(known) and known.min() > 3e4 and known.max() < 8e4)
+def _refuse_marker(column: pd.Series, values: np.ndarray) -> None:
+    if (row := marker_in(values)) is not None:
+        is_file = column.index.name == LINE
+        cure = "add dataset.missing={}" if is_file else "use frame.replace({}, float('nan'))"
+        raise TorchemError(f"{where(column, row)}: {marker_message(values[row], cure)}")
 
 
 def required(table: pd.DataFrame | Row, names: list[str]) -> list[pd.Series]:

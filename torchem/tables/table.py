@@ -39,6 +39,7 @@ class Request:
     encoding: Any = None
     decimal: Any = None
     dayfirst: Any = None
+    first_year: Any = None
 
     def read(self, gaps: bool = False) -> tuple[pd.DataFrame, str | None, Schema, list[str]]:
         """The table, its split column, the roles of the others, and notes for the user."""
