@@ -121,6 +121,12 @@ def test_later_rows_are_put_on_the_steps_of_the_training_rows():
         model.smooth(*(one.set_axis(SECONDS[0] + (SECONDS - SECONDS[0]) / 2) for one in (Y, U)))
 
 
+def test_a_plant_refuses_a_category_that_it_has_no_map_for():
+    u = pd.DataFrame({"u": U, "valve": np.resize(["open", "shut"], 300)})
+    with pytest.raises(TorchemError, match="Row 1, column 'valve': 'half' is not one of"):
+        plant(Y, u).simulate(u.replace("shut", "half"))
+
+
 @pytest.mark.parametrize("family", ["plant", "regimes"])
 def test_a_refit_that_fails_leaves_the_earlier_model_whole(family, monkeypatch):
     module = torch.nn.Linear(1, 1)

@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchem
 from torchem import TorchemError
+from torchem.core.arrays import as_inputs
 from torchem.core.markers import TRUE_VALUES, marker_in
 from torchem.tables.table import table
 
@@ -83,6 +84,11 @@ def test_the_usual_markers_are_known_in_either_precision(marker, dtype):
 )
 def test_values_that_belong_to_their_column_are_numbers(values):
     assert marker_in(np.array(values, float)) is None
+
+
+def test_a_token_is_no_marker():
+    tokens = torch.tensor([[5, 999]] * 2 + [[7, 0]] * 20)
+    assert as_inputs(tokens).equal(tokens)
 
 
 def test_a_marker_can_be_declared_missing_or_true(tmp_path, monkeypatch):

@@ -122,7 +122,12 @@ def refuse_markers(
         return
     columns = values.reshape(len(values), -1)
     known = columns if is_surely_finite(columns) else columns.nan_to_num(0, 0, 0)
-    for at, ends in enumerate(zip(known.amin(0).tolist(), known.amax(0).tolist(), strict=True)):
+    lows, highs = known.amin(0).tolist(), known.amax(0).tolist()
+    if not columns.is_floating_point() and len(lows) > 1:
+        columns, highs = columns.clamp(max=0), lows  # They may be tokens, of which 999 is one.
+    if markers.MARKERS.isdisjoint(lows + highs):
+        return
+    for at, ends in enumerate(zip(lows, highs, strict=True)):
         if markers.MARKERS.isdisjoint(ends):
             continue
         column = as_array(columns[:, at], float)

@@ -17,10 +17,11 @@ from torchem.core.contract import Record
 from torchem.core.distributions import Predictive
 from torchem.core.prediction import Prediction, placed
 from torchem.core.sequences import each_of, from_batches, is_several
-from torchem.errors import TorchemError, listed, warn
+from torchem.errors import TorchemError, listed, silenced, warn
 from torchem.family.model import EMModel
 from torchem.numerics.devices import off_apple
 from torchem.tables import gaps, given, series
+from torchem.tables.dates import refuse_cells
 from torchem.tables.frames import (
     LINE,
     aligned,
@@ -102,7 +103,7 @@ class SeriesModel(EMModel):
             sequences = [(places, times) for places, _ in sequences]
         absent = [name for name in schema.targets if name not in table]
         y = torch.tensor(schema.read_targets(table.assign(**dict.fromkeys(absent, "")))).double()
-        u = torch.tensor(series.read_inputs(table, schema)).double()
+        u = torch.tensor(_known_inputs(table, schema)).double()
         if absent:
             warn(f"The table has no {listed(absent)}: taken as not observed.")
         return Table(y, u, sequences)
@@ -131,7 +132,7 @@ class SeriesModel(EMModel):
             if not (inputs.inputs and (is_input or given.takes(inputs, one))):
                 return one
             table = inputs.renamed(as_table(one))
-            return inputs.for_table(table).read_inputs(table)
+            return _known_inputs(table, inputs.for_table(table))
 
         ys = [given.targets_of(schema, one) if is_frame(one) else one for one in each_of(y)]
         us = [read_u(one) for one in each_of(u)]
@@ -152,6 +153,18 @@ def paired(y: Any, other: Any) -> tuple[Any, Any]:
         return y, other
     found = [aligned(*pair)[1] for pair in zip(each_of(y), each_of(other), strict=True)]
     return y, found if is_several(other) else found[0]
+
+
+def _known_inputs(table: pd.DataFrame, schema: Schema) -> np.ndarray:
+    """The maps are learned only by `fit`, so they have no answer for a new category."""
+    with silenced():
+        inputs = series.read_inputs(table, schema)
+    sources = np.array([name for name, _ in schema.encoded])
+    for name, words in schema.categories.items():
+        is_new = inputs[:, sources == name].sum(1) == 0
+        expected = f"one of the training categories {listed(words)}. Leave it empty, or fit again"
+        refuse_cells(table[name], is_new, expected)
+    return inputs
 
 
 def _taken(found: Any, rows: np.ndarray) -> Any:
