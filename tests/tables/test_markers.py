@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchem
 from torchem import TorchemError
-from torchem.core.arrays import as_inputs
+from torchem.core.arrays import refuse_markers
 from torchem.core.markers import TRUE_VALUES, marker_in
 from torchem.tables.table import table
 
@@ -39,8 +39,6 @@ FITS = {
     "kronecker": lambda log: line(covariance="kronecker").fit(loader(log)),
     "plant": lambda log: torchem.LatentDynamics(1).fit(log.level.to_numpy(), log.heat.to_numpy()),
     "regimes": lambda log: torchem.SwitchingAR().fit(log[["heat", "level"]]),
-    "series": lambda log: torchem.Forecaster().fit(log.level, x=log[["heat"]]),
-    "long frame": lambda log: torchem.Forecaster().fit(log, target="level", times="day"),
 }
 
 
@@ -51,8 +49,16 @@ def test_no_fit_learns_a_marker(form, column):
         FITS[form](marked(column))
 
 
+def test_a_forecaster_refuses_markers_among_its_inputs_and_learns_none_as_a_target():
+    with pytest.raises(TorchemError, match="-9999 stands apart"):
+        torchem.Forecaster().fit(LOG.level, x=marked("heat").heat.to_numpy())
+    model = torchem.Forecaster().fit(marked("level", every=12).level, progress=False)
+    found = model.forecast(1)
+    assert float(found.mean) == pytest.approx(40, abs=10) and float(found.std) < 20
+
+
 def test_one_marker_spoils_no_fit_and_no_later_call_reads_markers():
-    with pytest.raises(TorchemError, match="Row 3, column 0 of y: -999 "):
+    with pytest.raises(TorchemError, match="Column 0 of y: -999 "):
         FITS["arrays"](marked("level", -999, every=99))
     model = line().fit(LOG[["heat"]], LOG.level, max_iter=2, progress=False)
     for call in (
@@ -88,7 +94,9 @@ def test_values_that_belong_to_their_column_are_numbers(values):
 
 def test_a_token_is_no_marker():
     tokens = torch.tensor([[5, 999]] * 2 + [[7, 0]] * 20)
-    assert as_inputs(tokens).equal(tokens)
+    refuse_markers(tokens, "x")
+    with pytest.raises(TorchemError, match="Column 1 of x: 999 "):
+        refuse_markers(tokens.float(), "x")
 
 
 def test_a_marker_can_be_declared_missing_or_true(tmp_path, monkeypatch):

@@ -106,46 +106,33 @@ def is_surely_finite(values: Tensor) -> bool:
     return math.isfinite(values.item() if values.numel() == 1 else values.sum().item())
 
 
-def _is_plain(values: Tensor) -> bool:
-    """Whether all are finite, and too small to be markers of missing values."""
-    if values.dtype == torch.bool or not values.dtype.is_signed:
-        return True
-    low, high = (values, values) if values.numel() == 1 else values.aminmax()
-    return low.item() > -markers.SMALLEST and high.item() < markers.SMALLEST
+def refuse_markers(values: Any, what: str) -> None:
+    """In a vector or in the columns of a matrix. Images and the like have no such columns.
 
-
-def refuse_markers(
-    values: Tensor, what: str, names: list[str] | None = None, if_alone: bool = True
-) -> None:
-    """In a vector or in the columns of a matrix. Images and the like have no such columns."""
-    if values.ndim > 2:
+    A filter that discounts wild rows needs no such check, and must not stop for them.
+    """
+    if not isinstance(values, Tensor) or values.ndim > 2 or not values.dtype.is_signed:
         return
-    columns = values.reshape(len(values), -1)
-    known = columns if is_surely_finite(columns) else columns.nan_to_num(0, 0, 0)
-    lows, highs = known.amin(0).tolist(), known.amax(0).tolist()
-    if not columns.is_floating_point() and len(lows) > 1:
-        columns, highs = columns.clamp(max=0), lows  # They may be tokens, of which 999 is one.
-    if markers.MARKERS.isdisjoint(lows + highs):
-        return
-    for at, ends in enumerate(zip(lows, highs, strict=True)):
+    columns = values.reshape(len(values), values[0].numel())
+    if not columns.is_floating_point() and columns.shape[1] > 1:
+        columns = columns.clamp(max=0)  # They may be tokens, of which 999 is one.
+    known = columns.nan_to_num(0, 0, 0)
+    for at, ends in enumerate(zip(known.amin(0).tolist(), known.amax(0).tolist(), strict=True)):
         if markers.MARKERS.isdisjoint(ends):
             continue
         column = as_array(columns[:, at], float)
-        if (row := markers.marker_in(column, if_alone)) is not None:
-            label = f"{at} ({names[at]!r})" if names else at
+        if (row := markers.marker_in(column)) is not None:
             message = markers.marker_message(column[row], "put NaN in its place")
-            raise TorchemError(f"Row {row}, column {label} of {what}: {message}")
+            raise TorchemError(f"Column {at} of {what}: {message}")
 
 
 def as_inputs(values: Any, what: str = "x", gaps: bool = False) -> Tensor:
     x = as_tensor(values, what)
-    if _is_plain(x):
+    if is_surely_finite(x):
         return x
-    if not is_surely_finite(x):
-        cure = "Inputs must be finite: drop the row or fill the value."
-        cure = "Mark a missing input with NaN." if gaps else cure
-        refuse(x.isinf() if gaps else ~x.isfinite(), x, what, cure, column_names(values))
-    refuse_markers(x, what, column_names(values))
+    cure = "Inputs must be finite: drop the row or fill the value."
+    cure = "Mark a missing input with NaN." if gaps else cure
+    refuse(x.isinf() if gaps else ~x.isfinite(), x, what, cure, column_names(values))
     return x
 
 
@@ -166,10 +153,8 @@ def as_targets(values: Any, rows: int | None = None, what: str = "y") -> Tensor:
     y = as_tensor(values, what)
     if rows is not None and y.shape[0] != rows:
         raise TorchemError(f"{what} has {len(y)} rows, but the inputs have {rows}.")
-    if not _is_plain(y):
+    if not is_surely_finite(y):
         refuse(y.isinf(), y, what, "Mark a missing target with NaN.", column_names(values))
-        # An online filter discounts one wild target, whatever it means.
-        refuse_markers(y, what, column_names(values), if_alone=False)
     return y
 
 
@@ -251,7 +236,7 @@ def check_covariance(name: str, value: Tensor) -> None:
 
 
 def check_observed(y: Tensor, what: str = "y") -> None:
-    """Of training targets, where even one marker would be learned."""
+    """Of training targets: each column needs a value, and a marker would be learned as one."""
     refuse_markers(y, what)
     empty = y.reshape(len(y), -1).isnan().all(0).nonzero()
     if len(empty):

@@ -17,27 +17,26 @@ _ONLY_NEGATIVE = [99, 99.9, 99.99, 200, 999.25, 7777, 8888]
 _LISTED = [*_NINES, *_ENDS, *(-number for number in (*_NINES, *_ENDS, *_ONLY_NEGATIVE))]
 #: Also as single precision holds them, where that is no round number.
 MARKERS = frozenset(_LISTED) | {one for one in np.array(_LISTED, np.float32).tolist() if one % 1000}
-SMALLEST = min(map(abs, MARKERS))
 
 #: A marker lies this many times as far from zero as any other value of its sign.
 _APART_IF_REPEATED, _APART_IF_ALONE = 2.5, 10
 _FEWEST_OTHERS = 8
 
 
-def marker_in(column: np.ndarray, if_alone: bool = True) -> int | None:
+def marker_in(column: np.ndarray) -> int | None:
     """The first row that holds a marker which stands apart from the column's other values."""
     known = column[np.isfinite(column)]
     for end in sorted({known.min(initial=0).item(), known.max(initial=0).item()} & MARKERS):
         true = os.environ.get(TRUE_VALUES, "").replace(" ", "").split(",")
-        if _written(end) not in true and _stands_apart(end, known, if_alone):
+        if _written(end) not in true and _stands_apart(end, known):
             return int((column == end).argmax())
     return None
 
 
-def _stands_apart(marker: float, values: np.ndarray, if_alone: bool) -> bool:
+def _stands_apart(marker: float, values: np.ndarray) -> bool:
     others, is_repeated = values[~np.isin(values, [*MARKERS])], (values == marker).sum() > 1
     # One true value often meets −200 or 999 by chance, and seldom −999 or 9999.
-    if not (is_repeated or (if_alone and not -999 < marker < 9999)):
+    if not is_repeated and -999 < marker < 9999:
         return False
     if marker > -999 and len(others) < _FEWEST_OTHERS:
         return False
