@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchem.core import markers
 from torchem.core.arguments import choice
 from torchem.errors import TorchemError, warn
 from torchem.numerics.devices import off_apple
@@ -103,6 +104,26 @@ def refuse(bad: Tensor, values: Tensor, what: str, cure: str, names: list[str] |
 def is_surely_finite(values: Tensor) -> bool:
     """A quick test, which may also fail for values that are merely huge."""
     return math.isfinite(values.item() if values.numel() == 1 else values.sum().item())
+
+
+def refuse_markers(values: Any, what: str) -> None:
+    """In a vector or in the columns of a matrix. Images and the like have no such columns.
+
+    A filter that discounts wild rows needs no such check, and must not stop for them.
+    """
+    if not isinstance(values, Tensor) or values.ndim > 2 or not values.dtype.is_signed:
+        return
+    columns = values.reshape(len(values), values[0].numel())
+    if not columns.is_floating_point() and columns.shape[1] > 1:
+        columns = columns.clamp(max=0)  # They may be tokens, of which 999 is one.
+    known = columns.nan_to_num(0, 0, 0)
+    for at, ends in enumerate(zip(known.amin(0).tolist(), known.amax(0).tolist(), strict=True)):
+        if markers.MARKERS.isdisjoint(ends):
+            continue
+        column = as_array(columns[:, at], float)
+        if (row := markers.marker_in(column)) is not None:
+            message = markers.marker_message(column[row], "put NaN in its place")
+            raise TorchemError(f"Column {at} of {what}: {message}")
 
 
 def as_inputs(values: Any, what: str = "x", gaps: bool = False) -> Tensor:
@@ -215,6 +236,8 @@ def check_covariance(name: str, value: Tensor) -> None:
 
 
 def check_observed(y: Tensor, what: str = "y") -> None:
+    """Of training targets: each column needs a value, and a marker would be learned as one."""
+    refuse_markers(y, what)
     empty = y.reshape(len(y), -1).isnan().all(0).nonzero()
     if len(empty):
         raise TorchemError(f"Column {int(empty[0])} of {what} has no observed value to learn from.")
