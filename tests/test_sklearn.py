@@ -51,13 +51,11 @@ def frame():
     return pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"])
 
 
-@pytest.mark.filterwarnings("ignore:Left 1 of 2 rows")
 @pytest.mark.parametrize("kind", [EMRegressor, EMClassifier])
-def test_a_row_that_cannot_be_predicted_is_refused_in_a_frame_as_in_an_array(kind, frame):
-    """Its NaN would otherwise count as the first class."""
-    estimator = kind(hidden=2, max_iter=2).fit(frame, frame.a > 0)
-    with pytest.raises(ValueError, match="Row 1 of X has NaN"):
-        estimator.predict(pd.DataFrame({"a": [3.0, 3.0], "b": [0.0, np.nan]}))
+def test_one_network_predicts_a_frames_row_that_lacks_an_input(kind, frame):
+    estimator = kind(hidden=2, max_iter=30).fit(frame, 1 * (frame.a > 0))
+    found = estimator.predict(pd.DataFrame({"a": [-1.0, 1.0], "b": np.nan}))
+    assert found.round().tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("kind", [EMRegressor, EMClassifier])
@@ -77,19 +75,13 @@ def test_a_refused_fit_changes_nothing(kind, frame):
 
 @pytest.mark.parametrize("as_frame", [False, True])
 def test_partial_fit_takes_nan_since_the_tags_say_so(frame, as_frame):
-    """In any call, and it equals filling in the first call's usual value."""
+    """In any call. A row that lacks the input which matters gets a wider interval."""
     x = frame.assign(c=["wet", "wet", "dry", "wet"] * 10) if as_frame else frame.copy()
     x.iloc[[3, 31], 1:] = np.nan
-    full = x.fillna({"b": x.b[:20].mean(), "c": "wet"})
-    x, full = (x, full) if as_frame else (x.to_numpy(), full.to_numpy())
-
-    def predicted(x):
-        estimator = EMRegressor(random_state=0).partial_fit(x[:20], frame.a[:20])
-        return estimator.partial_fit(x[20:], frame.a[20:]).predict(x)
-
-    with pytest.warns(torchem.TorchemWarning, match="missing values"):
-        found = predicted(x)
-    np.testing.assert_allclose(found, predicted(full))
+    x, y = x if as_frame else x.to_numpy(), frame.b.to_numpy()
+    estimator = EMRegressor(random_state=0).partial_fit(x[:20], y[:20]).partial_fit(x[20:], y[20:])
+    mean, std = estimator.predict(x, return_std=True)
+    assert np.median(abs(mean - y)) < 0.15 and std[[3, 31]].min() > 2 * np.median(std)
 
 
 def test_set_params_does_not_change_what_a_fitted_model_takes(frame):
@@ -106,7 +98,9 @@ def test_random_state_alone_decides_a_fit(frame, own):
     for seed in (1, 2):
         before = torch.manual_seed(seed).get_state()
         found.append(
-            EMRegressor(max_iter=2, random_state=0, **own).fit(frame, frame.a).predict(frame)
+            EMRegressor(max_iter=2, random_state=0, **own)
+            .fit(frame, frame.a.to_numpy())
+            .predict(frame)
         )
         assert torch.equal(torch.get_rng_state(), before)
     np.testing.assert_array_equal(*found)

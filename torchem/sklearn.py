@@ -14,11 +14,10 @@ from torchem.core.arguments import suggesting
 from torchem.core.arrays import as_array
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL
 from torchem.core.prediction import Prediction
-from torchem.errors import warn
 from torchem.networks import MLP
 from torchem.numerics.jacobians.copying import copied
 from torchem.tables import given
-from torchem.tables.frames import as_table, is_frame, is_named
+from torchem.tables.frames import is_frame, is_named
 from torchem.weights.ensembles.committee import AnyWeights, Committee, weight_model
 
 try:
@@ -109,11 +108,10 @@ class _Estimator(BaseEstimator):
         if isinstance(X, pd.DataFrame) and isinstance(y, pd.DataFrame | pd.Series):
             y = y.set_axis(X.index)
         weights = weights.to_numpy() if isinstance(weights, pd.DataFrame | pd.Series) else weights
-        if not model._has_started:
-            # The tags promise to take NaN, which a network that starts from cold cannot.
-            self._fills = _usual_values(X) if online and self._is_automatic else None
         if online:
-            model.update(_filled(X, self._fills), y, sample_weight=weights)
+            # The tags promise to take NaN, which one network does only in a table.
+            is_table = not model._has_started and self._is_automatic and not is_frame(X)
+            model.update(_as_frame(X) if is_table else X, y, sample_weight=weights)
         else:
             # The Kronecker form draws the order of its batches.
             with nullcontext() if self._is_automatic else self._seeded():
@@ -133,13 +131,7 @@ class _Estimator(BaseEstimator):
 
     def _prediction(self, X: Any) -> Prediction:
         check_is_fitted(self, "model_")
-        found = self.model_.predict(_filled(self._checked(X, first=False)[0], self._fills))
-        if (empty := found.mean.reshape(len(found.mean), -1).isnan().any(1)).any():
-            raise ValueError(
-                f"Row {int(empty.nonzero()[0])} of X has NaN or infinity, which one network cannot "
-                "take. Fill it first, as with SimpleImputer."
-            )
-        return found
+        return self.model_.predict(self._checked(X, first=False)[0])
 
     def _checked(self, X: Any, y: Any = "no_validation", first: bool = True, **of_y: Any) -> Any:
         """A data frame goes to the model as it is, text and dates included."""
@@ -147,7 +139,7 @@ class _Estimator(BaseEstimator):
         options = {} if isinstance(y, str) else {"y": y, **of_y}
         if not is_frame(X) or not (first or self.model_.schema):
             # `set_params` does not change what a fitted model takes.
-            gaps = self._is_automatic if first else self.model_._takes_gaps or self._fills
+            gaps = self._is_automatic if first else self.model_._allows_nan
             finite = "allow-nan" if gaps else True
             found = validate_data(
                 self, X, reset=first, accept_sparse="csr", ensure_all_finite=finite, **options
@@ -239,38 +231,8 @@ class EMClassifier(ClassifierMixin, _Estimator):
         return self.classes_[likeliest]
 
 
-def _columns(X: Any) -> pd.DataFrame:
-    """With NaN for a missing value of any type."""
-    if not is_frame(X):
-        return pd.DataFrame(X.toarray() if hasattr(X, "toarray") else X)
-    table = as_table(X)
-    return table.mask(table.isin([""]))
-
-
-def _usual_values(X: Any) -> list[Any]:
-    """Each column's mean, or else its commonest value."""
-    columns = (column.dropna() for _, column in _columns(X).items())
-    return [
-        0.0 if one.empty else one.mean() if one.dtype.kind in "fiub" else one.mode().iloc[0]
-        for one in columns
-    ]
-
-
-def _filled(X: Any, fills: list[Any] | None) -> Any:
-    if fills is None or (isinstance(X, np.ndarray) and not np.isnan(X).any()):
-        return X
-    table = _columns(X)
-    if not (gaps := table.isna().any()).any():
-        return X
-    warn(
-        "X has missing values. After a start by partial_fit, the usual values of its first rows "
-        "stand in, and the intervals do not allow for that. Those of fit do."
-    )
-    for (name, column), fill, has_gaps in zip(table.items(), fills, gaps, strict=True):
-        if has_gaps:
-            table[name] = column.astype(object).where(column.notna(), fill).infer_objects()
-    table = table.set_axis(X.index) if isinstance(X, pd.DataFrame) else table
-    return table if is_frame(X) else table.to_numpy(float)
+def _as_frame(X: Any) -> pd.DataFrame:
+    return pd.DataFrame(X.toarray() if hasattr(X, "toarray") else X).add_prefix("column ")
 
 
 def _named_like(y: np.ndarray, original: Any) -> Any:

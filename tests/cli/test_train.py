@@ -115,14 +115,14 @@ def test_predict_repeats_the_predictions_of_the_run(run, frame, no_report, netwo
         "        super().__init__(nn.Linear(in_features, k), nn.Tanh(), nn.Linear(k, outputs))\n"
     )
     run("train", *TABLE, *QUICK, *f"network={network}".split(), "output_dir=r")
-    # Backwards, with the columns in another order, and one row that cannot be predicted.
+    # Backwards, with the columns in another order, and one row that lacks an input.
     new = frame.iloc[[0, *range(49, 39, -1)]][["b", "day", "a"]]
     new.assign(a=new["a"].where(new.index > 0)).to_csv("new.csv", index=False)
     output = run("predict", "model=r", "data=new.csv", "trust=nets.Wide")
     predicted = pd.read_csv(io.StringIO(output.out))
     expected = pd.read_csv("r/predictions.csv")[predicted.columns].iloc[:39:-1]
-    assert predicted.shape == (11, 4) and predicted.iloc[0].isna().all()
-    assert np.allclose(predicted.iloc[1:], expected) and "1 of 11" in output.err
+    assert predicted.shape == (11, 4) and predicted.iloc[0].notna().all()
+    assert np.allclose(predicted.iloc[1:], expected)
 
 
 @pytest.mark.parametrize(

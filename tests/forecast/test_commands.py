@@ -130,15 +130,10 @@ def test_a_time_twice_among_the_test_rows_is_refused(command):
     assert "twice" in command(f"{TRAIN} model=forecast", code=2).err
 
 
-def test_a_spreadsheets_date_numbers_are_dates(command, monkeypatch):
-    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
+def test_numbers_that_could_be_a_spreadsheets_dates_are_refused(command):
     serials = (MONTHS - pd.Timestamp("1899-12-30")).days
     pd.DataFrame({"month": serials, "y": TRUTH}).to_csv("t.csv", index=False)
-    assert "spreadsheet's dates" in command(f"{TRAIN} model=forecast").err
-    assert sheet(command("forecast model=run steps=2")).month.tolist() == [
-        "2017-01-01",
-        "2017-02-01",
-    ]
+    assert "spreadsheet's dates" in command(f"{TRAIN} model=forecast", code=2).err
 
 
 def test_zoned_hours_and_holidays_follow_the_local_clock(command, monkeypatch):

@@ -252,11 +252,11 @@ def test_targets_that_the_last_layer_cannot_reach_are_refused():
         fit(nn.Sequential(nn.Linear(2, 1), nn.Tanh()), x, y + 50, max_iter=1)
 
 
-def test_layers_in_a_plain_list_are_flagged():
+def test_layers_in_a_plain_list_are_refused():
     network = nn.Sequential(Apply(None), nn.Linear(2, 1))
     layers = [nn.Linear(2, 2)]
     network[0].function = lambda x: layers[0](x)
-    with pytest.warns(torchem.TorchemWarning, match="ModuleList"):
+    with pytest.raises(torchem.TorchemError, match="ModuleList"):
         fit(network, *plane(), max_iter=1)
 
 

@@ -83,7 +83,7 @@ def test_the_schema_equals_encoding_by_hand(frame):
 
 def test_rows_come_back_in_the_frames_order_with_nan_for_the_unusable(frame):
     model, order = with_lags(frame[:60]), np.array([3, 1, 9, 0, 2, 8, 4, 7, 6, 5])
-    new = frame[60:].assign(x=frame.x.mask(frame.index == 69))
+    new = frame[60:].assign(date=frame.date.mask(frame.index == 69))
     with pytest.warns(TorchemWarning, match="1 of 10 rows empty.*first on row 2"):
         found = model.predict(new.iloc[order])
     wanted = torch.cat([model.predict(new[:9]).interval()[0], torch.full((1, 1), torch.nan)])
@@ -95,7 +95,7 @@ def test_updates_of_a_frame_do_not_depend_on_how_it_is_cut_or_saved(frame):
     whole, cut = with_lags(frame[:60]), with_lags(frame[:60])
     first = cut.update(frame[60:64][["date", "site", "x"]], frame.y[60:64])
     cut.save("cut.pt")
-    with pytest.warns(TorchemWarning, match="2 of 8 rows were skipped"):
+    with pytest.warns(TorchemWarning, match="2 of 8 rows were predicted but not"):
         second = torchem.load("cut.pt").update(frame[62:])
     assert second.learned.tolist() == [False] * 2 + [True] * 6
     torch.testing.assert_close(

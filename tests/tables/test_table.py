@@ -105,17 +105,17 @@ def test_a_label_that_may_be_a_typo_is_kept_and_named(read):
     assert set(source.schema.classes.classes) == {"low", "high", "hiigh"}
 
 
-def test_bad_inputs_skip_a_row_and_missing_targets_keep_it(read):
-    source = read("x,y\n1,2\n,3\ninf,4\n-200.0,5\n6,-200\n7,8\n", missing="-200")
-    assert source.x[:, 0].tolist() == [1, 6, 7]
-    assert np.isnan(source.y[:, 0]).tolist() == [False, True, False]
-    assert "Skipped 3 of 6 rows" in " ".join(source.notes)
+def test_missing_inputs_and_targets_keep_their_rows(read):
+    source = read("x,y\n1,2\n,3\ninf,4\n-200.0,5\n6,-200\n7,8\n", missing="-200", inputs="x")
+    np.testing.assert_equal(source.x[:, 0], [1, np.nan, np.nan, np.nan, 6, 7])
+    np.testing.assert_equal(source.y[:, 0], [2, 3, 4, 5, np.nan, 8])
+    assert "3 of 6 rows have a missing input" in " ".join(source.notes)
 
 
 def test_a_mostly_missing_column_is_an_input_only_when_named(read):
     text = "x,rare,y\n1,1,1\n2,2,2\n3,,3\n4,,4\n5,,5\n"
     assert read(text).x.shape == (5, 1) and "'rare'" in read(text).notes[1]
-    assert read(text, inputs="x,rare").x.shape == (2, 2)
+    assert read(text, inputs="x,rare").x.shape == (5, 2)
 
 
 def test_a_series_is_sorted_and_cut_between_times(read):
@@ -150,8 +150,8 @@ def test_the_header_decides_which_commas_separate(read, target):
 def test_lags_follow_time_and_bridge_gaps(read):
     text = "t,x,y\n6,0,60\n1,0,10\n2,0,20\n3,,30\n4,0,\n5,0,50\n"
     source = read(text, time="t", lags=2)
-    assert source.times.tolist() == [4, 5, 6]
-    assert source.x[:, 1:].tolist() == [[30, 20], [30, 30], [50, 30]]
+    assert source.times.tolist() == [3, 4, 5, 6]
+    assert source.x[:, 1:].tolist() == [[20, 10], [30, 20], [30, 30], [50, 30]]
     assert source.dataset().input_names == ["x", "y_lag1", "y_lag2"]
 
 

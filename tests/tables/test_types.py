@@ -190,11 +190,11 @@ def test_a_row_gets_the_warnings_and_errors_of_a_table(houses):
     model, row = fitted(houses), houses.iloc[30].to_dict()
     with pytest.warns(TorchemWarning, match="did not see 'Cork'"):
         model.predict(row | {"town": "Cork"})
+    assert model.predict(row | {"area": None}).std > model.predict(row).std
     with pytest.raises(TorchemError, match="states a time zone"):
         model.predict(row | {"day": "2024-01-31T00:00Z"})
     for change, cause in [
         ({"area": "big"}, "'big' is not a number"),
-        ({"area": None}, "Every row has a missing"),
         ({"area": [1, 2]}, "equally long"),
         ({"area": [[1]]}, "'area' must be one value"),
     ]:

@@ -105,6 +105,7 @@ def test_the_command_builds_it_resumes_it_and_reports_on_it(houses, run, tmp_pat
     monkeypatch.chdir(tmp_path)
     table = houses[:150].assign(count=1 + np.arange(150) % 2)
     table.loc[[3, 50, 90], "area"] = -9999
+    monkeypatch.setenv("TORCHEM_TRUE_VALUES", "-9999")
     table.to_csv("houses.csv", index=False)
     train = "train dataset=table dataset.path=houses.csv dataset.target=price dataset.weight=count"
     run(*train.split(), "output_dir=run", "trainer.max_iter=6", "trainer.progress=false")
@@ -114,7 +115,7 @@ def test_the_command_builds_it_resumes_it_and_reports_on_it(houses, run, tmp_pat
     assert "count" not in model.schema.inputs
     assert json.loads(Path("run/metrics.json").read_text())["test_rmse_linear"] > 0
     page = Path("run/report.html").read_text("utf-8")
-    assert f"line {rows.line[rows.surprise.idxmax()]}<" in page and "-9999" in page
+    assert f"line {rows.line[rows.surprise.idxmax()]}<" in page
     assert 'alt="effects"' in page and 'alt="calibration"' in page
     assert len(run("predict", "model=run", "data=houses.csv").out.splitlines()) == 151
     run("update", "model=run", "data=houses.csv")

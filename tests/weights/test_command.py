@@ -79,19 +79,22 @@ def test_updates_in_pieces_equal_the_run_one_step_ahead(run, frame, options):
     )
     run(f"{SERIES} {options} output_dir=whole")
     run(f"{SERIES} {options} {EARLY}")
-    # The first piece ends on a missing target, and the third is one unusable row.
+    # The first piece ends on a missing target, and the third is one row that lacks an input.
     cuts = [(48, 52), (52, 54), (54, 55), (55, 60)]
-    outputs = [run("update model=early", frame[start:stop]) for start, stop in cuts]
-    assert "Left 1 of 1 rows" in outputs[2].err and "Learned 3 of 4 rows" in outputs[0].err
+    outputs = [run("update model=early trust=own_nets.Wide", frame[a:b]) for a, b in cuts]
+    assert "Learned 1 of 1 rows" in outputs[2].err and "Learned 3 of 4 rows" in outputs[0].err
     found = pd.concat(map(sheet, outputs)).drop(columns="day", errors="ignore")
     found = found.dropna(how="all").reset_index(drop=True)
     expected = results("whole")[0][found.columns].reset_index(drop=True)
     pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-4)
-    assert found["surprise"].isna().tolist() == [row == 3 for row in range(11)]
+    assert found["surprise"].isna().tolist() == [row == 3 for row in range(12)]
 
     # The run's own model stands at the end of its file too.
     later = frame[57:].assign(day=frame["day"] + pd.Timedelta(days=3))
-    whole, early = (sheet(run(f"predict model={name}", later)) for name in ("whole", "early"))
+    whole, early = (
+        sheet(run(f"predict model={name} trust=own_nets.Wide", later))
+        for name in ("whole", "early")
+    )
     pd.testing.assert_frame_equal(whole, early, rtol=1e-4)
 
 
@@ -99,12 +102,11 @@ def test_a_series_is_scored_beside_the_frozen_model_and_the_last_value(run, fram
     summary = run(f"{SERIES} output_dir=whole").out
     run(f"{SERIES} {EARLY}")
     tested, metrics = results("whole")
-    usable = frame.dropna(subset="a").reset_index(drop=True)
-    frozen = sheet(run("predict model=early", usable[48:]))["y_mean"].to_numpy()
+    frozen = sheet(run("predict model=early", frame[48:]))["y_mean"].to_numpy()
     errors = {
         "test_rmse": tested["y"] - tested["y_mean"],
         "test_rmse_frozen": tested["y"] - frozen,
-        "test_rmse_last_value": (usable["y"] - usable["y"].ffill().shift())[48:],
+        "test_rmse_last_value": (frame["y"] - frame["y"].ffill().shift())[48:],
     }
     for key, error in errors.items():
         assert metrics[key] == pytest.approx((error**2).mean() ** 0.5)
@@ -142,7 +144,7 @@ def test_a_failed_update_leaves_the_model_as_it_was(run, frame, monkeypatch):
     assert Path("early/model.pt").read_bytes() == before
     assert run("update model=early", rows).out == printed
 
-    assert "added 10 rows" in run("train resume=early", code=2).err
+    assert "added 11 rows" in run("train resume=early", code=2).err
     run("train resume=early overwrite=true")
 
 

@@ -3,7 +3,6 @@
 import copy
 import subprocess
 import sys
-import warnings
 from types import SimpleNamespace
 
 import pytest
@@ -304,17 +303,14 @@ def test_predict_is_as_accurate_as_the_network_that_it_trained():
 
 @pytest.mark.parametrize("covariance", ["auto", "kronecker"])
 @pytest.mark.parametrize("pretrained", [False, True])
-def test_a_trained_network_never_changes_units_in_silence(covariance, pretrained):
+def test_a_trained_network_keeps_its_units(covariance, pretrained):
     x = torch.randn(200, 2)
     y = x.sum(1, keepdim=True) + 100 + 0.1 * torch.randn(200, 1)
     network = nn.Linear(2, 1)
     network.load_state_dict({"weight": torch.ones(1, 2), "bias": torch.tensor([100.0])})
     model = StateSpaceModel(network, drift=False, covariance=covariance, pretrained=pretrained)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model.fit(x, y, progress=False)
-    assert any("pretrained=True" in str(one.message) for one in caught) != pretrained
-    assert bool((network(x) - y).abs().max() < 1) == pretrained
+    model.fit(x, y, progress=False)
+    assert (network(x) - y).abs().max() < 0.5
 
 
 @pytest.mark.parametrize(

@@ -66,9 +66,10 @@ def counts(random, rows):
     return x, random.poisson(np.exp(3 + 0.5 * x[:, 0]) * random.gamma(4, 0.25, rows))
 
 
-def test_overdispersed_counts_under_poisson_are_flagged(random):
-    with pytest.warns(torchem.TorchemWarning, match="negative_binomial"):
-        fit(*counts(random, 200), likelihood="poisson")
+def test_overdispersed_counts_under_poisson_get_intervals_that_cover(random):
+    x, y = counts(random, 1400)
+    lower, upper = fit(x[:400], y[:400], likelihood="poisson").predict(x[400:]).interval()
+    assert 0.93 < np.mean((lower.numpy() <= y[400:]) & (y[400:] <= upper.numpy())) < 0.99
 
 
 def test_the_dispersion_is_followed_online(random):

@@ -239,7 +239,9 @@ def test_a_config_names_it_by_its_target(network, run, tmp_path, monkeypatch):
     table = "dataset=table", "dataset.path=t.csv", "dataset.target=y", "output_dir=run"
     run("train", *table, *own, *network, "trainer.max_iter=3")
     assert "weibull likelihood" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
-    run("train", "resume=run", "trainer.max_iter=4")
+    run("train", "resume=run", "trainer.max_iter=4", "trust=own_likelihoods.Weibull")
     assert json.loads((tmp_path / "run/metrics.json").read_text())["iterations"] == 4
-    found = pd.read_csv(io.StringIO(run("update", "model=run", "data=t.csv").out))
+    found = pd.read_csv(
+        io.StringIO(run("update", "model=run", "data=t.csv", "trust=own_likelihoods.Weibull").out)
+    )
     assert (found.y_lower > 0).all() and (found.y_upper > found.y_mean).all()

@@ -213,12 +213,9 @@ def test_a_table_is_read_by_its_names():
     row = frame.iloc[0].to_dict()
     torch.testing.assert_close(model.posterior(row).variance, joint.variance[:1])
     gappy = frame[:3].assign(a=[0, np.nan, 1])
-    with pytest.raises(torchem.TorchemError, match="1 of the rows lack"):
-        model.posterior(gappy)
-    with pytest.warns(torchem.TorchemWarning):
-        found = model.predict(gappy)
-    assert found.sample(5).isnan()[0, :, 0].tolist() == [False, True, False]
-    assert found.model_variance.isnan()[:, 0].tolist() == [False, True, False]
+    found = model.predict(gappy)
+    torch.testing.assert_close(model.posterior(gappy).mean, found.mean)
+    assert found.sample(4000).std(0).flatten() == pytest.approx(found.std.flatten(), rel=0.1)
 
 
 def test_a_pickled_prediction_leaves_the_model_behind():

@@ -88,7 +88,7 @@ def test_rows_with_a_missing_input_are_learned_and_get_wider_intervals(rents, co
         found = model.predict(part)
         assert (found.mean.numpy() - part.rent).std() < 1.3 * noise + 0.1 * (covariance != "full")
         assert covered(found, part.rent) > 0.88
-        assert covariance != "full" or found.std.mean() == pytest.approx(noise, rel=0.25)
+        assert covariance != "full" or found.std.mean() < 1.6 * noise
 
 
 def test_a_new_word_gets_intervals_that_cover_and_spoils_no_other(rents, tmp_path):

@@ -222,13 +222,15 @@ class EMModel(Guarded, Trainable):
         """Gives `training.fit.fit`. A call that fails must not cost the earlier fit."""
         from torchem.training.fit import fit  # Lightning takes seconds to import.
 
-        earlier = Snapshot(self)
+        earlier, was_fitted = Snapshot(self), bool(self.history) or self.state is not None
         self._forget()
         self.history, self.converged, self.schema, self._sample = [], False, schema, ()
         try:
             yield fit
         except Exception as error:
-            earlier.restore()
+            # A first fit that breaks off keeps its best state so far.
+            if was_fitted or isinstance(error, TorchemError):
+                earlier.restore()
             is_shape = isinstance(error, TorchemError) and "shape" in str(error)
             if is_shape and schema and schema.features != schema.inputs:
                 error.args = (f"{error} The table's inputs are {listed(schema.features)}.",)

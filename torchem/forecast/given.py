@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchem.core.arrays import as_array, as_inputs, as_targets
+from torchem.core.arrays import as_array, as_inputs, as_targets, refuse_markers
 from torchem.core.sequences import each_of, is_several
 from torchem.errors import TorchemError, listed, warn
 from torchem.family.series import schema_of
@@ -17,12 +17,12 @@ from torchem.tables import series as tables
 from torchem.tables.dates import day_comes_first
 from torchem.tables.frames import (
     LINE,
+    aligned,
     as_table,
     as_text,
     is_frame,
     is_named,
     text,
-    warn_if_misaligned,
     where,
 )
 from torchem.tables.schema import Schema, required
@@ -112,7 +112,7 @@ def of_array(name: list[Any], y: Any, times: Any, x: Any, schema: Schema | None)
             "A forecaster takes one target. Name a frame's columns with target=, times= and "
             "series=, or give several series as a list."
         )
-    times, rows = dates_of(y) if times is None else times, np.arange(len(values))
+    times, rows = dates_of(y) if times is None else aligned(y, times)[1], np.arange(len(values))
     times = as_array(times) if isinstance(times, Tensor) else times
     if (clock := None if times is None else clock_of(times)) and len(clock.times) != len(rows):
         raise TorchemError(f"times has {len(clock.times)} rows; give one for each of {len(rows)}.")
@@ -124,7 +124,7 @@ def of_array(name: list[Any], y: Any, times: Any, x: Any, schema: Schema | None)
     elif len(inputs) != len(rows):
         raise TorchemError(f"x has {len(inputs)} rows, where {len(rows)} are needed.")
     else:
-        warn_if_misaligned(y, x)
+        inputs = inputs_of(aligned(y, x)[1], len(rows), schema)
     return Given(name, values.ravel(), inputs, clock, rows)
 
 
@@ -134,7 +134,8 @@ def inputs_of(x: Any, rows: int, schema: Schema | None) -> np.ndarray:
         return np.empty((rows, 0))
     if schema and schema.inputs and is_named(x):
         x = schema.read_inputs(schema.renamed(as_table(x)))
-    inputs = as_inputs(x, gaps=True).double().cpu().numpy()
+    refuse_markers(checked := as_inputs(x, gaps=True), "x")
+    inputs = checked.double().cpu().numpy()
     return inputs.reshape(len(inputs), -1)
 
 

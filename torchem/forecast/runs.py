@@ -18,7 +18,7 @@ from torchem.forecast.frequency import calendar_of
 from torchem.forecast.model import MOST_STEPS, Forecaster
 from torchem.forecast.results import inputs_at
 from torchem.latent.model import LatentDynamics
-from torchem.tables import series
+from torchem.tables import gaps, series
 from torchem.tables.frames import as_text
 from torchem.tables.schema import Schema
 from torchem.weights.base import WeightModel
@@ -90,6 +90,10 @@ def _of_sequences(
         own = future[as_text(future[column]) == name] if column and future is not None else future
         ahead, y = _next_steps(schema, past, None, model, steps), schema.read_targets(past)
         u = torch.tensor(series.read_inputs(past, schema.for_table(past))).double()
+        if schema.time:
+            times = gaps.Times(*schema.read_times(past), past.index)
+            places = gaps.steps_at(times, schema.grid)
+            y, u = gaps.spread(y, places).numpy(), gaps.spread(u, places)
         u = torch.cat([u, _inputs(schema, own, *ahead)])
         blank = np.full((steps, y.shape[1]), np.nan)
         *_, found = model._completed(torch.tensor(np.vstack([y, blank])), u, len(y))

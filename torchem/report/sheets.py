@@ -40,7 +40,9 @@ def of_run(source: Source, found: Evaluation) -> str:
         pd.concat([_statistics(one, schema).set_axis(at) for one, at in both if one]).sort_index(),
         pd.DataFrame({"surprise": np.nan if found.surprise is None else found.surprise}, tested),
     ]
-    return as_csv(pd.concat(parts, axis=1))
+    rows = pd.concat(parts, axis=1)
+    # A step that the file lacks has no line.
+    return as_csv(rows if source.labels is None else rows[source.labels.iloc[:, 0].notna()])
 
 
 def _statistics(prediction: Prediction, schema: Schema) -> pd.DataFrame:

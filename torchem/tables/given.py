@@ -11,19 +11,26 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchem.core.arrays import as_inputs, as_targets, as_times, as_weights, kind_of_times
+from torchem.core.arrays import (
+    as_inputs,
+    as_targets,
+    as_times,
+    as_weights,
+    kind_of_times,
+    refuse_markers,
+)
 from torchem.core.labels import Labels
 from torchem.core.prediction import Prediction, placed
 from torchem.core.rows import Rows
 from torchem.errors import TorchemError, listed, warn
 from torchem.numerics.devices import off_apple
 from torchem.tables.frames import (
+    aligned,
     as_table,
     is_frame,
     is_named,
     nearest,
     placeholders,
-    warn_if_misaligned,
     with_index,
 )
 from torchem.tables.lags import Past, Readings
@@ -183,7 +190,7 @@ def for_training(
     gaps: bool = False,
 ) -> Training:
     """The targets stay as they came, since results take their shape and precision."""
-    warn_if_misaligned(x, y, times, weights)
+    x, y, times, weights = aligned(x, y, times, weights)
     if is_frame(y) and labels and labels.exclusive and len(y.columns) > 1:
         labels = None  # Its columns are ones and zeros already.
     if not is_frame(x):
@@ -321,13 +328,16 @@ def predicted(
     gaps: bool = False,
 ) -> Prediction:
     """`predict` takes checked rows, with any targets that lend lags. Unusable rows are NaN."""
+    x, times = aligned(x, times)
     if schema is None or not takes(schema, x):
         inputs = as_inputs(x, gaps=gaps)
-        return predict(Rows(inputs, torch.empty(len(inputs), 0), as_times(times, len(inputs))))
+        refuse_markers(inputs, "x")
+        return predict(Rows(inputs, inputs.new_empty(len(inputs), 0), as_times(times, len(inputs))))
     rows = table_rows(schema, x, None, times)
     *parts, _ = rows.following()
     rows.check(*parts)
-    found = [(predict(some), places) for places, some in parts if len(places)]
+    lent = slice(None if rows.schema.lags else 0)  # The table may hold its lags as columns.
+    found = [(predict(one._replace(y=one.y[:, lent])), at) for at, one in parts if len(at)]
     return placed(found, len(rows.index))
 
 

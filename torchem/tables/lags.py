@@ -116,4 +116,4 @@ class Bookmark:
 
     def put_back(self, time: float) -> "Bookmark":
         """The row of a mistyped time still lends its target to the lags: it was likely the last."""
-        return Bookmark(*(replace(past, time=time) for past in (self.learned, self.latest)))
+        return Bookmark(replace(self.learned, time=time), replace(self.latest, time=time))

@@ -27,7 +27,7 @@ from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError, warn
 from torchem.numerics.jacobians.tracing import probe_like
 from torchem.tables import given
-from torchem.tables.frames import warn_if_misaligned
+from torchem.tables.frames import aligned
 from torchem.tables.given import TableRows
 from torchem.tables.row import as_rows
 from torchem.weights.checks import warn_if_far
@@ -391,7 +391,7 @@ class WeightModel(JointCalls, DescribingCalls):
     ) -> Rows | TableRows:
         """Rows without times follow the last one learned, or else are numbered from the first."""
         self._check_clock(times)
-        warn_if_misaligned(x, y, times, weights)
+        x, y, times, weights = aligned(x, y, times, weights)
         units, schema, y = self._fitted().units, self.schema, given.targets_of(self.schema, y, x)
         y = units.layout.labels.encode(y) if units.layout.labels else y
         if schema is None or not given.takes(schema, x):
@@ -499,7 +499,8 @@ class WeightModel(JointCalls, DescribingCalls):
             if len(places):
                 self._check_range(some.x)
                 found = self._update(self._shaped(some))
-                parts.append((self._with_rows_ahead(found, some), places))
+                found = self._with_rows_ahead(found, some) if rows.schema.lags else found
+                parts.append((found, places))
                 learned[places] = parts[-1][0].learned.cpu().numpy()
         schema, state = self.schema, self._fitted()
         assert schema is not None

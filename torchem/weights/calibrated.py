@@ -133,7 +133,8 @@ class CalibratedEM(EM):
         )
         if self.problem.intercepts is not None:
             # The rows that centred it would show it to be zero, and so deny its uncertainty.
-            capped = capped.maximum(self.problem.intercepts * schedule.least_intercept_prior)
+            least = schedule.least_intercept_prior * max(1, 100 / len(self.problem.y))
+            capped = capped.maximum(self.problem.intercepts * least)
         if self.problem.constants is None:
             return capped
         # A constant's prior stays out of the way, however far it has moved.

@@ -256,8 +256,7 @@ class StateSpaceModel(WeightModel):
         return Gaps.of(x, schema) if is_named and x.shape[-1] == len(schema.features) else None
 
     def _filled(self, rows: Rows) -> Rows:
-        gaps = self._fitted().gaps
-        return rows if gaps is None else rows._replace(x=gaps.filled(self._units.shaped(rows.x)))
+        return rows._replace(x=self._completed(rows.x))
 
     def _streamed(self, data: Data) -> bool:
         spec = self._spec.for_fit(is_timed=data.first.times is not None)
@@ -341,7 +340,7 @@ class StateSpaceModel(WeightModel):
     def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
         if (places := self._with_gaps(x)) is None:
             return self._predict_complete(x, times)
-        found = self._predict_complete(self._filled(Rows(x, x)).x, times)
+        found = self._predict_complete(self._completed(x), times)
         own = self._over_gaps(x[places], None if times is None else times[places])
         return found._with(overlaid(found._predictive, [(own, places)]))
 

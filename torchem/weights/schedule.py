@@ -41,8 +41,8 @@ class Schedule:
     #: Ever larger output weights on ever flatter units tend to a polynomial, which extrapolates
     #: badly. So a nonlinear network's prior variances stop here.
     largest_prior: float = 20.0
-    #: The least for the bias of a layer that is centred on the targets.
-    least_intercept_prior: float = 1.0
+    #: The least for the bias of a layer that is centred on the targets, from 100 rows.
+    least_intercept_prior: float = 0.1
     #: With about as many weights as rows, the marginal likelihood lets R fall to zero. So without
     #: drift, R is at least this share of the leave-one-out error, and leaves this share of the
     #: degrees of freedom to the residuals.

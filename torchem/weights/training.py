@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchem.core.arrays import check_observed, warn_if_few
+from torchem.core.arrays import check_observed, refuse_markers, warn_if_few
 from torchem.core.contract import Record
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows
@@ -73,6 +73,7 @@ class Training:
     def _start(self, labels: Labels | None) -> None:
         spec, given, rows = self._spec, self._given, self.distinct.rows
         check_observed(rows.y)
+        refuse_markers(rows.x, "x")
         warn_if_few(int((~given.y.isnan()).sum()))
         form = spec.form_for(rows, fitting=True)
         if spec.settings.covariance == "auto":

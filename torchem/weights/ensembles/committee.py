@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchem import migrations
 from torchem.core.arguments import choice, count, suggesting
-from torchem.core.arrays import check_observed
+from torchem.core.arrays import check_observed, refuse_markers
 from torchem.core.contract import Record
 from torchem.core.data import Data
 from torchem.core.distributions import Mixture, Predictive
@@ -252,6 +252,7 @@ class Committee(Ensemble, WeightModel):
         rows = Rows.checked(x, labels.encode(y) if labels else y, times, weights, gaps=True)
         rows = Distinct.of(rows.to(device or rows.y.device), merge=not drift).rows
         check_observed(rows.y)
+        refuse_markers(rows.x, "x")
         likelihood = self._unfitted.likelihood
         likelihoods.observation_model(likelihood).check(rows.y, None)
         if labels:

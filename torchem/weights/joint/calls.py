@@ -102,10 +102,15 @@ class JointCalls(EMModel):
     def _posteriors(self) -> Callable[[Any, Any], JointPosterior]:
         return partial(_posterior, Predictor(self))
 
+    def _completed(self, x: Inputs) -> Inputs:
+        """With a table's missing inputs and new words at their expected values."""
+        state = self._fitted()
+        return x if state.gaps is None else state.gaps.filled(state.units.shaped(x))
+
     def _jointly(self, x: Any, times: Tensor | None) -> Prediction:
         """A prediction that can draw its rows jointly."""
         found, posterior = self._predict(x, times), partial(JointPosterior, Predictor(self))
-        found._asked = Asked(posterior, mapped(torch.clone, x), times)
+        found._asked = Asked(posterior, mapped(torch.clone, self._completed(x)), times)
         return found
 
     def _batch_by_batch(self, data: Data) -> Prediction:
@@ -162,6 +167,7 @@ def _posterior(predictor: Predictor, x: Any, times: Any) -> JointPosterior:
         raise TorchemError("A joint posterior is of one batch, not of a loader.")
     if given.takes(model.schema, x):
         x, times = _encoded(given.table_rows(model.schema, x, None, times))
+        x = model._completed(x)
     elif is_tree(x, model.network) and not isinstance(x, Tensor):
         x = as_tree(x)
     else:
@@ -184,9 +190,7 @@ def _encoded(rows: given.TableRows) -> tuple[Tensor, Tensor | None]:
     """A table's inputs and times, in the table's order."""
     parts = [part for part in rows.following()[:2] if len(part.places)]
     if unusable := len(rows.index) - sum(len(part.places) for part in parts):
-        raise TorchemError(
-            f"{unusable:,} of the rows lack an input, a time or their lags. Leave them out."
-        )
+        raise TorchemError(f"{unusable:,} of the rows lack a time or their lags. Leave them out.")
     order = np.concatenate([places for places, _ in parts]).argsort()
     x, _, times, _ = joined([some for _, some in parts])
     return x[order], None if times is None else times[order]

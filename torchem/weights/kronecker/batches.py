@@ -9,7 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, distributed
 
-from torchem.core.arrays import as_inputs, as_targets, as_times, as_weights, check_observed
+from torchem.core.arrays import (
+    as_inputs,
+    as_targets,
+    as_times,
+    as_weights,
+    check_observed,
+    refuse_markers,
+)
 from torchem.core.data import Batch, Data, Inputs, mapped, tensors_of
 from torchem.core.labels import Labels, distinct_labels
 from torchem.core.prediction import Layout
@@ -158,6 +165,8 @@ class Survey(NamedTuple):
             raise TorchemError("The targets of a row must have one shape in every batch.")
         y = torch.cat(pieces).to(device)
         check_observed(y)
+        for one in self.sample:
+            refuse_markers(one.x, "x")
         if y[0].numel() != outputs and not likelihood.takes_more_outputs:
             raise TorchemError(
                 f"For each row the network has {outputs} outputs, but the targets have shape "

@@ -76,6 +76,9 @@ class Reweighted(Data):
             given = as_weights(batch.weights, batch.rows)
             yield batch._replace(weights=factors if given is None else factors * given.cpu())
 
+    def _in_order(self) -> Data:
+        return self._data._in_order()
+
     def shuffled(self) -> Data:
         return Reweighted(self._data.shuffled(), self._factors, self._parts)
 
