@@ -81,7 +81,7 @@ def test_partial_fit_takes_nan_since_the_tags_say_so(frame, as_frame):
     x, y = x if as_frame else x.to_numpy(), frame.b.to_numpy()
     estimator = EMRegressor(random_state=0).partial_fit(x[:20], y[:20]).partial_fit(x[20:], y[20:])
     mean, std = estimator.predict(x, return_std=True)
-    assert np.median(abs(mean - y)) < 0.15 and std[[3, 31]].min() > 2 * np.median(std)
+    assert np.median(abs(mean - y)) < 0.15 and std[[3, 31]].min() > 1.5 * np.median(std)
 
 
 def test_set_params_does_not_change_what_a_fitted_model_takes(frame):

@@ -12,6 +12,7 @@ from torchem.core.arguments import seed_of, suggesting
 from torchem.core.arrays import as_inputs, as_times
 from torchem.core.data import (
     Data,
+    Inputs,
     as_tree,
     is_loader,
     is_tree,
