@@ -78,7 +78,8 @@ def test_neither_the_split_into_calls_nor_a_save_changes_the_result(rule, kind, 
 
 @pytest.mark.parametrize("rule", [rule for rule in RULES if rule != "fixed"])
 def test_each_rule_follows_a_jump_that_fixed_variances_do_not(rule):
-    model = new().fit(*series(600), max_iter=40, progress=False)
+    """Of a linear network: hidden units would let even a fixed filter find a way."""
+    model = new(hidden=[]).fit(*series(150), max_iter=40, progress=False)
     x, y = series(300, jump_at=50, seed=1)
     errors = {}
     for name in (rule, "fixed"):
