@@ -48,7 +48,8 @@ FUNCTIONS = {
 }
 
 
-def gaussian_process(x, y):
+def gaussian_process(x, y, times):
+    """It cannot be told the times."""
     model = SingleTaskGP(x, y)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
@@ -62,7 +63,7 @@ def final_regret(name, surrogate, seed):
     y = -torch.stack([regret(point[None], at / budget) for at, point in enumerate(x)])
     box = torch.stack([0 * x[0], 1 + 0 * x[0]])
     while len(x) < budget:
-        model = surrogate(x, y)
+        model = surrogate(x, y, times=torch.arange(len(x)) if name == "drift" else None)
         gain = LogExpectedImprovement(model, model.posterior(x).mean.max().detach())
         new, _ = optimize_acqf(gain, box, q=1, num_restarts=4, raw_samples=256)
         x, y = torch.cat([x, new]), torch.cat([y, -regret(new, len(x) / budget)[None]])

@@ -11,9 +11,11 @@ from linear_operator import to_linear_operator
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchem.core.arrays import as_inputs
+from torchem.core.arguments import flag
+from torchem.core.arrays import as_inputs, as_times
+from torchem.core.plain import Plain
 from torchem.errors import TorchemError
-from torchem.numerics.statistics import Scaling, are_sorted
+from torchem.numerics.statistics import Scaling
 from torchem.weights.model import StateSpaceModel
 from torchem.weights.wide.model import wide_model
 
@@ -92,10 +94,12 @@ class EMSurrogate(_Gaussian):
     column of Y. The marginal likelihood sets the inputs' scales, the noise, and any jump or drift.
 
     Args:
-        train_X: The points, shaped (n, d), in the order in which they were tried.
+        train_X: The points, shaped (n, d).
         train_Y: Their values, shaped (n, m).
         network: A module of your own, to be trained by a `StateSpaceModel`.
-        drift: False says that the function has stayed the same, so the rows may be in any order.
+        times: When each point was tried, shaped (n,). A posterior is at the latest time.
+        drift: Whether the function may change. By default it may only if there are times. Without
+            them, True says that the rows are in the order in which they were tried.
         settings: With `network`, further arguments of `StateSpaceModel`.
     """
 
@@ -105,7 +109,8 @@ class EMSurrogate(_Gaussian):
         train_Y: Tensor,
         network: nn.Module | None = None,
         *,
-        drift: bool = True,
+        times: Any = None,
+        drift: bool | str = "auto",
         **settings: Any,
     ) -> None:
         super().__init__()
@@ -117,15 +122,16 @@ class EMSurrogate(_Gaussian):
             )
         if network is None and settings:
             raise TorchemError(f"{', '.join(settings)} needs a network= of your own.")
-        # Rows that are sorted, as on a grid, are in no order of time.
-        drift = drift and not are_sorted(torch.cat([x, y], 1)).any()
-        #: The default networks take the row's number as a last input. A posterior is at the latest.
-        self._now = len(x) - 1 if network is None else None
+        drift = times is not None if drift == "auto" else flag("drift", drift)
+        clock = (torch.arange(len(x)) if times is None else as_times(times, len(x))).to(x)  # type: ignore[union-attr]
+        #: The default networks take the time as a last input.
+        self._now = float(clock.max()) if network is None else None
         if network is None:
-            x = torch.cat([x, torch.arange(len(x)).to(x)[:, None]], 1)
+            x = torch.cat([x, clock[:, None]], 1)
             models = [wide_model(x, column, drift) for column in y.T]
         else:
-            models = [StateSpaceModel(network, drift=drift, **settings).fit(x, y, progress=False)]
+            model = StateSpaceModel(network, drift=drift, **settings)
+            models = [model.fit(x, y, times, progress=False)]
         #: The torchem models: one for each output, or the one of your network.
         self.models = models
         self.train_inputs = (train_X,)
@@ -134,6 +140,10 @@ class EMSurrogate(_Gaussian):
             [model.predict(x).noise_variance.mean(0).reshape(-1) for model in models]
         )
         self._jitter = _JITTER * Scaling.of(y).scale.square()
+
+    def __getstate__(self) -> Plain:
+        """Without the points, of which BoTorch makes only starts for its optimiser."""
+        return {name: part for name, part in super().__getstate__().items() if name != "train_inputs"}
 
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         x = X.double() if self._now is None else pad(X.double(), (0, 1), value=self._now)

@@ -13,17 +13,23 @@ from torchem.core.distributions import Mixture, Normal, Predictive, Tempered
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows
 from torchem.core.skewed import Hurdle, Overdispersed
+from torchem.numerics.statistics import Scaling
+from torchem.tables.schema import Schema
 from torchem.weights import likelihoods
 from torchem.weights.calibration import Calibration, HeldOut
 from torchem.weights.ensembles.base import PSEUDO_ROWS, stacked
 from torchem.weights.ensembles.design import Design, designs
+from torchem.weights.ensembles.features import reach_of
 from torchem.weights.ensembles.imputation import Imputation
-from torchem.weights.ensembles.member import Member
+from torchem.weights.ensembles.member import LOGIT_VARIANCE, Member
 from torchem.weights.ensembles.shape import Shape
+from torchem.weights.ensembles.unknowns import Unknowns
 from torchem.weights.likelihoods.base import ObservationModel
 
 #: A heavy-tailed member gets no share if its errors' mean is this many standard errors from zero.
 BIASED = 2.0
+#: Nor does a member that misses far targets by twice the best, and this share of their distance.
+MISSED = 0.01
 #: The nats that the members in logs must add.
 EARNED = 1.0
 #: Leave-one-out errors flatter what was chosen on the same rows. So the variance is multiplied by
@@ -31,6 +37,8 @@ EARNED = 1.0
 OPTIMISM, CHOICES = 1.5, 18.0
 #: Stacking for classes leans on equal shares by this many rows, since a label says little.
 LABEL_PSEUDO_ROWS = 8.0
+#: `update` revises the variance of unknown values after this many rows that have one.
+UNKNOWN_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,7 @@ class Stacking:
     calibration: Calibration = field(default_factory=Calibration)
     shape: Shape | None = None
     imputation: Imputation | None = None
+    unknowns: Unknowns | None = None
 
     @classmethod
     def of(
@@ -62,14 +71,14 @@ class Stacking:
             Member(design, self.likelihood or likelihood, **settings) for design in self.designs
         ]
 
-    def judged(self, members: Sequence[Any], rows: Rows) -> "Stacking":
+    def judged(self, members: Sequence[Any], rows: Rows, schema: Schema | None) -> "Stacking":
         """With the shares and the distribution that these rows' leave-one-out errors call for."""
         y, likelihood = rows.y.reshape(len(rows.y), -1).double(), members[0]._spec.likelihood
         entry_counts = ~y.isnan() * (1.0 if rows.weights is None else rows.weights[:, None])
         each = [member._left_out_predictive(slice(len(y))) for member in members]
         held_out = HeldOut(each[0], y, entry_counts.double(), likelihood.is_exclusive)
         found = replace(self, designs=[member.network.design for member in members])
-        shares = found._shares(held_out, each)
+        shares = found._shares(held_out, each, found._follow_far_targets(members, rows.x, y))
         held_out = held_out._replace(predictive=Mixture(each, shares[:, None].expand(-1, len(y))))
         found = replace(found, stacked=shares.cpu())
         if likelihood.is_additive:
@@ -81,29 +90,50 @@ class Stacking:
             found = replace(found, shape=Shape.of(held_out, in_logs).widened(float(factor)))
         else:
             found = replace(found, calibration=likelihood.calibration(held_out))
-        return found._with_imputation(members, rows.x, shares)
+        x, variances = rows.x.reshape(len(y), -1).double(), Scaling.of(y).scale.square()
+        variances = torch.full_like(variances, LOGIT_VARIANCE) if self.labels else variances
+        found = replace(found, unknowns=Unknowns.of(x, self.designs[0].inputs, schema, variances))
+        return found._with_imputation(members, rows.x, shares, bool(schema and schema.categories))
 
-    def _shares(self, held_out: HeldOut, each: Sequence[Predictive]) -> Tensor:
+    def _follow_far_targets(self, members: Sequence[Member], x: Tensor, y: Tensor) -> list[bool]:
+        """A member that misses a few far targets loses little likelihood, but spoils their mean."""
+        middle, reach = reach_of(y)
+        is_far, follows = (y - middle).abs() > reach, y.new_ones(len(members), dtype=torch.bool)
+        rows = is_far.any(1).nonzero()[:, 0]
+        if members[0]._spec.likelihood.is_additive and len(rows):
+            shared = self.designs[0].inputs.shared(x[rows])
+            left_out = [member._left_out_predictive(rows).mean for member in members]
+            # Only the fit itself can reach a target that has no like among the other rows.
+            for means in (left_out, [member._noise(shared).mean for member in members]):
+                errors = (torch.stack(means) - y[rows]) / (y[rows] - middle)
+                misses = errors[:, is_far[rows]].abs().mean(1)
+                follows &= misses <= 2 * misses[follows].min() + MISSED
+        return follows.tolist()
+
+    def _shares(self, held_out: HeldOut, each: Sequence[Predictive], follows: list[bool]) -> Tensor:
         kinds, counts = [design.kind for design in self.designs], held_out.entry_counts.amax(1)
         densities = torch.stack([*map(held_out.log_probs, each)])
 
         def among(kept: list[bool]) -> tuple[float, Tensor]:
             shares = torch.zeros_like(densities[:, 0])
             pseudo_rows = LABEL_PSEUDO_ROWS if self.labels else PSEUDO_ROWS
-            shares[kept] = stacked(densities[kept], counts, pseudo_rows)
+            if any(kept):
+                shares[kept] = stacked(densities[kept], counts, pseudo_rows)
             return float((densities + shares.log()[:, None]).logsumexp(0) @ counts), shares
 
         # Heavy tails follow the mode, which may stand for the mean only where the two agree.
-        sound = [
+        unbiased = [
             not kind.heavy_tails or bool((held_out.bias(one)[1].abs() < BIASED).all())
             for kind, one in zip(kinds, each, strict=True)
         ]
+        sound = [all(pair) for pair in zip(unbiased, follows, strict=True)]
+        sound = sound if any(sound) else follows
         # A member in logs bends a straight line beyond the data, so it must earn its place.
         score, shares = among(sound)
         without = among([is_sound and not kind.in_logs for is_sound, kind in zip(sound, kinds)])
         return shares if score > without[0] + EARNED else without[1]
 
-    def _with_imputation(self, members: Sequence[Member], x: Tensor, shares: Tensor) -> "Stacking":
+    def _with_imputation(self, members: Sequence[Member], x: Tensor, shares: Tensor, has_words: bool) -> "Stacking":
         inputs = self.designs[0].inputs
 
         def effect(rows: Tensor) -> Tensor:
@@ -116,19 +146,42 @@ class Stacking:
         relevance = shares @ torch.stack([member._posterior.relevance for member in members])  # type: ignore[misc]
         if inputs.components is not None:
             relevance = inputs.components.by_component(relevance)
-        return replace(self, imputation=Imputation.of(inputs.rotated(x), inputs, relevance, effect))
+        return replace(self, imputation=Imputation.of(inputs.rotated(x), inputs, relevance, effect, has_words))
 
-    def before_a_move(self, rows: Rows) -> Tensor | None:
-        """If targets that were constant begin to move within these rows, marks the earlier ones."""
-        if self.shape is None or not self.shape.is_constant:
-            return None
+    def parts(self, rows: Rows) -> list[Tensor]:
+        """The places of the rows that `update` can learn together, in time order."""
         ordered, restore = rows.in_time_order()
-        is_before = self.shape.moves(ordered.y).sum(1).cumsum(0) == 0
-        return is_before[restore].cpu() if is_before[0] and not is_before[-1] else None
+        starts = torch.zeros_like(restore)
+        if self.unknowns is not None:
+            counts = self.unknowns.marks(ordered.x).any(1).cumsum(0)
+            starts += (counts - 1).clamp(min=0) // UNKNOWN_ROWS
+        if self.shape is not None and self.shape.is_constant:
+            starts += self.shape.moves(ordered.y).sum(1).cumsum(0) > 0
+        sizes = starts.unique_consecutive(return_counts=True)[1]
+        return [*restore.argsort().cpu().split(sizes.tolist())]
 
-    def prepare(self, members: Sequence[Member], rows: Rows) -> None:
+    def after_unknowns(self, mixture: Predictive, likelihood: ObservationModel, rows: Rows) -> "Stacking":
+        """From the members' mixture for rows that have an unknown value, and are not yet learned."""
+        assert self.unknowns is not None
+        y, replaced = rows.y.reshape(len(rows.y), -1).double(), self._replaced_variance(rows.x)
+        counts = ~y.isnan() * (True if rows.weights is None else rows.weights[:, None] > 0)
+        held_out = HeldOut(mixture, y, counts, likelihood.is_exclusive)
+
+        def log_probs(extra: Tensor) -> Tensor:
+            return held_out.log_probs(self._with_extra(mixture, likelihood, replaced + extra))
+
+        return replace(self, unknowns=self.unknowns.after(rows.x, log_probs))
+
+    def prepared(self, members: Sequence[Member], rows: Rows) -> "Stacking":
         """Before `update`: what was constant in the fit takes its unit from its first move."""
-        inputs = self.designs[0].inputs
+        found, inputs = self, self.designs[0].inputs
+        if self.unknowns is not None and (bounds := members[0]._fitted().bounds) is not None:
+            unknowns, inputs = self.unknowns.handed_over(inputs, rows.x, bounds.to(rows.x.device))
+            if unknowns is not self.unknowns:
+                handed = [design._replace(inputs=inputs) for design in self.designs]
+                found = replace(self, designs=handed, unknowns=unknowns)
+                for member, design in zip(members, handed, strict=True):
+                    member._redesign(design)
         if (edges := inputs.edges) and edges.is_constant.any():
             excess = edges.excess(inputs.rotated(rows.in_time_order()[0].x))
             moves = _first(excess.abs()) * edges.is_constant.repeat(2)
@@ -138,18 +191,26 @@ class Stacking:
             moves = _first(self.shape.moves(rows.in_time_order()[0].y))
             for member in members if moves.any() else ():
                 member._rescale_targets(moves)
+        return found
 
     def imputation_variance(self, x: Tensor) -> Tensor | None:
-        """What the replaced inputs add, for each of the raw rows x and each output."""
+        """What replaced and unknown inputs add, for each of the raw rows x and each output."""
         if self.imputation is None:
             return None
+        replaced = self._replaced_variance(x)
+        return replaced if self.unknowns is None else replaced + self.unknowns.variance(x)
+
+    def _replaced_variance(self, x: Tensor) -> Tensor:
+        assert self.imputation is not None
         return self.imputation.variance(self.designs[0].inputs.rotated(x))
 
     def predictive(
         self, mixture: Predictive, likelihood: ObservationModel, x: Tensor | None
     ) -> Predictive:
         """From the members' mixture. Given the raw rows, it allows for replaced inputs."""
-        extra = None if x is None else self.imputation_variance(x)
+        return self._with_extra(mixture, likelihood, None if x is None else self.imputation_variance(x))
+
+    def _with_extra(self, mixture: Predictive, likelihood: ObservationModel, extra: Tensor | None) -> Predictive:
         if self.shape is not None:
             return self.shape.predictive(mixture.mean, mixture.variance, extra)
         if extra is None or likelihood.is_additive:

@@ -26,11 +26,11 @@ from torchem.tables.frames import is_frame
 from torchem.tables.schema import Schema
 from torchem.weights import likelihoods
 from torchem.weights.base import WeightModel
-from torchem.weights.checks import without_wild_targets
 from torchem.weights.diagnostics import DriftReport
 from torchem.weights.ensembles.automatic import Stacking
 from torchem.weights.ensembles.base import Ensemble, equal, fixed_share, mean_of
 from torchem.weights.ensembles.features import Shared
+from torchem.weights.ensembles.gross import with_errors_doubted
 from torchem.weights.ensembles.member import Member
 from torchem.weights.leave_one_out import Distinct
 from torchem.weights.likelihoods.base import ObservationModel
@@ -151,7 +151,7 @@ class Committee(Ensemble, WeightModel):
             found = self._for_training(*whole)
             self.schema, batches = found.schema_after, [found.batch]
         if self._is_automatic:
-            batches = [self._without_wild_targets(*joined(batches))]
+            batches = [self._with_errors_doubted(*joined(batches))]
         if self._is_automatic and not (self._has_started and self._fitted().run):
             self._build_for(device, *joined(batches))
         elif not (self._has_started and self._fitted().run):
@@ -179,7 +179,7 @@ class Committee(Ensemble, WeightModel):
         training = self.members[0]._training if self.members else None
         self._each(StateSpaceModel.end)
         if self.state is not None and training is not None and self._has_started:
-            self.state = self.state.judged(self.members, training.distinct.rows)
+            self.state = self.state.judged(self.members, training.distinct.rows, self.schema)
             self.shares = self.state.stacked  # type: ignore[assignment]
         self._data = (), None
 
@@ -238,10 +238,11 @@ class Committee(Ensemble, WeightModel):
         traits = likelihoods.observation_model(self._unfitted.likelihood)
         return Labels.seen(y, traits.is_exclusive, classes) if traits.has_labels else None
 
-    def _without_wild_targets(self, x: Any, y: Any, times: Any, weights: Any) -> tuple[Any, ...]:
+    def _with_errors_doubted(self, x: Any, y: Any, times: Any, weights: Any) -> tuple[Any, ...]:
         traits = likelihoods.observation_model(self._unfitted.likelihood)
         if traits.is_additive and not self._labels_in(y):
-            weights = without_wild_targets(Rows.checked(x, y, times, weights, gaps=True))
+            rows = Rows.checked(x, y, times, weights, gaps=True)
+            y, weights = with_errors_doubted(rows) or (y, weights)
         return x, y, times, weights
 
     def _build_for(
@@ -312,8 +313,7 @@ class Committee(Ensemble, WeightModel):
         self, predictives: Sequence[Predictive], shares: Tensor, x: Tensor | None = None
     ) -> Predictive:
         """Given the raw rows x, an automatic committee allows for the inputs that it replaces."""
-        mean = predictives[0].mean
-        mixture = Mixture(predictives, shares.to(mean).expand(mean.shape[0], -1).T)
+        mixture = _mixture(predictives, shares)
         if self.state is None:
             return mixture
         return self.state.predictive(mixture, self.members[0]._spec.likelihood, x)
@@ -346,19 +346,16 @@ class Committee(Ensemble, WeightModel):
         return self.state.designs[0].inputs.shared(x)
 
     def _predictive_of(
-        self, x: Tensor, moments: Sequence[tuple[Tensor, Tensor]], shared: Shared | None = None
+        self, x: Tensor, moments: Sequence[tuple[Tensor, Tensor]]
     ) -> Predictive:
         """For the raw rows x, from each member's outputs N(f, V).
 
         V = 0 leaves the noise, and whatever the members' f disagree by.
         """
-        each, members = [], cast(list[Member], self.members)
+        each = []
         if self._is_automatic:
-            shared = shared or self._shared(x)
-            each = [
-                one._predictive(shared, *own) for one, own in zip(members, moments, strict=True)
-            ]
-            return self._together(each, self.shares, x)
+            shared, pairs = self._shared(x), zip(cast(list[Member], self.members), moments, strict=True)
+            return self._together([one._predictive(shared, *own) for one, own in pairs], self.shares, x)
         for member, (f, V) in zip(self.members, moments, strict=True):
             state, rows = member._fitted(), member._units.x(x)
             network = member._spec.function(state, rows)
@@ -366,16 +363,20 @@ class Committee(Ensemble, WeightModel):
             each.append(member._spec.predictive(state, f, V, R))
         return self._together(each, self.shares)
 
+    def _each_predictive(self, x: Tensor, times: Tensor | None) -> list[Predictive]:
+        """Of the automatic members, for raw rows."""
+        state, shared = self._fitted(), self._shared(x)
+        ahead = shared.even.new_ones(x.shape[0])
+        if times is not None:
+            ahead = ((times.to(ahead) - state.fitted.last_time) / state.units.time_step).clamp(min=0)
+        members = cast(list[Member], self.members)
+        return [one._predictive(shared, *one._moments(shared, ahead)) for one in members]
+
     def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
         if self._is_automatic:
-            units, last = self._fitted().units, self._fitted().fitted.last_time
+            units = self._fitted().units
             x = units.x(self.members[0]._one_tensor(x))
-            shared = self._shared(x)
-            ahead = shared.even.new_ones(x.shape[0])
-            if times is not None:
-                ahead = ((times.to(ahead) - last) / units.time_step).clamp(min=0)
-            moments = [one._moments(shared, ahead) for one in cast(list[Member], self.members)]
-            return Prediction(self._predictive_of(x, moments, shared), units.layout)
+            return Prediction(self._together(self._each_predictive(x, times), self.shares, x), units.layout)
         each = [member._predict(x, times) for member in self.members]
         return Prediction(
             self._together([one._predictive for one in each], self.shares), each[0]._layout
@@ -393,22 +394,34 @@ class Committee(Ensemble, WeightModel):
         return self._mixed_fits(each, range(len(each[0].learned)))
 
     def _update(self, rows: Rows) -> OnlineFit:
-        if self.state and (is_before := self.state.before_a_move(rows)) is not None:
-            parts = (marks.nonzero()[:, 0] for marks in (is_before, ~is_before))
-            return placed([(self._update(rows.take(part)), part) for part in parts], len(rows.y))
-        x = self._fitted().units.x(rows.x) if self.state else None
-        extra = None
-        if self.state and x is not None:
-            self.state.prepare(cast(list[Member], self.members), rows._replace(x=x))
-            extra = self.state.imputation_variance(x)
+        if self.state is None:
+            each = self._each(lambda member: member._update(rows))
+            return self._mixed_fits(each, rows.in_time_order()[1].argsort().tolist())
+        rows = rows._replace(x=self._fitted().units.x(rows.x))
+        if len(parts := self.state.parts(rows)) == 1:
+            return self._update_part(rows)
+        return placed([(self._update_part(rows.take(part)), part) for part in parts], len(rows.y))
+
+    def _update_part(self, rows: Rows) -> OnlineFit:
+        """Of an automatic committee."""
+        assert self.state is not None
+        members = cast(list[Member], self.members)
+        self.state = stacking = self.state.prepared(members, rows)
+        if stacking.unknowns and (are_unknown := stacking.unknowns.marks(rows.x).any(1)).any():
+            some = rows.take(are_unknown)
+            mixture = _mixture(self._each_predictive(some.x, some.times), self.shares)
+            stacking = stacking.after_unknowns(mixture, members[0]._spec.likelihood, some)
+        extra = stacking.imputation_variance(rows.x)
         if extra is not None and extra.any():
             each = self._each(lambda one: cast(Member, one)._update_unsure(rows, extra))
         else:
             each = self._each(lambda member: member._update(rows))
-        if self.state and self.state.shape:
-            shape = self.state.shape.after(each[0]._y[each[0].learned])
-            self.state = replace(self.state, shape=shape)
-        return self._mixed_fits(each, rows.in_time_order()[1].argsort().tolist(), x)
+        if stacking.shape:
+            self.state = replace(self.state, shape=stacking.shape.after(each[0]._y[each[0].learned]))
+        # These rows were predicted before they raised any variance.
+        found = self._mixed_fits(each, rows.in_time_order()[1].argsort().tolist(), rows.x)
+        self.state = replace(self.state, unknowns=stacking.unknowns)
+        return found
 
     def _mixed_fits(
         self, each: list[OnlineFit], in_time_order: Sequence[int], x: Tensor | None = None
@@ -462,6 +475,11 @@ def weight_model(network: nn.Module, members: Any, **settings: Any) -> AnyWeight
     if count("members", members) == 1:
         return StateSpaceModel(network, **settings)
     return Committee(network, members, **settings)
+
+
+def _mixture(predictives: Sequence[Predictive], shares: Tensor) -> Mixture:
+    mean = predictives[0].mean
+    return Mixture(predictives, shares.to(mean).expand(mean.shape[0], -1).T)
 
 
 def _iterated(data: tuple[Any, Any], tol: float, member: StateSpaceModel) -> Plain:

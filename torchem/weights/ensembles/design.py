@@ -1,6 +1,6 @@
 """Which members a table gets, and how large each is."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from torchem.weights.ensembles.features import (
     between_quantiles,
     is_constant,
     is_two_valued,
+    reach_of,
 )
 from torchem.weights.ensembles.nystrom import Kernel
 from torchem.weights.ensembles.trees import at_cuts
@@ -150,7 +151,7 @@ class Design(NamedTuple):
         return units + self.outputs * direct
 
 
-def designs(x: Matrix, y: Matrix, likelihood: ObservationModel) -> Iterator[Design]:
+def designs(x: Matrix, y: Matrix, likelihood: ObservationModel, kinds: Iterable[Kind] = ()) -> Iterator[Design]:
     """For rows with the targets' columns as the network gives them."""
     rows, outputs = y.shape
     # Two ramps a column must leave the first member within a quarter of the budget.
@@ -160,7 +161,8 @@ def designs(x: Matrix, y: Matrix, likelihood: ObservationModel) -> Iterator[Desi
     inputs, spent = Inputs.of(x, sample, max(8, int(min(most, 20_000))), outputs), 0.0
     shared, sees_inputs = inputs.shared(x[sample]), len(inputs.sources) <= MOST_INPUTS
     count = len(inputs.sources)
-    for kind in _for_numbers(y, count) if likelihood.is_additive else FOR_LABELS_AND_COUNTS:
+    usual = _for_numbers(y, count) if likelihood.is_additive else FOR_LABELS_AND_COUNTS
+    for kind in kinds or usual:
         bare = Design(kind, inputs, None, inputs.sources[:0], 0, outputs, sees_inputs, SHARPNESS)
         design = _placed(bare, shared, y[sample], likelihood)
         size = Size(rows, outputs, design.size)

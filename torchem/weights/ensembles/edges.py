@@ -60,16 +60,21 @@ class Edges(NamedTuple):
         turns = between.argsort(descending=True, stable=True).argsort()
         turns = torch.where(is_constant, is_constant.cumsum(0), turns)
         # A column of zeros and ones is most likely a flag, which has no values beyond.
-        wanted = ((low != 0) | (high != 1) | (between > 0)).nonzero()[:, 0]
+        # One that is all gaps has no value to go on from.
+        wanted = (((low != 0) | (high != 1) | (between > 0)) & ~x.isnan().all(0)).nonzero()[:, 0]
         columns = wanted[turns[wanted].argsort(stable=True)[: max(1, MOST_WEIGHTS // 2 // outputs)]]
-        # A constant says little of its scale. Too wide a prior costs only the first few rows.
-        units = torch.where(is_constant, high.abs().clamp(max=1) + (high == 0), high - low)
+        units = torch.where(is_constant, _unit_of(high), high - low)
         reach = torch.full_like(low, REACH).masked_fill(is_constant, 1e6)
         return cls(columns, low[columns], high[columns], units[columns], reach[columns])
 
     @property
     def is_constant(self) -> Tensor:
         return self.reach > REACH
+
+    def handed(self, places: Tensor, columns: Tensor, values: Tensor) -> "Edges":
+        """With these constant columns in the places of others."""
+        new = columns, values, values, _unit_of(values)
+        return Edges(*(old.index_copy(0, places, one) for old, one in zip(self, new)), self.reach)
 
     def excess(self, x: Tensor) -> Float[Tensor, "rows sides"]:
         """Below each column's range, and then above. It is zero for a gap."""
@@ -78,6 +83,11 @@ class Edges(NamedTuple):
         excess = (values - values.clamp(self.low, self.high)) / self.units
         excess = excess * (self.reach / excess.abs().maximum(self.reach)).square()
         return torch.cat([excess.clamp(max=0), excess.clamp(min=0)], 1)
+
+
+def _unit_of(constants: Tensor) -> Tensor:
+    """A constant says little of its scale. Too wide a prior costs only the first few rows."""
+    return constants.abs().clamp(max=1) + (constants == 0)
 
 
 class Trend(NamedTuple):

@@ -18,6 +18,8 @@ Matrix = Float[Tensor, "rows columns"]
 
 #: Columns more skewed than this get the most likely of these Yeo-Johnson powers.
 SKEWED, POWERS = 0.75, torch.linspace(-0.99, 3.01, 17, dtype=torch.float64, device="cpu")
+#: At most this share of a column's values are far: this many times as far out as all the others.
+FEW, APART = 0.05, 10
 
 
 class PowerTransform(NamedTuple):
@@ -109,6 +111,13 @@ class Inputs(NamedTuple):
         x = x.unsqueeze(-1).flatten(1).double()
         return x if self.components is None else self.components(x)
 
+    @property
+    def unrotated(self) -> Tensor:
+        """The raw column behind each of the first columns of `rotated`."""
+        if self.components is None:
+            return torch.arange(self.given, device=self.fills.device)
+        return self.components.others
+
     def shared(self, x: Tensor) -> Shared:
         return self.of_rotated(self.rotated(x))
 
@@ -123,6 +132,19 @@ def is_constant(values: Matrix) -> bool:
     """Whether every column is, gaps aside."""
     low, high = ranges_of(values)
     return bool((low == high).all())
+
+
+def reach_of(y: Matrix) -> tuple[Tensor, Tensor]:
+    """Each column's median, and how far its values lie from that, but for a few far beyond."""
+    middle, reach = y.nanmedian(0).values, torch.full_like(y[0], torch.inf)
+    for at, distances in enumerate((y - middle).abs().T):
+        ranked = distances[distances > 0].sort(descending=True).values
+        top = ranked[: 1 + int(FEW * len(ranked))]
+        # The longer the tail of the rest, the wider a gap it leaves by chance.
+        least = (top[1:] / ranked.nanmedian()).clamp(min=APART) * top[1:]
+        if len(gaps := (top[:-1] > least).nonzero()):
+            reach[at] = top[gaps[-1, 0] + 1]
+    return middle, reach
 
 
 def is_two_valued(values: Matrix) -> Tensor:
@@ -159,9 +181,14 @@ class Ramps(NamedTuple):
 
 
 def between_quantiles(z: Matrix, count: int) -> Ramps:
-    """The piecewise-linear encoding of Gorishniy, Rubachev and Babenko (2022)."""
-    ranks = torch.linspace(0, len(z) - 1, count + 1, device=z.device).round().long()
-    knots = z.sort(0).values[ranks].T
+    """The piecewise-linear encoding of Gorishniy, Rubachev and Babenko (2022).
+
+    An inner knot is the mean of three neighbouring values, so that it is no row's own.
+    """
+    count, ordered = max(1, min(count, len(z) // 3)), z.sort(0).values
+    ranks = torch.linspace(0, len(z) - 1, count + 1, device=z.device).round().long()[1:-1]
+    below, at, above = (ordered[ranks + step] for step in (-1, 0, 1))
+    knots = torch.cat([ordered[:1], at + (below + above - 2 * at) / 3, ordered[-1:]]).T
     rises = (widths := knots.diff()) > 0
     columns = rises.nonzero()[:, 0]
     heights = 2 / rises.sum(1)[columns].double().sqrt()

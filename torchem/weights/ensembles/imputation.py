@@ -6,7 +6,7 @@ row's extra variance is u' E[dd'] u, where u says how much of each replacement i
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from torchem.numerics.statistics import ranges_of
 from torchem.weights.ensembles.edges import probed
 from torchem.weights.ensembles.features import Inputs
+from torchem.weights.profile import one_hot_runs
 
 #: The most inputs that are tried one by one. The least relevant are tried together.
 MOST_BLOCKS = 40
@@ -43,11 +44,14 @@ class Imputation(NamedTuple):
 
     @classmethod
     def of(
-        cls, x: Tensor, inputs: Inputs, relevance: Tensor, predict: Callable[[Tensor], Tensor]
+        cls, x: Tensor, inputs: Inputs, relevance: Tensor, predict: Callable[[Tensor], Tensor], has_words: bool
     ) -> "Imputation":
-        """From the training rows x, each column's relevance, and the model's predictions."""
+        """From the training rows x, each column's relevance, and the model's predictions.
+
+        Unless a frame's words made the columns, one of zeros may be a word that training lacked.
+        """
         places, is_category = torch.arange(x.shape[1], device=x.device), relevance < 0
-        for columns in _one_hot_runs(x):
+        for columns in one_hot_runs(x):
             places[columns], is_category[columns] = columns.start, True
         totals = torch.zeros_like(relevance).index_add_(0, places, relevance)
         firsts = places.unique()
@@ -73,6 +77,7 @@ class Imputation(NamedTuple):
             high[edges.columns] += edges.reach * edges.units
         gap_weights = (HALF_LEARNED / (HALF_LEARNED + gaps)).sqrt()
         covariance = moves @ moves.mT / moves.shape[2]
+        categories |= x.nan_to_num().eq(0).all(0) & (not has_words)
         own = low, high, units, categories.T.double().contiguous(), covariance
         return cls(blocks.T.contiguous(), gap_weights, *own)
 
@@ -83,20 +88,3 @@ class Imputation(NamedTuple):
         is_new = ((filled != 0).to(x.dtype) @ self.categories == 0).to(x.dtype)
         amounts = torch.cat([torch.where(gaps, self.gap_weights, held) @ self.blocks, is_new], 1)
         return (amounts @ self.covariance * amounts).sum(2).T.clamp(min=0)
-
-
-def _one_hot_runs(x: Tensor) -> Iterator[slice]:
-    """Neighbouring columns of zeros and ones, of which each row without gaps has exactly one."""
-    ones, gaps = (x == 1).T.cpu().numpy(), x.isnan().T.cpu().numpy()
-    is_flag = ((x == 0) | (x == 1) | x.isnan()).all(0).tolist()
-    start = 0
-    while start < len(is_flag):
-        covered, stop = gaps[start].copy(), start
-        while stop < len(is_flag) and is_flag[stop] and not covered.all():
-            if (covered & ones[stop]).any():
-                break
-            covered, stop = covered | ones[stop], stop + 1
-        is_run = stop > start + 1 and covered.all()
-        if is_run:
-            yield slice(start, stop)
-        start = stop if is_run else start + 1

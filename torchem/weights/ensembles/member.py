@@ -196,6 +196,18 @@ class Member(StateSpaceModel):
             (P := P.copy()).add_drift_(extra, 1.0)
             self._fitted().posterior = self._posterior._replace(covariance=P)
 
+    def _update(self, rows: Rows) -> OnlineFit:
+        found = super()._update(rows)
+        self._mix_rows()
+        return found
+
+    def _mix_rows(self) -> None:
+        """A low-rank factor has a row for each row learned. Its principal axes are nobody's."""
+        if rank := self._posterior.covariance.rank:
+            P = self._posterior.covariance.copy()
+            P.truncate_(rank)
+            self._fitted().posterior = self._posterior._replace(covariance=P)
+
     def _update_unsure(self, rows: Rows, extra: Tensor) -> OnlineFit:
         """Rows with this `extra` variance, as from a replaced input, count for less."""
         noise = self._noise(self.network.design.inputs.shared(rows.x)).variance
@@ -225,6 +237,7 @@ class Member(StateSpaceModel):
         """All its variances are scaled to its leave-one-out errors. The rest is the committee's."""
         state, design, function = training.state, self.network.design, self.network.as_function()
         assert state.left_out is not None
+        self._mix_rows()
         determined = found.parameters.Pi * found.smoothed.prior_information
         inner = function.by_tensor({"slopes": 1.0, "offsets": 1.0}, 0.0)
         problem, likelihood = training.em.problem, self._spec.likelihood
@@ -258,7 +271,8 @@ class Member(StateSpaceModel):
         )
         state.calibration = Calibration(scale / factor, DEGREES)
         # The gate takes in every row of the fit: to discount a long tail would pull the mean down.
-        furthest = float(training.held_out().squares.max().sqrt())
+        squares = training.held_out().squares * problem.entry_counts.clamp(max=1)
+        furthest = float(squares.max().sqrt())
         state.stream.gate_width = max(1.0, furthest / THRESHOLD)
 
     def _measure_trend(self, x: Tensor) -> None:
@@ -271,7 +285,12 @@ class Member(StateSpaceModel):
             return function(weights, function.encode_shared(design.inputs.of_rotated(rows)))
 
         trend = Trend.of(design.inputs.edges, network, design.inputs.rotated(x), std)
-        self.network.design, self._fitted().flat = design._replace(trend=trend), None
+        self._redesign(design._replace(trend=trend))
+
+    def _redesign(self, design: Design) -> None:
+        """On a copy with the same weights: a failed update goes back to the old network."""
+        self.network = copy.copy(self.network)
+        self.network.design, self._fitted().flat = design, None
 
 
 def _first_values(Pi: Tensor, problem: Problem) -> dict[str, Tensor]:

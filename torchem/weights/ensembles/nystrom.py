@@ -13,8 +13,10 @@ from torch import Tensor
 from torchem.numerics.statistics import Scaling
 from torchem.weights.ensembles.features import Matrix
 
-#: The most rows that serve as centres, and the most groups that get a length each.
+#: The most centres, and the most groups that get a length each.
 CENTRES, MOST_LENGTHS = 400, 256
+#: A centre is drawn from the mean and the covariance of this many neighbouring rows.
+NEIGHBOURS = 10
 #: The search for the lengths: its steps, the rows in each, and the largest step in their logs.
 STEPS, ROWS, RATE = 30, 256, 0.3
 #: The prior standard deviation of the logs of the lengths about their mean.
@@ -38,10 +40,9 @@ class Kernel(NamedTuple):
         y, generator = Scaling.of(y).apply(y).nan_to_num(), torch.Generator().manual_seed(0)
         groups = groups.unique(return_inverse=True)[1]
         rates = _likeliest_rates(z, groups * (groups.max() < MOST_LENGTHS), y, generator)
-        rows = torch.randperm(len(z), generator=generator, device="cpu")[:CENTRES]
-        centres = z[rows] * rates
+        centres = _made_up(z * rates, generator)
         spectrum, axes = torch.linalg.eigh(gram := _matern(_distances(centres, centres)))
-        kept = min(most, int((spectrum > 1e-8 * spectrum[-1]).sum()))
+        kept = min(most, len(z), int((spectrum > 1e-8 * spectrum[-1]).sum()))
         projection = axes[:, -kept:] * spectrum[-kept:].rsqrt()
         return cls(rates, centres, projection, gram.mean(0) @ projection)
 
@@ -60,6 +61,17 @@ class Kernel(NamedTuple):
         """Each feature's share of the squared distances."""
         spreads = self.centres.var(0, correction=0)
         return spreads / spreads.sum().clamp(min=1e-300)
+
+
+def _made_up(z: Matrix, generator: torch.Generator) -> Matrix:
+    """Points that lie as the rows do, but are nobody's, since files and exports hold them."""
+    order = torch.randperm(len(z), generator=generator, device="cpu")
+    # Points beside the rows span less of the kernel than the rows would, so few rows get two each.
+    anchors, z = z[order.repeat(2)[:CENTRES]], z.unique(dim=0)
+    nearest = _distances(anchors, z).topk(min(NEIGHBOURS, len(z)), largest=False).indices
+    normals = torch.randn(nearest.shape, generator=generator, device="cpu").to(z)
+    weights = (normals - normals.mean(1, keepdim=True)) / nearest.shape[1] ** 0.5
+    return torch.einsum("cn,cnf->cf", weights + 1 / nearest.shape[1], z[nearest])
 
 
 def _distances(these: Matrix, those: Matrix) -> Matrix:

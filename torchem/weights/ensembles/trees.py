@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from torchem.weights.ensembles.features import Matrix, Ramps, is_two_valued
+from torchem.weights.ensembles.features import Matrix, Ramps, is_two_valued, reach_of
 from torchem.weights.likelihoods.base import ObservationModel
 
 #: The trees' number, depth, step and ridge, and an input's bins.
 TREES, DEPTH, STEP, RIDGE, BINS = 20, 3, 0.4, 5, 32
-MOST_CUTS, ROWS_PER_CUT, NARROWEST = 20, 10, 0.04
+MOST_CUTS, ROWS_PER_CUT, NARROWEST, GRID = 20, 10, 0.04, 0.01
 #: Each tree sees this share of the rows.
 ROW_SHARE = 0.7
 
@@ -16,6 +16,13 @@ ROW_SHARE = 0.7
 def at_cuts(z: Matrix, y: Matrix, likelihood: ObservationModel) -> Ramps:
     """Classes are fitted through their link, and anything else by least squares."""
     edges = z.sort(0).values[torch.arange(1, BINS + 1, device=z.device) * (len(z) - 1) // BINS].T
+    middle, reach = reach_of(y)
+    if (is_far := ((y - middle).abs() > reach).any(1)).any():
+        # A few far targets fill no bin, so two edges move to either side of their rows.
+        first, last = z[is_far].aminmax(dim=0)
+        edges[:, BINS // 3] = z.where(z < first, z.amin(0)).amax(0)
+        edges[:, -BINS // 3] = last
+        edges = edges.sort(1).values
     bins = torch.searchsorted(edges.contiguous(), z.T.contiguous()).T
     gains = z.new_tensor(_gains(bins.cpu().numpy(), y.cpu(), likelihood))
     gains *= ~is_two_valued(z).repeat_interleave(BINS)
@@ -23,6 +30,8 @@ def at_cuts(z: Matrix, y: Matrix, likelihood: ObservationModel) -> Ramps:
     best = gains.argsort(descending=True, stable=True)[:count]
     columns, low = best // BINS, edges.flatten()[best]
     high = z[:, columns].where(z[:, columns] > low, torch.inf).amin(0)
+    # On a grid, the ends are no row's own values.
+    low, high = (low / GRID).ceil() * GRID, (high / GRID).floor() * GRID
     widths = (high - low).clamp(min=NARROWEST)
     return Ramps(columns, (low + high - widths) / 2, widths, 0 * low + 2, 0 * low).centred(z)
 

@@ -29,4 +29,9 @@ def wide_model(x: Tensor, y: Tensor, drift: bool) -> StateSpaceModel:
         structure=dict.fromkeys(("R", "Pi"), "fixed"),
     )
     with silenced():  # Few or sorted points are no fault here.
-        return model.fit(x, y, max_iter=1, progress=False)
+        model.fit(x, y, max_iter=1, progress=False)
+    # A low-rank factor has a row for each point. Along its principal axes, it is nobody's.
+    covariance = model._posterior.covariance
+    covariance.truncate_(covariance.rank)
+    model._fitted().left_out = None  # Without noise, these would be the points' values.
+    return model

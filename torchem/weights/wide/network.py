@@ -61,7 +61,7 @@ def frequencies(inputs: int) -> Float[Tensor, "inputs frequencies"]:
 
 
 class WideNetwork(nn.Module):
-    """It takes the inputs and then the row's number, and gives the target in the user's units."""
+    """It takes the inputs and then the time, and gives the target in the user's units."""
 
     def __init__(self, layer: Layer, inputs: Scaling, target: Scaling) -> None:
         super().__init__()
