@@ -88,8 +88,9 @@ def test_it_finds_a_jump_and_a_drift():
     x, new = points(40), torch.tensor([[0.0, 0.5], [2, 0.5]], dtype=torch.float64)
     found = EMSurrogate(x, hill(x) + 5 * (x[:, :1] > 1)).posterior(new).mean
     torch.testing.assert_close(found, hill(new) + 5 * (new[:, :1] > 1), rtol=0, atol=0.1)
-    rising = EMSurrogate(x, hill(x) + torch.linspace(0, 3, 40)[:, None])
-    torch.testing.assert_close(rising.posterior(new).mean, hill(new) + 3, rtol=0, atol=0.1)
+    y, order = hill(x) + torch.linspace(0, 3, 40)[:, None], torch.randperm(40)
+    for rising in (EMSurrogate(x, y, drift=True), EMSurrogate(x[order], y[order], times=order)):
+        torch.testing.assert_close(rising.posterior(new).mean, hill(new) + 3, rtol=0, atol=0.1)
 
 
 @pytest.mark.parametrize("network", [None, MLP(2, 2, 4)])
@@ -113,8 +114,12 @@ def test_one_point_is_enough_and_bad_shapes_are_named():
         EMSurrogate(points(5), hill(points(5))[:, 0])
 
 
-def test_sorted_points_are_not_taken_for_a_drift_and_it_can_be_pickled():
-    x, new = points(30), points(20, seed=1)
-    x = x[hill(x)[:, 0].argsort()]
+def test_a_ranked_table_of_earlier_runs_is_no_drift_and_it_can_be_pickled():
+    x, new = points(31), points(20, seed=1)
+    x = x[[*hill(x)[:30, 0].argsort().tolist(), 30]]
     surrogate = pickle.loads(pickle.dumps(EMSurrogate(x, hill(x))))
     torch.testing.assert_close(surrogate.posterior(new).mean, hill(new), rtol=0, atol=0.05)
+    ranked, shuffled = (EMSurrogate(one, hill(one)) for one in (x, x[torch.randperm(31)]))
+    torch.testing.assert_close(
+        ranked.posterior(new).mean, shuffled.posterior(new).mean, rtol=0, atol=1e-3
+    )

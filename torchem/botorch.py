@@ -143,7 +143,9 @@ class EMSurrogate(_Gaussian):
 
     def __getstate__(self) -> Plain:
         """Without the points, of which BoTorch makes only starts for its optimiser."""
-        return {name: part for name, part in super().__getstate__().items() if name != "train_inputs"}
+        return {
+            name: part for name, part in super().__getstate__().items() if name != "train_inputs"
+        }
 
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         x = X.double() if self._now is None else pad(X.double(), (0, 1), value=self._now)

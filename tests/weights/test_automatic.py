@@ -1,5 +1,6 @@
 """The committee that builds its own members."""
 
+import copy
 import json
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import torch
 from scipy import sparse
 
 import torchem
+from torchem.networks import MLP
 from torchem.weights.ensembles.network import TableNetwork
 
 
@@ -160,3 +162,63 @@ def test_one_row_is_predicted_as_it_is_among_others(houses, fitted):
 
 def test_a_member_shows_its_kind(fitted):
     assert repr(fitted.members[0]) == "Member(cuts inputs, a kernel)"
+
+
+@pytest.mark.parametrize(("drift", "follows"), [("auto", True), (False, False)])
+def test_update_follows_a_drift_after_a_fit_without_times(drift, follows, tmp_path):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(400, 2))
+    y = np.where(np.arange(400) < 150, 1, -1) * x[:, 0] + 0.2 * random.normal(size=400)
+    model = torchem.Committee(members=2, drift=drift).fit(x[:150], y[:150], progress=False)
+    assert model.trace_Q == 0
+    model.save(tmp_path / "model.pt")
+    model = torchem.load(tmp_path / "model.pt")
+    model.update(x[150:300], y[150:300])
+    assert ((model.predict(x[300:]).mean.numpy() - y[300:]).std() < 0.3) == follows
+
+
+@pytest.mark.parametrize("is_timed", [False, True])
+def test_a_new_mix_of_classes_is_no_drift_but_a_new_boundary_is_learned(is_timed):
+    random = np.random.default_rng(0)
+
+    def rows(classes, start, stop, centres=np.array([-1.5, 0, 1.5, 3])):  # noqa: B008
+        y = random.choice(classes, stop - start)
+        x = centres[y] + 0.7 * random.normal(size=len(y))
+        return x, np.array([*"abcd"])[y], np.arange(start, stop) if is_timed else None
+
+    def accuracy(x, y, _):
+        return (model.predict(x).labels == y).mean()
+
+    model = torchem.Committee(members=2).fit(*rows(4, 0, 200), progress=False)
+    before = accuracy(*(usual := rows(4, 0, 1000)))
+    model.update(*rows([1, 2], 200, 500))
+    assert accuracy(*usual) > before - 0.03
+    swapped = np.array([3, 0, 1.5, -1.5])
+    model.update(*rows(4, 500, 900, swapped))
+    assert accuracy(*rows(4, 0, 1000, swapped)) > 0.5
+
+
+@pytest.mark.parametrize("step", ["_build_for", "end"])
+def test_a_failed_refit_leaves_the_committee_whole(houses, fitted, step, monkeypatch):
+    model, done = copy.deepcopy(fitted), getattr(torchem.Committee, step)
+
+    def failing(*arguments):
+        done(*arguments)
+        raise torchem.TorchemError("Out of luck.")
+
+    monkeypatch.setattr(torchem.Committee, step, failing)
+    with pytest.raises(torchem.TorchemError, match="luck"):
+        model.fit(houses[["age"]][:60], houses.garden[:60], max_iter=2, progress=False)
+    assert model.predict(houses[300:]).std.equal(fitted.predict(houses[300:]).std)
+    assert model.update(houses[300:305]).learned.all()
+
+
+def test_draws_move_together_where_copies_disagree():
+    x, far = torch.linspace(-1, 1, 60)[:, None], torch.linspace(3, 3.5, 20)[:, None]
+    y = (3 * x[:, 0]).sin() + 0.05 * torch.randn(60)
+    model = torchem.Committee(MLP(1, 1, 4), 3, drift=False).fit(x, y, max_iter=25, progress=False)
+    found = model.predict(far)
+    draws = found.sample(4000, seed=0)
+    variance = model.posterior(far).covariance_matrix.sum() + found.noise_variance.sum()
+    assert draws.sum(1).std() == pytest.approx(float(variance.sqrt()), rel=0.1)
+    torch.testing.assert_close(draws.std(0), found.std, rtol=0.1, atol=0)

@@ -5,9 +5,7 @@ import pytest
 import torch
 
 import torchem
-from torchem.core.rows import Rows
 from torchem.sklearn import EMRegressor
-from torchem.weights.checks import without_wild_targets
 
 ROWS = 250
 TARGETS = {
@@ -67,16 +65,34 @@ def test_few_claims_among_many_inputs_give_no_wild_mean():
     assert model.predict(x[70:]).mean.max() < y[:70].max()
 
 
-@pytest.mark.parametrize("wild", [[1e3], [-9999, -9999, 1e7]])
-def test_mistyped_targets_are_left_out_with_a_warning(wild):
+@pytest.mark.parametrize("wild", [[1e3], [-9e3, -9e3, 1e7]])
+def test_mistyped_targets_that_nothing_explains_hardly_count(wild):
     random = np.random.default_rng(0)
     x = random.normal(size=(400, 2))
     y = 10 + x[:, 0] + 0.2 * random.normal(size=400)
     y[7 : 7 + len(wild)] = wild
-    with pytest.warns(torchem.TorchemWarning, match=f"{len(wild)} of 150 rows.*as {wild[0]:.0f}"):
+    with pytest.warns(torchem.TorchemWarning, match=f"explains {len(wild)} .*as {wild[0]:.0f}"):
         model = torchem.Committee(members=2).fit(x[:150], y[:150], progress=False)
-    np.testing.assert_allclose(model.predict(x[150:]).mean, 10 + x[150:, 0], atol=0.25)
+    found = model.predict(x[150:])
+    np.testing.assert_allclose(found.mean, 10 + x[150:, 0], atol=0.25)
     assert model.R.sqrt() == pytest.approx(0.2, rel=0.25)
+    assert found.std.mean() == pytest.approx(0.2, rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:No input explains 1 of")
+@pytest.mark.parametrize("cause", ["flag", "lone flag", "far input", "flag beside a typo"])
+def test_large_targets_that_an_input_explains_are_learned(cause):
+    random = np.random.default_rng(0)
+    items, is_large = random.uniform(1, 10, 120), np.arange(120) < (1 if "lone" in cause else 3)
+    if cause == "far input":
+        items[is_large] = 500
+    wholesale = is_large & (cause != "far input")
+    worth = 10 * items + 5000 * wholesale
+    y = worth + random.normal(0, 3, 120) + 1e6 * (np.arange(120) == 9) * ("typo" in cause)
+    x = np.c_[items, wholesale]
+    found = torchem.Committee().fit(x, y, progress=False).predict(x)
+    np.testing.assert_allclose(found.mean, worth, rtol=0.02, atol=5)
+    assert found.std.median() == pytest.approx(3, rel=0.4)
 
 
 def test_update_does_not_take_a_long_tail_for_outliers():
@@ -88,7 +104,8 @@ def test_update_does_not_take_a_long_tail_for_outliers():
     assert model.update(x[:1], [1e6]).doubted.all()
 
 
-def test_the_largest_value_of_a_long_tail_is_kept():
+@pytest.mark.filterwarnings("error::torchem.TorchemWarning")
+def test_the_largest_value_of_a_long_tail_is_not_doubted():
     y = torch.randn(500, generator=torch.Generator().manual_seed(0)).mul(2).exp()
     y[0] = 20 * y.max()
-    assert without_wild_targets(Rows(y, y, None, None)) is None
+    torchem.Committee(members=1).fit(torch.rand(500), y, max_iter=1, progress=False)

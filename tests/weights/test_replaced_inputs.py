@@ -1,5 +1,7 @@
 """The automatic committee is unsure of any input that it replaces, and learns what it never saw."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,3 +122,69 @@ def test_update_learns_a_target_that_was_constant(level):
     model.update(x[40:300], y[40:300])
     found = model.predict(x[300:])
     assert (found.mean.numpy() - y[300:]).std() < 0.4 and coverage(found, y[300:]) > 0.88
+
+
+def towns(first):
+    """Two more towns come after 100 rows, at levels far from the others. The noise is 0.3."""
+    random = np.random.default_rng(0)
+    names = np.r_[random.choice(first, 100), random.choice([*first, "C", "D"], 300)]
+    table = pd.DataFrame({"area": random.normal(size=400), "town": names})
+    levels = table.town.map({"A": 0, "B": 10, "C": -20, "D": 30})
+    return table, table.area + levels + random.normal(0, 0.3, 400)
+
+
+@pytest.mark.parametrize(("first", "is_timed"), [("AB", False), ("A", False), ("AB", True)])
+def test_words_that_come_after_the_fit_stay_wide(first, is_timed, tmp_path):
+    """Also row by row through a file, and after rows of a word that is like the old ones."""
+    (x, y), file = towns([*first]), tmp_path / "model.pt"
+
+    def rows(start, stop):
+        return x[start:stop], y[start:stop], np.arange(start, stop) if is_timed else None
+
+    model = torchem.Committee(members=2).fit(*rows(0, 100), progress=False)
+    for at in range(100, 110):
+        model.update(*rows(at, at + 1))
+    model.save(file)
+    model = torchem.load(file)
+    assert coverage(model.update(*rows(110, 250)), y[110:250]) > 0.85
+    model.update(x[:100].assign(town="E"), y[:100])
+    is_new = x[250:].town > "B"
+    assert coverage(model.predict(x[250:][is_new]), y[250:][is_new]) > 0.9
+    assert (model.predict(x[250:][~is_new]).mean.numpy() - y[250:][~is_new]).abs().mean() < 0.5
+
+
+def test_new_words_that_have_columns_of_their_own_are_learned():
+    x, y = towns(["A", "B"])
+    x = pd.get_dummies(x, dtype=float).to_numpy()
+    model = committee(x[:100], y[:100], 2)
+    model.update(x[100:250], y[100:250])
+    assert (model.predict(x[250:]).mean.numpy() - y[250:]).std() < 0.45
+
+
+def test_new_words_make_classes_unsure():
+    x, y = towns(["A", "B"])
+    labels = np.where(y - 10 * (x.town == "B") > 0, "dear", "cheap")
+    model = committee(x[:100], labels[:100], 2)
+    model.update(x[100:250], labels[100:250])
+    is_new = (x.town > "B") & (x.index >= 250)
+    assert -model.predict(x[is_new]).log_prob(labels[is_new]).mean() < 1.1 * np.log(2)
+
+
+def test_one_gross_error_does_not_widen_new_words(shops, fitted):
+    model, x, y = copy.deepcopy(fitted), shops[0][150:190].assign(shop="new"), shops[1][150:190]
+    model.update(x, y + 1e6 * (np.arange(40) == 20))
+    assert model.predict(x).std.mean() < 1.5 * fitted.predict(x).std.mean()
+
+
+@pytest.mark.parametrize("before", [0.0, np.nan])
+def test_the_last_of_many_still_columns_is_learned_or_stays_wide(before, tmp_path):
+    random = np.random.default_rng(0)
+    x = np.c_[random.normal(size=300), np.zeros((300, 60)), random.integers(0, 2, 300)]
+    x[:100, -1] = before
+    y = x[:, 0] + 15 * np.nan_to_num(x[:, -1]) + random.normal(0, 0.3, 300)
+    model = committee(x[:100], y[:100], 2)
+    model.update(x[100:200], y[100:200])
+    model.save(tmp_path / "model.pt")
+    found = torchem.load(tmp_path / "model.pt").predict(x[200:])
+    assert coverage(found, y[200:]) > 0.85
+    assert np.isnan(before) or (found.mean.numpy() - y[200:]).std() < 0.45

@@ -22,6 +22,7 @@ from torchem.weights.ensembles.design import Design, designs
 from torchem.weights.ensembles.features import reach_of
 from torchem.weights.ensembles.imputation import Imputation
 from torchem.weights.ensembles.member import LOGIT_VARIANCE, Member
+from torchem.weights.ensembles.mix import Mix
 from torchem.weights.ensembles.shape import Shape
 from torchem.weights.ensembles.unknowns import Unknowns
 from torchem.weights.likelihoods.base import ObservationModel
@@ -37,8 +38,9 @@ EARNED = 1.0
 OPTIMISM, CHOICES = 1.5, 18.0
 #: Stacking for classes leans on equal shares by this many rows, since a label says little.
 LABEL_PSEUDO_ROWS = 8.0
-#: `update` revises the variance of unknown values after this many rows that have one.
-UNKNOWN_ROWS = 8
+#: `update` revises the variance of unknown values after this many rows that have one, and the
+#: mix of classes after this many rows.
+UNKNOWN_ROWS, MIX_ROWS = 8, 32
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,15 @@ class Stacking:
     likelihood: str | None
     labels: Labels | None
     drift: bool
+    #: Whether `update` may learn a drift, even if the fit's rows were independent.
+    follows: bool = False
     #: The rest are made at the end of a fit. For numbers, a shape takes the calibration's place.
     stacked: Tensor | None = None
     calibration: Calibration = field(default_factory=Calibration)
     shape: Shape | None = None
     imputation: Imputation | None = None
     unknowns: Unknowns | None = None
+    mix: Mix | None = None
 
     @classmethod
     def of(
@@ -66,7 +71,11 @@ class Stacking:
         return cls(found, likelihood if isinstance(likelihood, str) else None, labels, drift)
 
     def members(self, likelihood: Any, **settings: Any) -> list[Member]:
-        settings |= {"drift": self.drift, "classes": self.labels and self.labels.classes}
+        settings |= {
+            "drift": self.drift,
+            "follows": self.follows,
+            "classes": self.labels and self.labels.classes,
+        }
         return [
             Member(design, self.likelihood or likelihood, **settings) for design in self.designs
         ]
@@ -90,6 +99,8 @@ class Stacking:
             found = replace(found, shape=Shape.of(held_out, in_logs).widened(float(factor)))
         else:
             found = replace(found, calibration=likelihood.calibration(held_out))
+        if self.labels:
+            found = replace(found, mix=Mix.of(y, rows.weights, self.labels.exclusive))
         x, variances = rows.x.reshape(len(y), -1).double(), Scaling.of(y).scale.square()
         variances = torch.full_like(variances, LOGIT_VARIANCE) if self.labels else variances
         found = replace(found, unknowns=Unknowns.of(x, self.designs[0].inputs, schema, variances))
@@ -133,7 +144,9 @@ class Stacking:
         without = among([is_sound and not kind.in_logs for is_sound, kind in zip(sound, kinds)])
         return shares if score > without[0] + EARNED else without[1]
 
-    def _with_imputation(self, members: Sequence[Member], x: Tensor, shares: Tensor, has_words: bool) -> "Stacking":
+    def _with_imputation(
+        self, members: Sequence[Member], x: Tensor, shares: Tensor, has_words: bool
+    ) -> "Stacking":
         inputs = self.designs[0].inputs
 
         def effect(rows: Tensor) -> Tensor:
@@ -146,7 +159,9 @@ class Stacking:
         relevance = shares @ torch.stack([member._posterior.relevance for member in members])  # type: ignore[misc]
         if inputs.components is not None:
             relevance = inputs.components.by_component(relevance)
-        return replace(self, imputation=Imputation.of(inputs.rotated(x), inputs, relevance, effect, has_words))
+        return replace(
+            self, imputation=Imputation.of(inputs.rotated(x), inputs, relevance, effect, has_words)
+        )
 
     def parts(self, rows: Rows) -> list[Tensor]:
         """The places of the rows that `update` can learn together, in time order."""
@@ -155,12 +170,16 @@ class Stacking:
         if self.unknowns is not None:
             counts = self.unknowns.marks(ordered.x).any(1).cumsum(0)
             starts += (counts - 1).clamp(min=0) // UNKNOWN_ROWS
+        if self.mix is not None:
+            starts += torch.arange(len(starts), device=starts.device) // MIX_ROWS
         if self.shape is not None and self.shape.is_constant:
             starts += self.shape.moves(ordered.y).sum(1).cumsum(0) > 0
         sizes = starts.unique_consecutive(return_counts=True)[1]
         return [*restore.argsort().cpu().split(sizes.tolist())]
 
-    def after_unknowns(self, mixture: Predictive, likelihood: ObservationModel, rows: Rows) -> "Stacking":
+    def after_unknowns(
+        self, mixture: Predictive, likelihood: ObservationModel, rows: Rows
+    ) -> "Stacking":
         """From the members' mixture for rows that have an unknown value, and are not yet learned."""
         assert self.unknowns is not None
         y, replaced = rows.y.reshape(len(rows.y), -1).double(), self._replaced_variance(rows.x)
@@ -208,9 +227,13 @@ class Stacking:
         self, mixture: Predictive, likelihood: ObservationModel, x: Tensor | None
     ) -> Predictive:
         """From the members' mixture. Given the raw rows, it allows for replaced inputs."""
-        return self._with_extra(mixture, likelihood, None if x is None else self.imputation_variance(x))
+        return self._with_extra(
+            mixture, likelihood, None if x is None else self.imputation_variance(x)
+        )
 
-    def _with_extra(self, mixture: Predictive, likelihood: ObservationModel, extra: Tensor | None) -> Predictive:
+    def _with_extra(
+        self, mixture: Predictive, likelihood: ObservationModel, extra: Tensor | None
+    ) -> Predictive:
         if self.shape is not None:
             return self.shape.predictive(mixture.mean, mixture.variance, extra)
         if extra is None or likelihood.is_additive:

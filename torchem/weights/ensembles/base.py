@@ -10,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.core.contract import DEFAULT_TOL, Record
+from torchem.core.distributions import Mixture, Normal, Student, _bisected
 from torchem.core.plain import Plain
 from torchem.family.model import EMModel
 from torchem.weights.model import StateSpaceModel
@@ -63,6 +64,21 @@ class Ensemble(EMModel):
 
     def _stalled(self, values: list[float], least_gain: float) -> bool:
         return all(member.converged for member in self._members)
+
+
+class Copies(Mixture):
+    """The members' mixture. Its draws keep the order of the uniforms, and so their copula."""
+
+    def draw(self, uniforms: Tensor) -> Tensor:
+        if not all(type(one) in (Normal, Student) for one in self.predictives):
+            return super().draw(uniforms)
+        low, high = torch.stack([one.icdf(uniforms[0]) for one in self.predictives]).aminmax(dim=0)
+
+        def cdf(values: Tensor) -> Tensor:
+            each = zip(self._weights, self.predictives, strict=True)
+            return torch.stack([share * one.cdf(values) for share, one in each]).sum(0)
+
+        return _bisected(cdf, uniforms[0], low, high, 14)  # type: ignore[arg-type]
 
 
 def mean_of(records: Sequence[Record]) -> Record:

@@ -28,7 +28,7 @@ from torchem.weights import likelihoods
 from torchem.weights.base import WeightModel
 from torchem.weights.diagnostics import DriftReport
 from torchem.weights.ensembles.automatic import Stacking
-from torchem.weights.ensembles.base import Ensemble, equal, fixed_share, mean_of
+from torchem.weights.ensembles.base import Copies, Ensemble, equal, fixed_share, mean_of
 from torchem.weights.ensembles.features import Shared
 from torchem.weights.ensembles.gross import with_errors_doubted
 from torchem.weights.ensembles.member import Member
@@ -61,8 +61,8 @@ class Committee(Ensemble, WeightModel):
 
     Without a network it builds its own members for the table, each of another kind, and weights
     them by stacking, on their leave-one-out predictions. It then takes missing inputs and
-    categories of many words, finds labels by itself, and drifts only if it is given times. Of the
-    settings it takes `likelihood`, `classes`, `noise`, `drift`, `adapt` and `covariance`.
+    categories of many words, finds labels by itself, and fits a drift only if it is given times. Of
+    the settings it takes `likelihood`, `classes`, `noise`, `drift`, `adapt` and `covariance`.
 
     With a network, the first member trains `network` itself. The others train copies whose
     trainable weights are drawn afresh from torch's random generator. After a fit they weigh the
@@ -249,7 +249,8 @@ class Committee(Ensemble, WeightModel):
         self, device: torch.device | None, x: Any, y: Any, times: Any, weights: Any
     ) -> None:
         labels, asked = self._labels_in(y), self._provisional()
-        drift = asked["drift"] if "drift" in self._asked else times is not None
+        is_open = self._asked.get("drift") in ("auto", None)
+        drift = times is not None if is_open else asked["drift"]
         rows = Rows.checked(x, labels.encode(y) if labels else y, times, weights, gaps=True)
         rows = Distinct.of(rows.to(device or rows.y.device), merge=not drift).rows
         check_observed(rows.y)
@@ -257,7 +258,11 @@ class Committee(Ensemble, WeightModel):
         likelihoods.observation_model(likelihood).check(rows.y, None)
         if labels:
             likelihood = "categorical" if labels.exclusive else "bernoulli"
-        self._build(Stacking.of(rows, likelihood, labels, drift, self._count))
+        # In labels and counts, a rare row passes for a sudden change too easily.
+        follows = is_open and likelihoods.observation_model(likelihood).is_additive
+        self._build(
+            replace(Stacking.of(rows, likelihood, labels, drift, self._count), follows=follows)
+        )
         generator = torch.Generator().manual_seed(self._seed)
         for member in self.members:
             cast(Member, member)._draw_weights(rows, generator)
@@ -345,17 +350,20 @@ class Committee(Ensemble, WeightModel):
         assert self.state is not None
         return self.state.designs[0].inputs.shared(x)
 
-    def _predictive_of(
-        self, x: Tensor, moments: Sequence[tuple[Tensor, Tensor]]
-    ) -> Predictive:
+    def _predictive_of(self, x: Tensor, moments: Sequence[tuple[Tensor, Tensor]]) -> Predictive:
         """For the raw rows x, from each member's outputs N(f, V).
 
         V = 0 leaves the noise, and whatever the members' f disagree by.
         """
         each = []
         if self._is_automatic:
-            shared, pairs = self._shared(x), zip(cast(list[Member], self.members), moments, strict=True)
-            return self._together([one._predictive(shared, *own) for one, own in pairs], self.shares, x)
+            shared, pairs = (
+                self._shared(x),
+                zip(cast(list[Member], self.members), moments, strict=True),
+            )
+            return self._together(
+                [one._predictive(shared, *own) for one, own in pairs], self.shares, x
+            )
         for member, (f, V) in zip(self.members, moments, strict=True):
             state, rows = member._fitted(), member._units.x(x)
             network = member._spec.function(state, rows)
@@ -368,7 +376,9 @@ class Committee(Ensemble, WeightModel):
         state, shared = self._fitted(), self._shared(x)
         ahead = shared.even.new_ones(x.shape[0])
         if times is not None:
-            ahead = ((times.to(ahead) - state.fitted.last_time) / state.units.time_step).clamp(min=0)
+            ahead = ((times.to(ahead) - state.fitted.last_time) / state.units.time_step).clamp(
+                min=0
+            )
         members = cast(list[Member], self.members)
         return [one._predictive(shared, *one._moments(shared, ahead)) for one in members]
 
@@ -376,7 +386,9 @@ class Committee(Ensemble, WeightModel):
         if self._is_automatic:
             units = self._fitted().units
             x = units.x(self.members[0]._one_tensor(x))
-            return Prediction(self._together(self._each_predictive(x, times), self.shares, x), units.layout)
+            return Prediction(
+                self._together(self._each_predictive(x, times), self.shares, x), units.layout
+            )
         each = [member._predict(x, times) for member in self.members]
         return Prediction(
             self._together([one._predictive for one in each], self.shares), each[0]._layout
@@ -411,20 +423,38 @@ class Committee(Ensemble, WeightModel):
             some = rows.take(are_unknown)
             mixture = _mixture(self._each_predictive(some.x, some.times), self.shares)
             stacking = stacking.after_unknowns(mixture, members[0]._spec.likelihood, some)
-        extra = stacking.imputation_variance(rows.x)
-        if extra is not None and extra.any():
-            each = self._each(lambda one: cast(Member, one)._update_unsure(rows, extra))
-        else:
-            each = self._each(lambda member: member._update(rows))
+        extra, offsets = stacking.imputation_variance(rows.x), None
+        if stacking.mix and stacking.labels:
+            before, exclusive = self._each_predictive(rows.x, rows.times), stacking.labels.exclusive
+            weights = None if rows.weights is None else rows.weights / self._fitted().units.weight
+            mix = stacking.mix.after(
+                rows.y, self._together(before, self.shares, rows.x).mean, weights, exclusive
+            )
+            self.state, offsets = replace(self.state, mix=mix), mix.offsets(exclusive)
+        each = self._each(lambda one: cast(Member, one)._learn(rows, extra, offsets))
+        order = rows.in_time_order()[1].argsort().tolist()
+        is_shifted = offsets is not None and bool(offsets.any())
+        if is_shifted:
+            # The offsets know these rows' labels, which a prediction must not.
+            each = [
+                OnlineFit(one, fit._layout, fit._y, fit.learned)
+                for one, fit in zip(before, each, strict=True)
+            ]
         if stacking.shape:
-            self.state = replace(self.state, shape=stacking.shape.after(each[0]._y[each[0].learned]))
+            self.state = replace(
+                self.state, shape=stacking.shape.after(each[0]._y[each[0].learned])
+            )
         # These rows were predicted before they raised any variance.
-        found = self._mixed_fits(each, rows.in_time_order()[1].argsort().tolist(), rows.x)
+        found = self._mixed_fits(each, order, rows.x, holds_shares=is_shifted)
         self.state = replace(self.state, unknowns=stacking.unknowns)
         return found
 
     def _mixed_fits(
-        self, each: list[OnlineFit], in_time_order: Sequence[int], x: Tensor | None = None
+        self,
+        each: list[OnlineFit],
+        in_time_order: Sequence[int],
+        x: Tensor | None = None,
+        holds_shares: bool = False,
     ) -> OnlineFit:
         first, outliers = each[0], 2 * torch.stack([fit.doubted for fit in each]).sum(0) > len(each)
         learned = (first.learned & ~outliers).tolist()
@@ -436,7 +466,7 @@ class Committee(Ensemble, WeightModel):
         for row in in_time_order:
             shares[row] = self.shares
             # The shares that stacking gave hold for as long as the data stay as they were.
-            if learned[row] and (self.drift or not self._is_automatic):
+            if learned[row] and not holds_shares and (self.drift or not self._is_automatic):
                 # A member that stacking shut out stays out.
                 kept, moved = self.shares > 0, self.shares.clone()
                 moved[kept] = fixed_share(self.shares[kept], scores[row, kept])
@@ -479,7 +509,7 @@ def weight_model(network: nn.Module, members: Any, **settings: Any) -> AnyWeight
 
 def _mixture(predictives: Sequence[Predictive], shares: Tensor) -> Mixture:
     mean = predictives[0].mean
-    return Mixture(predictives, shares.to(mean).expand(mean.shape[0], -1).T)
+    return Copies(predictives, shares.to(mean).expand(mean.shape[0], -1).T)
 
 
 def _iterated(data: tuple[Any, Any], tol: float, member: StateSpaceModel) -> Plain:

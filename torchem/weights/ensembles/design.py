@@ -151,7 +151,9 @@ class Design(NamedTuple):
         return units + self.outputs * direct
 
 
-def designs(x: Matrix, y: Matrix, likelihood: ObservationModel, kinds: Iterable[Kind] = ()) -> Iterator[Design]:
+def designs(
+    x: Matrix, y: Matrix, likelihood: ObservationModel, kinds: Iterable[Kind] = ()
+) -> Iterator[Design]:
     """For rows with the targets' columns as the network gives them."""
     rows, outputs = y.shape
     # Two ramps a column must leave the first member within a quarter of the budget.

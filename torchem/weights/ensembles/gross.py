@@ -53,7 +53,10 @@ def with_errors_doubted(given: Rows) -> tuple[Tensor, Tensor] | None:
 
 def _are_explained(given: Rows, middle: Tensor) -> Tensor:
     rows = Distinct.of(given, merge=True).rows
-    x, gaussian = rows.x.reshape(len(rows.x), -1).double(), likelihoods.observation_model("gaussian")
+    x, gaussian = (
+        rows.x.reshape(len(rows.x), -1).double(),
+        likelihoods.observation_model("gaussian"),
+    )
     pilot = Member(next(designs(x, rows.y, gaussian, [PILOT])), "gaussian", drift=False)
     with silenced():
         pilot.begin([given])

@@ -44,7 +44,12 @@ class Imputation(NamedTuple):
 
     @classmethod
     def of(
-        cls, x: Tensor, inputs: Inputs, relevance: Tensor, predict: Callable[[Tensor], Tensor], has_words: bool
+        cls,
+        x: Tensor,
+        inputs: Inputs,
+        relevance: Tensor,
+        predict: Callable[[Tensor], Tensor],
+        has_words: bool,
     ) -> "Imputation":
         """From the training rows x, each column's relevance, and the model's predictions.
 

@@ -63,7 +63,12 @@ class Member(StateSpaceModel):
     network: TableNetwork
 
     def __init__(
-        self, design: Design, likelihood: Any, noise: str | None = None, **settings: Any
+        self,
+        design: Design,
+        likelihood: Any,
+        noise: str | None = None,
+        follows: bool = False,
+        **settings: Any,
     ) -> None:
         kind, traits, network = (
             design.kind,
@@ -96,6 +101,7 @@ class Member(StateSpaceModel):
         )
         #: The effective number of the units' inner weights and the kernel's lengths, per row.
         self.flexibility = 0.0
+        self._follows = follows
 
     def __repr__(self) -> str:
         kind, design = self.network.design.kind, self.network.design
@@ -151,7 +157,7 @@ class Member(StateSpaceModel):
         """The mean and the covariance of its outputs, `ahead` time steps after the last row."""
         function, posterior = self._function, self._posterior
         x = function.encode_shared(shared)
-        if x.shape[0] > 1 or self.drift:
+        if x.shape[0] > 1 or posterior.parameters.Q.any():
             return posterior.output_moments(function, x, ahead)
         # For one row, the general path's chunks and drift would cost as much as all the rest.
         f, G = function.linearise(posterior.mean, x)
@@ -196,12 +202,21 @@ class Member(StateSpaceModel):
             (P := P.copy()).add_drift_(extra, 1.0)
             self._fitted().posterior = self._posterior._replace(covariance=P)
 
-    def _update(self, rows: Rows) -> OnlineFit:
-        found = super()._update(rows)
-        self._mix_rows()
+    def _learn(self, rows: Rows, extra: Tensor | None, offsets: Tensor | None) -> OnlineFit:
+        """Rows with this `extra` variance, under these `offsets` of the outputs."""
+        spec, function = self._spec, self._function
+        # Under a new mix, each row of a class that has become rare would pass for a sudden change.
+        is_shifted = offsets is not None and bool(offsets.any())
+        Q = "fixed" if is_shifted else "tensor" if self._follows else spec.structure["Q"]
+        self._specification = spec._replace(structure=spec.structure | {"Q": Q})
+        self._fitted().flat = function if offsets is None else function.shifted(offsets)
+        is_sure = extra is None or not extra.any()
+        found = self._update(rows) if is_sure else self._update_unsure(rows, extra)  # type: ignore[arg-type]
+        self._specification, self._fitted().flat = spec, function
+        self._blend_rows()
         return found
 
-    def _mix_rows(self) -> None:
+    def _blend_rows(self) -> None:
         """A low-rank factor has a row for each row learned. Its principal axes are nobody's."""
         if rank := self._posterior.covariance.rank:
             P = self._posterior.covariance.copy()
@@ -237,7 +252,7 @@ class Member(StateSpaceModel):
         """All its variances are scaled to its leave-one-out errors. The rest is the committee's."""
         state, design, function = training.state, self.network.design, self.network.as_function()
         assert state.left_out is not None
-        self._mix_rows()
+        self._blend_rows()
         determined = found.parameters.Pi * found.smoothed.prior_information
         inner = function.by_tensor({"slopes": 1.0, "offsets": 1.0}, 0.0)
         problem, likelihood = training.em.problem, self._spec.likelihood

@@ -1,5 +1,6 @@
 """A member's network: units or a kernel beside a linear path, on features of the raw inputs."""
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -77,12 +78,20 @@ class TableFunction(NetworkFunction):
     fixed trend; and then the transformed inputs.
     """
 
+    _offsets: Tensor | None = None
+
     def __init__(self, design: Design, shapes: dict[str, torch.Size]) -> None:
         self.design, self._shapes, self._features = design, shapes, len(design.columns)
         self.group_sizes = [shape.numel() for shape in shapes.values()]
         self.outputs, self._inner = design.outputs, 3 * bool(design.hidden)
         self._widths = [size // self.outputs for size in self.group_sizes[self._inner :]]
         self._direct = sum(self._widths)
+
+    def shifted(self, offsets: Tensor) -> "TableFunction":
+        """With these added to its outputs."""
+        function = copy.copy(self)
+        function._offsets = offsets
+        return function
 
     def encode(self, x: Tensor) -> Tensor:
         return self.encode_shared(self.design.inputs.shared(x))
@@ -95,6 +104,7 @@ class TableFunction(NetworkFunction):
             trend = even.new_zeros(even.shape[0], self.outputs)
         else:
             beyond, trend = design.trend(shared.excess, design.kind.in_logs)
+        trend = trend if self._offsets is None else trend + self._offsets
         kernel = even[:, :0] if design.kernel is None else design.kernel(features)
         return torch.cat([features, kernel, beyond, ones, trend, self.plain_shared(shared)], 1)
 

@@ -23,6 +23,7 @@ def wide_model(x: Tensor, y: Tensor, drift: bool) -> StateSpaceModel:
     model = StateSpaceModel(
         WideNetwork(found.layer, inputs, target),
         drift=False,
+        noise="constant",
         standardize=False,
         R=found.noise * target.scale.square(),
         Pi=1.0,
