@@ -168,8 +168,8 @@ def test_a_member_shows_its_kind(fitted):
 def test_update_follows_a_drift_after_a_fit_without_times(drift, follows, tmp_path):
     random = np.random.default_rng(0)
     x = random.normal(size=(400, 2))
-    y = np.where(np.arange(400) < 150, 1, -1) * x[:, 0] + 0.2 * random.normal(size=400)
-    model = torchem.Committee(members=2, drift=drift).fit(x[:150], y[:150], progress=False)
+    y = np.where(np.arange(400) < 150, 1, 2) * x[:, 0] + 0.2 * random.normal(size=400)
+    model = torchem.Committee(members=1, drift=drift).fit(x[:150], y[:150], progress=False)
     assert model.trace_Q == 0
     model.save(tmp_path / "model.pt")
     model = torchem.load(tmp_path / "model.pt")
@@ -216,7 +216,7 @@ def test_a_failed_refit_leaves_the_committee_whole(houses, fitted, step, monkeyp
 def test_draws_move_together_where_copies_disagree():
     x, far = torch.linspace(-1, 1, 60)[:, None], torch.linspace(3, 3.5, 20)[:, None]
     y = (3 * x[:, 0]).sin() + 0.05 * torch.randn(60)
-    model = torchem.Committee(MLP(1, 1, 4), 3, drift=False).fit(x, y, max_iter=25, progress=False)
+    model = torchem.Committee(MLP(1, 1, 4), 3, drift=False).fit(x, y, max_iter=3, progress=False)
     found = model.predict(far)
     draws = found.sample(4000, seed=0)
     variance = model.posterior(far).covariance_matrix.sum() + found.noise_variance.sum()

@@ -50,14 +50,12 @@ def check(tensors, x):
             assert (pairs[0] != pairs[1]).any()
 
 
-@pytest.mark.parametrize(
-    ("rows", "settings"), [(25, {}), (120, {}), (40, {"covariance": "lowrank", "members": 3})]
-)
+@pytest.mark.parametrize(("rows", "settings"), [(25, {"covariance": "lowrank"}), (120, {})])
 def test_a_committee_holds_no_rows(rows, settings, tmp_path):
     random = np.random.default_rng(0)
     x = np.c_[random.normal(50, 10, rows), random.lognormal(10, 0.5, rows), random.random(rows)]
     y = 5 * np.sin(x[:, 0] / 5) + 4 * np.log(x[:, 1]) + random.normal(0, 0.3, rows)
-    model = torchem.Committee(**settings).fit(x, y, progress=False)
+    model = torchem.Committee(members=3, **settings).fit(x, y, progress=False)
     model.save(tmp_path / "model.pt")
     module = model.export()
     check(tensors_in(torch.load(tmp_path / "model.pt", weights_only=True)), np.c_[x, y])

@@ -102,6 +102,7 @@ class Stacking:
         if self.labels:
             found = replace(found, mix=Mix.of(y, rows.weights, self.labels.exclusive))
         x, variances = rows.x.reshape(len(y), -1).double(), Scaling.of(y).scale.square()
+        schema = schema if schema and len(schema.features) == x.shape[1] else None
         variances = torch.full_like(variances, LOGIT_VARIANCE) if self.labels else variances
         found = replace(found, unknowns=Unknowns.of(x, self.designs[0].inputs, schema, variances))
         return found._with_imputation(members, rows.x, shares, bool(schema and schema.categories))
@@ -180,7 +181,7 @@ class Stacking:
     def after_unknowns(
         self, mixture: Predictive, likelihood: ObservationModel, rows: Rows
     ) -> "Stacking":
-        """From the members' mixture for rows that have an unknown value, and are not yet learned."""
+        """From the members' mixture for rows with an unknown value, before they are learned."""
         assert self.unknowns is not None
         y, replaced = rows.y.reshape(len(rows.y), -1).double(), self._replaced_variance(rows.x)
         counts = ~y.isnan() * (True if rows.weights is None else rows.weights[:, None] > 0)

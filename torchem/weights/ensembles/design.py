@@ -15,7 +15,6 @@ from torchem.weights.ensembles.features import (
     between_quantiles,
     is_constant,
     is_two_valued,
-    reach_of,
 )
 from torchem.weights.ensembles.nystrom import Kernel
 from torchem.weights.ensembles.trees import at_cuts

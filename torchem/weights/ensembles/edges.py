@@ -74,7 +74,8 @@ class Edges(NamedTuple):
     def handed(self, places: Tensor, columns: Tensor, values: Tensor) -> "Edges":
         """With these constant columns in the places of others."""
         new = columns, values, values, _unit_of(values)
-        return Edges(*(old.index_copy(0, places, one) for old, one in zip(self, new)), self.reach)
+        parts = [old.index_copy(0, places, one) for old, one in zip(self, new)]
+        return self._make([*parts, self.reach])
 
     def excess(self, x: Tensor) -> Float[Tensor, "rows sides"]:
         """Below each column's range, and then above. It is zero for a gap."""

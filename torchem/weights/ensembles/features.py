@@ -20,6 +20,8 @@ Matrix = Float[Tensor, "rows columns"]
 SKEWED, POWERS = 0.75, torch.linspace(-0.99, 3.01, 17, dtype=torch.float64, device="cpu")
 #: At most this share of a column's values are far: this many times as far out as all the others.
 FEW, APART = 0.05, 10
+#: Files hold the ramps' ends. So those lie on this grid, and are too few to list a column's values.
+GRID, ROWS_PER_RAMP = 0.01, 3
 
 
 class PowerTransform(NamedTuple):
@@ -181,14 +183,10 @@ class Ramps(NamedTuple):
 
 
 def between_quantiles(z: Matrix, count: int) -> Ramps:
-    """The piecewise-linear encoding of Gorishniy, Rubachev and Babenko (2022).
-
-    An inner knot is the mean of three neighbouring values, so that it is no row's own.
-    """
-    count, ordered = max(1, min(count, len(z) // 3)), z.sort(0).values
-    ranks = torch.linspace(0, len(z) - 1, count + 1, device=z.device).round().long()[1:-1]
-    below, at, above = (ordered[ranks + step] for step in (-1, 0, 1))
-    knots = torch.cat([ordered[:1], at + (below + above - 2 * at) / 3, ordered[-1:]]).T
+    """The piecewise-linear encoding of Gorishniy, Rubachev and Babenko (2022)."""
+    count = max(1, min(count, len(z) // ROWS_PER_RAMP))
+    ranks = torch.linspace(0, len(z) - 1, count + 1, device=z.device).round().long()
+    knots = (z.sort(0).values[ranks].T / GRID).round() * GRID
     rises = (widths := knots.diff()) > 0
     columns = rises.nonzero()[:, 0]
     heights = 2 / rises.sum(1)[columns].double().sqrt()

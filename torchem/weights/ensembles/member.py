@@ -205,13 +205,16 @@ class Member(StateSpaceModel):
     def _learn(self, rows: Rows, extra: Tensor | None, offsets: Tensor | None) -> OnlineFit:
         """Rows with this `extra` variance, under these `offsets` of the outputs."""
         spec, function = self._spec, self._function
+        excess = self._excess(rows.x, extra) if extra is not None and extra.any() else None
+        Q = spec.structure["Q"]
+        # Rows whose errors come mostly from their replaced inputs show no drift.
+        if self._follows and (excess is None or excess.median() < 1):
+            Q = "tensor"
         # Under a new mix, each row of a class that has become rare would pass for a sudden change.
-        is_shifted = offsets is not None and bool(offsets.any())
-        Q = "fixed" if is_shifted else "tensor" if self._follows else spec.structure["Q"]
+        if offsets is not None and offsets.any():
+            Q, self._fitted().flat = "fixed", function.shifted(offsets)
         self._specification = spec._replace(structure=spec.structure | {"Q": Q})
-        self._fitted().flat = function if offsets is None else function.shifted(offsets)
-        is_sure = extra is None or not extra.any()
-        found = self._update(rows) if is_sure else self._update_unsure(rows, extra)  # type: ignore[arg-type]
+        found = self._update(rows) if excess is None else self._update_unsure(rows, excess)
         self._specification, self._fitted().flat = spec, function
         self._blend_rows()
         return found
@@ -223,11 +226,13 @@ class Member(StateSpaceModel):
             P.truncate_(rank)
             self._fitted().posterior = self._posterior._replace(covariance=P)
 
-    def _update_unsure(self, rows: Rows, extra: Tensor) -> OnlineFit:
-        """Rows with this `extra` variance, as from a replaced input, count for less."""
-        noise = self._noise(self.network.design.inputs.shared(rows.x)).variance
-        # For classes, it is a logit's.
-        excess = extra * noise if self._spec.likelihood.has_labels else extra / noise
+    def _excess(self, x: Tensor, extra: Tensor) -> Tensor:
+        """An `extra` variance over that of the noise. For classes, it is a logit's."""
+        noise = self._noise(self.network.design.inputs.shared(x)).variance
+        return extra * noise if self._spec.likelihood.has_labels else extra / noise
+
+    def _update_unsure(self, rows: Rows, excess: Tensor) -> OnlineFit:
+        """Rows with an `excess` of variance, as from a replaced input, count for less."""
         weights = self._units.weight if rows.weights is None else rows.weights
         shares = 1 / (1 + excess.mean(1))
         if self.network.design.hidden:

@@ -2,7 +2,7 @@
 
 Where only the classes' shares change, from π to π′, the logits gain b = log(π′/π) (Prentice and
 Pyke 1979). `update` then learns under these offsets, and predictions go on without them. The
-latest rows must gain clearly by the new mix, Σ b_y, and neither part of that gain may speak against it:
+latest rows must gain clearly by the new mix, Σ b_y, and neither part of that may speak against it:
 
     the inputs', Σ log Σ_k p_k(x) exp(b_k), is negative where only the labels have drifted;
     the labels', which is the rest, is negative where only the inputs have moved.
@@ -14,7 +14,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-#: What is left of a row's weight after each later one, and a clear gain in nats, beyond one a class.
+#: What is left of a row after each later one, and a clear gain in nats, beyond one a class.
 MEMORY, CLEARLY = 0.98, 2.0
 #: A class's usual share is still being learned until it has had this many rows.
 FEWEST = 30

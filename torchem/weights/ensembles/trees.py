@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from torchem.weights.ensembles.features import Matrix, Ramps, is_two_valued, reach_of
+from torchem.weights.ensembles.features import GRID, Matrix, Ramps, is_two_valued, reach_of
 from torchem.weights.likelihoods.base import ObservationModel
 
 #: The trees' number, depth, step and ridge, and an input's bins.
 TREES, DEPTH, STEP, RIDGE, BINS = 20, 3, 0.4, 5, 32
-MOST_CUTS, ROWS_PER_CUT, NARROWEST, GRID = 20, 10, 0.04, 0.01
+MOST_CUTS, ROWS_PER_CUT, NARROWEST = 20, 10, 0.04
 #: Each tree sees this share of the rows.
 ROW_SHARE = 0.7
 
@@ -30,7 +30,6 @@ def at_cuts(z: Matrix, y: Matrix, likelihood: ObservationModel) -> Ramps:
     best = gains.argsort(descending=True, stable=True)[:count]
     columns, low = best // BINS, edges.flatten()[best]
     high = z[:, columns].where(z[:, columns] > low, torch.inf).amin(0)
-    # On a grid, the ends are no row's own values.
     low, high = (low / GRID).ceil() * GRID, (high / GRID).floor() * GRID
     widths = (high - low).clamp(min=NARROWEST)
     return Ramps(columns, (low + high - widths) / 2, widths, 0 * low + 2, 0 * low).centred(z)
