@@ -75,7 +75,7 @@ class Edges(NamedTuple):
         """With these constant columns in the places of others."""
         new = columns, values, values, _unit_of(values)
         parts = [old.index_copy(0, places, one) for old, one in zip(self, new)]
-        return self._make([*parts, self.reach])
+        return self._replace(**dict(zip(self._fields, parts)))
 
     def excess(self, x: Tensor) -> Float[Tensor, "rows sides"]:
         """Below each column's range, and then above. It is zero for a gap."""
