@@ -18,6 +18,10 @@ Matrix = Float[Tensor, "rows columns"]
 
 #: Columns more skewed than this get the most likely of these Yeo-Johnson powers.
 SKEWED, POWERS = 0.75, torch.linspace(-0.99, 3.01, 17, dtype=torch.float64, device="cpu")
+#: At most this share of a column's values are far: this many times as far out as all the others.
+FEW, APART = 0.05, 10
+#: Files hold the ramps' ends. So those lie on this grid, and are too few to list a column's values.
+GRID, ROWS_PER_RAMP = 0.01, 3
 
 
 class PowerTransform(NamedTuple):
@@ -109,6 +113,13 @@ class Inputs(NamedTuple):
         x = x.unsqueeze(-1).flatten(1).double()
         return x if self.components is None else self.components(x)
 
+    @property
+    def unrotated(self) -> Tensor:
+        """The raw column behind each of the first columns of `rotated`."""
+        if self.components is None:
+            return torch.arange(self.given, device=self.fills.device)
+        return self.components.others
+
     def shared(self, x: Tensor) -> Shared:
         return self.of_rotated(self.rotated(x))
 
@@ -123,6 +134,19 @@ def is_constant(values: Matrix) -> bool:
     """Whether every column is, gaps aside."""
     low, high = ranges_of(values)
     return bool((low == high).all())
+
+
+def reach_of(y: Matrix) -> tuple[Tensor, Tensor]:
+    """Each column's median, and how far its values lie from that, but for a few far beyond."""
+    middle, reach = y.nanmedian(0).values, torch.full_like(y[0], torch.inf)
+    for at, distances in enumerate((y - middle).abs().T):
+        ranked = distances[distances > 0].sort(descending=True).values
+        top = ranked[: 1 + int(FEW * len(ranked))]
+        # The longer the tail of the rest, the wider a gap it leaves by chance.
+        least = (top[1:] / ranked.nanmedian()).clamp(min=APART) * top[1:]
+        if len(gaps := (top[:-1] > least).nonzero()):
+            reach[at] = top[gaps[-1, 0] + 1]
+    return middle, reach
 
 
 def is_two_valued(values: Matrix) -> Tensor:
@@ -160,8 +184,9 @@ class Ramps(NamedTuple):
 
 def between_quantiles(z: Matrix, count: int) -> Ramps:
     """The piecewise-linear encoding of Gorishniy, Rubachev and Babenko (2022)."""
+    count = max(1, min(count, len(z) // ROWS_PER_RAMP))
     ranks = torch.linspace(0, len(z) - 1, count + 1, device=z.device).round().long()
-    knots = z.sort(0).values[ranks].T
+    knots = (z.sort(0).values[ranks].T / GRID).round() * GRID
     rises = (widths := knots.diff()) > 0
     columns = rises.nonzero()[:, 0]
     heights = 2 / rises.sum(1)[columns].double().sqrt()

@@ -63,7 +63,12 @@ class Member(StateSpaceModel):
     network: TableNetwork
 
     def __init__(
-        self, design: Design, likelihood: Any, noise: str | None = None, **settings: Any
+        self,
+        design: Design,
+        likelihood: Any,
+        noise: str | None = None,
+        follows: bool = False,
+        **settings: Any,
     ) -> None:
         kind, traits, network = (
             design.kind,
@@ -96,6 +101,7 @@ class Member(StateSpaceModel):
         )
         #: The effective number of the units' inner weights and the kernel's lengths, per row.
         self.flexibility = 0.0
+        self._follows = follows
 
     def __repr__(self) -> str:
         kind, design = self.network.design.kind, self.network.design
@@ -151,7 +157,7 @@ class Member(StateSpaceModel):
         """The mean and the covariance of its outputs, `ahead` time steps after the last row."""
         function, posterior = self._function, self._posterior
         x = function.encode_shared(shared)
-        if x.shape[0] > 1 or self.drift:
+        if x.shape[0] > 1 or posterior.parameters.Q.any():
             return posterior.output_moments(function, x, ahead)
         # For one row, the general path's chunks and drift would cost as much as all the rest.
         f, G = function.linearise(posterior.mean, x)
@@ -196,11 +202,37 @@ class Member(StateSpaceModel):
             (P := P.copy()).add_drift_(extra, 1.0)
             self._fitted().posterior = self._posterior._replace(covariance=P)
 
-    def _update_unsure(self, rows: Rows, extra: Tensor) -> OnlineFit:
-        """Rows with this `extra` variance, as from a replaced input, count for less."""
-        noise = self._noise(self.network.design.inputs.shared(rows.x)).variance
-        # For classes, it is a logit's.
-        excess = extra * noise if self._spec.likelihood.has_labels else extra / noise
+    def _learn(self, rows: Rows, extra: Tensor | None, offsets: Tensor | None) -> OnlineFit:
+        """Rows with this `extra` variance, under these `offsets` of the outputs."""
+        spec, function = self._spec, self._function
+        excess = self._excess(rows.x, extra) if extra is not None and extra.any() else None
+        Q = spec.structure["Q"]
+        # Rows whose errors come mostly from their replaced inputs show no drift.
+        if self._follows and (excess is None or excess.median() < 1):
+            Q = "tensor"
+        # Under a new mix, each row of a class that has become rare would pass for a sudden change.
+        if offsets is not None and offsets.any():
+            Q, self._fitted().flat = "fixed", function.shifted(offsets)
+        self._specification = spec._replace(structure=spec.structure | {"Q": Q})
+        found = self._update(rows) if excess is None else self._update_unsure(rows, excess)
+        self._specification, self._fitted().flat = spec, function
+        self._blend_rows()
+        return found
+
+    def _blend_rows(self) -> None:
+        """A low-rank factor has a row for each row learned. Its principal axes are nobody's."""
+        if rank := self._posterior.covariance.rank:
+            P = self._posterior.covariance.copy()
+            P.truncate_(rank)
+            self._fitted().posterior = self._posterior._replace(covariance=P)
+
+    def _excess(self, x: Tensor, extra: Tensor) -> Tensor:
+        """An `extra` variance over that of the noise. For classes, it is a logit's."""
+        noise = self._noise(self.network.design.inputs.shared(x)).variance
+        return extra * noise if self._spec.likelihood.has_labels else extra / noise
+
+    def _update_unsure(self, rows: Rows, excess: Tensor) -> OnlineFit:
+        """Rows with an `excess` of variance, as from a replaced input, count for less."""
         weights = self._units.weight if rows.weights is None else rows.weights
         shares = 1 / (1 + excess.mean(1))
         if self.network.design.hidden:
@@ -225,6 +257,7 @@ class Member(StateSpaceModel):
         """All its variances are scaled to its leave-one-out errors. The rest is the committee's."""
         state, design, function = training.state, self.network.design, self.network.as_function()
         assert state.left_out is not None
+        self._blend_rows()
         determined = found.parameters.Pi * found.smoothed.prior_information
         inner = function.by_tensor({"slopes": 1.0, "offsets": 1.0}, 0.0)
         problem, likelihood = training.em.problem, self._spec.likelihood
@@ -258,7 +291,8 @@ class Member(StateSpaceModel):
         )
         state.calibration = Calibration(scale / factor, DEGREES)
         # The gate takes in every row of the fit: to discount a long tail would pull the mean down.
-        furthest = float(training.held_out().squares.max().sqrt())
+        squares = training.held_out().squares * problem.entry_counts.clamp(max=1)
+        furthest = float(squares.max().sqrt())
         state.stream.gate_width = max(1.0, furthest / THRESHOLD)
 
     def _measure_trend(self, x: Tensor) -> None:
@@ -271,7 +305,12 @@ class Member(StateSpaceModel):
             return function(weights, function.encode_shared(design.inputs.of_rotated(rows)))
 
         trend = Trend.of(design.inputs.edges, network, design.inputs.rotated(x), std)
-        self.network.design, self._fitted().flat = design._replace(trend=trend), None
+        self._redesign(design._replace(trend=trend))
+
+    def _redesign(self, design: Design) -> None:
+        """On a copy with the same weights: a failed update goes back to the old network."""
+        self.network = copy.copy(self.network)
+        self.network.design, self._fitted().flat = design, None
 
 
 def _first_values(Pi: Tensor, problem: Problem) -> dict[str, Tensor]:
