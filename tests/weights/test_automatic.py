@@ -121,7 +121,7 @@ def test_the_command_builds_it_resumes_it_and_reports_on_it(houses, run, tmp_pat
     assert 'alt="effects"' in page and 'alt="calibration"' in page
     assert len(run("predict", "model=run", "data=houses.csv").out.splitlines()) == 151
     run("update", "model=run", "data=houses.csv")
-    assert torchem.load("run").schema.added_rows == 150
+    assert torchem.load("run").schema.added_rows == 30  # The others were its training rows.
 
 
 def test_certain_outputs_leave_the_noise_alone(houses, fitted):

@@ -9,16 +9,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from torchem.core.rows import Rows
 from torchem.errors import TorchemError, warn
 from torchem.numerics.compiling import Array, array
 from torchem.numerics.jacobians.flat import FlatNetwork, NetworkFunction, trainable
 from torchem.numerics.jacobians.vetting import check_module
 from torchem.weights.units import same_layout
-
-#: A wild target lies this many times as far from the median as the rest. It takes this many other
-#: values to tell one. More of them than the last may be a group that the inputs explain.
-APART, ORDINARY_VALUES, MOST_WILD = 10, 20, 3
 
 
 def check_network(network: nn.Module) -> None:
@@ -69,32 +64,6 @@ def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> NetworkFunc
             f"but the targets have shape {tuple(y.shape)}."
         )
     return flat
-
-
-def without_wild_targets(rows: Rows) -> Tensor | None:
-    """The rows' weights, with zero for the few whose targets stand far apart from all others.
-
-    Least squares would follow those alone, and a heavy-tailed noise would get its units from them.
-    """
-    y = rows.y.reshape(len(rows.y), -1).double()
-    weights = torch.ones_like(y[:, 0]) if rows.weights is None else rows.weights
-    y = y.where(weights[:, None] > 0, torch.nan)
-    is_wild = torch.zeros_like(y, dtype=torch.bool)
-    for at, distances in enumerate((y - y.nanmedian(0).values).abs().T):
-        ranked = distances[distances > 0].sort(descending=True).values
-        top = ranked[: 1 + min(MOST_WILD, len(ranked) // ORDINARY_VALUES)]
-        # The longer the tail of the rest, the wider a gap it leaves by chance.
-        least = (top[1:] / ranked.nanmedian()).clamp(min=APART) * top[1:]
-        if len(gaps := (top[:-1] > least).nonzero()):
-            is_wild[:, at] = distances >= top[gaps[-1, 0]]
-    if not is_wild.any():
-        return rows.weights
-    warn(
-        f"Left out {int(is_wild.any(1).sum())} of {len(y):,} rows whose targets lie over {APART} "
-        f"times as far from the median as any other, such as {y[is_wild][0]:.6g}. If they are "
-        "true, fit the target's log, or give a likelihood such as 'gamma'."
-    )
-    return weights * ~is_wild.any(1)
 
 
 Bounds = Float[Tensor, "2 columns"]
