@@ -224,3 +224,21 @@ def test_the_drift_report_names_what_moved_and_a_date_of_the_data(moved):
     report = model.drift_report(frame, y, months)
     assert report.shares[moved] > 0.6 and moved in str(report) and "layer" not in str(report)
     assert any(f"near {month.date()} " in str(report) for month in months[66:75])
+
+
+@pytest.mark.parametrize("first", [range(6), range(2)])
+def test_rows_of_a_few_classes_do_not_wipe_out_the_others(first):
+    """Whether the fit knew those classes or not. The nearest centre is the best possible answer."""
+    centres = 1.5 * torch.randn(6, 8)
+
+    def clusters(kinds, rows):
+        y = torch.tensor(kinds)[torch.randint(len(kinds), (rows,))]
+        return centres[y] + 1.2 * torch.randn(rows, 8), y
+
+    model = StateSpaceModel(MLP(8, 6, 8), likelihood="categorical", classes=range(6))
+    model.fit(*clusters(first, 400), max_iter=30, progress=False)
+    for kinds in [2, 3], [4, 5]:
+        model.update(*clusters(kinds, 300))
+    x, y = clusters(range(6), 3000)
+    best = (torch.cdist(x, centres).argmin(1) == y).double().mean()
+    assert (model.predict(x).probs.argmax(1) == y).double().mean() > best - 0.04

@@ -275,7 +275,8 @@ class WeightModel(JointCalls, DescribingCalls):
     @property
     def _keeps_first_rows(self) -> bool:
         state = self._fitted()
-        return can_settle(state) or bool(state.restarted and can_settle(state.restarted.state))
+        filters = [state, state.restarted.state] if state.restarted else [state]
+        return state.class_moments is not None or any(map(can_settle, filters))
 
     def _settled(self) -> Self:
         """A copy, as its file would give it."""

@@ -17,6 +17,7 @@ from torchem.weights.gaps import Gaps
 from torchem.weights.leave_one_out import LeaveOneOut
 from torchem.weights.ledger import Ledger
 from torchem.weights.likelihoods.base import OutputCovariance, Outputs
+from torchem.weights.mix import Mix
 from torchem.weights.profile import Profile
 from torchem.weights.smoothers.interface import Parameters, Path
 from torchem.weights.stream import Stream
@@ -106,6 +107,9 @@ class State:
     profile: Profile | None = None
     #: For a table under a network that takes no missing input itself.
     gaps: Gaps | None = None
+    #: For classes: their usual and their recent shares, and each one's sums of 1, x and x².
+    mix: Mix | None = None
+    class_moments: Float[Tensor, "3 classes inputs"] | None = None
     restarted: "RestartedFilter | None" = None
     #: The rows that it has learned, and how many of the latest were all behind its clock.
     ledger: Ledger = field(default_factory=Ledger)

@@ -25,7 +25,10 @@ from torchem.weights.calibration import (
 from torchem.weights.diagnostics import input_relevance
 from torchem.weights.drift import warn_if_ordered
 from torchem.weights.em import EM
+from torchem.weights.kronecker import classes
+from torchem.weights.kronecker.batches import Standard
 from torchem.weights.leave_one_out import Distinct, LeaveOneOut, without_own_rows
+from torchem.weights.mix import Mix
 from torchem.weights.online.cold_start import restarted_filter, start_restarted
 from torchem.weights.problem import Expectations
 from torchem.weights.sizing import FORMS, CovarianceForm
@@ -164,10 +167,22 @@ class Training:
                 found = with_extra_noise(self.em, found, self._gap_noise(found, self.gappy))
         self.adopt(found, final=True)
         self.state.left_out = self._leave_one_out(found)
+        if spec.likelihood.has_labels and not spec.schedule.iterations:
+            self._note_classes()
         start_restarted(spec, self.state, self._given)
         if spec.may_drift_later and self.distinct.rows.x is self._given.x:
             warn_if_ordered(self.em.smoothed_rows, found)
         return found
+
+    def _note_classes(self) -> None:
+        state, problem = self.state, self.em.problem
+        state.mix = Mix.of(
+            problem.y, problem.weights, is_exclusive := problem.likelihood.is_exclusive
+        )
+        x, batch = self.distinct.rows.x, Standard(None, problem.y, problem.weights)
+        moments = classes.without_rare(classes.moments_of(x, batch)) if is_exclusive else None
+        # Only classes that the fit did not see call for them.
+        state.class_moments = None if moments is None or moments[0].all() else moments
 
     def _gap_noise(self, found: Expectations, x: Tensor) -> Tensor:
         """For each distinct row."""

@@ -22,10 +22,10 @@ from torchem.weights.ensembles.design import Design, designs
 from torchem.weights.ensembles.features import reach_of
 from torchem.weights.ensembles.imputation import Imputation
 from torchem.weights.ensembles.member import LOGIT_VARIANCE, Member
-from torchem.weights.ensembles.mix import Mix
 from torchem.weights.ensembles.shape import Shape
 from torchem.weights.ensembles.unknowns import Unknowns
 from torchem.weights.likelihoods.base import ObservationModel
+from torchem.weights.mix import Mix
 
 #: A heavy-tailed member gets no share if its errors' mean is this many standard errors from zero.
 BIASED = 2.0

@@ -25,6 +25,7 @@ from torchem.errors import TorchemError, silenced
 from torchem.numerics.compiling import Array, array, entry_point, tensors
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, write_weights
+from torchem.weights.kronecker.classes import without_rare
 from torchem.weights.online.driver import OnlineFilter
 from torchem.weights.online.outliers import THRESHOLD
 from torchem.weights.online.rules import WindowedEM
@@ -291,6 +292,7 @@ def settle(spec: Specification, state: State) -> None:
     if can_settle(state):
         ColdStart.of(spec).restart(state, final=True)
         spec.adopt(state, state.fitted)
+    state.class_moments = without_rare(state.class_moments)
     if state.restarted and can_settle(own := state.restarted.state):
         assert own.stream.early is not None
         spec.function(state, state.units.x(own.stream.early.x))

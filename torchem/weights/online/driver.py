@@ -12,7 +12,7 @@ from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array, array
 from torchem.weights.likelihoods.base import RowLikelihood
 from torchem.weights.likelihoods.heteroscedastic import per_row
-from torchem.weights.online import loop, outliers, regimes, trend
+from torchem.weights.online import classes, loop, outliers, regimes, trend
 from torchem.weights.online.kernels import IDLE, Adapting
 from torchem.weights.online.rules import SOONER, WindowedEM
 from torchem.weights.smoothers.filter import Filter
@@ -74,7 +74,7 @@ class OnlineFilter:
                 stream.rule.sudden = SOONER
         self._rule, self._variance_function = stream.rule, parameters.variance_function
         self._learned = parameters.likelihood
-        self._x = running.network.encode(x)
+        self._given, self._x = rows.x, running.network.encode(x)
         if rows.times is None:
             self._steps = np.ones(len(wanted))
             self.times = posterior.last_time + units.time_step * self._steps.cumsum()
@@ -176,7 +176,8 @@ class OnlineFilter:
                     weights,
                     None if factors is None else factors.sqrt(),
                 )
-                G, e = running.whitened(row, f[t], G, V[t])
+                offsets = self._offsets(row, f[t])
+                G, e = running.whitened(row, f[t] + offsets, G, V[t])
                 if not (e @ V[t] @ e + f[t].sum()).isfinite():
                     raise self._not_finite()
                 if not self._went_back(y[t], f[t], (V[t] + R[t]).diagonal()):
@@ -194,6 +195,15 @@ class OnlineFilter:
             taught = torch.from_numpy(self._weights > 0)
             self._learned = self._likelihood.updated(f[taught], V[taught], y[taught])
         return f, V, R
+
+    def _offsets(self, row: RowLikelihood, f: Tensor) -> Tensor | float:
+        if self._state.mix is None:
+            return 0.0
+        running, structure = self._filter, self._spec.structure
+        offsets = classes.offsets_for(self._state, running, row, self._given[self.done], f)
+        # Each row of a class that has become rare would pass for a sudden change.
+        running.structure = structure if offsets is None else structure | {"Q": "fixed"}
+        return 0.0 if offsets is None else offsets
 
     def _learn(self, G: Tensor, e: Tensor) -> None:
         taught = self._filter, G, e, self._stream.waited, ~self._y[self.done].isnan()

@@ -1,0 +1,63 @@
+"""What the filter does so that rows of a few classes do not teach it that the others have gone.
+
+Under a new mix of known classes it learns with the offsets of `mix.py`. While classes that the fit
+did not see fill the stream, each of their rows is joined by made-up rows of the earlier classes.
+"""
+
+import torch
+from torch import Tensor
+
+from torchem.weights.kronecker.batches import Standard
+from torchem.weights.kronecker.classes import FEWEST_ROWS, added, moments_of
+from torchem.weights.likelihoods.base import ObservationModel, RowLikelihood
+from torchem.weights.smoothers.filter import Filter
+from torchem.weights.state import State
+
+#: The most made-up rows for each real one.
+MOST_REPLAYED = 4
+
+
+def offsets_for(
+    state: State, running: Filter, row: RowLikelihood, x: Tensor, f: Tensor
+) -> Tensor | None:
+    """Notes one row, and gives the offsets of its logits. None under the usual mix."""
+    likelihood, (y,) = row.likelihood, row.y
+    assert state.mix is not None
+    exclusive = likelihood.is_exclusive
+    state.mix = mix = state.mix.after(y[None], likelihood.mean(f)[None], row.weights, exclusive)
+    if state.class_moments is not None:
+        own = moments_of(x[None], Standard(x, row.y, row.weights))
+        state.class_moments = added(state.class_moments, own)
+    if state.class_moments is not None and _replay(state, running, likelihood, y):
+        return 0 * f
+    offsets = mix.offsets(exclusive)
+    return offsets if offsets.any() else None
+
+
+def _replay(state: State, running: Filter, likelihood: ObservationModel, y: Tensor) -> bool:
+    """From a Gaussian for each earlier class. A class is new until it has half the usual rows."""
+    assert state.mix is not None and state.class_moments is not None
+    counts, sums, squares = state.class_moments
+    sizes, recent = counts[:, 0], state.mix.recent[0]
+    is_known = (sizes >= FEWEST_ROWS) & (sizes >= sizes.square().sum() / sizes.sum() / 2)
+    if not is_known.any() or recent[~is_known].sum() <= recent.sum() / 2:
+        return False
+    if y[is_known].any():
+        return True
+    random = torch.Generator().manual_seed(int(state.mix.usual.sum() + 1e3 * recent.sum()))
+    present = (recent[~is_known] > recent.sum() / (2 * len(recent))).sum().clamp(min=1)
+    wanted = float(is_known.sum() / present)
+    count = min(MOST_REPLAYED, int(wanted + torch.rand((), generator=random, device="cpu")))
+    for label in torch.multinomial((sizes * is_known).cpu(), max(count, 1), True, generator=random)[
+        :count
+    ]:
+        mean = sums[label] / counts[label]
+        std = (squares[label] / counts[label] - mean.square()).clamp(min=0).sqrt()
+        x = mean + std * torch.randn(len(mean), generator=random, device="cpu").to(mean)
+        f, G, V = running.predict(running.network.encode(state.units.x(x[None]))[0], 0.0)
+        own = torch.zeros_like(y).index_fill(0, label.to(y.device), 1)
+        row = RowLikelihood(
+            likelihood, own[None], running.R, y.new_tensor([max(1, wanted / MOST_REPLAYED)])
+        )
+        running.measurement_update(*running.whitened(row, f, G, V))
+    return True
