@@ -227,7 +227,7 @@ class WeightModel(JointCalls, DescribingCalls):
         rows = self._given(x, y, times, sample_weight)
         if not isinstance(rows, Rows):
             return self._named(self._update_table(rows))
-        return self._named(self._learn(rows, self._copies(rows)))
+        return self._named(self._learn_new(rows, self._copies(rows)))
 
     @torch.inference_mode(False)
     def smooth(
@@ -426,14 +426,14 @@ class WeightModel(JointCalls, DescribingCalls):
         """Marks the rows that have been learned already."""
         return self._fitted().ledger.copies(Entries.of(rows, self.schema))
 
-    def _learn(self, rows: Rows, is_copy: np.ndarray) -> OnlineFit:
+    def _learn_new(self, rows: Rows, is_copy: np.ndarray) -> OnlineFit:
         """Every row is predicted, and learned unless it is a copy."""
         if is_copy.any():
             _warn_of_copies(is_copy)
             old, new = (torch.from_numpy(np.flatnonzero(one)) for one in (is_copy, ~is_copy))
             parts = [(self._unlearned(rows.take(old)), old)]
             if len(new):
-                parts.append((self._learn(rows.take(new), is_copy[~is_copy]), new))
+                parts.append((self._learn_new(rows.take(new), is_copy[~is_copy]), new))
             return placed(parts, len(is_copy))
         entries = Entries.of(rows, self.schema)
         self._check_range(rows.x)

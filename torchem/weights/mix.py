@@ -16,6 +16,8 @@ from torch import Tensor
 
 #: What is left of a row after each later one, and a clear gain in nats, beyond one a class.
 MEMORY, CLEARLY = 0.98, 2.0
+#: A class has gone if the log of its share has fallen this far. What its next row leaves of others.
+GONE, RETURNED = -2.0, 0.3
 #: A class's usual share is still being learned until it has had this many rows.
 FEWEST = 30
 
@@ -38,7 +40,9 @@ class Mix(NamedTuple):
         """`probs` are the model's for these rows, before it learns them."""
         labels = _by_class(y, exclusive, weights)
         counts, kept = labels.sum(0), MEMORY ** labels.sum((0, 2))
-        mix = self._replace(recent=kept[:, None] * self.recent + counts)
+        # Rows of classes that had gone show that the mix has changed again.
+        left = kept * RETURNED ** (counts * (self._log_ratios < GONE)).sum(1)
+        mix = self._replace(recent=left[:, None] * self.recent + counts)
         b = mix._log_ratios
         of_inputs = (_by_class(probs, exclusive) * b.exp()).sum(2).log()
         of_inputs = (of_inputs * labels.sum(2)).sum(0)

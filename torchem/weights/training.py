@@ -15,6 +15,7 @@ from torchem.errors import TorchemError
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import read_weights
 from torchem.numerics.statistics import Scaling, ranges_of
+from torchem.weights import class_moments
 from torchem.weights.calibration import (
     CLEARLY,
     Calibration,
@@ -25,8 +26,6 @@ from torchem.weights.calibration import (
 from torchem.weights.diagnostics import input_relevance
 from torchem.weights.drift import warn_if_ordered
 from torchem.weights.em import EM
-from torchem.weights.kronecker import classes
-from torchem.weights.kronecker.batches import Standard
 from torchem.weights.leave_one_out import Distinct, LeaveOneOut, without_own_rows
 from torchem.weights.mix import Mix
 from torchem.weights.online.cold_start import restarted_filter, start_restarted
@@ -179,8 +178,9 @@ class Training:
         state.mix = Mix.of(
             problem.y, problem.weights, is_exclusive := problem.likelihood.is_exclusive
         )
-        x, batch = self.distinct.rows.x, Standard(None, problem.y, problem.weights)
-        moments = classes.without_rare(classes.moments_of(x, batch)) if is_exclusive else None
+        x, counts = self.distinct.rows.x, problem.entry_counts[:, 0]
+        moments = class_moments.moments_of(x, problem.y, counts) if is_exclusive else None
+        moments = class_moments.without_rare(moments)
         # Only classes that the fit did not see call for them.
         state.class_moments = None if moments is None or moments[0].all() else moments
 

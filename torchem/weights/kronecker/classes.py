@@ -1,18 +1,12 @@
 """What `update` needs so that rows of a few classes do not teach it that the others have gone."""
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
-from torchem.core.data import Inputs
+from torchem.weights.class_moments import Moments
 from torchem.weights.kronecker.batches import Standard, standard_inputs
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.units import Units
-
-#: Each class's sums of 1, x and x², in the user's units.
-Moments = Float[Tensor, "3 classes inputs"]
-#: They are kept up to this many classes times inputs. Fewer rows than these would show in them.
-MOST_NUMBERS, FEWEST_ROWS = 2**17, 5
 
 
 def counts_of(y: Tensor, counts: Tensor, likelihood: ObservationModel) -> Tensor:
@@ -28,25 +22,6 @@ def label_shift(counts: Tensor, new: Tensor) -> Tensor:
     shares, classes = (counts + 1) / (counts + 1).sum(-1, keepdim=True), new.shape[-1]
     offsets = ((new + classes * shares) / (new.sum(-1, keepdim=True) + classes) / shares).log()
     return offsets if new.ndim == 1 else offsets[:, 1] - offsets[:, 0]
-
-
-def moments_of(x: Inputs, batch: Standard) -> Moments | None:
-    """Only for a table. A network tells images from Gaussian noise, and would learn just that."""
-    if not (isinstance(x, Tensor) and x.is_floating_point() and x.ndim <= 2):
-        return None
-    if x[0].numel() * batch.y.shape[1] > MOST_NUMBERS:
-        return None
-    x = x.to(batch.y).reshape(len(x), -1).nan_to_num()
-    members = (batch.y.nan_to_num() * (batch.counts > 0)[:, None]).T
-    return torch.stack([members @ x**power for power in range(3)])
-
-
-def added(one: Moments | None, other: Moments | None) -> Moments | None:
-    return None if one is None or other is None or one.shape != other.shape else one + other.to(one)
-
-
-def without_rare(moments: Moments | None) -> Moments | None:
-    return None if moments is None else moments * (moments[0] >= FEWEST_ROWS)
 
 
 def with_replay(batch: Standard, moments: Moments, units: Units) -> Standard:

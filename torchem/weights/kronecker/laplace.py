@@ -10,8 +10,9 @@ from torch import Tensor, distributed
 from torchem.core.data import Data, Inputs
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import constrained
-from torchem.weights import m_step
+from torchem.weights import class_moments, m_step
 from torchem.weights.calibration import Calibration, best_moderation
+from torchem.weights.class_moments import Moments
 from torchem.weights.kronecker import classes, noise
 from torchem.weights.kronecker.batches import Standard, summed
 from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecision, Matrix
@@ -128,7 +129,7 @@ class Measured(NamedTuple):
     counts: Tensor
     #: The first rows, with no variances.
     sample: Scores
-    class_moments: classes.Moments | None
+    class_moments: Moments | None
 
     @classmethod
     def of(
@@ -172,8 +173,8 @@ class Measured(NamedTuple):
                     counts if parts else 0
                 )
             if likelihood.is_exclusive:
-                own_moments = classes.moments_of(given.x, batch)
-                moments = classes.added(moments, own_moments) if parts else own_moments
+                own_moments = class_moments.moments_of(given.x, batch.y, batch.counts)
+                moments = class_moments.added(moments, own_moments) if parts else own_moments
             if rows < MOST_SCORED:
                 parts.append((f, 0 * f, batch.y, batch.counts))
             rows += float(batch.counts.sum())
@@ -186,7 +187,7 @@ class Measured(NamedTuple):
         if is_shared:
             each: list = [None] * distributed.get_world_size()
             distributed.all_gather_object(each, moments)
-            moments = reduce(classes.added, each)
+            moments = reduce(class_moments.added, each)
         sample = Scores(*map(torch.cat, zip(*parts)))
         return cls(factors, [*flat], float(total), squares, counts, sample, moments)
 
@@ -273,7 +274,7 @@ def fitted(
         noises = noise.noise_at(parameters, own.f)
         left_out = LeaveOneOut(own.f, own.variances * factor, noises, places)
     P.expected_loss, P.class_counts = loss, measured.counts if likelihood.has_labels else None
-    P.class_moments = classes.without_rare(measured.class_moments)
+    P.class_moments = class_moments.without_rare(measured.class_moments)
     return Fitted(
         parameters,
         P,

@@ -19,6 +19,7 @@ from torchem.core import identity
 from torchem.core.data import Batch, Data, Inputs, mapped, rows_of
 from torchem.core.prediction import OnlineFit, Prediction
 from torchem.errors import TorchemError
+from torchem.weights import class_moments
 from torchem.weights.calibration import leading_class
 from torchem.weights.kronecker import classes, laplace, outliers
 from torchem.weights.kronecker.batches import Standard, Survey, at_least, seeded, standard_inputs
@@ -243,7 +244,7 @@ def _learn(
     if survey.last_time is not None:
         time = max(survey.last_time, posterior.last_time)
     mean = network.mean().to(parameters.R)
-    moments = classes.added(P.class_moments, classes.without_rare(seen.class_moments))
+    moments = class_moments.added(P.class_moments, class_moments.without_rare(seen.class_moments))
     P = Kronecker(P.values, merged, P.starts, expected, counts, moments)
     moved = posterior.moved(parameters._replace(Q=Q), mean, P, time)
     state.posterior = moved._replace(knots=mean[None], fingerprint=[earlier_rows + survey.rows, 0])

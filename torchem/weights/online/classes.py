@@ -7,8 +7,7 @@ did not see fill the stream, each of their rows is joined by made-up rows of the
 import torch
 from torch import Tensor
 
-from torchem.weights.kronecker.batches import Standard
-from torchem.weights.kronecker.classes import FEWEST_ROWS, added, moments_of
+from torchem.weights.class_moments import FEWEST_ROWS, added, moments_of
 from torchem.weights.likelihoods.base import ObservationModel, RowLikelihood
 from torchem.weights.smoothers.filter import Filter
 from torchem.weights.state import State
@@ -26,7 +25,7 @@ def offsets_for(
     exclusive = likelihood.is_exclusive
     state.mix = mix = state.mix.after(y[None], likelihood.mean(f)[None], row.weights, exclusive)
     if state.class_moments is not None:
-        own = moments_of(x[None], Standard(x, row.y, row.weights))
+        own = moments_of(x[None], row.y, torch.ones_like(y[:1]))
         state.class_moments = added(state.class_moments, own)
     if state.class_moments is not None and _replay(state, running, likelihood, y):
         return 0 * f

@@ -25,7 +25,7 @@ from torchem.errors import TorchemError, silenced
 from torchem.numerics.compiling import Array, array, entry_point, tensors
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, write_weights
-from torchem.weights.kronecker.classes import without_rare
+from torchem.weights.class_moments import without_rare
 from torchem.weights.online.driver import OnlineFilter
 from torchem.weights.online.outliers import THRESHOLD
 from torchem.weights.online.rules import WindowedEM
