@@ -54,7 +54,7 @@ def iteration(smoke):
 
 def _fit(rows):
     network, x, y = series(rows, 10)
-    watch, model = Stopwatch(), StateSpaceModel(network()).fit(x, y, progress=False)
+    watch, model = Stopwatch(), StateSpaceModel(network(), drift=True).fit(x, y, progress=False)
     return watch.seconds, len(model.history)
 
 
@@ -73,7 +73,9 @@ def accuracy(smoke):
         (network, x, y), errors = series(35_000, 10, wander=wander), []
         for long_rows in (stretches.LONG_ROWS, len(x)):
             usual, stretches.LONG_ROWS = stretches.LONG_ROWS, long_rows
-            model = StateSpaceModel(network()).fit(x[:30_000], y[:30_000], progress=False)
+            model = StateSpaceModel(network(), drift=True).fit(
+                x[:30_000], y[:30_000], progress=False
+            )
             followed, stretches.LONG_ROWS = model.update(x[30_000:], y[30_000:]), usual
             errors.append(float((followed.mean - y[30_000:]).square().mean().sqrt()))
         yield Row(f"a walk of {wander}", errors[0], "the exact pass", errors[1], 1.02, unit="")

@@ -21,7 +21,7 @@ def started(stream, seed, kind=StateSpaceModel, **settings):
     torch.manual_seed(seed)
     network, first = MLP(stream.x.shape[1], 1, stream.hidden), stream.part(slice(stream.start))
     if not stream.cold:
-        return kind(network, **settings).fit(*first, progress=False)
+        return kind(network, drift=True, **settings).fit(*first, progress=False)
     model = kind(network, warmup=stream.start, **settings)
     model.update(*first)
     return model
@@ -90,7 +90,7 @@ def jumps():
             x, after = torch.randn(300, 2), torch.arange(300) >= 200
             y = x[:, 0].sin() + 0.5 * x[:, 1] + 0.2 * torch.randn(300)
             y += 2 * after * (x[:, 1] if kind == "slope" else 1)
-            model = StateSpaceModel(MLP(2, 1, 8)).fit(x[:150], y[:150], progress=False)
+            model = StateSpaceModel(MLP(2, 1, 8), drift=True).fit(x[:150], y[:150], progress=False)
             calm = (model.update(x[150:], y[150:]).mean - y[150:])[50:].abs() < 0.6
             rows.append(
                 int(torch.cat([calm, calm.new_ones(10)]).unfold(0, 10, 1).all(1).nonzero()[0, 0])
@@ -107,7 +107,7 @@ def verdicts():
             x, walk = torch.randn(400, 2), 0.02 * torch.randn(400).cumsum(0)
             y = x[:, 0].sin() + 0.5 * x[:, 1] + 0.2 * torch.randn(400)
             y += drifts * walk * (x[:, 1] if seed % 2 else 1)
-            model = StateSpaceModel(MLP(2, 1, 8)).fit(x, y, progress=False)
+            model = StateSpaceModel(MLP(2, 1, 8), drift=True).fit(x, y, progress=False)
             right += model.drift_report(x, y).drifts == drifts
         yield {"drifting": drifts, "right of 20": right}
 

@@ -51,7 +51,9 @@ def started(network):
     torch.manual_seed(0)
     x, walk = torch.randn(FITTED + ROWS, INPUTS), 0.01 * torch.randn(FITTED + ROWS, 1).cumsum(0)
     y = x[:, :1].sin() + walk + 0.1 * torch.randn_like(walk)
-    model = StateSpaceModel(network()).fit(x[:500], y[:500], max_iter=40, progress=False)
+    model = StateSpaceModel(network(), drift=True).fit(
+        x[:500], y[:500], max_iter=40, progress=False
+    )
     model.update(x[500:FITTED], y[500:FITTED])
     return model, x[FITTED:], y[FITTED:]
 

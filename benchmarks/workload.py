@@ -87,7 +87,7 @@ def train(
 def warm_up() -> None:
     """A process's first fit imports parts of torch and Lightning."""
     network, x, y = drifting_arm(50, 22)
-    StateSpaceModel(network()).fit(x, y, max_iter=HELD + 2, progress=False)
+    StateSpaceModel(network(), drift=True).fit(x, y, max_iter=HELD + 2, progress=False)
 
 
 def iteration_times(problem: Problem, iterations: int) -> list[float]:

@@ -5,10 +5,10 @@ method: calibrated
 likelihood: ${oc.select:dataset.suggested.likelihood,auto}
 classes: null # the labels; null takes those in the data
 covariance: auto # or full, lowrank, kronecker, block, diagonal
-pretrained: false # true keeps the network's units, and makes its weights the prior's mean
+pretrained: false # true makes the network's weights the prior's mean
 drift: ${oc.select:dataset.suggested.drift,auto} # auto: only for a series
 standardize: true
-noise: null # varying lets the size of the noise follow the prediction and the inputs
+noise: null # constant, or varying with the prediction and the inputs; null lets the errors decide
 # auto is the automatic committee, and a number is that many copies of the network. null is auto for
 # a table without a time, unless a network or a setting of one is given, and otherwise 1.
 members: null

@@ -197,6 +197,15 @@ def test_the_report_names_the_useless_input_and_the_outlier():
     assert row == "test row 7" and float(size) == pytest.approx(20, rel=0.25)
 
 
+def test_the_report_lists_a_small_modules_weights():
+    model = fitted(linear_data())
+    table, wanted = sections.weights(model).table[1:], model.weight_table()
+    assert [row[0] for row in table] == list(wanted.name)
+    assert np.array(table)[:, 1:].astype(float) == pytest.approx(
+        wanted.iloc[:, 1:].to_numpy(), rel=0.01
+    )
+
+
 def test_a_drifting_series_is_followed_better_than_by_the_frozen_model():
     dataset = linear_data(walk=0.1, test_rows=50, is_series=True)
     metrics = evaluate(fitted(dataset), dataset).metrics

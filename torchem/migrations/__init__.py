@@ -4,7 +4,7 @@ from typing import Any
 
 from torchem.core.format import VERSION
 from torchem.core.plain import Migration, Plain
-from torchem.migrations import early, v3_committee, v3_forecast, v3_kronecker, v3_tables, v3_weights
+from torchem.migrations import early, version_3
 
 
 def of_file(contents: Plain) -> Plain:
@@ -12,7 +12,7 @@ def of_file(contents: Plain) -> Plain:
     if contents["version"] == VERSION:
         return contents
     contents = early.with_schema(contents)
-    return contents | {"network": contents["network"] and v3_weights.network(contents["network"])}
+    return contents | {"network": contents["network"] and version_3.network(contents["network"])}
 
 
 def now_automatic(contents: Plain) -> tuple[str, ...]:
@@ -23,10 +23,10 @@ def now_automatic(contents: Plain) -> tuple[str, ...]:
 def migration(state: Plain) -> tuple[Plain, Migration | None]:
     """A `state_dict` of any version in the present outline, and what its records still need."""
     if "version" not in state:
-        return v3_weights.outline(early.outline(state)), _from_early
+        return version_3.outline(early.outline(state)), _from_early
     if state["version"] == VERSION:
         return state, None
-    return v3_weights.outline(state), _from_version_3
+    return version_3.outline(state), _from_version_3
 
 
 def _from_early(name: str, plain: Any, keys: list[str]) -> Plain:
@@ -36,6 +36,4 @@ def _from_early(name: str, plain: Any, keys: list[str]) -> Plain:
 
 
 def _from_version_3(name: str, plain: Plain, keys: list[str]) -> Plain:
-    for area in (v3_committee, v3_forecast, v3_kronecker, v3_tables, v3_weights):
-        plain = area.REWRITTEN[name](plain) if name in area.REWRITTEN else plain
-    return plain
+    return version_3.REWRITTEN[name](plain) if name in version_3.REWRITTEN else plain

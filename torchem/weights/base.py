@@ -174,6 +174,8 @@ class WeightModel(JointCalls, DescribingCalls):
             rows._replace(y=rows.y.reshape(len(rows.y), -1)),
             self.schema.lags,
             self._observation_model.is_additive,
+            # The model has already learned from the others.
+            ~rows.has_target | (not isinstance(found, OnlineFit)),
         )
         return found._with(overlaid(found._predictive, ahead)) if ahead else found
 

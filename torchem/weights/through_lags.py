@@ -12,17 +12,21 @@ PATHS = 256
 
 
 def are_ahead(y: Tensor, lags: int) -> Tensor:
-    """Marks the rows that have no target, and a missing one among their lags."""
+    """Marks the rows that have a missing target among their lags."""
     missing = y.isnan().any(1)
     total = torch.nn.functional.pad(missing.cumsum(0), (lags + 1, 0))
-    return y.isnan().all(1) & (total[lags:-1] > total[: -lags - 1])
+    return total[lags:-1] > total[: -lags - 1]
 
 
 def through_lags(
-    predict: Callable[[Tensor, Tensor | None], Predictive], rows: Rows, lags: int, is_additive: bool
+    predict: Callable[[Tensor, Tensor | None], Predictive],
+    rows: Rows,
+    lags: int,
+    is_additive: bool,
+    wanted: Tensor,
 ) -> list[tuple[Predictive, Tensor]]:
-    """Each row that is ahead, with its place. The rows are in time order, and their lags last."""
-    y, ahead = rows.y.double(), are_ahead(rows.y, lags)
+    """Each wanted row that is ahead, and its place. The rows are in order, with their lags last."""
+    y, ahead = rows.y.double(), are_ahead(rows.y, lags) & wanted
     feeds = torch.nn.functional.pad(ahead, (0, lags))[1:].unfold(0, lags, 1).any(1)
     random, width = torch.Generator().manual_seed(0), y.shape[1]
     drawn: dict[int, Tensor] = {}

@@ -1,5 +1,7 @@
 """The report on a network's run: each answer with the figures that apply to this data."""
 
+import math
+
 from torchem.core.prediction import SmoothedFit
 from torchem.errors import TorchemError
 from torchem.report import convergence, findings, fit, surfaces
@@ -36,6 +38,7 @@ def of(model: AnyWeights, dataset: Dataset, found: WeightEvaluation) -> list[Sec
         of_noise and of_noise.showing(errors),
         drift(dataset, found.drift).showing(series.draw_drift(dataset, found.drift)),
         relevance(model, dataset),
+        weights(found.latest),
         findings.intervals(dataset, found),
         surprising and surprising.showing(series.draw_surprise(dataset, found.surprise)),
     ]
@@ -63,7 +66,7 @@ def noise(model: AnyWeights, dataset: Dataset) -> Section | None:
     answer, note = (
         text.format(**figures) for text in (likelihood.wording.answer, likelihood.wording.note)
     )
-    if model.noise == "varying":
+    if any(state.fitted.parameters.variance_function for state in model._states):
         note += " Its size varies from row to row, and this is its mean over the training rows."
     columns = dict(zip(likelihood.wording.columns, (variance, variance.sqrt())))
     return findings.noise(dataset, answer, note, columns)
@@ -118,3 +121,23 @@ def relevance(model: AnyWeights, dataset: Dataset) -> Section | None:
     return section.showing(
         profile and effects.draw(explainer, [name for name, _ in ranked], dataset)
     )
+
+
+def weights(model: AnyWeights) -> Section | None:
+    """For one small module, whose numbers may mean something."""
+    if isinstance(model, Committee) or len(model._posterior.mean) > _LISTED:
+        return None
+    try:
+        found = model.weight_table()
+    except TorchemError:
+        return None
+    table = [["Name", "Value", "Standard error", "Lower", "Upper"]]
+    for name, value, std, lower, upper in found.itertuples(index=False):
+        # As many digits as the standard error can bear out.
+        digits = 3 + min(9, max(0, int(math.log10(abs(value) / std + 1)))) if std else 6
+        ends = (f"{one:.{digits}g}" for one in (lower, upper))
+        table.append([name, f"{value:.{digits}g}", f"{std:.3g}", *ends])
+    clear = int((found["lower"] * found["upper"] > 0).sum())
+    answer = f"{clear} of the {len(found)} differ clearly from zero."
+    note = "The module's latest weights, in its own units, with their 95% intervals."
+    return Section("What are the weights?", answer, [note], table)

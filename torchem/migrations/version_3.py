@@ -66,4 +66,7 @@ def _without(record: Plain, *keys: str) -> Plain:
 REWRITTEN: dict[str, Callable[[Plain], Plain]] = {
     "weights.State": lambda state: _without(state, "before_leap"),
     "weights.Stream": lambda stream: _without(stream, "learned_until", "last_rows", "recent_times"),
+    # Rows that were dated far ahead, and had not been learned.
+    "forecast.Series": lambda series: _without(series, "waiting"),
+    "forecast.Design": lambda design: design | {"has_profile": False, "joins_names": False},
 }
