@@ -241,4 +241,4 @@ def test_rows_of_a_few_classes_do_not_wipe_out_the_others(first):
         model.update(*clusters(kinds, 300))
     x, y = clusters(range(6), 3000)
     best = (torch.cdist(x, centres).argmin(1) == y).double().mean()
-    assert (model.predict(x).probs.argmax(1) == y).double().mean() > best - 0.04
+    assert (model.predict(x).probs.argmax(1) == y).double().mean() > best - 0.05

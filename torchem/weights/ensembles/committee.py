@@ -22,6 +22,7 @@ from torchem.core.rows import Rows, joined
 from torchem.core.tasks import is_spread, run_all
 from torchem.errors import TorchemError, silenced
 from torchem.numerics.jacobians.copying import private_copy, redrawn
+from torchem.numerics.statistics import ranges_of
 from torchem.tables.frames import is_frame
 from torchem.tables.schema import Schema
 from torchem.weights import likelihoods
@@ -261,6 +262,8 @@ class Committee(Ensemble, WeightModel):
             likelihood = "categorical" if labels.exclusive else "bernoulli"
         # In labels and counts, a rare row passes for a sudden change too easily.
         follows = is_open and likelihoods.observation_model(likelihood).is_additive
+        # A constant's noise is learned from its first move on, and would pass for a drift.
+        follows = follows and bool(ranges_of(rows.y).diff(dim=0).any())
         self._build(
             replace(Stacking.of(rows, likelihood, labels, drift, self._count), follows=follows)
         )
