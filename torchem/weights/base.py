@@ -26,6 +26,7 @@ from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, concaten
 from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError, warn
 from torchem.numerics.jacobians.tracing import probe_like
+from torchem.numerics.statistics import are_sorted
 from torchem.tables import given
 from torchem.tables.frames import aligned
 from torchem.tables.given import TableRows
@@ -44,6 +45,8 @@ from torchem.weights.units import takes_indices
 
 #: A late row counts as of now. After this many on end, it is the clock that is wrong.
 LATE_ROWS = 8
+#: Fewer rows than this can be in order by chance.
+FEWEST_SORTED = 20
 NEEDS_A_FIT = (
     "The Kronecker form, which inputs in a tuple or a mapping need, learns on from a posterior. "
     "Call fit() or fit_uncertainty() first."
@@ -440,9 +443,25 @@ class WeightModel(JointCalls, DescribingCalls):
         entries = Entries.of(rows, self.schema)
         self._check_range(rows.x)
         self._follow_clock(entries)
-        found, state = self._update(rows), self._fitted()
+        found, state = self._update_unsorted(rows), self._fitted()
         state.ledger = state.ledger.with_entries(entries)
         return found
+
+    def _update_unsorted(self, rows: Rows) -> OnlineFit:
+        """Rows that are sorted by a target did not arrive in that order."""
+        is_series = rows.times is not None or self.drift is True or self._batch_form is not None
+        if is_series or len(rows.y) < FEWEST_SORTED:
+            return self._update(rows)
+        y, labels = rows.y[rows.has_target], self._fitted().units.layout.labels
+        y = y.argmax(1) if labels and labels.exclusive else y
+        # A target that was constant and then steps or ramps is no ranking.
+        is_flat = not labels and len(y) > 1 and bool((y[:2] == y[0]).all())
+        if len(y) < FEWEST_SORTED or is_flat or not are_sorted(y).any():
+            return self._update(rows)
+        order = torch.randperm(
+            len(rows.y), generator=torch.Generator().manual_seed(0), device="cpu"
+        )
+        return placed([(self._update(rows.take(order)), order)], len(order))
 
     def _learn_batches(self, data: Data) -> OnlineFit:
         state = self._fitted()
@@ -501,7 +520,7 @@ class WeightModel(JointCalls, DescribingCalls):
         for places, some in (late, fresh):
             if len(places):
                 self._check_range(some.x)
-                found = self._update(self._shaped(some))
+                found = self._update_unsorted(self._shaped(some))
                 found = self._with_rows_ahead(found, some) if rows.schema.lags else found
                 parts.append((found, places))
                 learned[places] = parts[-1][0].learned.cpu().numpy()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -85,6 +86,18 @@ def widened(bounds: Bounds, x: Tensor, rows: Array) -> Bounds:
     values, (low, high) = values[rows], limits
     low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
     return torch.from_numpy(np.stack([low, high]))
+
+
+def first_moves(x: Any, bounds: Bounds | None) -> Tensor | None:
+    """Marks the rows in which an input leaves the one value that it has had. None for none."""
+    if bounds is None or not isinstance(x, Tensor) or x.numel() != len(x) * bounds.shape[1]:
+        return None
+    low, high = array(bounds)
+    if not (is_constant := low == high).any():
+        return None
+    values = array(x).reshape(len(x), -1)[:, is_constant]
+    moved = ~np.isclose(values, low[is_constant], rtol=1e-7, atol=0).all(1)
+    return torch.from_numpy(moved) if moved.any() else None
 
 
 def warn_if_far(x: Tensor, bounds: Bounds | None, names: Sequence[str]) -> None:

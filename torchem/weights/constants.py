@@ -12,13 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from torchem.errors import TorchemError
+from torchem.numerics.jacobians.copying import redrawn
 from torchem.numerics.jacobians.flat import trainable
 from torchem.weights.trial import Trial
 
 #: The least prior variance of a constant, in units of its own size.
 PRIOR = 30.0**2
-#: A vector of both signs that is longer than this was drawn at random.
-MOST_CHOSEN = 12
+#: A matrix of both signs, or such a vector longer than the first, was drawn at random unless its
+#: numbers were typed or are large. One longer than the second was in any case.
+MOST_CHOSEN, MOST_CONSTANTS, LARGEST_DRAWN = 12, 64, 10
 #: A fit that leaves this share of the targets' variance is tried again from other starts, and
 #: gives way to one that leaves this much less.
 POOR, RESTARTS, CLEARLY_LESS = 0.05, 12, 0.8
@@ -37,6 +39,14 @@ def constants_of(module: nn.Module) -> list[int]:
     return sorted(found - taken)
 
 
+def another(module: nn.Module) -> nn.Module:
+    """A copy with its weights drawn afresh, and its constants as they were chosen."""
+    pairs = [*zip(trainable(other := redrawn(module)).values(), trainable(module).values())]
+    for place in constants_of(module):
+        pairs[place][0].data.copy_(pairs[place][1])
+    return other
+
+
 def _is_layer(part: nn.Module) -> bool:
     holders = nn.Module, nn.Sequential, nn.ModuleList, nn.ModuleDict
     holders += (nn.ParameterList, nn.ParameterDict)  # type: ignore[assignment]
@@ -45,11 +55,16 @@ def _is_layer(part: nn.Module) -> bool:
 
 
 def _is_drawn(weight: Tensor) -> bool:
-    """Many equal values, such as a layer's gains, are no formula's either."""
-    is_mixed = bool((weight < 0).any() and (weight > 0).any())
-    if weight.numel() > MOST_CHOSEN:
-        return is_mixed or bool((weight == weight.flatten()[0]).all())
-    return is_mixed and weight.ndim > 1
+    """Typed numbers have few digits. Many equal ones, as a layer's gains, are no formula's."""
+    values, is_many = weight.detach().flatten(), weight.numel() > MOST_CHOSEN
+    if is_many and (values == values[0]).all():
+        return True
+    if not ((is_many or weight.ndim > 1) and (values < 0).any() and (values > 0).any()):
+        return False
+    if len(values) > MOST_CONSTANTS:
+        return True
+    typed = [abs(float(f"{one:.4g}") - one) <= 2e-7 * abs(one) for one in values.tolist()]
+    return bool(values.abs().max() < LARGEST_DRAWN) and sum(typed) <= len(typed) / 2
 
 
 def sized(
@@ -82,6 +97,14 @@ def sized(
     size = _sizes(errors, values, step)
     if y is not None and (~y.isnan()).sum() > len(values):
         values = _least_squares(errors, values, size, step)
+        if np.mean(errors(values) ** 2) > POOR:  # A start's size may be out by many powers of ten.
+            wide = np.maximum(size, _sizes(errors, 0 * values, step, values))
+            other = _least_squares(errors, values, wide, step)
+            values = (
+                other
+                if np.sum(errors(other) ** 2) < CLEARLY_LESS * np.sum(errors(values) ** 2)
+                else values
+            )
         # One that the rows cannot tell from zero keeps room to move.
         size = np.maximum(abs(values), np.minimum(size, _sizes(errors, 0 * values, step, values)))
     own = dict(zip(places, parts(values)))

@@ -183,6 +183,8 @@ class Reparametrised(NetworkFunction):
         if coordinates.link and outputs is not None:
             rest = 1 - outputs if coordinates.link == "logit" else 1
             scale = scale * (outputs * rest).clamp(min=1e-150)
+        if coordinates.constants:  # Autograd gives NaN for a limit such as that of x log x at 0.
+            G = G.nan_to_num(0, math.inf, -math.inf)
         return coordinates.pulled(G).div_(scale[..., None])
 
     def input_columns(self, x: Tensor) -> Tensor | None:

@@ -64,7 +64,18 @@ def order_matters(problem: Problem, expectations: Expectations, structure: str) 
 
 def warn_if_ordered(problem: Problem, expectations: Expectations) -> None:
     """Of rows that were taken as independent."""
-    if order_score(problem, expectations, "tensor") > 2 * CLEAR_ORDER:
+    if (score := order_score(problem, expectations, "tensor")) < 2 * CLEAR_ORDER:
+        return
+    # Sorted inputs alone spread the score, and do so under any signs of the residuals.
+    quadratic, random = expectations.quadratic, torch.Generator().manual_seed(0)
+    signs = (
+        torch.randint(2, (8, len(quadratic.residual), 1), generator=random, device="cpu") * 2 - 1
+    )
+    flipped = (quadratic._replace(residual=quadratic.residual * one.to(problem.y)) for one in signs)
+    by_chance = (
+        order_score(problem, expectations._replace(quadratic=one), "tensor") for one in flipped
+    )
+    if score > 3 * max(map(abs, by_chance)):
         warn(
             "The rows have no times, so they were taken as independent, but neighbours err alike. "
             "If they are a series in time, give times, or pass drift=True."

@@ -1,7 +1,8 @@
 """Which rows a model has learned, so that none counts twice. It keeps digests, and no row.
 
 A row with a time is a copy if an earlier call held the same inputs, targets and time. Rows without
-times may agree by chance, so they are copies only where more agree than chance allows.
+times, or of a few coarse values, may agree by chance. They are copies only where more agree than
+chance allows.
 """
 
 import math
@@ -22,6 +23,8 @@ from torchem.tables.schema import Schema
 GENERATION, WAITING = 2**19, 256
 #: Rows without times are copies if chance would give as many matches less often than this.
 CHANCE = 1e-6
+#: So are rows with times, where over this share of the rows have an equal anyway.
+RARELY = 0.1
 
 
 class Entries(NamedTuple):
@@ -83,23 +86,24 @@ class Ledger(NamedTuple):
         for known in (self.older, self.newer):
             if len(known):
                 found |= known[known.searchsorted(rows) % len(known)] == rows
-        if times is None:
-            found &= counted
-            return found & (
-                found.sum() > 1 and self._chance(rows[counted], found[counted]) < CHANCE
-            )
-        for start, end in self.forgotten:
-            found |= (start < times) & (times < end)
-        return found & counted
+        found &= counted
+        if found.any():
+            found &= self._are_no_chance(rows[counted], found[counted], times is not None)
+        if times is not None:
+            for start, end in self.forgotten:
+                found |= (start < times) & (times < end) & counted
+        return found
 
-    def _chance(self, rows: Array, found: Array) -> float:
-        """A new row repeats an earlier one about as often as those did (Good 1953)."""
+    def _are_no_chance(self, rows: Array, found: Array, are_timed: bool) -> bool:
+        """A new row repeats an earlier one about as often as rows have so far (Good 1953)."""
         from scipy.special import bdtrc  # Slow to import.
 
         known = np.concatenate([self.older, self.newer, np.array(self.waiting, np.int64)])
-        singles = (np.unique(known, return_counts=True)[1] == 1).sum()
+        repeated = max(_repeated(known), _repeated(rows))
+        if are_timed and repeated < RARELY:
+            return True
         matches, distinct = len(np.unique(rows[found])), len(np.unique(rows))
-        return bdtrc(matches - 1, distinct, 1 - singles / (len(known) + 1))
+        return bdtrc(matches - 1, distinct, max(repeated, 1 / (len(known) + 1))) < CHANCE
 
     def with_entries(self, entries: Entries, learned: Array | None = None) -> "Ledger":
         chosen = entries.counted if learned is None else entries.counted & learned
@@ -119,3 +123,8 @@ class Ledger(NamedTuple):
         is_lost = len(self.older) and math.isfinite(since)
         forgotten = ((-math.inf, since),) if is_lost else self.forgotten
         return Ledger(newer, latest=latest, forgotten=forgotten)
+
+
+def _repeated(digests: Array) -> float:
+    """The share of the rows that have an equal."""
+    return float(1 - (np.unique(digests, return_counts=True)[1] == 1).sum() / len(digests))

@@ -17,7 +17,7 @@ from torchem.core.arguments import suggesting
 from torchem.core.arrays import kind_of_times
 from torchem.core.contract import Record
 from torchem.core.data import Data
-from torchem.core.distributions import Predictive, overlaid
+from torchem.core.distributions import Normal, Predictive, overlaid
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, placed
 from torchem.core.rows import Rows, joined
@@ -51,6 +51,8 @@ from torchem.weights.training import Training
 from torchem.weights.units import Units, takes_indices
 
 _LARGEST_DENSE = 10_000
+#: The effect expected of an input that has never moved, in the targets' standard deviations.
+UNSEEN_EFFECT = 2.0
 
 
 @suggesting
@@ -339,10 +341,24 @@ class StateSpaceModel(WeightModel):
 
     def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
         if (places := self._with_gaps(x)) is None:
-            return self._predict_complete(x, times)
+            return self._wide_where_moved(self._predict_complete(x, times), x)
         found = self._predict_complete(self._completed(x), times)
         own = self._over_gaps(x[places], None if times is None else times[places])
         return found._with(overlaid(found._predictive, [(own, places)]))
+
+    def _wide_where_moved(self, found: Prediction, x: Any) -> Prediction:
+        """No row has shown what an input does that has been constant so far."""
+        state = self._fitted()
+        if state.units.coordinates is None or state.units.coordinates.constants:
+            return found
+        if (
+            not self._spec.likelihood.is_additive
+            or (moved := checks.first_moves(x, state.bounds)) is None
+        ):
+            return found
+        mean, variance = found._predictive.mean, found._predictive.variance
+        extra = moved.to(mean)[:, None] * (UNSEEN_EFFECT * state.units.targets.scale) ** 2
+        return found._with(Normal(mean, variance + extra))
 
     def _with_gaps(self, x: Any) -> Tensor | None:
         """The places of any rows with a missing input or a new word."""

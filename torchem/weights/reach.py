@@ -46,6 +46,15 @@ def link_of(
     return None
 
 
+def gives_rates(outputs: Tensor, y: Tensor) -> bool:
+    """Whether a formula starts far nearer to the targets as their mean than as its log."""
+    logs = (y + y.nanmean(0) / 10).log()
+    as_mean, as_log = (
+        (one - logs).square().nanmean() for one in ((outputs + y.nanmean(0) / 10).log(), outputs)
+    )
+    return bool((outputs >= 0).all() and as_mean < as_log / 10)
+
+
 def _reach(trial: Trial, weights: list[Tensor], far: float) -> tuple[Tensor, Tensor]:
     """The least and the greatest of each output, and infinity for one beyond ±far."""
     random, seen = torch.Generator().manual_seed(0), trial(weights)

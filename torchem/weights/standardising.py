@@ -13,11 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from torchem.core.data import Inputs, mapped, rows_of, tensors_of
+from torchem.errors import TorchemError
 from torchem.numerics.statistics import Scaling
 from torchem.weights import constants
 from torchem.weights.coordinates import Coordinates, LayerUnits
 from torchem.weights.likelihoods.base import ObservationModel
-from torchem.weights.reach import link_of
+from torchem.weights.reach import gives_rates, link_of
 from torchem.weights.trial import Affine, Trial
 
 #: The module is tried on this many numbers of the inputs, and on no fewer and no more rows.
@@ -78,10 +79,14 @@ def standardised(
         few = mapped(itemgetter(slice(4)), some)
         trial.x, targets = few, y if len(y) >= TELLING_ROWS else None
         found, trial.x = found._replace(link=link_of(trial, own, likelihood, targets)), some
+    if is_formula and likelihood.has_log_link and gives_rates(trial(own), y):
+        found = found._replace(link="log")
     layers: dict[int, LayerUnits] = {}
     if found.constants:
-        fits = is_formula and wanted.moves and likelihood.is_additive
-        own, sizes = constants.sized(trial, own, places, y if fits else None, wanted.outputs.scale)
+        gives_rate = likelihood.has_log_link and found.link is not None
+        fits = is_formula and wanted.moves and (likelihood.is_additive or gives_rate)
+        spread = Scaling.of(y).scale if gives_rate else wanted.outputs.scale
+        own, sizes = constants.sized(trial, own, places, y if fits else None, spread)
         for place, size in zip(places, sizes, strict=True):
             layers[place] = LayerUnits(place, None, _one(size), Scaling(0 * size, size), [])
     inputs, folds = None, not (layers or found.link or wanted.in_batches)
@@ -92,9 +97,20 @@ def standardised(
         inputs, folds = search.run(x, y, folds)
         own, layers = search.own, layers | search.layers
         outputs = search.outputs or outputs
+        if likelihood.is_additive and not (search.outputs or found.constants):
+            _check_within_reach(trial(own), y)
     changed = [one for one in layers.values() if not one.is_identity]
     found = found._replace(layers=changed, outputs=outputs, folds=folds)
     return Standardised(found, found.standard(found.joined(own)), inputs, works)
+
+
+def _check_within_reach(outputs: Tensor, y: Tensor) -> None:
+    if (gap := float((y - outputs).square().nanmean().sqrt())) > 10 * WILD:
+        raise TorchemError(
+            f"The targets lie about {gap:.3g} from the network's outputs, and it ends in no linear "
+            "or convolutional layer that could be scaled to them. Add one, or scale the output "
+            "in forward()."
+        )
 
 
 def _works(
@@ -126,7 +142,11 @@ class _Search:
         while self._wanted.scales_inputs and (layer := next(filter(self._is_due, seen), None)):
             assert layer.inputs is not None
             values = layer.inputs.detach().to(y)
-            is_whole = layer.takes_x and values.numel() == len(y) * values.shape[-1]
+            is_whole = (
+                layer.takes_x
+                and not layer.is_normed
+                and values.numel() == len(y) * values.shape[-1]
+            )
             values = x.to(y).reshape(-1, values.shape[-1]) if is_whole else values
             scaling = self._of_inputs(layer, values)
             self._scale(layer, inputs=scaling)
@@ -141,16 +161,16 @@ class _Search:
         if layer.weight in self.layers or layer.weight in self._found.constants:
             return False
         values, weight = layer.inputs, self.own[layer.weight]
-        if (
-            values is None
-            or values.shape[layer.features] != weight.shape[_input_axis(layer, weight)]
-        ):
+        width = weight.shape[_input_axis(layer, weight)]
+        if values is None or not (layer.is_normed or values.shape[layer.features] == width):
             return False
         # A recurrent state that starts at zero is no data.
         is_data = layer.takes_x or (not values.requires_grad and values.any())
         return bool(is_data or values.square().mean().sqrt() > WILD)
 
     def _of_inputs(self, layer: Affine, values: Tensor) -> Scaling:
+        if layer.is_normed:
+            return _uncentred(*Scaling.of(values.reshape(-1, 1)))
         columns = values.movedim(layer.features, -1).reshape(-1, values.shape[layer.features])
         offset, scale = Scaling.of(columns)
         spreads = values.flatten(1).std(0, correction=0) if values.ndim > 1 else scale
@@ -203,13 +223,20 @@ class _Search:
         def loss(weights: list[Tensor]) -> float:
             return float(((link(self._trial(weights)) - y) / wanted.scale).square().nanmean())
 
-        for _ in range(100):
+        def linearised() -> tuple[list[Affine], Tensor, Tensor, list[Tensor]]:
             seen, outputs = self._trial.layers(own)
             last = [one for one in seen if one.is_last]
             with torch.enable_grad():
                 outputs = link(outputs)
             errors = (y - outputs.detach()).nan_to_num()
-            slopes = _pulled(outputs, last, torch.ones_like(errors))
+            return last, outputs, errors, _pulled(outputs, last, torch.ones_like(errors))
+
+        # At zero a ReLU has no slope to follow.
+        level = wanted.offset.mean() / max(1, len(biases))
+        lifted = [one + level * (place in biases) for place, one in enumerate(own)]
+        own = lifted if loss(lifted) < loss(own) else own
+        for _ in range(100):
+            last, outputs, errors, slopes = linearised()
             steps = {
                 one.bias: (error * moved / slope.square()).nan_to_num(0, 0, 0) / len(biases) ** 0.5
                 for one, slope, error in zip(last, slopes, _pulled(outputs, last, errors))
@@ -224,6 +251,7 @@ class _Search:
             if better is None or least < 1e-3:
                 break
             own = better
+        last, outputs, errors, slopes = linearised()
         spread = errors.square().mean(0).sqrt() * is_known
         spread = spread.where(spread > 1e-3 * wanted.scale, wanted.scale).expand_as(errors)
         found = []

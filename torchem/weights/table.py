@@ -20,9 +20,9 @@ def weight_table(spec: Specification, state: State, level: float) -> pd.DataFram
     P = posterior.covariance
     variances = P.diagonal().to(posterior.mean)
     if coordinates is not None:
-        if len(coordinates.constants) > 1 and FORMS[P.form].reads_batches:
+        if coordinates.marks(coordinates.constants).sum() > 1 and not FORMS[P.form].is_exact:
             raise TorchemError(
-                "The Kronecker form keeps no correlation between constants, so it cannot give "
+                f"covariance={P.form!r} drops correlations between constants, so it cannot give "
                 "their standard errors. Give x as one array, and use covariance='full'."
             )
         gains, biases, rows = coordinates.matrix()

@@ -1,14 +1,30 @@
 """Predictions of rows whose lags are not known yet: each path's own draws become its later lags."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from torchem.core.distributions import Mixture, Normal, Predictive
 from torchem.core.rows import Rows
 
 PATHS = 256
+
+
+class Paths(Normal):
+    """Rows with these moments, whose draws are whole paths."""
+
+    def __init__(
+        self, rows: Sequence[Predictive], paths: Float[Tensor, "paths rows outputs"]
+    ) -> None:
+        super().__init__(
+            *(torch.cat(part) for part in zip(*((one.mean, one.variance) for one in rows)))
+        )
+        self._paths = paths
+
+    def draw(self, uniforms: Tensor) -> Tensor:
+        return self._paths[(uniforms[1, :, 0, 0] * PATHS).long().clamp(max=PATHS - 1)]
 
 
 def are_ahead(y: Tensor, lags: int) -> Tensor:
@@ -30,7 +46,7 @@ def through_lags(
     feeds = torch.nn.functional.pad(ahead, (0, lags))[1:].unfold(0, lags, 1).any(1)
     random, width = torch.Generator().manual_seed(0), y.shape[1]
     drawn: dict[int, Tensor] = {}
-    found = []
+    found, paths = [], []
     for row in (ahead | (feeds & y.isnan().any(1))).nonzero()[:, 0].tolist():
         x = rows.x[row].double().repeat(PATHS, *[1] * rows.x[row].ndim)
         # A window's earlier rows have lags of their own.
@@ -50,7 +66,11 @@ def through_lags(
                 some = [predict(one, time) for one in x[:: PATHS // 32, None]]
                 together = Mixture(some, each.mean.new_full((len(some), 1), 1 / len(some)))
             found.append((together, torch.tensor([row], device="cpu")))
-    return found
+            paths.append(draws)
+    if not (is_additive and found):
+        return found
+    rows_ahead, places = zip(*found, strict=True)
+    return [(Paths(rows_ahead, torch.stack(paths, 1)), torch.cat(places))]
 
 
 def _uniforms(outputs: int, random: torch.Generator) -> Tensor:

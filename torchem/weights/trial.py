@@ -54,6 +54,8 @@ class Affine:
     #: Where the inputs and the result have their features.
     features: int = -1
     is_padded: bool = False
+    #: Under weight normalisation, `weight` is the tensor of each output's norm.
+    is_normed: bool = False
     #: Whether it alone sees the module's input, and whether its result is the module's output.
     takes_x: bool = False
     gives_output: bool = False
@@ -122,6 +124,7 @@ def _traced(
     # By the id of each tensor: the layers that it comes from, and what it is a mere reshaping of.
     sources: dict[int, set[Affine]] = {}
     origins: dict[int, int] = {}
+    norms: dict[int, int] = {}
     uses: dict[int | None, int] = {}
     for call in calls:
         arguments = [one for one in tree_leaves((call.args, call.kwargs)) if torch.is_tensor(one)]
@@ -133,7 +136,13 @@ def _traced(
             continue
         for one in origin:
             uses[one] = uses.get(one, 0) + 1
-        if found := [layers.setdefault(one.weight, one).add(one) for one in _affine(call, places)]:
+        is_norm = call.function is torch._weight_norm and id(call.args[1]) in places
+        if is_norm and call.args[1].shape[:1] == call.args[0].shape[:1]:
+            norms[id(call.result)] = places[id(call.args[1])]
+        if found := [
+            layers.setdefault(one.weight, one).add(one) for one in _affine(call, places | norms)
+        ]:
+            found[0].is_normed = found[0].weight in norms.values()
             before = {*found}
             found[0].takes_x = x is not None and call.function is F.linear and origin[0] == id(x)
         elif call.function in _SUMS and len(arguments) == 2:

@@ -21,11 +21,12 @@ from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, placed
 from torchem.core.rows import Rows, joined
 from torchem.core.tasks import is_spread, run_all
 from torchem.errors import TorchemError, silenced
-from torchem.numerics.jacobians.copying import private_copy, redrawn
+from torchem.numerics.devices import free_memory
+from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.statistics import ranges_of
 from torchem.tables.frames import is_frame
 from torchem.tables.schema import Schema
-from torchem.weights import likelihoods
+from torchem.weights import constants, likelihoods
 from torchem.weights.base import WeightModel
 from torchem.weights.diagnostics import DriftReport
 from torchem.weights.ensembles.automatic import Stacking
@@ -38,6 +39,7 @@ from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.model import StateSpaceModel
 from torchem.weights.settings import Settings
 from torchem.weights.state import State
+from torchem.weights.training import Training
 
 MOST_MEMBERS = 100
 #: The settings that a committee takes when it builds its own members.
@@ -98,7 +100,9 @@ class Committee(Ensemble, WeightModel):
             self._seed = int(torch.randint(2**31, (), device="cpu"))
         else:
             first = StateSpaceModel(network, **settings)
-            another = partial(private_copy, share_frozen=True) if first.pretrained else redrawn
+            another = (
+                partial(private_copy, share_frozen=True) if first.pretrained else constants.another
+            )
             copies = (another(network) for _ in range((self._count or 1) - 1))
             self.members = [
                 first,
@@ -159,10 +163,27 @@ class Committee(Ensemble, WeightModel):
             # A refused fit must not cost the members what they had learned.
             self.members = [copy.copy(member) for member in self.members]
         self._each(lambda member: member.begin(batches, device))
+        self._check_memory()
         self._data, self.observed_count = (batches, device), self.members[0].observed_count
         self.schema = self.members[0].schema
         if not self.members[0].history:
             self.history, self.converged, self.shares = [], False, equal(len(self.members))
+
+    def _check_memory(self) -> None:
+        """Each member has found room for its own iteration, but all keep their posteriors."""
+        runs = (one._running for one in self.members)
+        problems = [run.em.problem for run in runs if isinstance(run, Training)]
+        if not problems:
+            return
+        kept = sum(16 * one.size.weights**2 for one in problems if one.form.matrix.is_dense)
+        needed = kept + max(
+            one.form.memory(one.size._replace(stretched=one.most_stretches)) for one in problems
+        )
+        if needed > (free := free_memory(problems[0].y.device)):
+            raise TorchemError(
+                f"{len(problems)} members need about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} "
+                "GB is free. Use fewer members, or covariance='kronecker'."
+            )
 
     def e_step(self) -> Iterator[tuple[StateSpaceModel, Any]]:
         """Each member with its expectations. Under Ray, a task takes its M-step too."""

@@ -29,6 +29,7 @@ from torchem.weights.class_moments import without_rare
 from torchem.weights.online.driver import OnlineFilter
 from torchem.weights.online.outliers import THRESHOLD
 from torchem.weights.online.rules import WindowedEM
+from torchem.weights.problem import SMALLEST_NOISE
 from torchem.weights.sampled import Descent
 from torchem.weights.sizing import FORMS, SMALL_NETWORK
 from torchem.weights.smoothers.interface import Parameters
@@ -174,6 +175,9 @@ class ColdStart(NamedTuple):
             FIRST_NOISE * torch.ones_like(state.units.targets.scale).diag(),
             torch.zeros_like(weights),
         )
+        if problem.is_formula and spec.likelihood.is_additive and len(rows.y) > 4 * len(weights):
+            errors = (problem.y - problem.outputs(weights)).square().nanmean(0)
+            R = errors.nan_to_num(FIRST_NOISE).clamp(min=SMALLEST_NOISE**0.5).diag()
         parameters = Parameters(R, zeros, None, zeros.clone(), zeros + self.prior)._replace(**given)
         parameters = problem.with_constants(parameters, weights)
         if rows.weights is not None and rows.weights.any():
