@@ -122,3 +122,48 @@ def test_nists_certified_values_from_a_far_start(public_data):
     table = StateSpaceModel(module).fit(x, y).weight_table()
     assert table["value"].to_numpy() == pytest.approx(values, rel=1e-5)
     assert table["std"].to_numpy() == pytest.approx(errors, rel=0.01)
+
+
+def test_a_committee_of_formulas_starts_every_member_from_the_given_constants():
+    x, y = readings(1e4, 1e3)
+    committee = torchem.Committee(Formula(decay, height=1e4, rate=2e-3, floor=0.0), members=3)
+    best = decay(x, *curve_fit(decay, x, y, [3e4, 1e-3, 5e3])[0])
+    assert committee.fit(x, y).predict(x).mean.numpy() == pytest.approx(best, rel=1e-3)
+
+
+def test_a_formula_for_counts_gives_their_rate_as_poisson_regression_does():
+    x = np.linspace(0, 5000, 200)
+    y = np.random.default_rng(0).poisson(200 * np.exp(-1e-3 * x))
+    module = Formula(lambda x, height, rate: decay(x, height, rate, 0), height=150.0, rate=2e-3)
+    table = StateSpaceModel(module, likelihood="poisson").fit(x, y).weight_table()
+    best = sm.GLM(y, sm.add_constant(-x), sm.families.Poisson()).fit()
+    assert table["value"].tolist() == pytest.approx([np.exp(best.params[0]), best.params[1]], 1e-3)
+    assert table["std"][1] == pytest.approx(best.bse[1], rel=0.02)
+
+
+def test_a_typed_matrix_of_both_signs_is_constants():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(60, 2)) * [1e-3, 1]
+    y = x @ np.array([[0, 1], [-4000, -0.3]]).T + random.normal(0, 0.05, (60, 2))
+    module = Formula(lambda x, A: x @ A.T, A=[[0, 1.0], [-1000, 0.1]])
+    table, best = StateSpaceModel(module).fit(x, y).weight_table(), sm.OLS(y[:, 1], x).fit()
+    assert table["value"][2:].tolist() == pytest.approx(
+        best.params, abs=0.1 * best.bse[1], rel=1e-4
+    )
+
+
+def test_a_power_of_zero_has_its_limit_as_a_slope():
+    def hill(x, top, middle, slope):
+        return top / (1 + (x / middle) ** slope)
+
+    x = np.r_[0, np.logspace(-2, 2, 29)]
+    y = hill(x, 100, 1, 0.8) + np.random.default_rng(0).normal(0, 2, 30)
+    table = StateSpaceModel(Formula(hill, top=90.0, middle=2.0, slope=0.9)).fit(x, y).weight_table()
+    assert table["value"].tolist() == pytest.approx(curve_fit(hill, x, y, [90, 2, 0.9])[0], 1e-3)
+
+
+@pytest.mark.parametrize("covariance", ["diagonal", "kronecker"])
+def test_a_form_without_correlations_gives_no_standard_errors_of_constants(covariance):
+    model = StateSpaceModel(Formula(decay, height=1.0, rate=4.0, floor=0.0), covariance=covariance)
+    with pytest.raises(torchem.TorchemError, match="drops correlations"):
+        model.fit(*readings(), max_iter=3, progress=False).weight_table()

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils.parametrizations import weight_norm
 from torch.testing import assert_close
 
 import torchem
@@ -51,8 +52,17 @@ NETWORKS = {
     "skip": (WithSkip, (2,)),
     "rbf": (lambda: RBF(2, 1, 6), (2,)),
     "softplus": (lambda: nn.Sequential(MLP(2, 1, 6), nn.Softplus()), (2,)),
+    "relu": (lambda: nn.Sequential(MLP(2, 1, 6), nn.ReLU()), (2,)),
+    "weight norm": (
+        lambda: nn.Sequential(
+            weight_norm(nn.Linear(2, 6)), nn.Tanh(), weight_norm(nn.Linear(6, 1))
+        ),
+        (2,),
+    ),
+    "batch norm last": (lambda: nn.Sequential(MLP(2, 1, 6), nn.BatchNorm1d(1)).eval(), (2,)),
     "batch norm": (lambda: nn.Sequential(nn.BatchNorm1d(2), MLP(2, 1, 6)).eval(), (2,)),
 }
+IN_BATCHES = "mlp", "gru", "cnn", "batch norm last"
 
 
 def rows(count, shape=(2,)):
@@ -71,7 +81,7 @@ def fitted(network, x, y, **settings):
 @pytest.mark.parametrize("unit", [1e6, 1e-6])
 @pytest.mark.parametrize(
     ("name", "covariance"),
-    [*((name, "full") for name in NETWORKS), *((one, "kronecker") for one in [*NETWORKS][:3])],
+    [*((name, "full") for name in NETWORKS), *((one, "kronecker") for one in IN_BATCHES)],
 )
 def test_a_fresh_network_trains_in_any_units_and_then_is_the_prediction(name, covariance, unit):
     build, shape = NETWORKS[name]

@@ -129,6 +129,8 @@ def test_a_model_with_lags_widens_over_the_days_to_come(levels, call):
     slope, days = network.weight[0, 1].item(), np.arange(1, 31)
     variances = model.R.item() * (1 - slope ** (2 * days)) / (1 - slope**2)
     assert found.std.numpy() == pytest.approx(variances**0.5, rel=0.12)
+    total = model.R.item() * (((1 - slope**days) / (1 - slope)) ** 2).sum()
+    assert found.sample(2000).sum(1).std().item() == pytest.approx(total**0.5, rel=0.2)
     mean = table.level[599]
     for rain in table.rain[600:]:
         mean = network(torch.tensor([[rain, mean]]).float()).item()
@@ -164,3 +166,43 @@ def test_a_saved_network_holds_no_training_rows(way, tmp_path):
     )
     for column in (ages, pay):
         assert np.isin(column.astype("f4"), held.clip(-1e30, 1e30).astype("f4")).sum() < 4
+
+
+def test_coarse_rows_of_one_day_are_no_copies():
+    def coarse(count):
+        x = torch.randint(2, (count, 2)).float()
+        return x, torch.bernoulli(0.2 + 0.5 * x[:, 0])
+
+    model = StateSpaceModel(nn.Linear(2, 1), likelihood="bernoulli")
+    fit(model, *coarse(200), torch.arange(200) // 50)
+    assert all(model.update(*coarse(10), torch.full([10], 4)).learned.all() for _ in range(4))
+
+
+def test_an_update_that_is_sorted_by_its_target_is_no_drift():
+    x = torch.randn(1600, 2)
+    y = x.sum(1) + torch.randn(1600)
+    model, order = fit(StateSpaceModel(nn.Linear(2, 1)), x[:300], y[:300]), y[300:600].argsort()
+    model.update(x[300 + order], y[300 + order])
+    assert (model.predict(x[600:]).mean - x[600:].sum(1)).square().mean().sqrt() < 0.2
+
+
+def test_one_class_after_another_costs_none_of_them():
+    y = torch.randint(4, [2500])
+    x = 1.3 * torch.tensor([[1, 1], [1, -1], [-1, 1], [-1, -1]])[y] + torch.randn(2500, 2)
+    model = fit(StateSpaceModel(MLP(2, 4, 8), likelihood="categorical"), x[:500], y[:500])
+    for label in range(4):
+        chosen = 500 + (y[500:1000] == label).nonzero()[:, 0]
+        model.update(x[chosen], y[chosen])
+    # The best rule is right Φ(1.3)² = 81.6% of the time.
+    assert (model.predict(x[1000:]).probs.argmax(1) == y[1000:]).float().mean() > 0.78
+
+
+def test_an_input_that_moves_for_the_first_time_gets_wide_intervals_until_it_is_learned():
+    x = torch.randn(1000, 3)
+    x[:300, 2] = 0
+    y = x[:, 0].sin() + x[:, 2] + 0.1 * torch.randn(1000)
+    x[:, 2] += 20
+    model = fit(StateSpaceModel(MLP(3, 1, 6)), x[:300], y[:300])
+    assert covered(model.predict(x[800:]), y[800:].numpy()) > 0.9
+    model.update(x[300:800], y[300:800])
+    assert (model.predict(x[800:]).mean - y[800:]).square().mean().sqrt() < 0.16

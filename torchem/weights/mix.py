@@ -6,6 +6,8 @@ latest rows must gain clearly by the new mix, Σ b_y, and neither part of that m
 
     the inputs', Σ log Σ_k p_k(x) exp(b_k), is negative where only the labels have drifted;
     the labels', which is the rest, is negative where only the inputs have moved.
+
+A mix can change again at once, so the latest rows compete with a count begun afresh (Page 1954).
 """
 
 from typing import NamedTuple
@@ -16,8 +18,9 @@ from torch import Tensor
 
 #: What is left of a row after each later one, and a clear gain in nats, beyond one a class.
 MEMORY, CLEARLY = 0.98, 2.0
-#: A class has gone if the log of its share has fallen this far. What its next row leaves of others.
-GONE, RETURNED = -2.0, 0.3
+#: The lead, in nats, with which a fresh count takes the place of the latest rows: more than one
+#: stray row can give it.
+OVERTAKES = 4.5
 #: A class's usual share is still being learned until it has had this many rows.
 FEWEST = 30
 
@@ -30,19 +33,24 @@ class Mix(NamedTuple):
     recent: Float[Tensor, "targets classes"]
     #: The two parts of the gain.
     evidence: Float[Tensor, "2 targets"]
+    #: The rows since the fresh count was last behind, and how much better it has foreseen them.
+    fresh: Float[Tensor, "targets classes"]
+    lead: Float[Tensor, "targets 1"]
 
     @classmethod
     def of(cls, y: Tensor, weights: Tensor | None, exclusive: bool) -> "Mix":
         counts = _by_class(y, exclusive, weights).sum(0)
-        return cls(counts + 0.5, 0 * counts, counts.new_zeros(2, len(counts)))
+        none = torch.zeros_like(counts)
+        return cls(counts + 0.5, none, counts.new_zeros(2, len(counts)), none, none[:, :1])
 
     def after(self, y: Tensor, probs: Tensor, weights: Tensor | None, exclusive: bool) -> "Mix":
         """`probs` are the model's for these rows, before it learns them."""
         labels = _by_class(y, exclusive, weights)
         counts, kept = labels.sum(0), MEMORY ** labels.sum((0, 2))
-        # Rows of classes that had gone show that the mix has changed again.
-        left = kept * RETURNED ** (counts * (self._log_ratios < GONE)).sum(1)
-        mix = self._replace(recent=left[:, None] * self.recent + counts)
+        lead = self.lead + self._foreseen(counts, self.fresh) - self._foreseen(counts, self.recent)
+        fresh, is_racing = self.fresh + counts, (lead > 0) & (lead < OVERTAKES)
+        recent = torch.where(lead < OVERTAKES, kept[:, None] * self.recent + counts, fresh)
+        mix = self._replace(recent=recent, fresh=fresh * is_racing, lead=lead * is_racing)
         b = mix._log_ratios
         of_inputs = (_by_class(probs, exclusive) * b.exp()).sum(2).log()
         of_inputs = (of_inputs * labels.sum(2)).sum(0)
@@ -62,10 +70,19 @@ class Mix(NamedTuple):
         is_clear = of_inputs + of_labels > CLEARLY + self.usual.shape[1]
         return is_clear & (of_inputs > 0) & (of_labels > -CLEARLY)
 
+    def _foreseen(self, counts: Tensor, earlier: Tensor) -> Float[Tensor, "targets 1"]:
+        """Their log probability, under a Dirichlet of the earlier counts and one usual row."""
+        alpha = earlier + self._shares
+        each = ((alpha + counts).lgamma() - alpha.lgamma()).sum(1)
+        return (each + alpha.sum(1).lgamma() - (alpha + counts).sum(1).lgamma())[:, None]
+
+    @property
+    def _shares(self) -> Tensor:
+        return self.usual / self.usual.sum(1, keepdim=True)
+
     @property
     def _log_ratios(self) -> Tensor:
-        shares = self.usual / self.usual.sum(1, keepdim=True)
-        return ((self.recent / shares + 1) / (self.recent.sum(1, keepdim=True) + 1)).log()
+        return ((self.recent / self._shares + 1) / (self.recent.sum(1, keepdim=True) + 1)).log()
 
 
 def _by_class(

@@ -178,10 +178,12 @@ def _affine(call: Call, places: dict[int, int]) -> Iterator[Affine]:
             yield Affine(weight, None, 1, args[0], [result])
         elif function is F.embedding:
             yield Affine(weight, None, 1, None, [result])
-    if function is F.batch_norm and not call.kwargs["training"]:
+    if function is F.batch_norm:
         weight, bias = (places.get(id(call.kwargs[name])) for name in ("weight", "bias"))
         if weight is not None:
-            inputs = F.batch_norm(args[0], args[1], args[2], eps=call.kwargs["eps"])
+            learns = call.kwargs["training"]
+            running = (None, None) if learns else args[1:3]
+            inputs = F.batch_norm(args[0], *running, training=learns, eps=call.kwargs["eps"])
             yield Affine(weight, bias, 0, inputs, [result], 1)
     if function in _CELLS and id(args[2]) in places:
         yield Affine(places[id(args[2])], places.get(id(args[4])), 0, args[0], [])
