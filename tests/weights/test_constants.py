@@ -167,3 +167,12 @@ def test_a_form_without_correlations_gives_no_standard_errors_of_constants(covar
     model = StateSpaceModel(Formula(decay, height=1.0, rate=4.0, floor=0.0), covariance=covariance)
     with pytest.raises(torchem.TorchemError, match="drops correlations"):
         model.fit(*readings(), max_iter=3, progress=False).weight_table()
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e-7, 1e-12])
+def test_a_line_is_found_from_ones_in_any_units(unit):
+    x = np.linspace(0, 1, 40)
+    y = 5e4 + 3e4 * x + np.random.default_rng(0).normal(0, 300, 40)
+    model = StateSpaceModel(Formula(lambda x, a, b: a + b * x, a=1.0, b=1.0)).fit(unit * x, y)
+    slope, intercept = np.polyfit(x, y, 1)
+    assert model.weight_table()["value"].tolist() == pytest.approx([intercept, slope / unit], 1e-4)

@@ -99,12 +99,9 @@ def sized(
         values = _least_squares(errors, values, size, step)
         if np.mean(errors(values) ** 2) > POOR:  # A start's size may be out by many powers of ten.
             wide = np.maximum(size, _sizes(errors, 0 * values, step, values))
-            other = _least_squares(errors, values, wide, step)
-            values = (
-                other
-                if np.sum(errors(other) ** 2) < CLEARLY_LESS * np.sum(errors(values) ** 2)
-                else values
-            )
+            other = _least_squares(errors, values * (abs(values) > step**0.5 * wide), wide, step)
+            if np.sum(errors(other) ** 2) < CLEARLY_LESS * np.sum(errors(values) ** 2):
+                values = other
         # One that the rows cannot tell from zero keeps room to move.
         size = np.maximum(abs(values), np.minimum(size, _sizes(errors, 0 * values, step, values)))
     own = dict(zip(places, parts(values)))
@@ -121,9 +118,13 @@ def _sizes(
     around, size = values if around is None else around, abs(values)
     base = errors(around)
     for at in np.flatnonzero(values == 0):
-        change = step**0.5 * (abs(around[at]) or 1)
-        moved = errors(around + change * (np.arange(len(values)) == at)) - base
-        size[at] = change / np.sqrt(np.mean(moved**2)) if moved.any() else 1
+        size[at] = 1
+        # Rounding can hide a change that is many powers of ten too small.
+        for change in step**0.5 * (abs(around[at]) or 1) * 1e4 ** np.arange(6):
+            moved = errors(around + change * (np.arange(len(values)) == at)) - base
+            if (effect := np.sqrt(np.mean(moved**2))) > step * 1e-4:
+                size[at] = change / effect
+                break
     return size
 
 
