@@ -49,6 +49,8 @@ RESULTS = {
     **dict.fromkeys(["kronecker", "filtering"], lambda model: model.predict(X)),
     **dict.fromkeys(["lowrank", "block"], lambda model: model.update(X, X.sin())),
     "trend": lambda model: model.update(torch.stack([U, U.cos()], 1), Y),
+    "gaps": lambda model: model.update(NEW[["site", "y"]].assign(x=NEW.x.where(NEW.site == "a"))),
+    "mix": lambda model: model.update(U, (STEPS % 2).long()),
     "spectra": lambda model: model.predict((X[:, None] + STEPS[:12] / 9).exp()),
 }
 #: The first version that could hold these.
@@ -56,6 +58,7 @@ SINCE = dict.fromkeys(["automatic", "forecaster", "shops", "plant", "regimes", "
 SINCE |= dict.fromkeys(
     ["gamma", "kronecker", "filtering", "lowrank", "block", "trend", "spectra"], 3
 )
+SINCE |= dict.fromkeys(["gaps", "mix"], 4)
 BATCHES = {"racing": (U, Y), "refining": (Y, U), "segmenting": (Y,)}
 
 

@@ -245,3 +245,15 @@ def test_a_config_names_it_by_its_target(network, run, tmp_path, monkeypatch):
         io.StringIO(run("update", "model=run", "data=t.csv", "trust=own_likelihoods.Weibull").out)
     )
     assert (found.y_lower > 0).all() and (found.y_upper > found.y_mean).all()
+
+
+def test_a_distribution_without_a_formula_for_its_mean_still_predicts_the_mean():
+    def logit_normal(outputs, std):
+        normal = distributions.Normal(outputs, std)
+        return distributions.TransformedDistribution(normal, distributions.SigmoidTransform())
+
+    x = torch.randn(1000, 1, dtype=torch.float64)
+    y = (x[:, 0] + 2 * torch.randn(1000)).sigmoid()
+    model = StateSpaceModel(nn.Linear(1, 1), likelihood=Given(logit_normal)).fit(x, y)
+    means = [stats.norm(at, 2).expect(stats.logistic.cdf) for at in (-1, 1)]
+    assert model.predict([[-1.0], [1.0]]).mean.tolist() == pytest.approx(means, abs=0.04)

@@ -35,7 +35,8 @@ def fit(
     max_iter, loop = count("max_iter", max_iter), EMLoop(model, tol)
     device, on_interrupt = device or _device(model), signal.getsignal(signal.SIGINT)
     # Lightning turns gradients on for good; the block puts the caller's mode back.
-    with quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
+    full_precision = torch.autocast(device.type, enabled=False)
+    with quiet_lightning(), torch.inference_mode(False), torch.enable_grad(), full_precision:
         trainer = Trainer(
             accelerator="cuda" if device.type == "cuda" else "cpu",
             devices=[device.index or 0] if device.type == "cuda" else 1,
