@@ -176,3 +176,15 @@ def test_a_line_is_found_from_ones_in_any_units(unit):
     model = StateSpaceModel(Formula(lambda x, a, b: a + b * x, a=1.0, b=1.0)).fit(unit * x, y)
     slope, intercept = np.polyfit(x, y, 1)
     assert model.weight_table()["value"].tolist() == pytest.approx([intercept, slope / unit], 1e-4)
+
+
+@pytest.mark.filterwarnings("error::torchem.TorchemWarning")
+def test_a_narrow_peak_on_sorted_inputs_is_not_taken_for_a_series():
+    def peak(x, height, width, centre):
+        return height * np.e ** (-(((x - centre) / width) ** 2) / 2)
+
+    x, random = np.linspace(400, 500, 60), np.random.default_rng(0)
+    for _ in range(6):
+        module = Formula(peak, height=0.3, width=5.0, centre=450.0)
+        StateSpaceModel(module).fit(x, peak(x, 0.4, 4.1, 451.5) + random.normal(0, 0.007, 60))
+        assert module.centre.item() == pytest.approx(451.5, abs=0.2)

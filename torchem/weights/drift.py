@@ -133,7 +133,7 @@ def most_likely(
     return best, best_gain
 
 
-_MOST_PAIRS, _MOST_ROWS = 8192, 2**16
+_PAIRED_ROWS, _MOST_ROWS = 256, 2**16
 
 
 def row_gradients(
@@ -162,11 +162,10 @@ def agreement(gradients: Float[Tensor, "rows weights"]) -> float:
     if count < 8:
         return 0.0
     gradients -= gradients.mean(0)
-    # The mean square of the product of two unrelated rows' gradients, from a sample of pairs.
-    partners = (
-        torch.arange(count, device=gradients.device).mul(0.618034).frac().argsort()[:_MOST_PAIRS]
-    )
-    chance = float((gradients[partners] * gradients[partners.roll(1)]).sum(1).square().mean())
+    # The mean square of the product of two unrelated rows' gradients, over a sample's pairs.
+    spread = torch.arange(count, device=gradients.device).mul(0.618034).frac().argsort()
+    some = gradients[spread[:_PAIRED_ROWS]].double()
+    chance = float((some @ some.T).fill_diagonal_(0).square().sum()) / len(some) / (len(some) - 1)
     best, length, own = -math.inf, 1, _squares(gradients)
     while len(gradients) > 2 and chance > 0:
         halved = gradients[0::2].clone()
