@@ -173,17 +173,19 @@ def update(name="fashion_mlp"):
     task, runs = tasks.ALL[name], []
     x, y, x_test, y_test = task.data()
     half, file = len(y) // 2, tasks.CACHE / "half.pt"
-    two = half + (y[half:] < 2).nonzero()[:500, 0]
+    # T-shirts and trousers are told apart easily, and pullovers and shirts are not.
+    pairs = (torch.isin(y[half:], torch.tensor(pair)) for pair in ([0, 1], [2, 6]))
+    easy, hard = (half + pair.nonzero()[:500, 0] for pair in pairs)
     for seed in SEEDS:
         models = [model_of(tasks.built(task, seed), y) for _ in range(2)]
         for model, rows in zip(models, (half, len(y))):
             model.fit(tasks.loader(x[:rows], y[:rows], task.batch, True), progress=False)
         models[0].save(file)
-        for rows in two, slice(half, None):
+        for rows in easy, hard, slice(half, None):
             models.append(torchem.load(file, network=task.network()))
             models[-1].update(x[rows], y[rows])
         runs.append([1 - tasks.error_of(model.predict(x_test).mean, y_test) for model in models])
-    stages = "half", "all", "half_then_two_classes", "half_then_the_rest"
+    stages = "half", "all", "then_an_easy_pair", "then_a_hard_pair", "then_the_rest"
     show(name, "accuracy", **dict(zip(stages, np.mean(runs, 0))))
 
 

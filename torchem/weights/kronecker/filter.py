@@ -89,10 +89,12 @@ class MiniBatchFilter:
         memory: FilterMemory,
         is_shared: bool = False,
         earlier_rows: float = 0,
+        has_momentum: bool = True,
     ) -> None:
         self.network, self.weights, self.priors, self.memory = network, weights, priors, memory
         self._rows, self._is_shared = rows, is_shared
         self._all_rows, self._taken = rows + earlier_rows, 0
+        self._momentum = MOMENTUM * has_momentum
         #: Of the weights since this filter began, with the later ones counting more.
         self.average = [matrix.clone() for matrix in weights]
         self._precisions: list[LayerPrecision] = []
@@ -184,7 +186,7 @@ class MiniBatchFilter:
         trusted = math.sqrt(2 * trust * self._all_rows / max(length, 1e-30))
         gain = min(level * min(max(share, LEAST_GAIN), MOST_GAIN) / share, trusted * level**0.5)
         for weights, velocity, step in zip(self.weights, memory.velocity, steps, strict=True):
-            weights.add_(velocity.mul_(MOMENTUM).add_(step, alpha=gain))
+            weights.add_(velocity.mul_(self._momentum).add_(step, alpha=gain))
         self.network.write(self.weights)
         if self._taken % 2:
             for average, weights in zip(self.average, self.weights, strict=True):

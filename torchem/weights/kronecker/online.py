@@ -200,10 +200,13 @@ def _learn(
         for prior, old, is_hidden in zip(priors, P.layers, _are_hidden(network, data, state))
     ]
 
+    # From near the mode, a few steps with momentum would end in mid-swing.
+    is_far = is_excessive or has_changed or replayed is not None
+
     def passes(R: Tensor) -> None:
         weights = network.read()
         memory = FilterMemory.empty(weights)
-        running = MiniBatchFilter(network, weights, firm, rows, memory, earlier_rows=earlier_rows)
+        running = MiniBatchFilter(network, weights, firm, rows, memory, False, earlier_rows, is_far)
         steps = max(FEWEST_STEPS, PASSES * math.ceil(survey.rows / data.first.rows))
         steps *= AFTER_DRIFT if has_drifted else 1
         with network.mode(dropout=True), torch.enable_grad():
