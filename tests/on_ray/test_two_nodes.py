@@ -31,7 +31,7 @@ def test_a_long_fit_equals_the_serial_one_and_survives_the_loss_of_a_node(monkey
                 return super().e_step()
 
         torch.manual_seed(0)
-        return Interrupted(MLP(2, 1, 3)).fit(x, y, max_iter=5, progress=False)
+        return Interrupted(MLP(2, 1, 3), drift=True).fit(x, y, max_iter=5, progress=False)
 
     serial = fit()
     monkeypatch.setattr(Problem, "_own_grams", noting)
