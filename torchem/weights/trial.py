@@ -182,8 +182,8 @@ def _affine(call: Call, places: dict[int, int]) -> Iterator[Affine]:
         weight, bias = (places.get(id(call.kwargs[name])) for name in ("weight", "bias"))
         if weight is not None:
             learns = call.kwargs["training"]
-            running = (None, None) if learns else args[1:3]
-            inputs = F.batch_norm(args[0], *running, training=learns, eps=call.kwargs["eps"])
+            mean, variance = (None, None) if learns else args[1:3]
+            inputs = F.batch_norm(args[0], mean, variance, training=learns, eps=call.kwargs["eps"])
             yield Affine(weight, bias, 0, inputs, [result], 1)
     if function in _CELLS and id(args[2]) in places:
         yield Affine(places[id(args[2])], places.get(id(args[4])), 0, args[0], [])
