@@ -97,7 +97,9 @@ def _overturned(pending: Window, cost: float, state: Filter) -> bool:
         jumps = np.vstack([jumps, shapes / 4, shapes, 4 * shapes])
     # Only the outputs that are far off can have become noisier.
     far = np.mean(z.reshape(-1, outputs) ** 2, 0)
-    noises = np.unique(np.outer([PRECISION, 1e-4, 1e-2, 0.1, 1], far).clip(min=1), axis=0)
+    # Not np.unique, which turns a Ctrl-C into a TypeError while it compares rows.
+    each = np.outer([PRECISION, 1e-4, 1e-2, 0.1, 1], far).clip(min=1)
+    noises = np.array(sorted({*map(tuple, each)}))
     jumps, noises = jumps.repeat(len(noises), 0), np.tile(noises, (len(jumps), 1))
     each_output = np.tile(np.eye(outputs), pending.count)[:, None] * np.eye(len(z))
     S, parts = array(pending.P.times(G) @ G.T), np.concatenate([kernels, each_output])
