@@ -200,6 +200,12 @@ class Data(ABC):
         """In a random order, as far as the rows can be reached in one."""
         return self
 
+    def noting(self, checksums: list[np.ndarray]) -> Iterator[Batch]:
+        """One pass, which appends each batch's checksums."""
+        for batch in self:
+            checksums.append(identity.checksums(batch.parts))
+            yield batch
+
     def _in_order(self) -> "Data":
         """In the order by which the user can find a row."""
         return self

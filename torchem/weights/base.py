@@ -6,7 +6,7 @@ They bring arrays and data frames to checked rows, and a subclass works on those
 import copy
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchem.core import identity
 from torchem.core.arguments import count, suggesting
 from torchem.core.arrays import as_targets, as_tensor, as_times, kind_of_times
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
@@ -232,7 +231,7 @@ class WeightModel(JointCalls, DescribingCalls):
         rows = self._given(x, y, times, sample_weight)
         if not isinstance(rows, Rows):
             return self._named(self._update_table(rows))
-        return self._named(self._learn_new(rows, self._copies(rows)))
+        return self._named(self._learn_new(rows))
 
     @torch.inference_mode(False)
     def smooth(
@@ -266,7 +265,7 @@ class WeightModel(JointCalls, DescribingCalls):
         return self._drift_report(self._alone(x, y, times, sample_weight)[0])
 
     def save(self, path: str | os.PathLike[str], frozen: bool = True) -> None:
-        """Write the model to a file, whole or not at all. The file holds no training row.
+        """Write the model to a file, whole or not at all. docs/saving.md says what it holds.
 
         Args:
             path: The file. A folder gets a `model.pt`.
@@ -427,20 +426,20 @@ class WeightModel(JointCalls, DescribingCalls):
         """A short cut for one plain row, as the user gave it. None leaves it to the checks."""
         return None
 
-    def _copies(self, rows: Rows) -> np.ndarray:
-        """Marks the rows that have been learned already."""
-        return self._fitted().ledger.copies(Entries.of(rows, self.schema))
-
-    def _learn_new(self, rows: Rows, is_copy: np.ndarray) -> OnlineFit:
+    def _learn_new(self, rows: Rows) -> OnlineFit:
         """Every row is predicted, and learned unless it is a copy."""
-        if is_copy.any():
-            _warn_of_copies(is_copy)
-            old, new = (torch.from_numpy(np.flatnonzero(one)) for one in (is_copy, ~is_copy))
-            parts = [(self._unlearned(rows.take(old)), old)]
-            if len(new):
-                parts.append((self._learn_new(rows.take(new), is_copy[~is_copy]), new))
-            return placed(parts, len(is_copy))
         entries = Entries.of(rows, self.schema)
+        if not (is_copy := self._fitted().ledger.copies(entries)).any():
+            return self._learn_all(rows, entries)
+        _warn_of_copies(is_copy)
+        old, new = (torch.from_numpy(np.flatnonzero(one)) for one in (is_copy, ~is_copy))
+        parts = [(self._unlearned(rows.take(old)), old)]
+        if len(new):
+            fresh = rows.take(new)
+            parts.append((self._learn_all(fresh, Entries.of(fresh, self.schema)), new))
+        return placed(parts, len(is_copy))
+
+    def _learn_all(self, rows: Rows, entries: Entries) -> OnlineFit:
         self._check_range(rows.x)
         self._follow_clock(entries)
         found, state = self._update_unsorted(rows), self._fitted()
@@ -466,14 +465,8 @@ class WeightModel(JointCalls, DescribingCalls):
     def _learn_batches(self, data: Data) -> OnlineFit:
         state = self._fitted()
         labels = state.units.layout.labels
-        checksums = []
-
-        def noted() -> Iterator[Batch]:
-            for batch in data:
-                checksums.append(identity.checksums(batch.parts))
-                yield batch
-
-        entries = Entries.of_batches(noted(), labels, None)
+        checksums: list[np.ndarray] = []
+        entries = Entries.of_batches(data.noting(checksums), labels, None)
         if (is_copy := state.ledger.copies(entries)).any():
             _warn_of_copies(is_copy)
             data = Reweighted.by(data, checksums, torch.from_numpy(1.0 - is_copy))

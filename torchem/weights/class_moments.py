@@ -23,6 +23,12 @@ def moments_of(x: Inputs, y: Tensor, counts: Tensor) -> Moments | None:
     return torch.stack([members @ x**power for power in range(3)])
 
 
+def gaussians(moments: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation of each input, from the moments of some classes."""
+    _, mean, square = moments / moments[0]
+    return mean, (square - mean.square()).clamp(min=0).sqrt()
+
+
 def added(one: Moments | None, other: Moments | None) -> Moments | None:
     return None if one is None or other is None or one.shape != other.shape else one + other.to(one)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchem.weights.class_moments import Moments
+from torchem.weights.class_moments import Moments, gaussians
 from torchem.weights.kronecker.batches import Standard, standard_inputs
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.units import Units
@@ -31,8 +31,8 @@ def with_replay(batch: Standard, moments: Moments, units: Units) -> Standard:
     """
     rows, sizes = len(batch.y), moments[0, :, 0]
     chosen = torch.multinomial(sizes, rows, replacement=True)
-    _, mean, square = moments[:, chosen] / moments[0, chosen]
-    x = mean + (square - mean.square()).clamp(min=0).sqrt() * torch.randn_like(mean)
+    mean, std = gaussians(moments[:, chosen])
+    x = mean + std * torch.randn_like(mean)
     x = standard_inputs(x.to(batch.x), units).to(batch.x)
     y = torch.nn.functional.one_hot(chosen, len(sizes)).to(batch.y)
     weights = torch.cat([batch.counts, torch.ones_like(batch.counts)])

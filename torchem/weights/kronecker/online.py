@@ -6,7 +6,7 @@ then discounts what each layer had learned by as much as makes them likeliest.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -15,10 +15,10 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchem.core import identity
 from torchem.core.data import Batch, Data, Inputs, mapped, rows_of
 from torchem.core.prediction import OnlineFit, Prediction
 from torchem.errors import TorchemError
+from torchem.numerics.compiling import Array
 from torchem.weights import class_moments
 from torchem.weights.calibration import leading_class
 from torchem.weights.kronecker import classes, laplace, outliers
@@ -79,12 +79,7 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
     """The rows are all predicted first, and then learned together."""
     posterior, units = state.fitted, state.units
     network = LayeredNetwork(spec.network, units.coordinates)
-    likelihood, checksums = spec.likelihood_of(state), []
-
-    def noted() -> Iterator[Batch]:
-        for batch in data:
-            checksums.append(identity.checksums(batch.parts))
-            yield batch
+    likelihood, checksums = spec.likelihood_of(state), list[Array]()
 
     def scored(state: State, batches: Iterable[Batch]) -> Scores:
         with seeded(int(posterior.fingerprint[0]), network.device):
@@ -114,7 +109,7 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
     try:
         with seeded(0, network.device):
             survey = Survey.of(data, likelihood.has_labels)
-        scores = scored(state, noted() if likelihood.is_gaussian else data)
+        scores = scored(state, data.noting(checksums) if likelihood.is_gaussian else data)
         if not likelihood.has_labels:
             likelihood.check(scores.y[:, : units.width], scores.f.shape[1])
         _refuse_huge_inputs(scores, posterior.parameters.R)

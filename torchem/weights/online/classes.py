@@ -7,7 +7,7 @@ did not see fill the stream, each of their rows is joined by made-up rows of the
 import torch
 from torch import Tensor
 
-from torchem.weights.class_moments import FEWEST_ROWS, added, moments_of
+from torchem.weights.class_moments import FEWEST_ROWS, added, gaussians, moments_of
 from torchem.weights.likelihoods.base import ObservationModel, RowLikelihood
 from torchem.weights.smoothers.filter import Filter
 from torchem.weights.state import State
@@ -36,8 +36,7 @@ def offsets_for(
 def _replay(state: State, running: Filter, likelihood: ObservationModel, y: Tensor) -> bool:
     """From a Gaussian for each earlier class. A class is new until it has half the usual rows."""
     assert state.mix is not None and state.class_moments is not None
-    counts, sums, squares = state.class_moments
-    sizes, recent = counts[:, 0], state.mix.recent[0]
+    sizes, recent = state.class_moments[0, :, 0], state.mix.recent[0]
     is_known = (sizes >= FEWEST_ROWS) & (sizes >= sizes.square().sum() / sizes.sum() / 2)
     if not is_known.any() or recent[~is_known].sum() <= recent.sum() / 2:
         return False
@@ -47,11 +46,9 @@ def _replay(state: State, running: Filter, likelihood: ObservationModel, y: Tens
     present = (recent[~is_known] > recent.sum() / (2 * len(recent))).sum().clamp(min=1)
     wanted = float(is_known.sum() / present)
     count = min(MOST_REPLAYED, int(wanted + torch.rand((), generator=random, device="cpu")))
-    for label in torch.multinomial((sizes * is_known).cpu(), max(count, 1), True, generator=random)[
-        :count
-    ]:
-        mean = sums[label] / counts[label]
-        std = (squares[label] / counts[label] - mean.square()).clamp(min=0).sqrt()
+    labels = torch.multinomial((sizes * is_known).cpu(), max(count, 1), True, generator=random)
+    for label in labels[:count]:
+        mean, std = gaussians(state.class_moments[:, label])
         x = mean + std * torch.randn(len(mean), generator=random, device="cpu").to(mean)
         f, G, V = running.predict(running.network.encode(state.units.x(x[None]))[0], 0.0)
         own = torch.zeros_like(y).index_fill(0, label.to(y.device), 1)
