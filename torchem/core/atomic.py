@@ -108,7 +108,7 @@ class Guarded:
 
     _READERS = (
         *("predict", "forecast", "smooth", "sample", "drift_report", "backtest", "components"),
-        *("weight_table", "save", "state_dict", "load_state_dict"),
+        *("weight_table", "to", "save", "state_dict", "load_state_dict"),
     )
 
     def __init__(self) -> None:

@@ -25,6 +25,7 @@ from torchem.core.prediction import Prediction
 from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError, listed
 from torchem.networks import snapshot
+from torchem.numerics.devices import device_of, working_device
 from torchem.tables import given
 from torchem.tables.frames import placeholders
 from torchem.tables.schema import Schema
@@ -117,6 +118,14 @@ class EMModel(Guarded, Trainable):
         if not flag("frozen", frozen) and network is not None and contents["network"] is not None:
             contents["network"] = snapshot.without_frozen(contents["network"], network)
         storage.write_model(contents, path)
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move the network and all that has been learned to a device. Returns this model."""
+        if isinstance(network := getattr(self, "network", None), nn.Module):
+            network.to(device)
+        if self.state is not None:
+            self.load_state_dict(on_device(self.state_dict(), working_device(torch.device(device))))
+        return self
 
     def plot(self, *data: Any) -> "Figure":
         """The main figure of the report, such as the predictions against the data.
@@ -305,7 +314,7 @@ def load(
         likelihood: A `Likelihood` of the class that the model was trained with, to be filled.
 
     Returns:
-        The model, on the CPU.
+        The model, on the device of `network`, or else on the CPU.
     """
     file = storage.file_at(path)
     try:
@@ -323,7 +332,7 @@ def load(
             raise TorchemError(
                 f"{file} has settings that {kind.__name__} lacks: {error}"
             ) from error
-        model.load_state_dict(contents["state"])
+        model.load_state_dict(on_device(contents["state"], working_device(device_of(network))))
         if contents["version"] == VERSION:
             check_keys("state", contents["state"], known=model.state_dict())
         model.metadata = contents["metadata"]

@@ -8,7 +8,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+
+def device_of(network: nn.Module | None) -> torch.device:
+    """That of its first weight."""
+    weight = None if network is None else next(network.parameters(), None)
+    return torch.device("cpu") if weight is None else weight.device
 
 
 def working_device(device: torch.device) -> torch.device:

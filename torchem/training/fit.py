@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from torchem.core.arguments import count
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Trainable
+from torchem.numerics.devices import device_of
 from torchem.training.batches import Whole
 from torchem.training.compatibility import quiet_lightning
 from torchem.training.loop import EMLoop
@@ -33,7 +34,8 @@ def fit(
 ) -> None:
     """Train on one batch of all the rows, or on a `Data`. Ctrl-C leaves the best state so far."""
     max_iter, loop = count("max_iter", max_iter), EMLoop(model, tol)
-    device, on_interrupt = device or _device(model), signal.getsignal(signal.SIGINT)
+    device = device or device_of(getattr(model, "network", None))
+    on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning turns gradients on for good; the block puts the caller's mode back.
     full_precision = torch.autocast(device.type, enabled=False)
     with quiet_lightning(), torch.inference_mode(False), torch.enable_grad(), full_precision:
@@ -64,12 +66,6 @@ def fit(
         finally:
             if signal.getsignal(signal.SIGINT) != on_interrupt and on_interrupt is not None:
                 signal.signal(signal.SIGINT, on_interrupt)
-
-
-def _device(model: Trainable) -> torch.device:
-    network = getattr(model, "network", None)
-    weight = None if network is None else next(network.parameters(), None)
-    return torch.device("cpu") if weight is None else weight.device
 
 
 class IterationBar(Callback):
