@@ -59,6 +59,8 @@ SINCE |= dict.fromkeys(
     ["gamma", "kronecker", "filtering", "lowrank", "block", "trend", "spectra"], 3
 )
 SINCE |= dict.fromkeys(["gaps", "mix"], 4)
+#: Forecasters of format 2, which are trained anew on their series.
+RETRAINED = [FOLDER / "v2" / "forecaster.pt", FOLDER / "v2" / "shops.pt"]
 BATCHES = {"racing": (U, Y), "refining": (Y, U), "segmenting": (Y,)}
 
 
@@ -72,7 +74,7 @@ def named(file):
 
 
 @pytest.mark.filterwarnings("ignore::torchem.TorchemWarning")
-@pytest.mark.parametrize("file", SAVED, ids=named)
+@pytest.mark.parametrize("file", [file for file in SAVED if file not in RETRAINED], ids=named)
 def test_a_saved_model_gives_what_it_gave_then(file, tmp_path, monkeypatch):
     if file.parent.name == "v1":
         # Its results come from a release that doubted no row, and was slower to see a change.
@@ -83,6 +85,44 @@ def test_a_saved_model_gives_what_it_gave_then(file, tmp_path, monkeypatch):
     torchem.load(file).save(tmp_path / f"{file.stem}.pt")
     for copy in (file, tmp_path / f"{file.stem}.pt"):
         assert figures(copy) == pytest.approx(then, abs=1e-6, nan_ok=True)
+
+
+@pytest.mark.xfail(strict=True, reason="They move by up to 0.6 and 1.0 standard deviations")
+@pytest.mark.parametrize("file", RETRAINED, ids=named)
+def test_a_retrained_forecaster_stays_within_half_a_standard_deviation(file):
+    then = json.loads((file.parent / "results.json").read_text())[file.stem]
+    mean, std = np.reshape(then, (2, -1))
+    assert (abs(figures(file)[: len(mean)] - mean) <= std / 2).all()
+
+
+def test_a_forecaster_of_version_2_becomes_a_new_fit_on_its_series(tmp_path):
+    torchem.load(FOLDER / "v2" / "forecaster.pt").save(copy := tmp_path / "forecaster.pt")
+    expected = torchem.Forecaster().fit(Y, progress=False).update(X.sin())
+    assert figures(copy) == pytest.approx(
+        torch.cat([expected.mean, expected.std]).tolist(), abs=1e-6
+    )
+    days = pd.bdate_range("2024-01-01", periods=40)
+    expected = torchem.Forecaster().fit(Y, days, U, progress=False).forecast(3, X[3:])
+    assert figures(FOLDER / "v2" / "shops.pt") == pytest.approx(
+        torch.cat([expected.mean, expected.std]).tolist()
+    )
+
+
+@pytest.mark.parametrize("file", SAVED, ids=named)
+def test_a_state_dict_of_any_version_is_taken_over_and_left_as_it_is(file):
+    contents = torch.load(file)
+    saved, model = contents.get("torchem", contents)["state"], torchem.load(file)
+    before, expected = repr(saved), repr(model.state_dict()["state"])
+    model.load_state_dict(saved)
+    assert repr(saved) == before
+    # Version 1 kept a run's table, from which the gaps and the ledger come, outside the state.
+    assert repr(model.state_dict()["state"]) == expected or named(file) == "v1/table"
+
+
+def test_a_state_dict_of_a_newer_version_is_refused():
+    model = torchem.load(FOLDER / "v3" / "switching.pt")
+    with pytest.raises(torchem.TorchemError, match="Upgrade"):
+        model.load_state_dict(model.state_dict() | {"version": VERSION + 1})
 
 
 @pytest.mark.parametrize("file", [file for file in SAVED if file.stem in BATCHES], ids=named)
@@ -158,7 +198,9 @@ def test_an_unknown_key_is_refused_by_name(name, place, tmp_path):
 @pytest.mark.parametrize(
     "file", [file for file in SAVED if file.stem in ("automatic", "forecaster")], ids=named
 )
-def test_a_saved_model_does_not_follow_the_codes_constants(file, monkeypatch):
+def test_a_saved_model_does_not_follow_the_codes_constants(file, monkeypatch, tmp_path):
+    if file in RETRAINED:
+        torchem.load(file).save(file := tmp_path / file.name)
     before = figures(file)
     for name, value in {
         "weights.ensembles.design.SHARPNESS": 1.0,

@@ -19,10 +19,8 @@ from torchem.core.format import check_keys, record_name
 Plain = dict[str, Any]
 #: The `metadata` of a dataclass's field that is made again, not saved.
 UNSAVED = {"saved": False}
-#: Rebuilds a record of a given class from its plain values.
-Reader = Callable[[Any, Any], Any]
-#: Brings the plain values of the record with this name up to the present format, with these keys.
-Migration = Callable[[str, Any, list[str]], Plain]
+#: By class, what gives a rebuilt record the parts that no file can hold.
+Completions = Mapping[type, Callable[[Any], Any]]
 
 
 def to_plain(value: Any) -> Any:
@@ -42,47 +40,47 @@ def to_plain(value: Any) -> Any:
 def from_plain(
     kind: Any,
     plain: Any,
-    readers: Mapping[type, Callable[[Any, Reader], Any]] = {},
-    migrate: Migration | None = None,
+    completions: Completions | None = None,
+    migrate: Callable[[Any], Any] | None = None,
 ) -> Any:
-    """The inverse of `to_plain`. `readers` rebuild the classes that they list."""
+    """The inverse of `to_plain`, for a value with the annotation `kind`."""
+    if plain is None:
+        return None
+    plain = migrate(plain) if migrate else plain
+    origin = get_origin(kind)
+    parts = [part for part in get_args(kind) if part is not NoneType]
+    if kind is np.ndarray:
+        return plain.cpu().numpy().copy()
+    if origin in (Union, UnionType):
+        return from_plain(parts[0], plain, completions) if len(parts) == 1 else plain
+    if origin is dict:
+        return {key: from_plain(parts[1], item, completions) for key, item in plain.items()}
+    if origin in (list, tuple):
+        parts = parts[:1] * len(plain) if origin is list or parts[-1] is ... else parts
+        return origin(from_plain(*pair, completions) for pair in zip(parts, plain, strict=True))
+    return _record(kind, plain, completions) if is_dataclass(kind) or _fields(kind) else plain
 
-    def value(kind: Any, plain: Any) -> Any:
-        origin, parts = get_origin(kind), [part for part in get_args(kind) if part is not NoneType]
-        if plain is None:
-            return None
-        if kind in readers:
-            return readers[kind](plain, record)
-        if kind is np.ndarray:
-            return plain.cpu().numpy().copy()
-        if origin in (Union, UnionType):
-            return value(parts[0], plain) if len(parts) == 1 else plain
-        if origin is dict:
-            return {key: value(parts[1], item) for key, item in plain.items()}
-        if origin in (list, tuple):
-            parts = parts[:1] * len(plain) if origin is list or parts[-1] is ... else parts
-            return origin(value(*pair) for pair in zip(parts, plain, strict=True))
-        return record(kind, plain) if is_dataclass(kind) or _fields(kind) else plain
 
-    def record(kind: Any, plain: Any) -> Any:
-        if "form" in get_type_hints(kind) and "form" not in _fields(kind):
-            kind = {getattr(one, "form", None): one for one in subclasses(kind)}[plain["form"]]
-            plain = {key: item for key, item in plain.items() if key != "form"}
-        name, known = record_name(kind), _fields(kind)
-        if name:  # A plugin's record may lose a field in a later release.
-            plain = migrate(name, plain, [*known]) if migrate else plain
-            check_keys(name, plain, known)
-        values = {key: value(part, plain[key]) for key, part in known.items() if key in plain}
-        try:
-            return kind(**values)
-        except TypeError:
-            raise KeyError(*known.keys() - values.keys()) from None
-
-    return value(kind, plain)
+def _record(kind: Any, plain: Plain, completions: Completions | None) -> Any:
+    if "form" in _hints(kind) and "form" not in _fields(kind):
+        kind = {getattr(sub, "form", None): sub for sub in subclasses(kind)}[plain["form"]]
+        plain = {key: item for key, item in plain.items() if key != "form"}
+    known = _fields(kind)
+    if name := record_name(kind):  # A plugin's record may lose a field in a later release.
+        check_keys(name, plain, known)
+    values = {key: from_plain(known[key], plain[key], completions) for key in known if key in plain}
+    try:
+        record = kind(**values)
+    except TypeError:
+        raise KeyError(*known.keys() - values.keys()) from None
+    return completions[kind](record) if completions and kind in completions else record
 
 
 def on_device(plain: Plain, device: torch.device) -> Plain:
     return tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), plain)
+
+
+_hints = cache(get_type_hints)
 
 
 @cache
@@ -91,7 +89,7 @@ def _fields(kind: Any) -> Plain:
     names = getattr(kind, "_fields", ())
     if is_dataclass(kind):
         names = [field.name for field in fields(kind) if field.metadata != UNSAVED]
-    return {name: get_type_hints(kind).get(name) for name in names}
+    return {name: _hints(kind).get(name) for name in names}
 
 
 def subclasses(kind: Any) -> Iterator[Any]:

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from html import escape
 from typing import TYPE_CHECKING, Any, NoReturn, Self, get_type_hints
@@ -20,7 +20,7 @@ from torchem.core.arrays import as_inputs, as_targets, as_tensor
 from torchem.core.atomic import Guarded, Snapshot
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record, Trainable
 from torchem.core.format import VERSION, check_keys
-from torchem.core.plain import Plain, Reader, from_plain, on_device, to_plain
+from torchem.core.plain import Completions, Plain, from_plain, on_device, to_plain
 from torchem.core.prediction import Prediction
 from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError, listed
@@ -199,16 +199,24 @@ class EMModel(Guarded, Trainable):
 
     def load_state_dict(self, state: Plain) -> None:
         """The inverse of `state_dict`, of this release or an earlier one."""
-        state, migrate = migrations.migration(state)
+        state = self._migrated(state)
         kind = get_type_hints(type(self))["state"]
-        self.state = from_plain(kind, state["state"], self._readers(), migrate)
-        self.history, self.converged = to_plain(state["history"]), state["converged"]
-        self.schema = from_plain(Schema, state["schema"], migrate=migrate)
+        self.state = from_plain(kind, state["state"], self._completions())
+        self.history = to_plain(state["history"])
+        self.converged = state["converged"]
+        self.schema = from_plain(Schema, state["schema"])
+
+    def _migrated(self, state: Plain) -> Plain:
+        return migrations.of_state(state, self._families())
+
+    def _families(self) -> Iterator[str]:
+        """The registered names of the model's class and of its bases, the nearest first."""
+        return filter(None, map(registry.name_of, type(self).__mro__[:-2]))
 
     def _changed_by_update(self) -> Iterable[Any]:
         return [part for part in vars(self).values() if isinstance(part, nn.Module)]
 
-    def _readers(self) -> Mapping[type, Callable[[Any, Reader], Any]]:
+    def _completions(self) -> Completions:
         """For the parts of `state` that their annotation alone cannot rebuild."""
         return {}
 
@@ -254,7 +262,7 @@ class EMModel(Guarded, Trainable):
         return {
             "format": storage.FORMAT,
             "version": VERSION,
-            "family": next(filter(None, map(registry.name_of, kind.__mro__[:-2])), None),
+            "family": next(self._families(), None),
             "subclass": None if registry.name_of(kind) else kind.__name__,
             "settings": tree_map_only(np.generic, np.generic.item, self._saved_settings()),
             "network": None if network is None else snapshot.take(network, self._examples()),
@@ -278,7 +286,7 @@ class EMModel(Guarded, Trainable):
         present, contents = self._saved_settings(), migrations.of_file(contents)
         for name, value in contents["settings"].items():
             if name in migrations.now_automatic(contents) and present.get(name) == "auto":
-                setattr(self, name, value)
+                self._keep_setting(name, value)
             elif name not in present or not _equal(value, present[name]):
                 raise TorchemError(
                     f"The checkpoint's model has {name}={value!r}, but this one has "
@@ -286,7 +294,11 @@ class EMModel(Guarded, Trainable):
                 )
         if contents["network"] is not None:
             snapshot.restore(contents["network"], getattr(self, "network", None))
-        self.load_state_dict(on_device(contents["state"], device))
+        self.load_state_dict(on_device(self._migrated(contents["state"]), device))
+
+    def _keep_setting(self, name: str, value: Any) -> None:
+        """Take a resumed run's value for a setting that was left at "auto"."""
+        setattr(self, name, value)
 
     @classmethod
     def _rebuilt(cls, network: Any, settings: Plain) -> Self:
@@ -332,9 +344,9 @@ def load(
             raise TorchemError(
                 f"{file} has settings that {kind.__name__} lacks: {error}"
             ) from error
-        model.load_state_dict(on_device(contents["state"], working_device(device_of(network))))
-        if contents["version"] == VERSION:
-            check_keys("state", contents["state"], known=model.state_dict())
+        state = model._migrated(contents["state"])
+        model.load_state_dict(on_device(state, working_device(device_of(network))))
+        check_keys("state", state, known=model.state_dict())
         model.metadata = contents["metadata"]
     except KeyError as error:
         raise TorchemError(f"{file} is damaged: it lacks the entry {error}.") from error

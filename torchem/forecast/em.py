@@ -64,7 +64,7 @@ def reviewed(group: Group, series: Series) -> tuple[Bank, Beliefs]:
 def e_step(group: Group, series: Series) -> Expected:
     is_informed = len(series.y) >= group.design.informed
     # A short series' units rest on the prior, which has changed.
-    if series.units is None or series.units.is_unseen is None or not is_informed:
+    if series.units is None or not is_informed:
         bank, beliefs = reviewed(group, series)
     else:
         bank, beliefs = filtered(group, series)
@@ -102,7 +102,7 @@ def m_step(group: Group, found: list[Expected]) -> Prior:
     informed = [one for one in found if one.units.rows >= min(lengths.max(), group.design.informed)]
     noises = [one.units.scale[0] / one.units.size for one in informed]
     # Nor does a series know of a term that it has not shown. If none has, its variance stays 0.
-    is_shown = np.array([np.r_[True, ~one.units.is_unseen] for one in informed])  # type: ignore[operator]
+    is_shown = np.array([np.r_[True, ~one.units.is_unseen] for one in informed])
     means, count = np.array([one.mean for one in informed]), is_shown.sum(0).clip(min=1)
     mu = (means * is_shown).sum(0) / count
     gaps = (means - mu) * is_shown

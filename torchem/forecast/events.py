@@ -106,12 +106,10 @@ class Events:
         ]
         return tuple(sorted([*dict.fromkeys(ranked)][:MOST_NAMES]))
 
-    def terms(
-        self, calendar: Calendar, counts: np.ndarray, names: Sequence[str], joins_names: bool
-    ) -> np.ndarray:
+    def terms(self, calendar: Calendar, counts: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """For each step, the holidays in it, just after it and just before it; then by name.
 
-        With `joins_names`, a day in lieu counts under its holiday's name, as well as its own.
+        A day in lieu counts under its holiday's name, as well as its own.
         """
         starts, ends = _days_of(calendar, counts)
         length = ends - starts
@@ -122,8 +120,8 @@ class Events:
             return edges[1] - edges[0]
 
         shared = [count(days, lengths) for lengths in (0, 1, -1)]
-        called = _certain(called) if joins_names else called
-        origins = _unmoved(called) if joins_names else called
+        called = _certain(called)
+        origins = _unmoved(called)
         each = [count(days[(called == name) | (origins == name)]) for name in names]
         return np.column_stack(shared + each)
 

@@ -105,9 +105,8 @@ class Group:
 
     def _inputs(self, series: Series, x: np.ndarray) -> np.ndarray:
         units, past = series.units, filled(series.x)
-        if units is None or units.is_unseen is None:
-            x = filled(x) - (0 if units is None else units.input_centres)
-            return np.nan_to_num(x / self.design.input_scales)
+        if units is None:
+            return np.nan_to_num(filled(x) / self.design.input_scales)
         is_unseen = units.is_unseen[: x.shape[1]]
         centres = np.where(is_unseen, np.nan_to_num(past[0]), units.input_centres)
         x = np.nan_to_num((np.vstack([past, x[len(past) :]]) - centres) / self.design.input_scales)
@@ -124,7 +123,7 @@ class Group:
 
     def _amplitudes(self, units: Units) -> np.ndarray:
         """An unseen term is wide. An unseen holiday may do what the strongest of the others did."""
-        if units.is_unseen is None or not units.is_unseen.any():
+        if not units.is_unseen.any():
             return units.amplitudes
         size = self.constants.unseen_effect * np.array([units.size, 1.0]) / units.scale
         found = np.where(
@@ -206,9 +205,8 @@ class Group:
         if mu is not None and Pi is not None:
             places = np.r_[TREND, STRUCTURAL + np.arange(len(mu) - 1)]
             # Every member borrows the terms that only the other series have shown.
-            is_pooled = np.r_[True, self._is_pooled | (units.is_unseen is None)]
-            is_borrowed = np.zeros_like(is_pooled)
-            is_borrowed[1:] = False if units.is_unseen is None else is_pooled[1:] & units.is_unseen
+            is_pooled = np.r_[True, self._is_pooled]
+            is_borrowed = is_pooled & np.r_[False, units.is_unseen]
             for log, factor in enumerate([units.size, 1.0] / units.scale):
                 for is_chosen, used in (is_shared, is_pooled), (~is_shared, is_borrowed):
                     chosen, at = np.flatnonzero(is_chosen & (own.log == log)), places[used]

@@ -105,20 +105,17 @@ def _with_columns(state: State, old: Schema, new: Schema, pasts: dict[str, np.nd
         for one, row in zip(series, past, strict=True):
             one.x[:, sources == name] = row
     groups = [_group_with(group, before) for group in state.groups]
-    return replace(state, groups=groups, series=series, tracks=[])
+    return replace(state, groups=groups, series=series)
 
 
 def _series_with(series: Series, before: np.ndarray) -> Series:
     """With a column of zeros before each of these."""
     units = series.units
     assert units is not None
-    is_unseen = (
-        np.zeros(len(units.amplitudes.T), bool) if units.is_unseen is None else units.is_unseen
-    )
     units = units._replace(
         amplitudes=np.insert(units.amplitudes, before, 0, 1),
         input_centres=np.insert(units.input_centres, before, 0),
-        is_unseen=np.insert(is_unseen, before, True),
+        is_unseen=np.insert(units.is_unseen, before, True),
     )
     return replace(series, x=np.insert(series.x, before, 0, 1), units=units, settled=None)
 

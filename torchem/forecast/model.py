@@ -1,6 +1,5 @@
 """`Forecaster`: dated forecasts of one series or of thousands, with nothing to set."""
 
-import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
@@ -293,14 +292,11 @@ class Forecaster(EMModel):
         for one in panel.series:
             mark = zlib.crc32(np.nan_to_num(np.column_stack([one.y, one.x])).tobytes(), mark)
         self.observed_count = sum(int(np.isfinite(one.y).sum()) for one in panel.series)
-        is_resumed = self.state is not None and self.state.fingerprint is not None
-        if self.state is None or not is_resumed or self.state.tracks:
+        if self.state is None or self.state.fingerprint is None:
             self.state = replace(first_state(panel, self._events), fingerprint=mark)
-            self.history, self.converged = self.history * is_resumed, False
+            self.history, self.converged = [], False
             self.schema = self.schema or panel.schema
-            if is_resumed:  # A run of format 2 goes on under the present method.
-                self.m_step(self.e_step())
-        elif not math.isclose(mark, self.state.fingerprint or 0, rel_tol=0):
+        elif abs(mark - self.state.fingerprint) > 0:
             raise TorchemError("The run being resumed was trained on other data than these rows.")
 
     def e_step(self) -> Any:
@@ -328,25 +324,13 @@ class Forecaster(EMModel):
         """Nothing: a forecaster is scored by its backtest."""
         return {}
 
-    def state_dict(self) -> Plain:
-        """Everything learned, and the series themselves, as tensors and plain values."""
-        return super().state_dict() | {"members": [one.state_dict() for one in self._old_members]}
-
     def load_state_dict(self, state: Plain) -> None:
         """Take over a `state_dict`, of this release or an earlier one."""
         super().load_state_dict(state)
-        for member, own in zip(self._old_members, state["members"], strict=True):
-            member.load_state_dict(own)
-        if self.state is not None and not self.state.series:
-            with silenced():
-                self.state = _from_tracks(self.state, self.schema.sequence if self.schema else None)
+        if self.state is not None and self.state.untrained:
+            self.state = _trained(self.state)
         for group in self.state.groups if self.state else ():
             group.events = self._events
-
-    @property
-    def _old_members(self) -> list[Any]:
-        tracks = self.state.tracks if self.state else []
-        return [member for track in tracks if track for member in track.members]
 
 
 def _panel(y: Any, times: Any, x: Any, target: Any = None, series: Any = None) -> Panel:
@@ -358,13 +342,9 @@ def _panel(y: Any, times: Any, x: Any, target: Any = None, series: Any = None) -
     return given.of_frame(y, target, times, series)
 
 
-def _from_tracks(old: State, column: str | None) -> State:
-    """A file of format 2 holds its series, so it gets all that a new fit has. `ids` name them."""
-    rows = [
-        Given([old.ids[at]] if old.ids else [at] * (old.form == LIST), *track.rows())
-        for at, track in enumerate(old.tracks)
-        if track
-    ]
-    state = first_state(Panel(rows, old.form, None, [column] if old.ids and column else []), None)
-    training.m_step(state, training.e_step(state))
-    return replace(state, fingerprint=old.fingerprint, tracks=old.tracks)
+def _trained(saved: State) -> State:
+    panel = Panel([series.given() for series in saved.untrained], saved.form, None, saved.ids)
+    with silenced():
+        state = first_state(panel, None)
+        training.train(state.groups, state.series)
+    return replace(state, fingerprint=saved.fingerprint, iterations=training.ITERATIONS)

@@ -102,8 +102,6 @@ def _first_open(group: Group, series: Series, stop: int) -> int:
 def _is_news(group: Group, series: Series, terms: np.ndarray) -> np.ndarray:
     """Of each step, whether its value is one of the first to show an input, holiday or season."""
     found, periods = np.zeros(len(series.y), bool), group.design.columns.period
-    if series.units is not None and series.units.is_unseen is None:
-        return found
     seen = np.flatnonzero(np.isfinite(series.y))
     moves = np.diff(terms[np.ix_(seen, periods == 0)], axis=0) != 0
     found[seen[1:]] = (moves & np.isin(moves.cumsum(0), _TELLING_MOVES)).any(1)

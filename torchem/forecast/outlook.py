@@ -65,10 +65,8 @@ def parameters(
         np.r_[0, np.cumsum(flags)][origins] for flags in (seen, y == 0, y < 0, y % 1 > 0)
     )
     is_whole, is_sparse = (negative + broken == 0), (negative == 0) & (zeros > SPARSE * counts)
-    has_ceased = np.zeros(len(origins), bool)
-    if series.units is not None and series.units.is_unseen is not None:
-        has_ceased = (negative == 0) & _has_ceased(series.y[: origins[-1]], terms, origins, states)
-        is_sparse |= has_ceased
+    has_ceased = (negative == 0) & _has_ceased(series.y[: origins[-1]], terms, origins, states)
+    is_sparse |= has_ceased
     degrees = group.constants.prior_rows * kept**counts + (1 - kept**counts) / (1 - kept)
     skew = skew.clip(max=group.constants.most_skew)
     delta = np.sqrt(group.constants.tails / degrees[:, None] + skew**2)

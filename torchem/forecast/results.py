@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchem.core.arguments import count, seed_of
-from torchem.core.distributions import Placed, Predictive
 from torchem.core.prediction import Layout, Prediction
 from torchem.errors import TorchemError
 from torchem.forecast import outlook, paths
@@ -30,7 +29,7 @@ class Forecast(Prediction):
     ) -> None:
         self._state, self._futures, self._time = state, futures, time
         self._numbers, self._series = numbers, [state.series[number] for number in numbers]
-        super().__init__(_predictive(state, numbers, futures), LAYOUT)
+        super().__init__(Shaped(np.vstack(state.map(outlook.ahead, self._series, futures))), LAYOUT)
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -85,20 +84,6 @@ class Forecasts(list[Forecast]):
 
 def _seed(seed: int | None) -> int:
     return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed_of(seed) % 2**64
-
-
-def _predictive(state: State, numbers: Sequence[int], futures: list[np.ndarray]) -> Predictive:
-    tracks = [state.tracks[at] if at < len(state.tracks) else None for at in numbers]
-    own = [at for at, track in enumerate(tracks) if track is None]
-    series = [state.series[numbers[at]] for at in own]
-    found = state.map(outlook.ahead, series, [futures[at] for at in own])
-    predictive = Shaped(np.vstack([np.empty((0, 6)), *found]))
-    if len(own) == len(numbers):
-        return predictive
-    rows = torch.arange(len(numbers) * len(futures[0]), device="cpu").view(len(numbers), -1)
-    old = [(one.forecast(x), at) for one, x, at in zip(tracks, futures, rows) if one is not None]
-    parts, places = zip(*old, (predictive, rows[own].flatten()), strict=True)
-    return Placed(parts, places, rows.numel())
 
 
 def summary(found: Prediction, level: float) -> pd.DataFrame:

@@ -36,8 +36,8 @@ class Units(NamedTuple):
     input_centres: np.ndarray
     #: The share of its values that are zero, if none is below.
     zeros: float
-    #: Of each term, whether it is an input or a holiday that has not yet moved. None in format 3.
-    is_unseen: np.ndarray | None = None
+    #: Of each term, whether it is an input or a holiday that has not yet moved.
+    is_unseen: np.ndarray
     #: For counts, the noise's variance over the mean, which is 1 for Poisson's. Else 0.
     dispersion: float = 0.0
 

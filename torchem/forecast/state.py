@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from torchem.core.tasks import is_spread, run_all
 from torchem.errors import TorchemError, listed
 from torchem.forecast.calendar import Calendar
+from torchem.forecast.clocks import Clock, from_days
 from torchem.forecast.events import Events
 from torchem.forecast.frequency import period_in
 from torchem.forecast.given import MOST_BLANK, Given, Idle, Panel
@@ -20,7 +21,6 @@ from torchem.forecast.online import with_rows
 from torchem.forecast.placing import Broken, Complaints, Placer, refuse_lookalikes
 from torchem.forecast.series import Series, filled
 from torchem.forecast.terms import Design, seasons_of
-from torchem.forecast.version2.track import Track
 from torchem.tables.frames import placeholders
 
 Result = TypeVar("Result")
@@ -33,6 +33,19 @@ _CHUNK = 128
 _MOST_SETTLED = 32
 
 
+class Untrained(NamedTuple):
+    name: list[Any]
+    y: np.ndarray
+    x: np.ndarray
+    #: Numbers, or days since 1970.
+    times: np.ndarray
+    has_dates: bool
+
+    def given(self) -> Given:
+        clock = Clock(from_days(self.times) if self.has_dates else self.times)
+        return Given(self.name, self.y, self.x, clock, np.arange(len(self.y)))
+
+
 @dataclass
 class State:
     groups: list[Group]
@@ -40,11 +53,11 @@ class State:
     #: How the series came, and the names of the columns that tell them apart.
     form: str
     ids: list[str]
-    #: Of the rows, while a run is in progress, and that run's iterations.
+    #: Of the rows, while a run is in progress, and that run's iterations. NaN matches any rows.
     fingerprint: float | None = None
     iterations: int = 0
-    #: For the first series, the members that a file of format 2 had, while they are in use.
-    tracks: list[Track | None] = field(default_factory=list)
+    #: Series that a file holds without anything learned from them. Loading trains on them.
+    untrained: list[Untrained] = field(default_factory=list)
     #: A long frame's columns that have not yet moved within any series. None takes no new columns.
     idle: Idle | None = None
 

@@ -42,9 +42,6 @@ class Design:
     input_scales: tuple[float, ...]
     #: The holidays that have a weight of their own. None for no holidays.
     holidays: tuple[str, ...] | None
-    #: Both are false in files of format 3. See `profiled` and `Events.terms`.
-    has_profile: bool = True
-    joins_names: bool = True
 
     @cached_property
     def profiled(self) -> Season | None:
@@ -54,7 +51,7 @@ class Design:
             season.period > 2 * season.harmonics + 1
             or len({"day", "week"} & {one.name for one in self.seasons}) == 2
         )
-        return season if self.has_profile and is_coarse else None
+        return season if is_coarse else None
 
     @cached_property
     def columns(self) -> Columns:
@@ -104,7 +101,7 @@ class Design:
         parts: list[np.ndarray] = [np.empty((len(counts), 0))]
         is_timed = self.calendar.rule == TICKS
         if self.holidays is not None and events is not None:
-            parts.append(events.terms(self.calendar, counts, self.holidays, self.joins_names))
+            parts.append(events.terms(self.calendar, counts, self.holidays))
         if is_timed:
             days = self._days(counts)
         for name, period, harmonics in self.seasons:

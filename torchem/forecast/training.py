@@ -65,5 +65,4 @@ def add_seasons(state: State, old: State) -> None:
             state.groups[number] = Group.of(replace(design, seasons=seasons), group.events)
             for at in own:
                 state.series[at] = replace(state.series[at], units=None, settled=None)
-            state.tracks = [None if at in own else one for at, one in enumerate(state.tracks)]
             train(state.groups, [state.series[at] for at in own])

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchem.core.distributions import Predictive
 from torchem.core.prediction import OnlineFit, placed
 from torchem.errors import TorchemError
 from torchem.forecast import training
@@ -55,7 +54,7 @@ def updated(
     old: State, given: list[Given], rows: int, events: Events | None
 ) -> tuple[State, OnlineFit]:
     """The state after these rows, and their predictions. `old` stays as it is."""
-    state = replace(old, groups=[*old.groups], series=[*old.series], tracks=[*old.tracks])
+    state = replace(old, groups=[*old.groups], series=[*old.series])
     numbers = {key_of(one.name): at for at, one in enumerate(state.series)}
     new = [one for one in given if key_of(one.name) not in numbers]
     if new:
@@ -140,36 +139,15 @@ def _learn(state: State, taken: list[Taken], rows: int) -> OnlineFit:
     results = state.map(learned, before, *([one[at] for one in taken] for at in (1, 2, 3)))
     parameters = np.full((rows, 6), np.nan)
     y = torch.full((rows, 1), np.nan, dtype=torch.float64)
-    doubted, parts = torch.zeros(rows, dtype=torch.bool), []
+    doubted = torch.zeros(rows, dtype=torch.bool)
     for one, earlier, result in zip(taken, before, results, strict=True):
         state.series[one.number] = result.series
         y[one.rows, 0], doubted[one.rows] = torch.tensor(one.y), torch.from_numpy(result.doubted)
         if not np.isfinite(result.parameters[one.counts > earlier.first]).all():
             raise TorchemError("A new value or input is too large to be learned. Check the rows.")
-        if predictive := _followed_as_saved(state, one, earlier, result.series):
-            parts.append((predictive, one.rows))
-        else:
-            parameters[one.rows] = result.parameters
+        parameters[one.rows] = result.parameters
     known = np.flatnonzero(np.isfinite(parameters[:, 0]))
-    parts.append((Shaped(parameters[known]), known))
-    fits = [(OnlineFit(own, LAYOUT, y[at], y[at, 0].isfinite()), at) for own, at in parts]
-    found = placed(fits, rows)
-    found.learned, found.doubted = y[:, 0].isfinite(), doubted
-    return found
-
-
-def _followed_as_saved(
-    state: State, taken: Taken, before: Series, after: Series
-) -> Predictive | None:
-    """The members of format 2 go on for as long as the rows are plain and in order."""
-    if taken.number >= len(state.tracks) or (track := state.tracks[taken.number]) is None:
-        return None
-    is_late = taken.counts[0] < before.end
-    has_no_log = track.has_logs and (taken.y <= 0).any()
-    if is_late or has_no_log or after.marks[len(before.y) :].any():
-        state.tracks[taken.number] = None
-        return None
-    state.tracks[taken.number], found = track.followed(
-        taken.y, taken.x, taken.counts - before.first
-    )
-    return found
+    fit = OnlineFit(Shaped(parameters[known]), LAYOUT, y[known], y[known, 0].isfinite())
+    fit = placed([(fit, known)], rows)
+    fit.learned, fit.doubted = y[:, 0].isfinite(), doubted
+    return fit

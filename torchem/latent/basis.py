@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from jaxtyping import Bool, Float
@@ -38,6 +38,7 @@ class Basis(Map):
     The kernels are ρ_i(w) = exp(−|w − c_i|²/2). With none, the map is linear.
     """
 
+    form = "basis"
     free: Bool[Tensor, "results features"]
     origin: Float[Tensor, " size"]
     metric: Float[Tensor, "size seen"]
@@ -239,6 +240,7 @@ class Guarded(Basis):
     Wide kernels fit by cancelling one another, and away from the data the rest can be unstable.
     """
 
+    form = "guarded"
     #: The best linear map over the training rows, offset last.
     line: Tensor
     #: The furthest that a training row lies from its nearest centre.
@@ -291,7 +293,7 @@ class Network(Basis):
     Only free runs fit it: EM leaves it as it is, and finds the noise around it.
     """
 
-    form: ClassVar[str] = "network"
+    form = "network"
 
     @classmethod
     def around(

@@ -98,8 +98,28 @@ def kalman_gains(forward: FilterPass, data: Data) -> tuple[Tensor, Tensor]:
 MOST_PAIRS, FEWEST_PAIRS, PAIR_ROWS = 128, 16, 2**20
 #: With this many sequences, the prior on the first state holds for a new sequence too.
 MANY_SEQUENCES = 10
-#: A member's weight falls by e for this much validation loss. This share is trimmed at each end.
-TEMPERATURE, TRIM = 3.0, 0.3
+
+
+class Mixing(NamedTuple):
+    """How an ensemble's free runs become one. It is saved, so a model keeps its own numbers."""
+
+    #: A member's weight falls by e for this much validation loss, and with this power of variance.
+    temperature: float = 3.0
+    power: float = 1.0
+    #: The shares of the weight that are left out at each end. A member that disagrees is what
+    #: shows the uncertainty of the model, so it counts for the variance.
+    trim: float = 0.3
+    variance_trim: float = 0.0
+
+    def of(self, losses: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """For each row, with the weights w ∝ exp(−loss / temperature) / variance^power:
+
+        mean = Σ w mean_k        variance = Σ w (variance_k + (mean_k − mean)²)
+        """
+        priors = ((losses.min() - losses) / self.temperature).exp()
+        weights = priors[:, None, None] / variances**self.power
+        mean = _trimmed_mean(means, weights, self.trim)
+        return mean, _trimmed_mean(variances + (means - mean).square(), weights, self.variance_trim)
 
 
 class Start(NamedTuple):
@@ -126,12 +146,9 @@ class Fitted(NamedTuple):
     others: tuple["Fitted", ...] = ()
     covariance: ParameterCovariance | None = None
     delays: tuple[int, ...] = ()
-    #: The validation loss, in an ensemble. Members from version 1 have none, and weigh the same.
-    loss: float | None = None
-    temperature: float = TEMPERATURE
-    trim: float = TRIM
-    #: False in earlier files, whose members weigh by 1 / std and whose variance is trimmed too.
-    by_precision: bool = False
+    #: On the held-out rows.
+    loss: float = 0.0
+    mixing: Mixing = Mixing()
 
     @classmethod
     def of(cls, plan: Plan, found: Expectations, kind: str, delays: list[int]) -> "Fitted":
@@ -153,11 +170,11 @@ class Fitted(NamedTuple):
         first, *others = (
             cls.of(plan, found, one.kind, delays)._replace(
                 covariance=ParameterCovariance.of(found, one),
-                loss=one.loss if len(members) > 1 else None,
+                loss=one.loss,
             )
             for one, found in members
         )
-        return first._replace(others=tuple(others), by_precision=True)
+        return first._replace(others=tuple(others))
 
     def data(self, rows: Sequences) -> Data:
         return Data(delayed(rows.to(self.bounds.device), list(self.delays)), self.inputs)
@@ -170,25 +187,15 @@ class Fitted(NamedTuple):
     def free_run(
         self, data: Data, known: int, starts: Sequence[Start | None] = ()
     ) -> tuple[Tensor, Tensor]:
-        """The mean and variance of y for every row. The `known` first ones have their outputs.
-
-        Each row weighs the members by w ∝ exp(−loss / temperature) / variance. Its mean is their
-        trimmed mean, and its variance Σ w (variance + (member's mean − mean)²). That is not
-        trimmed, since a member that disagrees is what shows the uncertainty of the model.
-        """
+        """The mean and variance of y for every row. The `known` first ones have their outputs."""
         members = self, *self.others
         pairs = max(FEWEST_PAIRS, min(MOST_PAIRS, PAIR_ROWS // len(data.u))) // len(members) + 1
         each = enumerate(zip_longest(members, starts))
         runs = [one._member_run(data, known, pairs, seed, start) for seed, (one, start) in each]
-        means, variances = map(torch.stack, zip(*runs, strict=True))
-        if self.loss is None:
-            mean, variance = means.mean(0), variances.mean(0) + means.var(0, correction=0)
-        else:
-            losses = means.new_tensor([one.loss for one in members])[:, None, None]
-            power, trim = (1.0, 0.0) if self.by_precision else (0.5, self.trim)
-            weights = ((losses.min() - losses) / self.temperature).exp() / variances**power
-            mean = _trimmed_mean(means, weights, self.trim)
-            variance = _trimmed_mean(variances + (means - mean).square(), weights, trim)
+        mean, variance = runs[0]
+        if self.others:
+            losses = mean.new_tensor([member.loss for member in members])
+            mean, variance = self.mixing.of(losses, *map(torch.stack, zip(*runs, strict=True)))
         # The variance is right one step ahead, and the errors pile up from there.
         with_extra_state = (variance[known:] - variance[known : known + 1]).clamp(min=0) * (
             self.excess - 1

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from jaxtyping import Float
@@ -43,6 +43,8 @@ class Prior(NamedTuple):
 class Map(ABC):
     """A function of z with weights. It is immutable, so candidates can share one."""
 
+    #: What a file calls its class.
+    form: ClassVar[str]
     weights: Tensor
 
     @abstractmethod
@@ -118,10 +120,16 @@ class Function:
 class Neural(Map):
     """A map given by the user's own module."""
 
-    function: Function = field(metadata=UNSAVED)
+    form = "module"
     #: A trainable module sees standard units, and a fixed one the user's own.
     arguments: Scaling
     results: Scaling
+    #: No file holds a module, so after loading it comes from the settings: see `with_module`.
+    function: Function = field(default=None, metadata=UNSAVED)  # type: ignore[assignment]
+
+    def with_module(self, module: nn.Module, name: str) -> Self:
+        example = 0 * self.arguments.offset.expand(3, -1)
+        return replace(self, function=Function(module, example, len(self.results.scale), name))
 
     def _at(self, weights: Tensor, z: Points) -> Tensor:
         return self.results.undo(self.function(weights, self.arguments.apply(z)))

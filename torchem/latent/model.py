@@ -14,7 +14,7 @@ from torchem.core.arguments import count, count_or_auto, flag, suggesting
 from torchem.core.arrays import as_inputs, given_values
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.distributions import Normal
-from torchem.core.plain import Plain, Reader
+from torchem.core.plain import Completions, Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedStates, placed
 from torchem.core.sequences import Format, Sequences, each_of, from_batches, is_several
 from torchem.errors import TorchemError
@@ -26,7 +26,7 @@ from torchem.latent.fitted import Fitted
 from torchem.latent.maps import Neural
 from torchem.latent.online import FilterState, digests_of
 from torchem.latent.search import STAGE_NAMES
-from torchem.latent.training import State, Trainer, Trial, system_from
+from torchem.latent.training import State, Trainer, Trial, with_modules
 from torchem.numerics.devices import off_apple, one_thread
 from torchem.numerics.jacobians.flat import trainable, write_weights
 from torchem.numerics.jacobians.tracing import probe_like
@@ -517,16 +517,11 @@ class LatentDynamics(SeriesModel):
     def _example(self, layout: Format) -> Tensor:
         return probe_like(torch.empty(8, self.state_dim + layout.inputs, dtype=torch.float64))
 
-    def _readers(self) -> Mapping[type, Callable[[Any, Reader], Any]]:
-        return {System: partial(system_from, self._plan)}
+    def _completions(self) -> Completions:
+        return {System: partial(with_modules, self._plan)}
 
-    def _resume(self, contents: Plain, device: torch.device) -> None:
-        # What is "auto" now was "rbf" and "linear" when version 1 was written.
-        if contents["version"] == 1:
-            kinds = self._plan.kinds.items()
-            saved = {which: contents["settings"][which] for which, kind in kinds if kind == "auto"}
-            self._plan = self._plan._replace(kinds=self._plan.kinds | saved)
-        super()._resume(contents, device)
+    def _keep_setting(self, name: str, value: Any) -> None:
+        self._plan = self._plan._replace(kinds=self._plan.kinds | {name: value})
 
     def _write_weights(self) -> None:
         maps = self.state.result.system.maps if self.state and self.state.result else ()

@@ -75,12 +75,7 @@ class ModelSearch:
     def __init__(self, plan: Plan, data: Data, progress: Progress | None = None) -> None:
         self.plan, self._undelayed = plan, data
         self.fitter = self._fitter_for(progress.delays if progress else [])
-        self.progress = now = progress or self._first_progress()
-        # Candidates from an older file format come without a validation loss.
-        now.candidates = [
-            self.fitter.scored(one.system, one.horizon) if math.isnan(one.loss) else one
-            for one in now.candidates
-        ]
+        self.progress = progress or self._first_progress()
 
     def _first_progress(self) -> Progress:
         plan, data = self.plan, self._undelayed

@@ -73,7 +73,7 @@ def _first_map(which: str, plan: Plan, given: dict[str, Tensor], z: Tensor, resu
         function = Function(kind, z[:3], results, which)
         if not trainable(kind):
             unscaled = Scaling.none(z), Scaling.none(z.new_zeros(1, results))
-            return Neural(function.first_weights, function, *unscaled)
+            return Neural(function.first_weights, *unscaled, function)
     values, free, states = [], [], plan.states or 0
     for name, width in zip(PARTS[which], (states, z.shape[1] - states, 1), strict=True):
         values.append(given.get(name, z.new_zeros(results, width)).view(results, width))
@@ -125,7 +125,7 @@ def nonlinear_system(plan: Plan, found: Expectations) -> System:
         elif isinstance(kind, nn.Module) and trainable(kind):
             function = Function(kind, z[:3], len(noise), which)
             scalings = Scaling.of(z), Scaling.of(pairs[which].result.mean)
-            new = Neural(function.first_weights, function, *scalings)
+            new = Neural(function.first_weights, *scalings, function)
             new, _ = new.fitted(pairs[which], noise, FIRST_STEPS)
         maps.append(new)
     return system._replace(f=maps[0], g=maps[1])

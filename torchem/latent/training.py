@@ -9,23 +9,19 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
-from torch import nn
 
 from torchem.core.arrays import check_observed
 from torchem.core.contract import Record
-from torchem.core.format import check_keys
-from torchem.core.plain import Plain, Reader
 from torchem.core.sequences import Format, Sequences
 from torchem.errors import TorchemError, warn
 from torchem.latent import m_step
-from torchem.latent.basis import Basis, Guarded, Network
 from torchem.latent.candidates import SWEEP_TOL, WORSE, Candidate, best
 from torchem.latent.e_step import Data, Expectations, System, smooth
 from torchem.latent.fitted import Fitted
-from torchem.latent.maps import Function, Map, Neural
+from torchem.latent.maps import Neural
 from torchem.latent.online import MOST_WAITING, FilterState
 from torchem.latent.search import FINAL, LINEAR, STAGE_NAMES, ModelSearch, Progress
-from torchem.latent.settings import PARTS, Plan
+from torchem.latent.settings import Plan
 from torchem.numerics.statistics import Scaling
 
 
@@ -52,22 +48,13 @@ class State:
     online: FilterState | None = None
 
 
-def system_from(plan: Plan, plain: Plain, read: Reader) -> System:
-    """A file holds no module, so that comes from the settings."""
-    f, g = (_map_from(plain[key], plan, which, read) for key, which in zip("fg", PARTS))
-    return read(System, plain | {"f": None, "g": None})._replace(f=f, g=g)
-
-
-def _map_from(plain: Plain, plan: Plan, which: str, read: Reader) -> Map:
-    if "centres" in plain:
-        kind = Network if plain.get("form") == "network" else Guarded if "line" in plain else Basis
-        return read(kind, plain)
-    check_keys("latent.Neural", plain, ("weights", "arguments", "results"))
-    module = plan.kinds[which]
-    arguments, results = (read(Scaling, plain[key]) for key in ("arguments", "results"))
-    assert isinstance(module, nn.Module)
-    function = Function(module, 0 * arguments.offset.expand(3, -1), len(results.scale), which)
-    return Neural(plain["weights"], function, arguments, results)
+def with_modules(plan: Plan, system: System) -> System:
+    """A system from a file, with the user's modules in its maps."""
+    f, g = (
+        function.with_module(kind, which) if isinstance(function, Neural) else function  # type: ignore[arg-type]
+        for function, (which, kind) in zip(system.maps, plan.kinds.items(), strict=True)
+    )
+    return system._replace(f=f, g=g)
 
 
 # The held-out stretches whose free runs set the width of the intervals.

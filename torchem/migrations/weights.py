@@ -1,0 +1,166 @@
+"""The steps of a `StateSpaceModel`."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchem.core.plain import Plain
+from torchem.core.rows import digest_of, stamped
+from torchem.migrations import outline
+from torchem.migrations.edits import Change, edits, filled, named, only, renamed, without
+
+
+def _each_state(*changes: tuple[str, Change]) -> Change:
+    """To the model's state, and then to that of its restarted filter."""
+    return edits(("state", edits(*changes)), ("state.restarted.state", edits(*changes)))
+
+
+# Format 1 had tuples for some records, and a loose `memory` in the stream and in the run.
+
+#: The rows of an online window.
+_WINDOW = 24
+_RULE_KEYS = {
+    "em": ("doubt", "fitted", "window"),
+    "evidence": ("rows", "squares", "alpha"),
+    "map": ("rows", "squares", "alpha"),
+    "sutton": ("trace",),
+    "jazwinski": ("G", "e"),
+}
+
+
+def _nested(saved: Plain) -> Plain:
+    keys = "units", "clock", "stream", "posterior", "run"
+    names = saved["columns"]
+    saved = without("columns")(saved) | {"clock": names.get("times", "numbers")}
+    if saved["posterior"] is None:
+        return outline.nested(saved, keys, False, None)
+    shape, _, labels = saved["units"]["layout"]
+    is_exclusive = bool(labels and labels[1])
+    inputs = math.prod(saved["units"]["input_shape"])
+    outputs = math.prod(shape)
+    schema = outline.schema_of(names["x"], inputs, names["y"], 1 if is_exclusive else outputs)
+    if schema and not (is_exclusive and len(schema["targets"]) > 1):
+        schema["classes"] = labels
+    return outline.nested(saved | {"stream": _stream(saved["stream"], outputs)}, keys, True, schema)
+
+
+def _stream(stream: Plain, outputs: int) -> Plain:
+    form = stream.get("rule")
+    memory = stream.get("memory", {})
+    if form == "em":
+        memory = {"fitted": False, "window": _window(memory, outputs)} | memory
+    rule = form and only(*_RULE_KEYS.get(form, ()))(memory) | {"form": form}
+    kept = only("learned_until", "last_rows", "waited", "first_weights", "early")(stream)
+    return kept | {"rule": rule, "rank": memory.get("rank")}
+
+
+def _window(memory: Plain, outputs: int) -> Plain:
+    mean, rows = memory["mean"], memory["rows"]
+    shapes = {"G": (outputs, len(mean)), "z": (outputs,), "steps": (), "seen": (outputs,)}
+    parts = {name: mean.new_zeros(_WINDOW, *shape) for name, shape in shapes.items()}
+    for place, row in enumerate(rows):
+        for part, value in zip(parts.values(), row, strict=True):
+            part[place] = value
+    return parts | {"mean": mean, "P": memory["P"], "count": len(rows)}
+
+
+_course = edits(
+    ("", renamed(settled_for="since_switch")),
+    ("origin", lambda origin: (origin["weights"], origin["parameters"])),
+)
+to_2 = edits(
+    ("", _nested),
+    ("state.units.inputs|targets", outline.scaling),
+    ("state.units.layout", named("shape", "dtype", "labels")),
+    ("state.units.layout.labels", outline.labels),
+    ("state.stream.early", named("x", "y", "times")),
+    ("state.run", renamed(memory="course")),
+    ("state.run.course", _course),
+    ("state.run.course.rival", renamed(memory="course")),
+    ("state.run.course.rival.course", _course),
+    ("", outline.to_2),
+)
+
+# Format 2 had other names for some keys, and left some constants to the code.
+
+
+def _with_scores(function: Plain) -> Plain:
+    scores = torch.linspace(-2, 2, 17).to(function["slopes"])
+    return function | {"scores": scores, "largest_input": 3.0}
+
+
+_parameters = edits(
+    ("", renamed(shape="variance_function")),
+    ("variance_function", renamed(doubt="covariance")),
+    ("variance_function", _with_scores),
+)
+_progress = edits(
+    ("", renamed(age="iteration", rival="first_start")),
+    ("", filled(hold=15)),
+    ("origin", lambda origin: (origin[0], _parameters(origin[1]))),
+)
+to_3 = edits(
+    ("state", renamed(newcomer="restarted")),
+    (
+        "",
+        _each_state(
+            ("", renamed(newcomer="restarted")),
+            ("stream.rule", renamed(doubt="log_covariance")),
+            ("stream.gate", renamed(doubt="pending", doubted="outliers")),
+            ("posterior", renamed(uncertainty="covariance")),
+            ("posterior.parameters", _parameters),
+            ("run", renamed(course="progress", best_merit="best_objective")),
+            ("run.parameters|best_parameters", _parameters),
+            ("run.progress", _progress),
+            ("run.progress.first_start", renamed(merit="objective", course="progress")),
+            ("run.progress.first_start.parameters", _parameters),
+            ("run.progress.first_start.progress", _progress),
+        ),
+    ),
+    ("", outline.to_3),
+)
+
+# In format 3, the stream and the bookmark kept the last rows that were learned.
+
+
+def _with_ledger(saved: Plain) -> Plain:
+    if not (state := saved.get("state")):
+        return saved
+    schema = saved["schema"]
+    if bookmark := schema and schema.get("bookmark"):
+        until = bookmark["learned"]["time"]
+        gaps = bookmark.get("gaps", [])
+        digests = [digest_of(np.array(row), until) for row in bookmark["last_rows"]]
+    else:
+        until = state["stream"].get("learned_until", -math.inf)
+        gaps = []
+        rows = state["stream"].get("last_rows", ())
+        digests = [stamped(bytes.fromhex(row), until) for row in rows]
+    # The rows at a gap's two ends were learned.
+    starts = [-math.inf, *(math.nextafter(end, -math.inf) for _, end in gaps)]
+    ends = [*(math.nextafter(start, math.inf) for start, _ in gaps), until]
+    ledger = {"waiting": digests, "latest": until, "forgotten": [*zip(starts, ends, strict=True)]}
+    return saved | {"state": state | {"ledger": ledger, "gaps": schema and _gaps(state["units"])}}
+
+
+def _gaps(units: Plain) -> Plain | None:
+    """A table's missing input is known only by its column's mean and spread."""
+    if not units["inputs"] or len(units["input_shape"]) not in (1, 2):
+        return None
+    columns = {key: part.reshape(-1, part.shape[-1])[-1] for key, part in units["inputs"].items()}
+    return {"columns": columns, "correlations": (columns["scale"] > 0).double().diag(), "words": []}
+
+
+to_4 = edits(
+    ("", _with_ledger),
+    (
+        "",
+        _each_state(
+            ("", without("before_leap")),
+            ("stream", without("learned_until", "last_rows", "recent_times")),
+        ),
+    ),
+    ("", outline.to_4),
+)
+STEPS = to_2, to_3, to_4
