@@ -82,7 +82,7 @@ def test_chains_alone_take_the_closed_form_and_all_match_autograd(name, monkeypa
     network, x = (CHAINS | OTHERS)[name](), torch.randn(7, 3).double()
     x[-1] *= 1000
     flat, shared = FlatNetwork(network, x[:3]), read_weights(network)
-    assert (flat._chain is not None) == (name in CHAINS)
+    assert isinstance(flat._way, closed_form.Chain) == (name in CHAINS)
     for weights in (shared + 0.1 * torch.randn(7, flat.size), shared):
         outputs, jacobian = by_autograd(network, weights, x)
         torch.testing.assert_close(flat(weights, x), outputs)
@@ -107,7 +107,7 @@ def test_the_closed_form_makes_no_tensor_on_the_default_device():
     with torch.device("meta"):
         flat = FlatNetwork(network, x)
         jacobian = flat.jacobian(weights, x)
-    assert flat._chain is not None
+    assert isinstance(flat._way, closed_form.Chain)
     torch.testing.assert_close(jacobian, by_autograd(network, weights, x)[1])
 
 

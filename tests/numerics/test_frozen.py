@@ -6,6 +6,7 @@ from torch import nn
 
 from torchem.errors import TorchemError
 from torchem.networks import MLP, Recurrent
+from torchem.numerics.jacobians import closed_form
 from torchem.numerics.jacobians.flat import FlatNetwork, read_weights, write_weights
 
 
@@ -103,7 +104,7 @@ def test_the_body_runs_once_a_row_in_its_own_dtype_on_its_own_weights():
     assert flat.input_columns(encoded).tolist() == [0, 1, 2, 3, 0, 1, 2, 3, -1, -1]
     own = (torch.float32, False, network.body[0].weight.data_ptr())
     assert seen == [(256, *own), (256, *own), (88, *own)]
-    assert flat._chain is not None
+    assert isinstance(flat._way, closed_form.Chain)
     torch.testing.assert_close(outputs.float(), network(x.float()))
 
 

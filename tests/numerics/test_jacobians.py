@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import nn
 
+from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import FlatNetwork, read_weights, write_weights
 
 
@@ -76,3 +77,24 @@ def test_jacobians_match_finite_differences(name, per_row):
         torch.testing.assert_close(jacobian @ direction, slope, rtol=1e-6, atol=1e-7)
     one_row = flat.linearise_row(weights.expand(3, -1)[1], x[1])[1]
     torch.testing.assert_close(one_row, jacobian[1])
+
+
+def test_a_private_copy_runs_recurrent_layers_without_cudnn():
+    class Telling(nn.GRU):
+        def forward(self, x):
+            return self.weight_ih_l0, torch.backends.cudnn.enabled
+
+    layer = Telling(1, 1)
+    twin = copy.deepcopy(private_copy(layer))
+    weight, is_enabled = twin(None)
+    assert weight is twin.weight_ih_l0 and not is_enabled
+    assert layer(None)[1]
+
+
+@pytest.mark.parametrize("middle", [nn.Tanh, lambda: nn.BatchNorm1d(3)])
+def test_kept_tensors_follow_the_device_of_a_call(middle):
+    frozen = nn.Linear(3, 3).requires_grad_(False)
+    network, x = nn.Sequential(nn.Linear(2, 3), middle(), frozen), torch.randn(4, 2).double()
+    flat, weights = FlatNetwork(network, x), read_weights(network)
+    outputs, jacobian = flat.linearise(weights.to("meta"), x.to("meta"))
+    assert outputs.is_meta and jacobian.shape == (4, 3, len(weights))

@@ -41,9 +41,9 @@ class Cache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # Unpickling a bad file can fail in almost any way.
-            found = super().load_overload(signature, context)
+            loaded = super().load_overload(signature, context)
             # Two processes that compile at once may give one file name to two signatures.
-            return found if found and tuple(found.signature.args) == tuple(signature) else None
+            return loaded if loaded and tuple(loaded.signature.args) == tuple(signature) else None
         with suppress(OSError):
             self.flush()
         return None

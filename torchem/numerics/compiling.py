@@ -2,7 +2,7 @@
 
 Compiled code checks no index. So Python can only call an `entry_point`, whose arrays are first held
 to the shapes that it declares. Where the values in an array are indices, the loop `require`s them
-to be in range.
+to be in range. numba's own `boundscheck` would slow the loops by 40 to 80%.
 """
 
 import sys
@@ -78,12 +78,12 @@ class _Deferred:
     def _compiled_for(self, compile_for: Callable[..., Any], *arguments: Any) -> Any:
         if self._shapes is not None:
             self._shapes.check_declared(arguments)
-        found = _NOTICE.during(compile_for, *arguments)
+        machine_code = _NOTICE.during(compile_for, *arguments)
         # Ctrl-C crashes the process if it comes while numba builds a named tuple.
         for signature in self._dispatcher.nopython_signatures:
             if _has_named_tuple(signature.return_type):
                 raise TypeError(f"{self._function.__name__} must return plain tuples.")
-        return found
+        return machine_code
 
     @property
     def _numba_type_(self) -> Any:

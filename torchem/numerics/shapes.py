@@ -48,19 +48,19 @@ class Shapes:
 
     def check(self, arguments: tuple[Any, ...]) -> None:
         try:
-            found = self._read(*arguments)
+            shapes = self._read(*arguments)
         except AttributeError as error:
             raise TorchemError(f"{MISMATCH} In {self._name}, {error}.") from error
-        if found in self._sound:
+        if shapes in self._sound:
             return
-        if cause := self._fault(found):
+        if cause := self._fault(shapes):
             raise TorchemError(f"{MISMATCH} In {self._name}, {cause}.")
         if len(self._sound) == _MOST_REMEMBERED:
             self._sound.clear()
-        self._sound.add(found)
+        self._sound.add(shapes)
 
-    def _fault(self, found: tuple[Any, ...]) -> str | None:
-        pairs = [*zip(self._arrays, found, strict=True)]
+    def _fault(self, shapes: tuple[Any, ...]) -> str | None:
+        pairs = [*zip(self._arrays, shapes, strict=True)]
         given = {None} | {one.optional for one, shape in pairs if shape[:1] != (0,)}
         pairs = [(one, shape) for one, shape in pairs if one.optional in given]
         sizes: dict[str, int] = {}

@@ -101,12 +101,12 @@ def least_squares_step(
     precision = precision + (precision == 0) * identity_like(precision)
     count = int(unknowns.max()) + 1
     joint, total = gram.new_zeros(count, count), gram.new_zeros(count)
-    for group, own in enumerate(free):
-        results, features = own.nonzero().T
-        places = unknowns[group][own]
+    for group, is_free in enumerate(free):
+        results, features = is_free.nonzero().T
+        places = unknowns[group][is_free]
         block = precision[group][results][:, results] * gram[group][features][:, features]
         joint.index_put_((places[:, None], places), block, accumulate=True)
-        total.index_add_(0, places, (precision[group] @ cross_moments[group])[own])
+        total.index_add_(0, places, (precision[group] @ cross_moments[group])[is_free])
     return torch.where(free, (inverse(joint) @ total)[unknowns], 0)
 
 

@@ -1,4 +1,5 @@
 """Any module as a function of one flat vector of weights, with its Jacobian.
 
-Start at `flat.FlatNetwork`. It takes the fastest path that agrees with plain autograd.
+Start at `flat.FlatNetwork`. There are three ways to a Jacobian: the closed form of a chain of
+linear layers, autograd under `vmap`, and autograd row by row.
 """

@@ -98,13 +98,14 @@ class Linear(NamedTuple):
 
     def matrix(self, pieces: Sequence[Tensor]) -> Tensor:
         if not isinstance(self.weight, int):
-            return self.weight
+            return self.weight.to(pieces[0].device)
         piece = pieces[self.weight]
         return piece.view(*piece.shape[:-1], *self.shape)
 
     def forward(self, pieces: Sequence[Tensor], x: Tensor) -> Tensor:
         W = self.matrix(pieces)
         bias = pieces[self.bias] if isinstance(self.bias, int) else self.bias
+        bias = None if bias is None else bias.to(x.device)
         if W.ndim == 2 and (bias is None or bias.ndim == 1):
             return F.linear(x, W, bias)
         y = (x[:, None] @ W.mT)[:, 0]
@@ -155,7 +156,7 @@ class Chain:
         values = self._values(pieces, x)
         # With the outputs' axis first, a layer's values broadcast against the gradient.
         blocks = jacobian.transpose(0, 1).split_with_sizes(self._sizes, -1)
-        gradient = self._identity.expand(-1, x.shape[0], -1)
+        gradient = self._identity.to(x.device).expand(-1, x.shape[0], -1)
         for index in range(len(self._layers) - 1, self._first_trained - 1, -1):
             layer, given = self._layers[index], values[index]
             if isinstance(layer, Activation):
@@ -175,6 +176,10 @@ class Chain:
                 else:
                     gradient = torch.bmm(gradient.transpose(0, 1), W).transpose(0, 1)
         return values[-1]
+
+    def linearise_row(self, weights: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
+        G = weights.new_empty(1, self._identity.shape[0], weights.shape[0])
+        return self.linearise(weights, row[None], G)[0], G[0]
 
     def _values(self, pieces: Sequence[Tensor], x: Tensor) -> list[Tensor]:
         """The input of each layer, and the output of the last."""

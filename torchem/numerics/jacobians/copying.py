@@ -1,7 +1,8 @@
-"""Private copies of a module, and one row's Jacobian from such a copy."""
+"""Private copies of a module, which can be run and changed without touching the user's."""
 
 import copy
-import threading
+from collections.abc import Callable
+from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import Any
 
@@ -75,7 +76,20 @@ def private_copy(module: nn.Module, share_frozen: bool = False) -> nn.Module:
     for layer in result.modules():
         if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
             layer.sparse = False
+        if isinstance(layer, nn.RNNBase):
+            vars(layer)["forward"] = partial(_without_cudnn, layer.forward)
     return result.eval()
+
+
+def _without_cudnn(forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """cuDNN's recurrent layers have no gradient in evaluation mode, and none of second order."""
+    # `cudnn.flags` would raise wherever the user has set an `fp32_precision`.
+    was_enabled = torch.backends.cudnn.enabled
+    try:
+        torch.backends.cudnn.enabled = False
+        return forward(*args, **kwargs)
+    finally:
+        torch.backends.cudnn.enabled = was_enabled
 
 
 @torch.no_grad()
@@ -84,15 +98,19 @@ def redrawn(network: nn.Module) -> nn.Module:
     frozen: dict[int, Any] = {id(p): p for p in network.parameters() if not p.requires_grad}
     other = copied(network, frozen)
     for layer in other.modules():
-        own = list(layer.parameters(recurse=False))
+        weights = list(layer.parameters(recurse=False))
         # Under weight_norm, the tensor that would be reset is only derived.
-        is_plain = isinstance(getattr(layer, "weight", own and own[0]), nn.Parameter)
-        if any(map(nn.parameter.is_lazy, own)):
+        is_plain = isinstance(getattr(layer, "weight", weights and weights[0]), nn.Parameter)
+        if any(map(nn.parameter.is_lazy, weights)):
             continue
-        if isinstance(layer, _RESETTABLE) and is_plain and all(one.requires_grad for one in own):
+        if (
+            isinstance(layer, _RESETTABLE)
+            and is_plain
+            and all(weight.requires_grad for weight in weights)
+        ):
             layer.reset_parameters()
             continue
-        for weight in own:
+        for weight in weights:
             if weight.requires_grad and weight.numel() > 1:
                 # As wide as the user's own start, whatever rule made that.
                 weight.copy_(weight.mean() + weight.std() * torch.randn_like(weight))
@@ -115,30 +133,3 @@ def _captures_tensors(function: FunctionType) -> bool:
 
 def _is_filled(cell: CellType) -> bool:
     return cell != CellType()
-
-
-# A lock of its own would stop it being copied.
-_IN_USE = threading.RLock()
-
-
-class Direct:
-    """A private copy of a module, whose trainable weights are set in place for each call."""
-
-    def __init__(self, module: nn.Module, names: list[str]) -> None:
-        self._module = private_copy(module)
-        self._weights = [self._module.get_parameter(name).requires_grad_() for name in names]
-        self._sizes = [weight.numel() for weight in self._weights]
-
-    def linearise(self, weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The outputs and their (outputs, weights) Jacobian, for a batch of one row."""
-        with _IN_USE, torch.inference_mode(False), torch.enable_grad():
-            for weight, piece in zip(
-                self._weights, weights.detach().clone().split_with_sizes(self._sizes)
-            ):
-                weight.data = piece.view_as(weight)
-            output = self._module(x.clone() if x.is_inference() else x).reshape(-1)
-            options: Any = {"retain_graph": True, "materialize_grads": True}
-            each = [output] if output.shape[0] == 1 else output
-            gradients = (torch.autograd.grad(entry, self._weights, **options) for entry in each)
-            G = torch.cat([part.reshape(-1) for parts in gradients for part in parts])
-        return output.detach(), G.view(output.shape[0], -1)

@@ -27,6 +27,7 @@ class Split:
 
     def __init__(self, module: nn.Module, example: Tensor) -> None:
         self._module = private_copy(module, share_frozen=True).to(example.device)
+        self._device = example.device
         frozen_first = sorted(module.parameters(), key=lambda weight: weight.requires_grad)
         self._dtype = next(weight.dtype for weight in frozen_first if weight.is_floating_point())
         rows = example[torch.arange(3, device=example.device) % len(example)]
@@ -53,7 +54,7 @@ class Split:
             return None
 
     def encode(self, x: Tensor) -> Tensor:
-        features = self._empty.new_empty(len(x), *self._empty.shape[1:])
+        features = self._empty.new_empty(len(x), *self._empty.shape[1:], device=x.device)
         size = max(1, min(_CHUNK_ROWS, _CHUNK_INPUTS // max(1, x.shape[1:].numel())))
         for start in range(0, len(x), size):
             features[start : start + size] = self._features(x[start : start + size])
@@ -76,7 +77,7 @@ class Split:
         )
 
     def _given(self, x: Tensor) -> Tensor:
-        return x.to(self._dtype if x.is_floating_point() else x.dtype, copy=True)
+        return x.to(self._device, self._dtype if x.is_floating_point() else x.dtype, copy=True)
 
     def _verify(self, rows: Tensor, features: Tensor) -> None:
         """Compare the tail with the whole module, at other weights and with the rows apart."""
@@ -93,8 +94,8 @@ class Split:
 
         with torch.enable_grad():
             wanted = with_gradient([self._module(self._given(row)) for row in rows.split(1)])
-            found = with_gradient([self.tail(features)])
-        if not all(map(agree, found, wanted)):
+            replayed = with_gradient([self.tail(features)])
+        if not all(map(agree, replayed, wanted)):
             raise NoSplit
 
 
@@ -235,6 +236,8 @@ class Tail(nn.Module):
                 return (values if item.kind == "value" else self.held)[item.number]
             if isinstance(item, torch.dtype) and item.is_floating_point:
                 return self.held[0].dtype
+            if isinstance(item, torch.device):
+                return features.device
             return _for_rows(item, len(features))
 
         for step in self._steps:

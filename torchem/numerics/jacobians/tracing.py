@@ -47,12 +47,12 @@ def probe_like(like: Tensor) -> Tensor:
     return index.square().sin().reshape(like.shape).to(like.dtype)
 
 
-def agree(found: Tensor, wanted: Tensor) -> bool:
+def agree(values: Tensor, wanted: Tensor) -> bool:
     """Equal to half the digits of their dtype, relative to the largest entry."""
-    if found.shape != wanted.shape:
+    if values.shape != wanted.shape:
         return False
     tolerance = torch.finfo(wanted.dtype).eps ** 0.5 * wanted.abs().max()
-    return bool(((found - wanted).abs() <= tolerance).all())
+    return bool(((values - wanted).abs() <= tolerance).all())
 
 
 _DROPOUTS = {getattr(F, name) for name in dir(F) if "dropout" in name and name[0] != "_"}
@@ -61,7 +61,7 @@ _DROPOUTS = {getattr(F, name) for name in dir(F) if "dropout" in name and name[0
 class Evaluating(TorchFunctionMode):
     """A context in which even functional dropout is off, and tensors stand in for others by id.
 
-    It reaches what `functional_call` cannot, such as a weight in a list, but slows every call.
+    It reaches what swapping parameters cannot, such as a weight in a list, but slows every call.
     """
 
     def __init__(self, substitutes: dict[int, Tensor] | None = None) -> None:
@@ -145,10 +145,10 @@ def _gradient(output: Tensor, weights: Sequence[nn.Parameter]) -> Tensor:
 
 def _graph(outputs: Sequence[Tensor]) -> list[Any]:
     """Every node of the autograd graph behind the outputs."""
-    found: dict[Any, None] = {}
+    nodes: dict[Any, None] = {}
     waiting = [output.grad_fn for output in outputs]
     while waiting:
-        if (node := waiting.pop()) is not None and node not in found:
-            found[node] = None
+        if (node := waiting.pop()) is not None and node not in nodes:
+            nodes[node] = None
             waiting += [earlier for earlier, _ in node.next_functions]
-    return [*found]
+    return [*nodes]

@@ -42,12 +42,13 @@ def as_own(module: nn.Module, x: Tensor) -> Tensor:
 def check_module(module: nn.Module, x: Tensor) -> None:
     """Refuse, by its cause, a module that would be trained wrongly. Its own errors pass through."""
     _check_layers(module)
-    own = private_copy(module, share_frozen=True).to(x.device)
-    x, named = as_own(own, x[:: max(1, len(x) // _ROWS)][:_ROWS]), trainable(own)
+    copy = private_copy(module, share_frozen=True).to(x.device)
+    x = as_own(copy, x[:: max(1, len(x) // _ROWS)][:_ROWS])
+    named = trainable(copy)
     with perturbed([*named.values()]):
         versions = {name: weight._version for name, weight in named.items()}
         with torch.no_grad(), Evaluating():
-            together, again = (output_of(own(x.clone())) for _ in range(2))
+            together, again = (output_of(copy(x.clone())) for _ in range(2))
         if changed := [name for name in named if named[name]._version != versions[name]]:
             raise TorchemError(
                 f"forward() changes the weight {changed[0]!r} in place, as an Embedding with "
@@ -62,7 +63,7 @@ def check_module(module: nn.Module, x: Tensor) -> None:
             )
         alone = None
         with suppress(ValueError):  # Batch statistics refuse a single row.
-            alone = Reference.of(own, [*named.values()], x)
+            alone = Reference.of(copy, [*named.values()], x)
     is_by_row = together.ndim > 0 and len(together) == len(x)
     if alone is None or (is_by_row and not agree(alone.outputs, together.reshape(len(x), -1))):
         raise TorchemError(_MIXES_ROWS)
@@ -90,11 +91,11 @@ def _check_layers(module: nn.Module) -> None:
                 )
 
 
-def _check_unregistered(found: Reference, named: dict[str, nn.Parameter]) -> None:
-    if not any(isinstance(one, nn.Parameter) for one in found.unregistered):
+def _check_unregistered(reference: Reference, named: dict[str, nn.Parameter]) -> None:
+    if not any(isinstance(one, nn.Parameter) for one in reference.unregistered):
         return
-    slopes = found.slopes.split([weight.numel() for weight in named.values()], 1)
-    shapes = [one.shape for one in found.unregistered]
+    slopes = reference.slopes.split([weight.numel() for weight in named.values()], 1)
+    shapes = [one.shape for one in reference.unregistered]
     for (name, weight), slope in zip(named.items(), slopes, strict=True):
         if not slope.any() and weight.shape in shapes:
             raise TorchemError(

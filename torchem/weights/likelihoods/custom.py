@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchem.core.arrays import refuse
 from torchem.core.distributions import Compound, Predictive, drawn, even_normals
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import square_root
+from torchem.numerics.jacobians.autograd import gradient
 from torchem.numerics.statistics import Scaling
 from torchem.weights.likelihoods.base import (
     LikelihoodParameters,
@@ -164,14 +166,12 @@ class FromDistribution(ObservationModel):
         given, (rows, outputs) = self.distribution(f), f.shape
         missing = _as_targets(given, y).isnan()
         with suppress(NotImplementedError):
-            g = (
-                f + 1e-7
-            ).requires_grad_()  # At g = f, autograd would miss the curve beside a kink.
-            total = _without(
-                distributions.kl_divergence(given, self.distribution(g)), missing
-            ).sum()
-            slopes = _gradient(total, g, again=True).sum(0)
-            return torch.stack([_gradient(one, g) for one in slopes], 1)
+            # At g = f, autograd would miss the curve beside a kink.
+            g = (f + 1e-7).requires_grad_()
+            divergences = distributions.kl_divergence(given, self.distribution(g))
+            total = _without(divergences, missing).sum()
+            slopes = gradient(total, g, again=True).sum(0)
+            return torch.stack([gradient(one, g) for one in slopes], 1)
         draws = max(8 * outputs, min(_DRAWS // rows, 2048))
         targets = drawn(given, draws).to(f).masked_fill(missing, math.nan).reshape(draws * rows, -1)
         scores = self._scores(f.repeat(draws, 1), targets).view(draws, rows, outputs)
@@ -334,8 +334,8 @@ class FromDistribution(ObservationModel):
             return old
         # Differentiating twice gives each row's own gradient in one pass for each parameter.
         densities = each.sum(1).view(len(f), -1).logsumexp(1)
-        total = _gradient(densities @ ones.requires_grad_(), values, again=True)
-        g = torch.stack([_gradient(one, ones) for one in total]).nan_to_num(0, 0, 0)
+        total = gradient(densities @ ones.requires_grad_(), values, again=True)
+        g = torch.stack([gradient(one, ones) for one in total]).nan_to_num(0, 0, 0)
         ages = (1 - 1 / _MEMORY) ** torch.arange(len(f), -1, -1).to(f)
         information = ages[0] * old.information + (g * ages[1:]) @ g.T
         new = old._replace(
@@ -347,11 +347,8 @@ class FromDistribution(ObservationModel):
         rows = min(old.rows + new.pending, _MEMORY)
         fresh = {"information": information, "rows": rows, "gradient": 0 * step, "pending": 0}
         moved = self._with(values.detach() + step * (old.rows > 0), **fresh)
-        return (
-            moved
-            if moved.log_densities(f, y, f).isfinite().all()
-            else self._with(values.detach(), **fresh)
-        ).learned
+        is_sound = moved.log_densities(f, y, f).isfinite().all()
+        return (moved if is_sound else self._with(values.detach(), **fresh)).learned
 
 
 def repeated(y: Tensor, outputs: int) -> Outputs:
@@ -381,37 +378,25 @@ def _maximum(
     """By trust-region Newton steps. Also gives minus the Hessian there, made positive."""
     from scipy.optimize import minimize  # Slow to import, and the other likelihoods do without.
 
-    def cost(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    @cache
+    def cost(*point: float) -> tuple[float, np.ndarray, np.ndarray]:
         leaf = start.new_tensor(point).requires_grad_()
         with suppress(ValueError):
             value = -function(leaf)
-            slopes = _gradient(value, leaf, again=True)
-            hessian = torch.stack([_gradient(one, leaf) for one in slopes])
+            slopes = gradient(value, leaf, again=True)
+            hessian = torch.stack([gradient(one, leaf) for one in slopes])
             if (value + slopes.sum() + hessian.sum()).isfinite():
                 return value.item(), slopes.numpy(force=True), hessian.numpy(force=True)
-        return math.inf, 0 * point, np.eye(len(point))
+        return math.inf, np.zeros(len(point)), np.eye(len(point))
 
-    seen: dict[bytes, tuple[float, np.ndarray, np.ndarray]] = {}
-
-    def once(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        return seen.get(key := point.tobytes()) or seen.setdefault(key, cost(point))
-
-    options = {"maxiter": steps, "max_trust_radius": 1e12, "gtol": 1e-9}
     with np.errstate(all="ignore"):
-        found = minimize(
-            lambda point: once(point)[:2],
+        best = minimize(
+            lambda point: cost(*point)[:2],
             start.numpy(force=True),
             method="trust-exact",
             jac=True,
-            hess=lambda point: once(point)[2],
-            options=options,
-        )
-    spectrum, axes = torch.linalg.eigh(start.new_tensor(once(found.x)[2]))
-    return start.new_tensor(found.x), (axes * spectrum.abs()) @ axes.T
-
-
-def _gradient(value: Tensor, leaf: Tensor, again: bool = False) -> Tensor:
-    """Zero where the value does not depend on the leaf. With `again`, itself differentiable."""
-    if not value.requires_grad:
-        return torch.zeros_like(leaf)
-    return torch.autograd.grad(value, leaf, None, True, again, materialize_grads=True)[0]
+            hess=lambda point: cost(*point)[2],
+            options={"maxiter": steps, "max_trust_radius": 1e12, "gtol": 1e-9},
+        ).x
+    spectrum, axes = torch.linalg.eigh(start.new_tensor(cost(*best)[2]))
+    return start.new_tensor(best), (axes * spectrum.abs()) @ axes.T
