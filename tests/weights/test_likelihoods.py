@@ -98,7 +98,7 @@ def test_probabilities_and_counts_average_over_the_doubt():
     assert float(LogitNormal(f, V, torch.sigmoid).mean) == pytest.approx(chance, abs=1e-3)
     torch.manual_seed(0)
     counts = torch.poisson((f + 0.2 * torch.randn(200_000)).exp())
-    predictive = Counts(f, 0.04 + 0 * f)
+    predictive = Counts.of_log_rate(f, 0.04 + 0 * f)
     assert float(predictive.variance) == pytest.approx(float(counts.var()), rel=0.02)
     assert float(predictive.quantile(0.9)) == float(counts.quantile(0.9))
 

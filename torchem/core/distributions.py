@@ -7,7 +7,7 @@ of a mixture, so those come from SciPy or from bisection.
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 
@@ -70,22 +70,60 @@ class Normal(Predictive):
 
 
 class Student(Predictive):
-    def __init__(self, mean: Entries, variance: Entries, degrees: float) -> None:
-        self.mean, self.variance, self._degrees = mean, variance, degrees
+    """Student's t, skewed as by Hansen (1994): its halves are stretched by 1 − skew and 1 + skew.
+
+    With `is_bounded`, what lies below zero is moved to zero wherever the mean is positive.
+    """
+
+    def __init__(
+        self,
+        mean: Entries,
+        variance: Entries,
+        degrees: Tensor | float,
+        skew: Tensor | float = 0.0,
+        is_bounded: bool = False,
+    ) -> None:
+        self.mean, self.variance = mean, variance
+        self._degrees, self._skew, self._is_bounded = degrees, skew, is_bounded
 
     @cached_property
-    def _scale(self) -> Tensor:
-        return (self.variance * (self._degrees - 2) / self._degrees).sqrt()
+    def _standard(self) -> distributions.StudentT:
+        degrees = torch.as_tensor(self._degrees, dtype=self.mean.dtype, device=self.mean.device)
+        return distributions.StudentT(degrees, validate_args=False)
+
+    @cached_property
+    def _mode_and_scale(self) -> tuple[Tensor, Tensor]:
+        nu, skew = self._standard.df, self._skew
+        offset = 4 * skew * self._standard.log_prob(0 * nu).exp() * nu / (nu - 1)
+        scale = (self.variance / ((1 + 3 * skew**2) * nu / (nu - 2) - offset**2)).sqrt()
+        return self.mean - offset * scale, scale
+
+    def _stretch(self, is_lower: Tensor) -> Tensor:
+        return 1 + self._skew * (1 - 2 * is_lower.to(self.mean.dtype))
+
+    def _standardised(self, values: Entries) -> Tensor:
+        mode, scale = self._mode_and_scale
+        return (values - mode) / (scale * self._stretch(values < mode))
+
+    @property
+    def _least(self) -> Entries:
+        return torch.zeros_like(self.mean).where((self.mean > 0) & self._is_bounded, -math.inf)
 
     def log_prob(self, y: Entries) -> Entries:
-        degrees = self.mean.new_tensor(self._degrees)
-        return distributions.StudentT(degrees, self.mean, self._scale, False).log_prob(y)
+        return self._standard.log_prob(self._standardised(y)) - self._mode_and_scale[1].log()
 
     def cdf(self, values: Entries) -> Entries:
-        return _scipy("t", "cdf", (values - self.mean) / self._scale, self._degrees)
+        t = self._standardised(values)
+        tail = self._stretch(t < 0) * _scipy("t", "sf", t.abs(), self._degrees)
+        return tail.where(t < 0, 1 - tail) * (values >= self._least)
 
     def icdf(self, probabilities: Tensor) -> Tensor:
-        return self.mean + self._scale * _scipy("t", "ppf", probabilities, self._degrees)
+        mode, scale = self._mode_and_scale
+        is_lower = probabilities < (1 - self._skew) / 2
+        stretch = self._stretch(is_lower)
+        tail = probabilities.where(is_lower, 1 - probabilities) / stretch
+        t = stretch * _scipy("t", "ppf", tail, self._degrees)
+        return (mode + scale * t.where(is_lower, -t)).maximum(self._least)
 
 
 class LogNormal(Predictive):
@@ -105,36 +143,49 @@ class LogNormal(Predictive):
         return self._logs.icdf(probabilities).exp()
 
 
-class Counts(Predictive):
-    """Poisson counts whose log-rate is Gaussian, as the negative binomial with their moments.
+def negative_binomial(log_mean: Tensor, dispersion: Tensor) -> distributions.NegativeBinomial:
+    """Counts with the mean m and the variance m + dispersion · m²."""
+    logits = log_mean + dispersion.log()
+    return distributions.NegativeBinomial(1 / dispersion, logits=logits, validate_args=False)
 
-    Where no count was seen, the log-rate is uncertain only towards smaller rates. So beyond a
-    variance of 1 the moments grow only as those of a gamma-distributed rate do.
-    """
+
+class Counts(Predictive):
+    """Negative binomial, with the variance mean + dispersion · mean²."""
 
     is_discrete = True
+    #: Whether a fraction has a density between those of the counts beside it, in place of none.
+    _takes_fractions = False
 
-    def __init__(
-        self, log_rate: Entries, variance: Entries, dispersion: Tensor | float = 0.0
-    ) -> None:
+    def __init__(self, mean: Entries, dispersion: Entries) -> None:
+        self.mean, self._dispersion = mean, dispersion
+        self.variance = mean + mean.square() * dispersion
+
+    @staticmethod
+    def of_log_rate(mean: Entries, variance: Entries, dispersion: Tensor | float = 0.0) -> "Counts":
+        """With the moments of counts whose log-rate is Gaussian.
+
+        Where no count was seen, the log-rate is uncertain only towards smaller rates. So beyond a
+        variance of 1 the moments grow only as those of a gamma-distributed rate do.
+        """
         within = variance.clamp(1e-9, 1)
-        excess = within.expm1() * variance.clamp(1, 10) * (1 + dispersion) + dispersion
-        self._take((log_rate.clamp(-60, 30) + within / 2).exp(), excess)
+        excess = within.expm1() * variance.clamp(1, 10) * (1 + dispersion)
+        return Counts((mean.clamp(-60, 30) + within / 2).exp(), excess + dispersion)
 
-    @classmethod
-    def dispersed(cls, counts: Predictive, dispersion: Tensor) -> "Counts":
+    @staticmethod
+    def dispersed(counts: Predictive, dispersion: Tensor) -> "Counts":
         """With the mean m of these counts, and their variance raised by dispersion · m²."""
-        found, mean = cls.__new__(cls), counts.mean
-        found._take(mean, ((counts.variance - mean) / mean.square()).clamp(min=1e-9) + dispersion)
-        return found
+        excess = (counts.variance - counts.mean) / counts.mean.square()
+        return Counts(counts.mean, excess.clamp(min=1e-9) + dispersion)
 
-    def _take(self, mean: Entries, excess: Entries) -> None:
-        self.mean = mean
-        self.variance, successes = self.mean + self.mean.square() * excess, 1 / excess
-        self._shape = successes, (successes / (successes + self.mean)).clamp(max=1 - 1e-16)
+    @cached_property
+    def _shape(self) -> tuple[Tensor, Tensor]:
+        """SciPy's number of successes, and the chance of one."""
+        return 1 / self._dispersion, (self.mean / self.variance).clamp(max=1 - 1e-16)
 
     def log_prob(self, y: Entries) -> Entries:
-        return _scipy("nbinom", "logpmf", y, *self._shape)
+        is_impossible = (y < 0) if self._takes_fractions else (y < 0) | (y % 1 > 0)
+        counts = negative_binomial(self.mean.log(), self._dispersion)
+        return counts.log_prob(y).masked_fill(is_impossible, -math.inf)
 
     def cdf(self, values: Entries) -> Entries:
         return _scipy("nbinom", "cdf", values, *self._shape)
@@ -238,6 +289,7 @@ def drawn(given: Distribution, *draws: int) -> Tensor:
 def _bisected(
     cdf: Callable[[Tensor], Tensor], probability: float, low: Tensor, high: Tensor, steps: int
 ) -> Tensor:
+    """Where each entry of a rising function reaches `probability`. It may rise in steps."""
     for _ in range(steps):
         middle = (low + high) / 2
         below = cdf(middle) < probability
@@ -325,7 +377,9 @@ class LogitNormal(Outcomes):
     def _over_draws(self, summary: Callable[[Tensor, slice], Tensor]) -> Entries:
         normals = even_normals(self._logits.shape[1], _LOGIT_POINTS).to(self._logits)
         logits = (self._logits[rows, None] + normals @ self._root[rows] for rows in self._parts)
-        return torch.cat([summary(self._link(own), rows) for own, rows in zip(logits, self._parts)])
+        return torch.cat(
+            [summary(self._link(part), rows) for part, rows in zip(logits, self._parts)]
+        )
 
     def cdf(self, values: Entries) -> Entries:
         return self._over_draws(lambda draws, rows: (draws <= values[rows, None]).double().mean(1))
@@ -367,33 +421,30 @@ class Mixture(Predictive):
         self, predictives: Sequence[Predictive], weights: Float[Tensor, "members rows"]
     ) -> None:
         self.predictives, self._weights = predictives, weights[..., None]
-        self.mean = self._mixed(lambda predictive: predictive.mean)
+        self.mean = self._mixed(part.mean for part in predictives)
         self.is_discrete = predictives[0].is_discrete
 
-    def _mixed(self, of: Callable[[Predictive], Tensor]) -> Entries:
-        return (
-            self._weights * torch.stack([of(predictive) for predictive in self.predictives])
-        ).sum(0)
+    def _mixed(self, values: Iterable[Entries]) -> Entries:
+        return (self._weights * torch.stack([*values])).sum(0)
 
     @cached_property
     def variance(self) -> Entries:  # type: ignore[override]
-        return self._mixed(
-            lambda predictive: predictive.variance + (predictive.mean - self.mean).square()
-        )
+        parts = self.predictives
+        return self._mixed(part.variance + (part.mean - self.mean).square() for part in parts)
 
     def log_prob(self, y: Entries) -> Entries:
         each = torch.stack([predictive.log_prob(y) for predictive in self.predictives])
         return (each + self._weights.log()).logsumexp(0)
 
     def cdf(self, values: Entries) -> Entries:
-        return self._mixed(lambda predictive: predictive.cdf(values))
+        return self._mixed(part.cdf(values) for part in self.predictives)
 
     def quantile(self, probability: float) -> Entries:
         low, high = torch.stack(
             [predictive.quantile(probability) for predictive in self.predictives]
         ).aminmax(dim=0)
-        found = _bisected(self.cdf, probability, low, high, 60)
-        return found.round() if self.is_discrete else found
+        values = _bisected(self.cdf, probability, low, high, 60)
+        return values.round() if self.is_discrete else values
 
     def draw(self, uniforms: Tensor) -> Tensor:
         # One member for each row. What is left of that choice serves a mixture within it.

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
@@ -36,10 +36,18 @@ def seeded(seed: int | None) -> torch.Generator:
     return torch.Generator().manual_seed(seed)
 
 
+class Joint(Protocol):
+    """What a prediction needs of the joint posterior of its rows."""
+
+    def _copula(self, draws: int, random: torch.Generator, /) -> Tensor: ...
+
+    def _model_share(self) -> Tensor: ...
+
+
 class Asked(NamedTuple):
     """The rows of a prediction, from which their joint posterior is made if it is wanted."""
 
-    posterior: Callable[[Any, Tensor | None], Any]
+    posterior: Callable[[Any, Tensor | None], Joint]
     x: Any
     times: Tensor | None
     #: Where those rows stand in the prediction, if not in order.
@@ -64,13 +72,12 @@ class Prediction:
     _names: Sequence[str] = ()
     _asked: Asked | None = None
 
-    def __init__(self, law: Predictive, layout: Layout) -> None:
-        # Callers may name the predictive distribution `law`, so that name stays.
-        self._predictive, self._layout = law, layout
+    def __init__(self, predictive: Predictive, layout: Layout) -> None:
+        self._predictive, self._layout = predictive, layout
         #: The expected value of each entry, shaped like the training targets.
-        self.mean = layout.shown(law.mean)
+        self.mean = layout.shown(predictive.mean)
         #: The standard deviation of a new observation about that.
-        self.std = layout.shown(law.variance.sqrt())
+        self.std = layout.shown(predictive.variance.sqrt())
         if is_surely_finite(self.mean) and is_surely_finite(self.std):
             return
         if not (sound := (self.mean + self.std).isfinite()).all():
@@ -93,9 +100,10 @@ class Prediction:
 
     def _with(self, predictive: Predictive) -> Self:
         """The same rows under another distribution."""
-        Prediction.__init__(found := copy.copy(self), predictive, self._layout)
-        found._asked = None
-        return found
+        other = copy.copy(self)
+        Prediction.__init__(other, predictive, self._layout)
+        other._asked = None
+        return other
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={self.mean}, std={self.std})"
@@ -112,10 +120,10 @@ class Prediction:
         wanted = as_tensor(np.asarray(probabilities, dtype=float), "probabilities")
         if wanted.ndim > 1 or not ((wanted > 0) & (wanted < 1)).all():
             raise TorchemError(f"Give probabilities between 0 and 1, not {probabilities}.")
-        found = torch.stack(
+        quantiles = torch.stack(
             [self._layout.shown(self._predictive.quantile(p)) for p in wanted.tolist()]
         )
-        return found if np.ndim(probabilities) else found[0]
+        return quantiles if np.ndim(probabilities) else quantiles[0]
 
     def sample(self, draws: int = 1, seed: int | None = None) -> Tensor:
         """Random observations, shaped (draws, *mean.shape). A `seed` repeats them.
@@ -134,10 +142,10 @@ class Prediction:
         uniforms = uniforms.clamp(1e-300, 1 - 1e-16)
         if labels is not None and labels.exclusive:
             chosen = (mean.log() - (-uniforms[0].log()).log()).argmax(2)  # The Gumbel-max trick.
-            found = one_hot(chosen, mean.shape[1]) + 0 * mean
+            observations = one_hot(chosen, mean.shape[1]) + 0 * mean
         else:
-            found = self._predictive.draw(uniforms)
-        return found.reshape(draws, *self.mean.shape).to(self.mean.dtype)
+            observations = self._predictive.draw(uniforms)
+        return observations.reshape(draws, *self.mean.shape).to(self.mean.dtype)
 
     @property
     def model_variance(self) -> Tensor:
@@ -155,7 +163,7 @@ class Prediction:
         return self.std.square() - self.model_variance
 
     @cached_property
-    def _joint(self) -> Any:
+    def _joint(self) -> Joint:
         assert self._asked is not None
         return self._asked.posterior(self._asked.x, self._asked.times)
 
@@ -293,7 +301,8 @@ def placed(parts: Sequence[tuple[Prediction, Any]], rows: int) -> Any:
     whole._predictive = Placed([part._predictive for part in each], places, rows)
     for name in [name for name, value in vars(whole).items() if isinstance(value, Tensor)]:
         setattr(whole, name, whole._predictive.gathered([getattr(part, name) for part in each]))
-    if len(asked := [part._asked for part in each if part._asked]) == len(each):
+    asked = [part._asked for part in each if part._asked]
+    if len(asked) == len(each):
         x = torch.cat([one.x for one in asked])
         times = None if asked[0].times is None else torch.cat([one.times for one in asked])  # type: ignore[misc]
         whole._asked = Asked(asked[0].posterior, x, times, torch.cat(places))

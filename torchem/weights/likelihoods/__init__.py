@@ -39,5 +39,5 @@ def made(likelihood: Any) -> ObservationModel | custom.Likelihood:
 
 def observation_model(likelihood: Any) -> ObservationModel:
     """The same as the smoother needs it."""
-    found = made(checked(likelihood))
-    return custom.FromDistribution(found) if isinstance(found, custom.Likelihood) else found
+    model = made(checked(likelihood))
+    return custom.FromDistribution(model) if isinstance(model, custom.Likelihood) else model

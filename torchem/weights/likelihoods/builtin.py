@@ -6,7 +6,14 @@ import torch
 from torch import Tensor, distributions
 
 from torchem.core.arrays import refuse
-from torchem.core.distributions import Counts, LogitNormal, Normal, Predictive, Student
+from torchem.core.distributions import (
+    Counts,
+    LogitNormal,
+    Normal,
+    Predictive,
+    Student,
+    negative_binomial,
+)
 from torchem.numerics.gaussian import identity_like, inverse_factor
 from torchem.numerics.statistics import Scaling
 from torchem.weights.calibration import Calibration, HeldOut
@@ -181,7 +188,7 @@ class Poisson(CanonicalLink):
         return y * f - f.exp() - (y + 1).lgamma()
 
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
-        return Counts(f, _diagonal(V))
+        return Counts.of_log_rate(f, _diagonal(V))
 
     def noise_variance(self, R: Tensor, mean: Tensor) -> Tensor:
         return mean
@@ -207,9 +214,7 @@ class NegativeBinomial(Poisson):
     )
 
     def log_densities(self, f: Outputs, y: Outputs, R: Tensor) -> Outputs:
-        dispersion = R.diagonal().clamp(min=1e-7)
-        counts = distributions.NegativeBinomial(1 / dispersion, None, f + dispersion.log(), False)
-        return counts.log_prob(y)
+        return negative_binomial(f, R.diagonal().clamp(min=1e-7)).log_prob(y)
 
     def quadratic(self, f: Outputs, y: Outputs, R: Tensor) -> Quadratic:
         L, e = super().quadratic(f, y, R)
@@ -220,7 +225,7 @@ class NegativeBinomial(Poisson):
         return (f.clamp(max=30) + R.diagonal().log()).sigmoid()
 
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
-        return Counts(f, _diagonal(V), _diagonal(R))
+        return Counts.of_log_rate(f, _diagonal(V), _diagonal(R))
 
     def noise_variance(self, R: Tensor, mean: Tensor) -> Tensor:
         return mean + R * mean.square()

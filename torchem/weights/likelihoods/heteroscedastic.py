@@ -45,9 +45,15 @@ class VarianceFunction(NamedTuple):
         quantiles = y[:: len(y) // 100_000 + 1].nanquantile(torch.special.ndtr(scores), dim=0).T
         first = y.new_tensor([1e6, RANK_PRIOR, *[FIRST_PRIOR] * x.shape[1]])
         priors = first.repeat(y.shape[1], 1)
-        own = 0 * priors, priors, priors.clamp(max=1).diag_embed(), torch.ones_like(y[0])
         return cls(
-            quantiles.nan_to_num().contiguous(), Scaling.of_columns(x), *own, scores, LARGEST_INPUT
+            quantiles=quantiles.nan_to_num().contiguous(),
+            inputs=Scaling.of_columns(x),
+            slopes=0 * priors,
+            priors=priors,
+            covariance=priors.clamp(max=1).diag_embed(),
+            average=torch.ones_like(y[0]),
+            scores=scores,
+            largest_input=LARGEST_INPUT,
         )
 
     def factors(self, f: Outputs, x: Tensor) -> Outputs:
