@@ -1,15 +1,14 @@
 """A small convolutional network for images."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 from jaxtyping import Float
 from torch import Tensor, nn
 
 from torchem.core.arguments import choice, count, suggesting
 from torchem.errors import TorchemError
-from torchem.networks.mlp import ACTIVATIONS
+from torchem.networks.mlp import ACTIVATIONS, widths
 
 #: The side of the grid to which the last feature maps are averaged, whatever the image's size.
 _GRID = 4
@@ -38,24 +37,23 @@ class CNN(nn.Module):
         activation: str = "relu",
     ) -> None:
         super().__init__()
-        listed = isinstance(channels, Iterable) and not isinstance(channels, str)
-        given: Any = channels if listed else [channels]
         self.in_channels = count("in_channels", in_channels)
         self.outputs = count("outputs", outputs)
-        self.channels = [count("channels", width) for width in given]
+        self.channels = widths("channels", channels)
         self.hidden = count("hidden", hidden)
         self.activation = choice("activation", activation, ACTIVATIONS)
 
-        widths, nonlinear = [self.in_channels, *self.channels], ACTIVATIONS[self.activation]
+        depths = [self.in_channels, *self.channels]
+        nonlinear = ACTIVATIONS[self.activation]
         self.features = nn.Sequential()
-        for before, after in pairwise(widths):
+        for before, after in pairwise(depths):
             # Rounding up leaves a pixel of even the smallest image.
             pool = nn.MaxPool2d(2, ceil_mode=True)
             self.features.extend([nn.Conv2d(before, after, 3, padding=1), pool, nonlinear()])
         self.head = nn.Sequential(
             nn.AdaptiveAvgPool2d(_GRID),
             nn.Flatten(),
-            nn.Linear(widths[-1] * _GRID**2, self.hidden),
+            nn.Linear(depths[-1] * _GRID**2, self.hidden),
             nonlinear(),
             nn.Linear(self.hidden, self.outputs),
         )

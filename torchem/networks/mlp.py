@@ -20,6 +20,16 @@ ACTIVATIONS: dict[str, type[nn.Module]] = {
 }
 
 
+def widths(name: str, given: Any) -> list[int]:
+    """Of an argument that is one width or several."""
+    is_listed = isinstance(given, Iterable) and not isinstance(given, str)
+    return [count(name, width) for width in (given if is_listed else [given])]
+
+
+def flat_rows(x: Float[Tensor, "batch ..."]) -> Float[Tensor, "batch inputs"]:
+    return x.flatten(1) if x.ndim > 1 else x[:, None]
+
+
 @suggesting
 class MLP(nn.Sequential):
     """A multilayer perceptron: linear layers with an activation between them.
@@ -37,11 +47,9 @@ class MLP(nn.Sequential):
         self, inputs: int, outputs: int, hidden: int | Sequence[int] = 20, activation: str = "tanh"
     ) -> None:
         super().__init__()
-        listed = isinstance(hidden, Iterable) and not isinstance(hidden, str)
-        widths: Any = hidden if listed else [hidden]
         self.inputs = count("inputs", inputs)
         self.outputs = count("outputs", outputs)
-        self.hidden = [count("hidden", width) for width in widths]
+        self.hidden = widths("hidden", hidden)
         self.activation = choice("activation", activation, ACTIVATIONS)
 
         previous = self.inputs
@@ -59,7 +67,7 @@ class MLP(nn.Sequential):
         Returns:
             The outputs, shaped (batch, outputs).
         """
-        return super().forward(x.flatten(1) if x.ndim > 1 else x[:, None])
+        return super().forward(flat_rows(x))
 
     def __getitem__(self, index: slice | int) -> nn.Module:
         # nn.Sequential would make a slice by calling this class with a dict of layers.

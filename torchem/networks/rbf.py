@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torchem.core.arguments import count, suggesting
 from torchem.errors import TorchemError
+from torchem.networks.mlp import flat_rows
 from torchem.numerics.statistics import Scaling, distances, k_means
 
 
@@ -53,7 +54,7 @@ class RBF(nn.Module):
         Returns:
             The outputs, shaped (batch, outputs).
         """
-        x = (_flat(x) - self.offset) / self.scale
+        x = (flat_rows(x) - self.offset) / self.scale
         # Squared distances need no root, whose gradient is infinite at a centre.
         squared = (x[:, None] - self.locations).square().sum(-1)
         kernels = torch.exp(-0.5 * squared * torch.exp(-2 * self.log_widths))
@@ -71,7 +72,7 @@ class RBF(nn.Module):
         """
         if self.placed:
             return
-        points = _flat(x).to("cpu", torch.float64)
+        points = flat_rows(x).to("cpu", torch.float64)
         if points.shape[1] != self.inputs:
             raise TorchemError(
                 f"The RBF network has inputs={self.inputs}, but each row holds {points.shape[1]} "
@@ -86,10 +87,6 @@ class RBF(nn.Module):
         if self.log_widths.requires_grad:
             self.log_widths.copy_(_widths(self.locations.to(points), points).log())
         self.placed.fill_(True)
-
-
-def _flat(x: Tensor) -> Tensor:
-    return x.flatten(1) if x.ndim > 1 else x[:, None]
 
 
 def _widths(centres: Tensor, points: Tensor) -> Tensor:

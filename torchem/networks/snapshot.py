@@ -34,11 +34,8 @@ def take(network: nn.Module, examples: Mapping[str, Tensor]) -> Plain:
     """`examples` are made-up inputs for the network, or for its parts by name."""
     blueprint = describe(network)
     # Options, hooks and unsaved buffers all show in what the network does.
-    probes = (
-        {}
-        if blueprint
-        else {name: (x, _probe_output(network, name, x)) for name, x in examples.items()}
-    )
+    probed = {} if blueprint else examples
+    probes = {name: (x, _probe_output(network, name, x)) for name, x in probed.items()}
     return {
         "probes": {name: probe for name, probe in probes.items() if probe[1] is not None},
         "class": type(network).__name__,
@@ -69,15 +66,18 @@ def restore(snapshot: Plain, network: nn.Module | None = None) -> nn.Module:
         raise TorchemError(f"network must be an instance of nn.Module, not {network!r}.")
     if "frozen" in snapshot:
         snapshot = _with_frozen(snapshot, network)
-    difference = _structure_difference(snapshot, network) or _behaviour_difference(
-        snapshot, network
-    )
+    difference = _structure_difference(snapshot, network)
+    difference = difference or _behaviour_difference(snapshot, network)
     if difference:
-        raise TorchemError(
-            f"The network does not match the saved {snapshot['class']}: {difference}. "
-            "Build it as it was built for training."
-        )
+        raise _mismatch(snapshot, difference)
     return _filled(network, snapshot)
+
+
+def _mismatch(snapshot: Plain, difference: str) -> TorchemError:
+    return TorchemError(
+        f"The network does not match the saved {snapshot['class']}: {difference}. "
+        "Build it as it was built for training."
+    )
 
 
 def _with_frozen(snapshot: Plain, network: nn.Module) -> Plain:
@@ -86,10 +86,7 @@ def _with_frozen(snapshot: Plain, network: nn.Module) -> Plain:
     for name, saved in snapshot["frozen"].items():
         weight = present.get(name)
         if not isinstance(weight, Tensor) or nn.parameter.is_lazy(weight) or weight.is_meta:
-            raise TorchemError(
-                f"The network does not match the saved {snapshot['class']}: it lacks the frozen "
-                f"weight {name}. Build it as it was built for training."
-            )
+            raise _mismatch(snapshot, f"it lacks the frozen weight {name}")
         state[name] = weight.detach().to(saved["dtype"])
         if _checksum(state[name]) != saved["sha256"]:
             changed.append(name)
@@ -130,9 +127,9 @@ def _filled(network: nn.Module, snapshot: Plain) -> nn.Module:
 
 def _probe_output(network: nn.Module, part: str, x: Tensor) -> Tensor | None:
     """None if the network cannot take made-up inputs."""
-    own = private_copy(network.get_submodule(part), share_frozen=True).cpu()
+    twin = private_copy(network.get_submodule(part), share_frozen=True).cpu()
     with suppress(Exception), torch.no_grad(), Evaluating():
-        return output_of(own(as_own(own, x.cpu()))).double().nan_to_num()
+        return output_of(twin(as_own(twin, x.cpu()))).double().nan_to_num()
     return None
 
 
@@ -143,8 +140,13 @@ def _behaviour_difference(snapshot: Plain, network: nn.Module) -> str | None:
     dtypes = {one.dtype for one in twin.parameters() if one.is_floating_point()}
     eps = max(torch.finfo(dtype).eps for dtype in {*dtypes, torch.float32})
     for part, (x, saved) in probes.items():
-        found, tolerance = _probe_output(twin, part, x), eps**0.5 * saved.abs().max()
-        if found is None or found.shape != saved.shape or (found - saved).abs().max() > tolerance:
+        output = _probe_output(twin, part, x)
+        tolerance = eps**0.5 * saved.abs().max()
+        if (
+            output is None
+            or output.shape != saved.shape
+            or (output - saved).abs().max() > tolerance
+        ):
             return (
                 "with the same weights it gives other outputs, so an option, a hook, a buffer or "
                 "its forward() differs"

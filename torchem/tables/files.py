@@ -35,12 +35,12 @@ def read_file(
     """The table, and the options with the decimal mark that it showed."""
     raw, separator = read_bytes(path), ","
     try:
-        found = read_binary(raw, options.sheet)
-        if found is None:
-            found, separator = read_delimited(raw, options.encoding)
-        if not len(found):
+        content = read_binary(raw, options.sheet)
+        if content is None:
+            content, separator = read_delimited(raw, options.encoding)
+        if not len(content):
             raise TorchemError("The file has no rows of data.")
-        frame = as_frame(found, options.header) if isinstance(found, dict) else found
+        frame = as_frame(content, options.header) if isinstance(content, dict) else content
         frame.columns = [tidy(name) for name in frame.columns]
         for name, count in Counter(frame.columns).items():
             if count > 1:
@@ -200,9 +200,9 @@ def _side_by_side(
     names = [_chosen(name, arrays) for name in sheet.split(",")] if sheet else list(arrays)
     arrays = {name: arrays[name] for name in names if arrays[name].ndim}
     if len({len(one) for one in arrays.values()}) != 1 or any(a.ndim > 2 for a in arrays.values()):
-        found = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "none"
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "none"
         raise TorchemError(
-            f"A table needs vectors or matrices of one length, but the arrays are: {found}. "
+            f"A table needs vectors or matrices of one length, but the arrays are: {shapes}. "
             "Choose among several with dataset.sheet=A,B."
         )
     parts = []
@@ -217,11 +217,12 @@ def _side_by_side(
 
 
 def _chosen(name: str, among: dict[str, Any]) -> str:
-    if (found := loosely(name, among)) is None:
+    match = loosely(name, among)
+    if match is None:
         raise TorchemError(
             f"dataset.sheet is {name!r}, but the file has {listed(among)}.{nearest(name, among)}"
         )
-    return found
+    return match
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
@@ -231,5 +232,5 @@ def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _text(cell: Any) -> str:
     # A stored 1.234 is a fraction. A further zero stops it being read as thousands.
-    found = text(cell)
-    return f"{found}0" if not isinstance(cell, str) and AMBIGUOUS.fullmatch(found) else found
+    spelt = text(cell)
+    return f"{spelt}0" if not isinstance(cell, str) and AMBIGUOUS.fullmatch(spelt) else spelt

@@ -32,12 +32,13 @@ class Quantity(NamedTuple):
     def of(cls, cell: str) -> "Quantity | None":
         # Accountants write a dash for nothing.
         cell = re.sub(rf"^({_CURRENCY}) *[-–]$|^[-–] *({_CURRENCY})$", r"\1\g<2>0", cell)
-        if len(cell) > 60 or not (found := _TYPED.fullmatch(unicodedata.normalize("NFKC", cell))):
+        parts = len(cell) <= 60 and _TYPED.fullmatch(unicodedata.normalize("NFKC", cell))
+        if not parts:
             return None
-        signs = "".join(found[name] for name in ("open", "sign", "inner", "early", "close"))
-        if signs not in ("", "+", "-", "−", "–", "()") or (found["before"] and found["after"]):
+        signs = "".join(parts[name] for name in ("open", "sign", "inner", "early", "close"))
+        if signs not in ("", "+", "-", "−", "–", "()") or (parts["before"] and parts["after"]):
             return None
-        return cls(found["digits"], signs not in ("", "+"), found["before"] or found["after"] or "")
+        return cls(parts["digits"], signs not in ("", "+"), parts["before"] or parts["after"] or "")
 
     @property
     def has_letters(self) -> bool:
@@ -87,12 +88,12 @@ def in_plain_numbers(
         if cells:
             frame[name] = [cells[one].digits if one in cells else one for one in frame[name]]
     marks = {name: _marks(column, stated) for name, column in frame.items()}
-    shown = {name: set(found.values()) - {None, "either"} for name, found in marks.items()}
+    shown = {name: set(seen.values()) - {None, "either"} for name, seen in marks.items()}
     in_file = set().union(*shown.values())
     columns = {}
     for name, column in frame.items():
         mark = stated or _only(shown[name])
-        ambiguous = [cell for cell, found in marks[name].items() if found == "either"]
+        ambiguous = [cell for cell, seen in marks[name].items() if seen == "either"]
         if ambiguous and mark is None:
             cell = next((cell for cell in ambiguous if "," in cell), ambiguous[0])
             usual = earlier
@@ -102,8 +103,8 @@ def in_plain_numbers(
             where = f"Line {column.index[column == cell][0]}, column {name!r}: {cell!r}"
             _report_ambiguity(where, cell, mark)
         plain = {
-            cell: cell.translate(_TO_PLAIN[(mark if found == "either" else found) or "point"])
-            for cell, found in marks[name].items()
+            cell: cell.translate(_TO_PLAIN[(mark if seen == "either" else seen) or "point"])
+            for cell, seen in marks[name].items()
         }
         columns[name] = [plain.get(cell, cell) for cell in column.tolist()]
         if cells := quantities[name]:
@@ -120,10 +121,14 @@ def _quantities(column: pd.Series) -> dict[str, Quantity]:
     cells = column.unique()
     if not _DECORATION.search("\n".join(cells)):
         return {}
-    found = {cell: one for cell in cells if (one := Quantity.of(cell)) and not is_number(cell)}
-    worded = [one for one in found.values() if one.has_letters]
-    is_ambiguous = len(cells) <= 20 and any(AMBIGUOUS.fullmatch(one.digits) for one in worded)
-    return {} if is_ambiguous or len({one.unit for one in worded}) > 1 else found
+    typed = {
+        cell: quantity for cell in cells if (quantity := Quantity.of(cell)) and not is_number(cell)
+    }
+    worded = [quantity for quantity in typed.values() if quantity.has_letters]
+    is_ambiguous = len(cells) <= 20 and any(
+        AMBIGUOUS.fullmatch(quantity.digits) for quantity in worded
+    )
+    return {} if is_ambiguous or len({quantity.unit for quantity in worded}) > 1 else typed
 
 
 def _marks(column: pd.Series, stated: str | None) -> dict[str, str | None]:

@@ -70,7 +70,10 @@ def _decoded(raw: bytes, encoding: str | None) -> str:
 
 
 def _separator(text: str) -> str:
-    """The one that cuts the first lines most evenly, and into the most numbers; "" for none."""
+    """The one that cuts the first lines most evenly, and into the most numbers; "" for none.
+
+    CleverCSV's detector takes the commas in 1 258,47;17,9 °C or the spaces in a date for it.
+    """
     lines = (line for line in io.StringIO(text[:200_000], newline=None) if line.strip())
     sample = list(itertools.islice(lines, _SAMPLE))
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?\n', sample[0])):
@@ -106,7 +109,8 @@ def _separator(text: str) -> str:
 
 
 def _is_value(line: str) -> bool:
-    quantity = Quantity.of(line := line.strip())
+    line = line.strip()
+    quantity = Quantity.of(line)
     return is_number(line) or (quantity is not None and is_number(quantity.digits))
 
 
@@ -187,15 +191,16 @@ def _kind(cell: str) -> int:
 
 
 def _has_unit(cell: str) -> bool:
-    return bool((found := Quantity.of(cell)) and found.unit)
+    quantity = Quantity.of(cell)
+    return quantity is not None and quantity.unit != ""
 
 
 def _is_quantity(cell: str) -> bool:
     """A whole number with letters, such as 2m or 1st, may be a column's name. 2 m is a value."""
-    found = Quantity.of(cell)
-    return found is not None and not (
-        found.has_letters and found.digits.isdecimal() and " " not in cell
-    )
+    quantity = Quantity.of(cell)
+    if quantity is None:
+        return False
+    return not (quantity.has_letters and quantity.digits.isdecimal() and " " not in cell)
 
 
 def _header_line(
@@ -205,7 +210,7 @@ def _header_line(
 
     Over a `plain` column, whose numbers have no unit, 10% is a word too.
     """
-    found: list[int] = []
+    headers: list[int] = []
     ambiguous = []
     for line, cells in sample:
         filled = [place for place in used if place < len(cells) and cells[place]]
@@ -215,32 +220,34 @@ def _header_line(
             continue
         named = [cell for cell in cells if cell]
         if not valued or (
-            not found and len(named) > 1 and named == list(map(str, range(len(named))))
+            not headers and len(named) > 1 and named == list(map(str, range(len(named))))
         ):
             return line
         kinds = [
-            -1 if place in plain and not found and _has_unit(cells[place]) else _kind(cells[place])
+            -1
+            if place in plain and not headers and _has_unit(cells[place])
+            else _kind(cells[place])
             for place in valued
             if place in filled
         ]
         if sum(kinds) < 0:
             # What stands above a blank line is a title.
-            if line - 1 not in found or not _are_units(cells):
-                found = [*found, line] if line - 1 in found else [line]
+            if line - 1 not in headers or not _are_units(cells):
+                headers = [*headers, line] if line - 1 in headers else [line]
         elif -1 in kinds:
             ambiguous.append(line)
-        elif 1 in kinds and (found or len(cells) > used[-1]):
+        elif 1 in kinds and (headers or len(cells) > used[-1]):
             later = dict(sample).get(line + 1), dict(sample).get(line + 2)
             # A line such as "Exported,2024-01-31" may still have the header under it.
-            if found or not any(_is_all_words(cells, used) for cells in later):
+            if headers or not any(_is_all_words(cells, used) for cells in later):
                 break
-    widths = {line: sum(map(bool, cells)) for line, cells in sample if line in found}
-    found = [line for line in found if widths[line] >= min(len(used), max(widths.values()))]
-    if len(found) > 1:
-        raise TorchemError(f"Lines {found[0]} and {found[1]} both look like names. {_SETTLE}")
-    if ambiguous and not found:
+    widths = {line: sum(map(bool, cells)) for line, cells in sample if line in headers}
+    headers = [line for line in headers if widths[line] >= min(len(used), max(widths.values()))]
+    if len(headers) > 1:
+        raise TorchemError(f"Lines {headers[0]} and {headers[1]} both look like names. {_SETTLE}")
+    if ambiguous and not headers:
         raise TorchemError(f"Line {ambiguous[0]} could be names or values. {_SETTLE}")
-    return found[0] if found else 0
+    return headers[0] if headers else 0
 
 
 def _are_units(cells: list[str]) -> bool:
