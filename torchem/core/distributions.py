@@ -287,7 +287,11 @@ def drawn(given: Distribution, *draws: int) -> Tensor:
 
 
 def _bisected(
-    cdf: Callable[[Tensor], Tensor], probability: float, low: Tensor, high: Tensor, steps: int
+    cdf: Callable[[Tensor], Tensor],
+    probability: float,
+    low: Tensor,
+    high: Tensor,
+    steps: int,
 ) -> Tensor:
     """Where each entry of a rising function reaches `probability`. It may rise in steps."""
     for _ in range(steps):
@@ -425,7 +429,8 @@ class Mixture(Predictive):
         self.is_discrete = predictives[0].is_discrete
 
     def _mixed(self, values: Iterable[Entries]) -> Entries:
-        return (self._weights * torch.stack([*values])).sum(0)
+        pairs = zip(self._weights, values, strict=True)
+        return torch.stack([share * value for share, value in pairs]).sum(0)
 
     @cached_property
     def variance(self) -> Entries:  # type: ignore[override]
