@@ -4,7 +4,7 @@ import json
 
 import pandas as pd
 
-from torchem.cli import sweep
+from torchem.cli import papers
 from torchem.cli.main import main
 
 
@@ -28,8 +28,8 @@ def test_a_sweep_ends_with_one_table_and_survives_a_failed_run(tmp_path, capsys)
 
 
 def test_the_papers_figure_stands_beside_ours(tmp_path, capsys, monkeypatch):
-    chosen = {name: sweep._PAPER_FIGURES[name] for name in ("robot_arm", "tremor")}
-    monkeypatch.setattr(sweep, "_PAPER_FIGURES", chosen)
+    chosen = {name: papers._PAPER_FIGURES[name] for name in ("robot_arm", "tremor")}
+    monkeypatch.setattr(papers, "_PAPER_FIGURES", chosen)
     assert main(["papers", "trainer.max_iter=1", f"output_dir={tmp_path}"]) == 0
     ours = json.loads((tmp_path / "robot_arm/metrics.json").read_text())["test_mse"]
     _, arm, tremor, _ = capsys.readouterr().out.splitlines()

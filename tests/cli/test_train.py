@@ -92,6 +92,18 @@ def test_three_iterations_and_three_more_equal_six(run, no_report):
     assert "has done 6" in run("train", "resume=parts", "trainer.max_iter=2", code=2).err
 
 
+@pytest.mark.parametrize("model", ["calibrated", "switching"])
+def test_a_config_from_before_some_keys_existed_resumes(run, no_report, model):
+    run("train", *TABLE, *QUICK, "dataset.time=day", f"model={model}", "output_dir=run")
+    config, whole = OmegaConf.load("run/config.yaml"), OmegaConf.load("run/config.yaml")
+    del config.trainer.logger, config.dataset.weight, config.dataset.first_year
+    for key in ["labels"] if model == "switching" else ["pretrained", "noise"]:
+        del config.model[key]
+    OmegaConf.save(config, "run/config.yaml")
+    run("train", "resume=run")
+    assert OmegaConf.load("run/config.yaml") == whole
+
+
 def test_a_run_is_replaced_only_when_asked(run, no_report):
     run("train", *QUICK, "output_dir=run")
     first = Path("run/metrics.json").read_text()

@@ -2,6 +2,8 @@
 
 import io
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -81,6 +83,32 @@ def test_a_run_on_several_sequences_forecasts_each(command, monkeypatch):
     ahead = sheet(command("forecast model=run steps=1"))
     assert ahead.site.tolist() == ["a", "b"] and (ahead.month == "2017-01-01").all()
     np.testing.assert_allclose(ahead.y_mean, [0.8 * y[-1] for y in ys.values()], atol=0.7)
+
+
+def test_sequences_named_like_formulas_find_their_future_inputs(command, monkeypatch):
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
+    rows = pd.DataFrame({"month": range(-80, 4), "u": noise(84, 1)}).eval("y = 2 * u")
+    rows = pd.concat(rows.assign(site=name, y=rows.y + noise(84) / 10) for name in ("=a", "b"))
+    rows[rows.month < -2].to_csv("t.csv", index=False)
+    rows[rows.month >= -2].to_csv("new.csv", index=False)
+    linear = "model.state_dim=1 model.dynamics=linear model.observation=linear"
+    command(f"{TRAIN} model=latent {linear} dataset.sequence=site trainer.max_iter=5")
+    ahead = sheet(command("forecast model=run steps=6 data=new.csv"))
+    assert ahead.site.unique().tolist() == ["'=a", "b"] and ahead.month[0] == -2
+    np.testing.assert_allclose(ahead.y_mean, rows.y[rows.month >= -2], atol=0.5)
+
+
+def test_forecasting_imports_no_other_family_and_nothing_that_draws(command):
+    frame = pd.DataFrame({"month": MONTHS, "y": TRUTH}).set_index("month")
+    torchem.Forecaster().fit(frame.y, max_iter=1, progress=False).save("mine.pt")
+    script = """
+import sys
+from torchem.cli.main import main
+assert main(["forecast", "model=mine.pt", "steps=2"]) == 0
+unused = {"torchem.weights", "torchem.latent", "matplotlib", "tensorboard", "jinja2", "hydra"}
+assert not unused & set(sys.modules), unused & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_a_panel_with_a_copy_and_an_outlier_is_trained_ranked_and_given_a_new_series(command):

@@ -9,6 +9,7 @@ from html.parser import HTMLParser
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -21,17 +22,16 @@ from tensorboard.util.tensor_util import make_ndarray
 import torchem
 from torchem.core.labels import Labels
 from torchem.core.rows import Rows
-from torchem.report import convergence, findings
+from torchem.report import convergence
 from torchem.report.canvas import break_at_gaps
 from torchem.report.convergence import Chart, arrange
 from torchem.report.dashboard import Dashboard
 from torchem.report.page import publish
-from torchem.report.surfaces import roc_curve
+from torchem.report.surfaces import draw_roc
 from torchem.tables.dataset import Dataset
 from torchem.training.batches import Whole
 from torchem.training.compatibility import quiet_lightning
-from torchem.weights.report import sections, series
-from torchem.weights.report.metrics import evaluate
+from torchem.weights.report.sections import WeightsReport
 
 NOISE = 0.1
 
@@ -81,7 +81,7 @@ def fitted(dataset, max_iter=15, **settings):
 
 
 def write_report(folder, model, dataset, evaluation):
-    publish(folder, dataset.name, "", sections.of(model, dataset, evaluation), len(model.history))
+    publish(folder, dataset.name, "", evaluation.sections(), len(model.history))
     return folder / "report.html"
 
 
@@ -89,7 +89,7 @@ def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
     dataset = linear_data(outputs=2)
     dataset.test.y[::3, 0] = dataset.train.y[::4, 1] = torch.nan
     model = fitted(dataset)
-    metrics = evaluate(model, dataset).metrics
+    metrics = WeightsReport(model, dataset).metrics
 
     prediction = model.predict(dataset.test.x)
     error, std = (dataset.test.y - prediction.mean).numpy(), prediction.std.numpy()
@@ -126,7 +126,7 @@ def test_without_test_targets_the_test_metrics_are_null(test_rows, tmp_path):
     if test_rows:
         dataset.test.y[:] = torch.nan
     model = fitted(dataset, max_iter=2)
-    evaluation = evaluate(model, dataset)
+    evaluation = WeightsReport(model, dataset)
     metrics = json.loads(json.dumps(evaluation.metrics, allow_nan=False))
     assert [value for key, value in metrics.items() if key.startswith("test_")] == [None] * (
         7 if test_rows else 5
@@ -140,7 +140,7 @@ def test_error_rate_counts_the_flipped_labels():
     dataset = linear_data(is_binary=True, test_rows=10)
     dataset.test.x[:] = 3.0
     dataset.test.y[:, 0] = torch.tensor([1, 1, 1, 1, 1, 1, 0, 0, torch.nan, torch.nan])
-    assert evaluate(fitted(dataset, max_iter=3), dataset).metrics["test_error_rate"] == 0.25
+    assert WeightsReport(fitted(dataset, max_iter=3), dataset).metrics["test_error_rate"] == 0.25
 
 
 def test_area_under_the_roc_is_the_share_of_rightly_ordered_pairs():
@@ -148,13 +148,27 @@ def test_area_under_the_roc_is_the_share_of_rightly_ordered_pairs():
     positive = rng.random(200) < 0.3
     scores = (positive + rng.normal(size=200)).round(1)
     gaps = scores[positive, None] - scores[~positive]
-    false, true = roc_curve(scores, positive)
-    assert trapezoid(true, false) == pytest.approx(np.mean((gaps > 0) + 0.5 * (gaps == 0)))
+    y = torch.tensor(positive[:, None]).double()
+    dataset = Dataset("", Rows(y, y), None, ["x"], ["y"], is_binary=True)
+    prediction = torchem.Prediction.normal(torch.tensor(scores[:, None]), torch.ones(1))
+    (axes,) = draw_roc(dataset, prediction, None).figure.axes
+    area = np.mean((gaps > 0) + 0.5 * (gaps == 0))
+    assert trapezoid(*axes.lines[1].get_data()[::-1]) == pytest.approx(area)
+    assert axes.lines[1].get_label() == f"class 1: area {area:.3f}"
+
+
+def test_a_name_with_a_leading_underscore_stays_in_the_legend():
+    dataset = linear_data(outputs=2, target_names=["_a", "b"])
+    (picture,) = WeightsReport(fitted(dataset, max_iter=2), dataset).intervals().pictures
+    assert [text.get_text().strip() for text in picture.figure.axes[0].get_legend().texts] == [
+        "_a",
+        "b",
+    ]
 
 
 def test_lines_break_at_long_gaps_only():
     times = np.array([0.0, 0, 1, 2, 5, 6, 100, 101])
-    _, values = break_at_gaps(times, np.arange(8))
+    values = break_at_gaps(pd.DataFrame({"y": np.arange(8)}, times)).y.to_numpy()
     np.testing.assert_equal(values, [0, 1, 2, 3, 4, 5, np.nan, 6, 7])
 
 
@@ -162,28 +176,30 @@ def test_lines_break_at_long_gaps_only():
 def test_drift_is_reported_only_where_the_data_drifts(walk, answer):
     dataset = linear_data(rows=300, test_rows=0, walk=walk, is_series=True)
     model = fitted(dataset, max_iter=40)
-    evaluation = evaluate(model, dataset)
-    assert sections.drift(dataset, evaluation.drift).answer.startswith(answer)
+    evaluation = WeightsReport(model, dataset)
+    assert evaluation.drift().answer.startswith(answer)
     assert evaluation.metrics["drifts"] is bool(walk)
-    assert (series.draw_drift(dataset, evaluation.drift) is not None) == bool(walk)
+    assert any(evaluation.drift().pictures) == bool(walk)
 
 
 def test_restarts_are_marked_and_flat_panels_are_left_out():
     figures = {"train_mse": 1.0, "R_0": 1.0, "trace_Q": 0.0, "drift_ratio": 0.0}
     history = [figures | {"log_likelihood": -9.0 / step, "start": 0.0} for step in (1, 2, 3)]
     plain = convergence.draw(history, ["y"])
-    assert plain.height < 400 and "dotted" not in plain.caption and "drift" not in plain.caption
+    assert (
+        plain.figure.bbox.height < 400
+        and "dotted" not in plain.caption
+        and "drift" not in plain.caption
+    )
     assert "dotted" in convergence.draw([*history, history[0] | {"start": 1.0}], ["y"]).caption
 
 
 def test_probabilities_are_judged_by_how_often_they_come_true():
     dataset = linear_data(test_rows=400, classes=Labels(["no", "yes"], False))
     model = fitted(dataset, likelihood="bernoulli", classes=["no", "yes"], drift=False)
-    assert findings.intervals(dataset, evaluate(model, dataset)).answer.startswith("Yes")
+    assert WeightsReport(model, dataset).intervals().answer.startswith("Yes")
     dataset.test.y[::4] = 1 - dataset.test.y[::4]
-    assert findings.intervals(dataset, evaluate(model, dataset)).answer.startswith(
-        "No, overconfident"
-    )
+    assert WeightsReport(model, dataset).intervals().answer.startswith("No, overconfident")
 
 
 def test_the_report_names_the_useless_input_and_the_outlier():
@@ -192,14 +208,16 @@ def test_the_report_names_the_useless_input_and_the_outlier():
         rows.y[:, 0] -= rows.x[:, 1]
     dataset.test.y[6] += 20 * NOISE
     model = fitted(dataset, drift=False)
-    assert sections.relevance(model, dataset).table[-1][0] == "junk"
-    row, size = findings.surprises(dataset, evaluate(model, dataset)).table[1]
+    assert WeightsReport(model, dataset).relevance().table["Input"][-1] == "junk"
+    row, size = next(zip(*WeightsReport(model, dataset).surprises().table.values()))
     assert row == "test row 7" and float(size) == pytest.approx(20, rel=0.25)
 
 
 def test_the_report_lists_a_small_modules_weights():
-    model = fitted(linear_data())
-    table, wanted = sections.weights(model).table[1:], model.weight_table()
+    dataset = linear_data()
+    model = fitted(dataset)
+    table = [*zip(*WeightsReport(model, dataset).weights().table.values())]
+    wanted = model.weight_table()
     assert [row[0] for row in table] == list(wanted.name)
     assert np.array(table)[:, 1:].astype(float) == pytest.approx(
         wanted.iloc[:, 1:].to_numpy(), rel=0.01
@@ -208,7 +226,7 @@ def test_the_report_lists_a_small_modules_weights():
 
 def test_a_drifting_series_is_followed_better_than_by_the_frozen_model():
     dataset = linear_data(walk=0.1, test_rows=50, is_series=True)
-    metrics = evaluate(fitted(dataset), dataset).metrics
+    metrics = WeightsReport(fitted(dataset), dataset).metrics
     assert metrics["test_rmse"] < metrics["test_rmse_frozen"]
 
 
@@ -220,9 +238,7 @@ def test_intervals_are_judged_by_their_coverage():
     verdicts = {}
     for factor in (0.3, 1, 3):
         changed = replace(dataset, test=Rows(x, truth + factor * (y - truth), None))
-        verdicts[factor] = findings.intervals(changed, evaluate(model, changed)).answer.split(":")[
-            0
-        ]
+        verdicts[factor] = WeightsReport(model, changed).intervals().answer.split(":")[0]
     assert verdicts == {0.3: "Yes, but wider than needed", 1: "Yes", 3: "No, too narrow"}
 
 
@@ -256,7 +272,7 @@ def test_each_figure_is_drawn_where_it_applies(options, figures, tmp_path):
     model = fitted(dataset, max_iter=3, drift=dataset.is_series)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        write_report(tmp_path, model, dataset, evaluate(model, dataset))
+        write_report(tmp_path, model, dataset, WeightsReport(model, dataset))
 
     expected = figures | {"convergence", "innovations", "calibration"}
     expected |= {"surprise"} if dataset.is_series else set()
@@ -298,7 +314,7 @@ def test_other_likelihoods_and_committees_are_reported(options, settings, figure
         cold = model.update(*dataset.batch(dataset.train))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        write_report(tmp_path, model, dataset, evaluate(model, dataset, cold))
+        write_report(tmp_path, model, dataset, WeightsReport(model, dataset, cold))
     assert {path.stem for path in (tmp_path / "figures").iterdir()} == figures | {"calibration"}
 
 
@@ -325,7 +341,7 @@ def test_report_is_self_contained_and_names_stay_text(tmp_path):
     settings = dict(matplotlib.rcParams)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        path = write_report(tmp_path, model, dataset, evaluate(model, dataset))
+        path = write_report(tmp_path, model, dataset, WeightsReport(model, dataset))
 
     page = Page(path.read_text("utf-8"))
     assert not page.tags & {"script", "i", "link"}

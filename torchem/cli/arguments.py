@@ -11,11 +11,13 @@ from typing import Any
 from torchem.cli.messages import as_command
 from torchem.errors import TorchemError
 from torchem.family.modules import Config, names_code, targets_in
+from torchem.tables.columns import unquote
+from torchem.tables.frames import nearest
 
 
 def pairs(arguments: Sequence[str], command: str) -> dict[str, str]:
     """The value is everything after the first `=`. The last of a repeated key wins."""
-    found = {}
+    given = {}
     for argument in arguments:
         key, equals, value = argument.partition("=")
         if not equals or not re.fullmatch(r"\+{0,2}\w[\w./]*", key):
@@ -25,8 +27,24 @@ def pairs(arguments: Sequence[str], command: str) -> dict[str, str]:
             )
         if not value:
             raise TorchemError(f"{key}= needs a value.")
-        found[key] = value
-    return found
+        given[key] = value
+    return given
+
+
+def options_of(
+    arguments: Sequence[str], command: str, needed: Sequence[str], optional: Sequence[str]
+) -> dict[str, str]:
+    """For a command with a fixed list of keys. `needed` are written as KEY=EXAMPLE."""
+    given = {key: unquote(value) for key, value in pairs(arguments, command).items()}
+    required = [example.partition("=")[0] for example in needed]
+    known = [*required, *optional]
+    for key in given:
+        if key not in known:
+            hint = nearest(key, known) or nearest(f"dataset.{key}", known)
+            raise TorchemError(f"{command} has no option {key}; it takes {', '.join(known)}.{hint}")
+    if not given.keys() >= set(required):
+        raise TorchemError(f"{command} needs exactly one {' and one '.join(needed)}.")
+    return given
 
 
 def as_path(text: str) -> Path:
@@ -59,7 +77,7 @@ def foreign_code(config: Config, training: bool) -> list[str]:
     targets = [str(part["_target_"]) for part in parts if names_code(part)]
     targets = [one for one in targets if not re.fullmatch(_BUILT_IN, one)]
     if training:  # Only training builds these. They need not be modules, so none is built in.
-        targets += targets_in([config["dataset"], config["trainer"].get("logger")])
+        targets += targets_in([config["dataset"], config["trainer"]["logger"]])
     return [*dict.fromkeys(targets)]
 
 

@@ -31,20 +31,12 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 GROUPS = ("dataset", "network", "model", "trainer", "experiment")
+_COLUMN_KEYS = ("target", "inputs", "time", "sequence", "weight", "split")
 #: Values that are taken as typed, and never read by Hydra's grammar.
-TEXT_KEYS = {"output_dir", "model.classes"} | {
-    f"dataset.{key}"
-    for key in (
-        "path",
-        "target",
-        "inputs",
-        "time",
-        "sequence",
-        "weight",
-        "missing",
-        "split",
-        *options.NAMES,
-    )
+TEXT_KEYS = {
+    "output_dir",
+    "model.classes",
+    *(f"dataset.{key}" for key in ("path", "missing", *_COLUMN_KEYS, *options.NAMES)),
 }
 
 
@@ -52,30 +44,28 @@ def configure(given: dict[str, str]) -> Config:
     """The configuration of a new run."""
     config = _compose(given)
     has_network = any(key.lstrip("+").partition(".")[0] == "network" for key in given)
-    if "family" not in config["model"] and has_network:
-        if config["model"]["members"] == "auto":
-            raise TorchemError("model.members=auto builds its own networks. Leave network out.")
-        if config["model"]["members"] is None:
-            config["model"]["members"] = 1
-    if "family" in config["model"]:
+    model = config["model"]
+    if "family" in model:
         if has_network:
             raise TorchemError(
                 "This model takes no network settings. For model=latent, name a module of your "
                 "own with model.dynamics._target_=MODULE.CLASS."
             )
         config["network"] = {}
+    elif has_network and model["members"] == "auto":
+        raise TorchemError("model.members=auto builds its own networks. Leave network out.")
+    elif has_network and model["members"] is None:
+        model["members"] = 1
     for group in ("dataset", "network", "model"):
         for key, value in config[group].items():
             if value == "???":
                 raise TorchemError(f"This {group} needs {group}.{key}=... to be given.")
-    if "_target_" in config["dataset"]:
-        # The constructor's `path` need not name a file.
-        if isinstance(path := config["dataset"].get("path"), str) and as_path(path).exists():
-            config["dataset"]["path"] = _absolute(path)
-    elif "path" in config["dataset"]:
-        if not isinstance(config["dataset"]["path"], str):
-            raise TorchemError("dataset.path must name a file.")
-        config["dataset"]["path"] = _absolute(config["dataset"]["path"])
+    path, is_own = config["dataset"].get("path", ""), "_target_" in config["dataset"]
+    if not isinstance(path, str) and not is_own:
+        raise TorchemError("dataset.path must name a file.")
+    # The `path` of a constructor need not name a file.
+    if path and isinstance(path, str) and (not is_own or as_path(path).exists()):
+        config["dataset"]["path"] = _absolute(path)
     return _checked(config)
 
 
@@ -88,10 +78,8 @@ def reconfigure(folder: Path, given: dict[str, str]) -> Config:
             "with dataset.path=FILE, or pipe them in with dataset.path=-."
         )
     # A cluster's answers are unpickled, which runs code.
-    if (cluster := config["trainer"].get("ray")) not in (
-        None,
-        "local",
-    ) and "trainer.ray" not in given:
+    cluster = config["trainer"]["ray"]
+    if cluster not in (None, "local") and "trainer.ray" not in given:
         raise TorchemError(
             f"The run in {folder} used the Ray cluster {cluster}. If you trust it, add "
             f"trainer.ray={cluster}, and else trainer.ray=null."
@@ -121,9 +109,12 @@ def _absolute(path: str) -> str:
 
 
 def _compose(given: dict[str, str]) -> Config:
-    typed = overrides(given)
+    return _composed(overrides(given), resolve=True)
+
+
+def _composed(typed: list[str], resolve: bool) -> Config:
     with plain_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
-        return cast(Config, OmegaConf.to_container(compose("config", typed), resolve=True))
+        return cast(Config, OmegaConf.to_container(compose("config", typed), resolve=resolve))
 
 
 def overrides(given: dict[str, str]) -> list[str]:
@@ -132,8 +123,7 @@ def overrides(given: dict[str, str]) -> list[str]:
     if "dataset._target_" in given:
         given.setdefault("dataset", "custom")
     choices = [_choice(key, value) for key, value in given.items() if key in GROUPS]
-    with plain_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
-        known = _keys(OmegaConf.to_container(compose("config", choices)))
+    known = _keys(_composed(choices, resolve=False))
     return choices + [_override(key, given[key], known) for key in given if key not in GROUPS]
 
 
@@ -200,12 +190,11 @@ def quoted(text: str) -> str:
 
 
 def _keys(node: Any, prefix: str = "") -> list[str]:
-    keys = []
-    for name, value in node.items():
-        keys.append(prefix + name)
-        if isinstance(value, dict):
-            keys += _keys(value, f"{prefix}{name}.")
-    return keys
+    """Every key in it, at any depth."""
+    items = node.items() if isinstance(node, dict) else ()
+    return [
+        key for name, value in items for key in (prefix + name, *_keys(value, f"{prefix}{name}."))
+    ]
 
 
 def _checked(config: Config) -> Config:

@@ -10,22 +10,18 @@ from typing import Any
 import torch
 
 from torchem.cli import messages
-from torchem.cli.arguments import as_path, pairs, split_trusted
-from torchem.cli.saved import model_file, opened
+from torchem.cli.arguments import as_path
+from torchem.cli.saved import SavedRun
 from torchem.core import storage
 from torchem.errors import TorchemError, warn
-from torchem.tables.columns import unquote
 
 
 def export(arguments: list[str]) -> None:
-    arguments, trusted = split_trusted(arguments)
-    given = {key: unquote(value) for key, value in pairs(arguments, "export").items()}
-    if "model" not in given or given.keys() - {"model", "output_dir"}:
-        raise TorchemError("export takes model=RUN_FOLDER, and optionally output_dir=FOLDER.")
-    model = opened(file := model_file(given["model"]), trusted)
+    run = SavedRun(arguments, "export", [], ["output_dir"])
+    model = run.model()
     if not hasattr(model, "export"):
         raise TorchemError(f"A {type(model).__name__} has no export. Networks and committees do.")
-    folder = as_path(given["output_dir"]) if "output_dir" in given else file.parent / "export"
+    folder = as_path(run.given.get("output_dir", str(run.file.parent / "export")))
     files = _files(model.export())
     for name, contents in files.items():
         storage.write(folder / name, contents)
@@ -37,7 +33,8 @@ def _files(module: Any) -> dict[str, bytes]:
     example = (torch.zeros(2, *encoding["shape"], dtype=getattr(torch, encoding["dtype"])),)
     files = {"encoding.json": json.dumps(encoding, indent=2, ensure_ascii=False).encode()}
     program = torch.export.export(module, example, dynamic_shapes=rows)
-    torch.export.save(program, buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    torch.export.save(program, buffer)
     files["model.pt2"] = buffer.getvalue()
     if not find_spec("onnxscript"):
         warn("model.onnx was not written. It needs pip install '.[onnx]' in torchem's folder.")

@@ -4,14 +4,14 @@ import io
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, cast
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
-from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.loggers import CSVLogger, Logger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from torchem.cli import run_folder
@@ -48,14 +48,14 @@ def fit_in(folder: Path, command: Command, resuming: bool, on_disk: Callable[[],
 
 
 @contextmanager
-def _loggers(config: Config, folder: Path) -> Iterator[list[Any]]:
+def _loggers(config: Config, folder: Path) -> Iterator[list[Logger]]:
     """Those of `trainer.logger`. The dashboard feeds them, as the trainer lacks the test error."""
-    given = config["trainer"].get("logger") or []
+    given = config["trainer"]["logger"] or []
     loggers, status = [], "failed"
     try:
         for one in given if isinstance(given, list) else [given]:
-            loggers.append(logger := _logger(one, folder))
-            logger.log_hyperparams(config)
+            loggers.append(_logger(one, folder))
+            loggers[-1].log_hyperparams(config)
         yield loggers
         status = "success"
     finally:
@@ -63,17 +63,17 @@ def _loggers(config: Config, folder: Path) -> Iterator[list[Any]]:
             logger.finalize(status)
 
 
-def _logger(config: Any, folder: Path) -> Any:
+def _logger(config: Any, folder: Path) -> Logger:
     if config == "csv":
         return CSVLogger(folder, "csv")
-    found = instantiate(config, "trainer.logger", save_dir=str(folder))
+    logger = instantiate(config, "trainer.logger", save_dir=str(folder))
     # The `lightning` package's loggers have another base class.
-    if not hasattr(found, "log_metrics"):
+    if not hasattr(logger, "log_metrics"):
         raise TorchemError(
             "trainer.logger must be csv, or name a Lightning logger with "
             f"trainer.logger._target_=MODULE.CLASS; got {config!r}."
         )
-    return found
+    return logger
 
 
 class LastCheckpoint(Checkpoint):
@@ -107,22 +107,17 @@ class WholeCheckpoints(TorchCheckpointIO):
 
 
 def _check_checkpoint(path: Path, max_iter: int) -> None:
-    try:
+    contents = None
+    with suppress(TorchemError):
         contents = storage.read(path)
-    except TorchemError as error:
-        raise TorchemError(_unusable(path)) from error
     if not isinstance(contents, dict) or not {"global_step", "loops"} <= contents.keys():
-        raise TorchemError(_unusable(path))
+        raise TorchemError(
+            f"{path} is truncated, damaged or not a torchem checkpoint. Copy it again, or delete "
+            "it to resume from the first iteration."
+        )
     storage.check_format(contents.get(storage.CHECKPOINT_KEY), str(path))
     done = contents["global_step"]
     if max_iter < done:
         raise TorchemError(
             f"The run has done {done} iterations. trainer.max_iter counts those too, so raise it."
         )
-
-
-def _unusable(path: Path) -> str:
-    return (
-        f"{path} is truncated, damaged or not a torchem checkpoint. Copy it again, or delete it "
-        "to resume from the first iteration."
-    )

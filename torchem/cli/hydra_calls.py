@@ -21,11 +21,11 @@ _TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath"
 _JOB_ARGUMENTS = ".hydra/overrides.yaml"
 
 
-def split_own(given: dict[str, str]) -> tuple[dict[str, str], list[str]]:
+def split_hydras(given: dict[str, str]) -> tuple[dict[str, str], list[str]]:
     """The settings of a run, and the overrides of Hydra's own."""
-    own = [key for key in given if key.lstrip("+").startswith(("hydra/", "hydra."))]
-    others = {key: value for key, value in given.items() if key not in own}
-    return others, [f"{key}={given[key]}" for key in own]
+    keys = [key for key in given if key.lstrip("+").startswith(("hydra/", "hydra."))]
+    others = {key: value for key, value in given.items() if key not in keys}
+    return others, [f"{key}={given[key]}" for key in keys]
 
 
 @contextmanager
@@ -50,10 +50,10 @@ def info(arguments: list[str]) -> None:
     topic = after.pop(0) if after and "=" not in after[0] else "all"
     if topic not in _TOPICS:
         raise TorchemError(f"--info takes one of {', '.join(_TOPICS)}; got {topic!r}.")
-    given, own = split_own(pairs(before + after, "train"))
+    given, hydras = split_hydras(pairs(before + after, "train"))
     if "resume" in given:
         raise TorchemError("--info shows how a new run is composed. With resume=, use --cfg job.")
-    typed = overrides(given) + own
+    typed = overrides(given) + hydras
     with _hydra() as hydra:
         # Under --info, Hydra would answer a mistake with a traceback and an exit.
         hydra.config_loader.load_configuration("config", typed, RunMode.RUN)
@@ -64,8 +64,8 @@ def multirun(typed: list[str], folder: Path, job: Callable[[list[str], int], Any
     """The sweeper chooses each run's arguments, and is told what `job` returns for them."""
 
     def task(_: Any) -> Any:
-        own = HydraConfig.get()
-        return job(list(own.overrides.task), own.job.num)
+        run = HydraConfig.get()
+        return job(list(run.overrides.task), run.job.num)
 
     for earlier in folder.glob(f"*/{_JOB_ARGUMENTS}"):
         earlier.unlink()

@@ -18,7 +18,7 @@ _HOMES = {
     "update": "saved",
     "forecast": "saved",
     "export": "export",
-    "papers": "sweep",
+    "papers": "papers",
 }
 _HELP = """\
 Train a PyTorch network by EM: no learning rate, no validation set, and error bars.

@@ -1,12 +1,10 @@
 """The folder that holds one run: its files, and the lock that admits one writer at a time."""
 
-import itertools
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import cast
+from typing import Self, cast
 
 import yaml
 from filelock import FileLock, Timeout
@@ -16,7 +14,6 @@ from omegaconf.errors import OmegaConfBaseException
 from torchem.cli import messages
 from torchem.cli.arguments import as_path, escaped
 from torchem.core import storage
-from torchem.core.plain import Plain
 from torchem.errors import TorchemError
 from torchem.family.modules import Config
 
@@ -32,6 +29,11 @@ METRICS = "metrics.json"
 # In the order of removal: what is left at any moment can still be resumed.
 _RESULTS = ("report.html", "figures/*.png", METRICS, PREDICTIONS, PREVIOUS, MODEL)
 _CONTENTS = (*_RESULTS, f"{EVENTS}/*tfevents*", CHECKPOINT, CONFIG)
+_ADDED_TO_TABLE: Config = {"weight": None, "first_year": None}
+_ADDED_TO_MODEL: dict[str, Config] = {
+    "weights": {"pretrained": False, "noise": None},
+    "switching": {"labels": None},
+}
 
 
 def choose(output_dir: str | None, name: str) -> Path:
@@ -43,10 +45,12 @@ def choose(output_dir: str | None, name: str) -> Path:
 
 
 class Claim:
-    """A run's hold on its folder. What was there stays until the run calls `settle`."""
+    """A run's hold on its locked folder. What was there stays until the run calls `settle`."""
 
     def __init__(self, folder: Path, config: Config, resumed: bool) -> None:
-        self._folder, self._config = folder, config
+        self._folder = folder
+        self._config = config
+        self._resumed = resumed
         self._replaced = [] if resumed else _run_files(folder)
         self._settled = False
         if self._replaced and not config["overwrite"]:
@@ -76,34 +80,18 @@ class Claim:
             _remove(self._folder, [p for p in self._replaced if p.name != CONFIG])
         self._settled = True
 
-    def withdraw(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         """Undo a new run that never got going, or the corrected command would be refused."""
-        if not self._settled:
+        has_failed = isinstance(error, Exception) or (error and not self.resumable)
+        if has_failed and not self._resumed and not self._settled:
             _remove(self._folder, [p for p in _run_files(self._folder) if p not in self._replaced])
-
-
-@contextmanager
-def claim(folder: Path, config: Config, resumed: bool) -> Iterator[Claim]:
-    """No other command writes to the folder inside the block."""
-    with locked(folder / MODEL, wait=False):
-        held = Claim(folder, config, resumed)
-        try:
-            yield held
-        except BaseException as error:
-            interrupted = not isinstance(error, Exception)
-            if not resumed and not (interrupted and held.resumable):
-                held.withdraw()
-            raise
 
 
 def as_yaml(config: Config) -> str:
     return OmegaConf.to_yaml(escaped(config))
-
-
-def write_scores(folder: Path, metrics: Plain, predictions: str) -> None:
-    text = json.dumps(metrics, indent=2, allow_nan=False)
-    storage.write(folder / PREDICTIONS, predictions.encode())
-    storage.write(folder / METRICS, f"{text}\n".encode())
 
 
 def read_config(folder: Path) -> Config:
@@ -117,7 +105,19 @@ def read_config(folder: Path) -> Config:
     groups = ("dataset", "network", "model", "trainer")
     if not isinstance(config, dict) or not all(isinstance(config.get(key), dict) for key in groups):
         raise TorchemError(f"{path} was not written by torchem train.")
-    return cast(Config, config)
+    return _upgraded(cast(Config, config))
+
+
+def _upgraded(config: Config) -> Config:
+    """With the keys that an earlier release lacked, set to what that release did."""
+    added = {
+        "trainer": {"logger": None},
+        "dataset": _ADDED_TO_TABLE if config["dataset"].get("name") == "table" else {},
+        "model": _ADDED_TO_MODEL.get(str(config["model"].get("family", "weights")), {}),
+    }
+    for group, keys in added.items():
+        config[group] |= {key: value for key, value in keys.items() if key not in config[group]}
+    return config
 
 
 def _run_files(folder: Path) -> list[Path]:
@@ -132,18 +132,15 @@ def _remove(folder: Path, paths: list[Path]) -> None:
             path.rmdir()
 
 
-def _fresh(name: str) -> Path:
-    stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{name}"
-    attempts = itertools.count(2)
-    folder = Path("outputs", stem)
+def _fresh(name: str, attempt: int = 1) -> Path:
+    """A new folder under outputs/, even if another run starts in the same second."""
+    ending = f"_{attempt}" if attempt > 1 else ""
+    folder = Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{name}{ending}")
     folder.parent.mkdir(exist_ok=True)
-    while True:
-        try:
-            folder.mkdir()
-        except FileExistsError:
-            folder = folder.with_name(f"{stem}_{next(attempts)}")
-        else:
-            return folder
+    with suppress(FileExistsError):
+        folder.mkdir()
+        return folder
+    return _fresh(name, attempt + 1)
 
 
 @contextmanager

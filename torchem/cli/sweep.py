@@ -1,10 +1,12 @@
-"""Several runs and a table of their results: `torchem train --multirun`, `torchem papers`."""
+"""`torchem train --multirun`: several runs, and a table of their results."""
 
 import contextlib
 import io
 import itertools
 import json
-from collections.abc import Callable, Sequence
+import math
+import operator
+from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from torchem.cli import hydra_calls, messages, run_folder
-from torchem.cli.arguments import as_path, pairs
+from torchem.cli.arguments import pairs
 from torchem.cli.configuration import GROUPS, TEXT_KEYS, configure
 from torchem.cli.train import train
 from torchem.core import storage
@@ -23,11 +25,10 @@ from torchem.core.tasks import on_ray, run_all
 from torchem.errors import TorchemError
 from torchem.family.modules import Config
 from torchem.report import sheets
-from torchem.tables.builtin import FRAME_RATE
-from torchem.tables.columns import unquote
 from torchem.tables.files import STANDARD_INPUT, read_bytes
 
 MOST_RUNS = 1000
+_ERROR = "error.txt"
 _LAUNCHER, _ADDRESS = "hydra/launcher", "hydra.launcher.ray.init.address"
 #: Sweepers minimise, unless they are told otherwise.
 _OBJECTIVE = "-test_log_likelihood"
@@ -41,81 +42,90 @@ def sweep(arguments: list[str]) -> None:
         raise TorchemError("A sweep resumes run by run. Leave --multirun out.")
     rest = dict(given)
     launcher, address = rest.pop(_LAUNCHER, "basic"), rest.pop(_ADDRESS, "local")
-    if launcher not in ("basic", "ray") or hydra_calls.split_own(rest)[1]:
-        return _sweep_by_plugin(given)
+    if launcher not in ("basic", "ray") or hydra_calls.split_hydras(rest)[1]:
+        return _sweep_by_plugin(*hydra_calls.split_hydras(given))
     options = {key: _values(key, value) for key, value in rest.items()}
     if "model.classes" in rest and _counts_classes(options):
         options["model.classes"] = _values("count", rest["model.classes"])
-    runs = [dict(zip(options, values)) for values in _combinations(options)]
-    # A mistake in any run is reported before the first starts.
-    config, *_ = [configure(run) for run in runs]
-    folder, shared = _prepared(config, rest)
-    job = partial(run_job, [_as_arguments(run | shared) for run in runs], folder.absolute())
+    runs = _combinations(options)
+    config, folder, path = _prepared(runs)
+    jobs = [
+        partial(
+            run_quietly, _words(run | path), folder.absolute() / str(at), f"{at + 1} of {len(runs)}"
+        )
+        for at, run in enumerate(runs)
+    ]
     with on_ray(address) if launcher == "ray" else contextlib.nullcontext():
-        run_all(job, range(len(runs)), config["trainer"]["accelerator"])
-    varied = [key for key, values in options.items() if len(values) > 1]
-    _compare(folder, {at: {key: run[key] for key in varied} for at, run in enumerate(runs)})
+        run_all(operator.call, jobs, config["trainer"]["accelerator"])
+    _compare(folder, dict(enumerate(runs)), [key for key in options if len(options[key]) == 1])
 
 
-def _sweep_by_plugin(arguments: dict[str, str]) -> None:
-    given, own = hydra_calls.split_own(arguments)
+def _sweep_by_plugin(given: dict[str, str], hydras: list[str]) -> None:
     objectives = given.pop("objective", _OBJECTIVE).split(",")
     swept = {key: value for key, value in given.items() if _is_swept(key, value)}
+    fixed = {key: value for key, value in given.items() if key not in swept}
     # Hydra must know the groups' choices, to check the keys of `hydra.sweeper.params`.
     groups = {key: _values(key, value) for key, value in given.items() if key in GROUPS}
-    fixed = {key: value for key, value in given.items() if key not in swept}
-    config, *_ = [configure(fixed | dict(zip(groups, one))) for one in _combinations(groups)]
+    _, folder, path = _prepared([fixed | choices for choices in _combinations(groups)])
     typed = [f"{key}={given[key]}" for key in groups]
     typed += [f"++{key.lstrip('+')}={value}" for key, value in swept.items() if key not in groups]
-    folder, shared = _prepared(config, given)
-    job = partial(_trial, _as_arguments(fixed | shared), folder.absolute(), objectives)
-    stopped = None
+    job = partial(_trial, _words(fixed | path), folder.absolute(), objectives)
     try:
-        hydra_calls.multirun(typed + own, folder.absolute(), job)
-    except TorchemError as error:  # A sweeper may give up at a failed run. Show the others first.
-        stopped = error
-    if runs := hydra_calls.launched(folder):
-        chosen = {
-            at: {key: run[key] for key in run if key not in fixed} for at, run in runs.items()
-        }
-        _compare(folder, chosen, [name.removeprefix("-") for name in objectives])
-    if stopped:
-        raise stopped
+        hydra_calls.multirun(typed + hydras, folder.absolute(), job)
+    except TorchemError:  # A sweeper may give up at a failed run. Show the others first.
+        _compare(folder, hydra_calls.launched(folder), fixed, objectives)
+        raise
+    _compare(folder, hydra_calls.launched(folder), fixed, objectives)
 
 
 def _trial(
     fixed: list[str], folder: Path, objectives: list[str], chosen: list[str], index: int
 ) -> float | list[float]:
     """One of a plugin's runs. Returns these metrics, each negated if its name starts with `-`."""
-    messages.tell(f"Run {index + 1}: {' '.join(chosen)}")
-    _run_quietly(fixed + chosen, own := folder / str(index))
-    found, values = _outcome(own), []
+    outcome, values = run_quietly(fixed + chosen, folder / str(index), str(index + 1)), []
     for name in objectives:
-        if not isinstance(value := found.get(name.removeprefix("-")), int | float):
-            known = ", ".join(key for key in found if isinstance(found[key], int | float))
-            lack = f"The run has no figure for objective={name}. It has {known}."
-            storage.write(own / "error.txt", (message := found.get("error", lack)).encode())
+        value = outcome.get(name.removeprefix("-"))
+        if not isinstance(value, int | float):
+            known = ", ".join(key for key in outcome if isinstance(outcome[key], int | float))
+            message = outcome.get(
+                "error", f"The run has no figure for objective={name}. It has {known}."
+            )
+            storage.write(folder / str(index) / _ERROR, message.encode())
             raise TorchemError(message)
         values.append(-float(value) if name.startswith("-") else float(value))
     return values if len(values) > 1 else values[0]
 
 
-def _prepared(config: Config, given: dict[str, str]) -> tuple[Path, dict[str, str]]:
-    """The sweep's folder, and the settings by which every run finds the data."""
-    folder = _new_folder(config["output_dir"], "sweep", config["overwrite"])
-    if (path := config["dataset"].get("path")) == STANDARD_INPUT:
-        # It can be read only once.
-        storage.write(path := folder.absolute() / "stdin", read_bytes(STANDARD_INPUT))
+def _prepared(runs: list[dict[str, str]]) -> tuple[Config, Path, dict[str, str]]:
+    """The first run's config, the sweep's folder, and the setting by which runs find the data."""
+    # A mistake in any run is reported before the first starts.
+    config, *_ = [configure(run) for run in runs]
+    folder = new_folder(config["output_dir"], "sweep", config["overwrite"])
+    path = config["dataset"].get("path")
+    if path == STANDARD_INPUT:  # It can be read only once.
+        path = folder.absolute() / "stdin"
+        storage.write(path, read_bytes(STANDARD_INPUT))
     # A worker has another working folder.
-    return folder, {"dataset.path": str(path)} if "dataset.path" in given else {}
+    return config, folder, {"dataset.path": str(path)} if "dataset.path" in runs[0] else {}
 
 
-def _compare(folder: Path, runs: dict[int, dict[str, str]], more: Sequence[str] = ()) -> None:
+def _compare(
+    folder: Path,
+    runs: dict[int, dict[str, str]],
+    fixed: Collection[str],
+    objectives: Sequence[str] = (),
+) -> None:
     """Print and save one table, of what differs between the runs and of their results."""
-    rows = [{"run": at} | run | _figures(folder / str(at), more) for at, run in runs.items()]
-    table = pd.DataFrame(rows).dropna(axis=1, how="all")
-    safe = pd.DataFrame(sheets.guarded(table), columns=table.columns)
-    storage.write(folder / "comparison.csv", sheets.as_csv(safe).encode())
+    if not runs:
+        return
+    figures = [*_FIGURES, *(name.removeprefix("-") for name in objectives), "converged", "error"]
+    outcomes = pd.DataFrame([_outcome(folder / str(at)) for at in runs])
+    settings = pd.DataFrame([{"run": at} | run for at, run in runs.items()])
+    table = settings.drop(columns=[*fixed], errors="ignore").join(
+        outcomes.reindex(columns=[*dict.fromkeys(figures)])
+    )
+    table = table.dropna(axis=1, how="all")
+    storage.write(folder / "comparison.csv", sheets.as_csv(table).encode())
     print(table.to_string(index=False, na_rep="", float_format="{:.4g}".format))
     print(f"Runs and comparison.csv: {folder}")
     if "error" in table:
@@ -148,106 +158,46 @@ def _counts_classes(options: dict[str, list[str]]) -> bool:
     return "family" in configure(first)["model"]
 
 
-def _combinations(options: dict[str, list[str]]) -> list[tuple[str, ...]]:
-    found = list(itertools.islice(itertools.product(*options.values()), MOST_RUNS + 1))
-    if not 0 < len(found) <= MOST_RUNS:
+def _combinations(options: dict[str, list[str]]) -> list[dict[str, str]]:
+    if not 0 < math.prod(map(len, options.values())) <= MOST_RUNS:
         raise TorchemError(f"A sweep must have from 1 to {MOST_RUNS:,} runs.")
-    return found
+    return [dict(zip(options, values)) for values in itertools.product(*options.values())]
 
 
-def _new_folder(chosen: str | None, name: str, overwrite: bool) -> Path:
+def new_folder(chosen: str | None, name: str, overwrite: bool) -> Path:
     """The folder that holds a folder for each run."""
     folder = run_folder.choose(chosen, name)
-    if chosen is not None and folder.exists() and any(folder.iterdir()) and not overwrite:
+    folder.mkdir(parents=True, exist_ok=True)
+    if any(folder.iterdir()) and not overwrite:
         raise TorchemError(
             f"{folder} is not empty. Choose another output_dir, or add overwrite=true."
         )
-    folder.mkdir(parents=True, exist_ok=True)
     return folder
 
 
-def _as_arguments(run: dict[str, str]) -> list[str]:
-    own = ("output_dir", "overwrite", "trainer.progress")
-    return [f"{key}={value}" for key, value in run.items() if key not in own]
+def _words(run: dict[str, str]) -> list[str]:
+    set_for_all = ("output_dir", "overwrite", "trainer.progress")
+    return [f"{key}={value}" for key, value in run.items() if key not in set_for_all]
 
 
-def run_job(runs: Sequence[list[str]], folder: Path, index: int) -> None:
-    messages.tell(f"Run {index + 1} of {len(runs)}: {' '.join(runs[index])}")
-    _run_quietly(runs[index], folder / str(index))
-
-
-def _run_quietly(arguments: list[str], own: Path) -> None:
-    """A failure is left in the run's folder, so that the others go on."""
-    (own / "error.txt").unlink(missing_ok=True)
+def run_quietly(arguments: list[str], folder: Path, number: str) -> Plain:
+    """Returns the outcome. A failure is left in the run's folder, so that the others go on."""
+    messages.tell(f"Run {number}: {' '.join(arguments)}")
+    (folder / _ERROR).unlink(missing_ok=True)
     try:
         with contextlib.redirect_stdout(io.StringIO()):
             # A retry finds the folder that its killed worker began.
-            train([*arguments, f"output_dir={own}", "overwrite=true", "trainer.progress=false"])
+            train([*arguments, f"output_dir={folder}", "overwrite=true", "trainer.progress=false"])
     except Exception as error:
         message = messages.failure(error) or f"{type(error).__name__}: {error}"
-        storage.write(own / "error.txt", message.encode(errors="replace"))
+        storage.write(folder / _ERROR, message.encode(errors="replace"))
+    return _outcome(folder)
 
 
 def _outcome(folder: Path) -> Plain:
     """A run's metrics, or its `error`."""
-    if (failure := folder / "error.txt").exists():
-        return {"error": failure.read_text("utf-8")}
+    if (folder / _ERROR).exists():
+        return {"error": (folder / _ERROR).read_text("utf-8")}
     if not (folder / run_folder.METRICS).exists():
         return {"error": "No results here. On a cluster, output_dir must be on a shared disk."}
     return json.loads((folder / run_folder.METRICS).read_text("utf-8"))
-
-
-def _figures(folder: Path, more: Sequence[str]) -> Plain:
-    found = _outcome(folder)
-    return {key: found.get(key) for key in (*_FIGURES, *more, "converged", "error")}
-
-
-def _ballistic(metrics: Plain) -> dict[str, float]:
-    """The acceleration and self-transition probability of the class that falls fastest."""
-    own = min(range(len(metrics["d"])), key=lambda index: metrics["d"][index][1])
-    return {"falls": metrics["d"][own][1] * FRAME_RATE**2, "stays": metrics["M"][own][own]}
-
-
-#: Each figure's name, the paper's value where it gives one, and ours.
-_PAPER_FIGURES: dict[str, list[tuple[str, str, Callable[[Plain], float]]]] = {
-    "simple_regression": [("noise variance R", "0.5", lambda found: found["R"][0])],
-    "robot_arm": [("test error", "0.0081", lambda found: found["test_mse"])],
-    "tremor": [("test error, %", "15.17", lambda found: 100 * found["test_error_rate"])],
-    "sequential": [("one-step RMSE", "", lambda found: found["test_rmse"])],
-    "tanh": [("free-run RMSE", "", lambda found: found["test_rmse"])],
-    "juggling": [
-        ("ballistic acceleration", "about -9.8", lambda found: _ballistic(found)["falls"]),
-        ("staying ballistic", "0.95", lambda found: _ballistic(found)["stays"]),
-    ],
-}
-
-
-def papers(arguments: list[str]) -> None:
-    """Run every paper's experiment, and print the paper's figure beside ours."""
-    given = pairs(arguments, "papers")
-    if unknown := set(given) - {"tremor", "output_dir", "trainer.max_iter"}:
-        raise TorchemError(
-            f"papers takes tremor, output_dir and trainer.max_iter, not {min(unknown)}."
-        )
-    shorter = [f"{key}={value}" for key, value in given.items() if key == "trainer.max_iter"]
-    runs = {name: [f"experiment={name}", *shorter] for name in _PAPER_FIGURES}
-    if "tremor" in given:
-        runs["tremor"].append(f"dataset.path={as_path(unquote(given['tremor']))}")
-    else:
-        del runs["tremor"]
-    folder = _new_folder(given.get("output_dir") and unquote(given["output_dir"]), "papers", False)
-    results = {"tremor": {"error": "not run: add tremor=FILE"}}
-    for index, name in enumerate(runs):
-        run_job(list(runs.values()), folder, index)
-        results[name] = _outcome(folder / str(index))
-        (folder / str(index)).rename(folder / name)
-    rows = [
-        (name, figure, paper, results[name].get("error") or f"{ours(results[name]):.4g}")
-        for name, figures in _PAPER_FIGURES.items()
-        for figure, paper, ours in figures
-    ]
-    table = pd.DataFrame(rows, columns=["experiment", "figure", "paper", "ours"])
-    print(table.to_string(index=False))
-    print(f"Run folders: {folder}")
-    if failed := [name for name in runs if "error" in results[name]]:
-        raise TorchemError(f"These experiments failed: {', '.join(failed)}.")

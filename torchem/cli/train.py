@@ -1,9 +1,11 @@
 """`torchem train`: from a configuration to a finished run folder."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from pkgutil import resolve_name
+from typing import TYPE_CHECKING
 
 import torch
 
@@ -14,11 +16,13 @@ from torchem.core import registry, storage
 from torchem.core.plain import on_device
 from torchem.core.tasks import on_ray
 from torchem.errors import TorchemError
-from torchem.family.command import Command
 from torchem.family.datasets import DatasetError
 from torchem.migrations import of_file
 from torchem.report import sheets
 from torchem.tables.columns import unquote
+
+if TYPE_CHECKING:  # It brings matplotlib and TensorBoard, which --cfg does without.
+    from torchem.family.command import Command
 
 
 def train(arguments: list[str]) -> None:
@@ -39,15 +43,18 @@ def _train(arguments: list[str], warned: list[str]) -> None:
         if resumed is not None:
             typed = [value for key, value in given.items() if key.endswith("._target_")]
             check_trusted(config, resumed, trusted + typed, training=True)
-        own = registry.family(str(config["model"].get("family", "weights"))).command
-        command: Command = (resolve_name(own) if own else Command)(config)
+        family = registry.family(str(config["model"].get("family", "weights")))
+        command: Command = resolve_name(family.command or "torchem.family.command:Command")(config)
     for note in command.source.notes:
         messages.tell(note)
 
     folder = resumed or run_folder.choose(config["output_dir"], config["dataset"]["name"])
     foreign = foreign_code(config, training=True)
     trust = [f"trust={','.join(foreign)}"] if foreign else []
-    with run_folder.claim(folder, config, resumed is not None) as claim:
+    with (
+        run_folder.locked(folder / run_folder.MODEL, wait=False),
+        run_folder.Claim(folder, config, resumed is not None) as claim,
+    ):
         if resumed is not None and not ("overwrite" in given and config["overwrite"]):
             _protect_model(folder / run_folder.MODEL)
         try:
@@ -62,10 +69,10 @@ def _train(arguments: list[str], warned: list[str]) -> None:
             raise
         except OSError as error:  # TensorBoard writes its own files.
             raise storage.write_error(folder, error) from error
-    print(messages.summary(command.evaluation.metrics, folder, *trust))
+    print(messages.summary(command.report.metrics, folder, *trust))
 
 
-def _fit(command: Command, folder: Path, claim: run_folder.Claim, resumed: bool) -> None:
+def _fit(command: "Command", folder: Path, claim: run_folder.Claim, resumed: bool) -> None:
     settings, dataset = command.config["trainer"], command.dataset
     from_checkpoint = resumed and (folder / run_folder.CHECKPOINT).exists()
     if settings["max_iter"] or from_checkpoint:
@@ -79,14 +86,17 @@ def _fit(command: Command, folder: Path, claim: run_folder.Claim, resumed: bool)
     claim.settle()
 
 
-def _write_results(command: Command, folder: Path) -> None:
+def _write_results(command: "Command", folder: Path) -> None:
     # The reports work on the CPU, wherever the training did.
     command.model.load_state_dict(on_device(command.model.state_dict(), torch.device("cpu")))
-    final = command.final_model
+    final = command.final_model()
     final.schema = command.source.final_schema
     final.save(folder / run_folder.MODEL)
-    found = command.evaluation
-    run_folder.write_scores(folder, found.metrics, sheets.of_run(command.source, found))
+    report = command.report  # It may put the source's rows in the order of its predictions.
+    sheet = sheets.of_run(command.source, report)
+    storage.write(folder / run_folder.PREDICTIONS, sheet.encode())
+    metrics = json.dumps(report.metrics, indent=2, allow_nan=False)
+    storage.write(folder / run_folder.METRICS, f"{metrics}\n".encode())
 
 
 @contextmanager

@@ -13,18 +13,19 @@ from torchem.core.prediction import Prediction
 from torchem.errors import TorchemError
 from torchem.family.model import EMModel
 from torchem.family.modules import Config, names_code
-from torchem.report import convergence, findings, fit, page
-from torchem.report.page import Section
-from torchem.report.scores import Evaluation
+from torchem.report.findings import Report
+from torchem.report.page import Section, publish
 from torchem.tables import builtin
-from torchem.tables.builtin import tremor
 from torchem.tables.dataset import Dataset, SeriesDataset, Source
 from torchem.tables.series import series_table
 from torchem.tables.table import table
 
 
 class Command:
-    """Reads the data and builds the model, writing into `config` what was left to the data."""
+    """Reads the data and builds the model, writing into `config` what was left to the data.
+
+    A family overrides what differs of `read_table`, `prepare`, `build`, `report` and `final_model`.
+    """
 
     has_cold_start: ClassVar = False
     dataset: Dataset
@@ -44,7 +45,10 @@ class Command:
     def _read(self, config: Config) -> Source:
         if names_code(config) or config["name"] == "shapes":
             return self.read_dataset(config)
-        sources: dict[str, Any] = builtin.BY_NAME | {"tremor": tremor, "table": self.read_table}
+        sources: dict[str, Any] = builtin.BY_NAME | {
+            "tremor": builtin.tremor,
+            "table": self.read_table,
+        }
         keys = {key: value for key, value in config.items() if key != "suggested"}
         if (name := keys.pop("name")) not in sources:
             raise TorchemError(f"dataset.name must be one of {', '.join(sources)}, shapes.")
@@ -54,7 +58,7 @@ class Command:
         raise TorchemError("This model takes no torch Dataset. Use dataset=table.")
 
     def read_table(self, **keys: Any) -> Source:
-        if keys.get("weight"):
+        if keys["weight"]:
             raise TorchemError("This model weighs every row alike. Leave dataset.weight out.")
         return table(likelihood="gaussian", **keys)
 
@@ -70,40 +74,32 @@ class Command:
         return kind(**settings)
 
     @cached_property
-    def evaluation(self) -> Evaluation:
+    def report(self) -> Report:
+        """Of the trained model."""
         train, test = self.dataset.train, self.dataset.test
-        guess = test and self.model.predict(test.x)
-        return Evaluation.of(self.model, self.dataset, self.model.predict(train.x), guess)
+        tested = test and self.model.predict(test.x)
+        return Report(self.model, self.dataset, self.model.predict(train.x), tested)
 
-    @property
     def final_model(self) -> EMModel:
+        """The one that is saved."""
         return self.model
-
-    def overview(self) -> str:
-        """What the report calls the model."""
-        return f"A {type(self.model).__name__}, trained by EM"
-
-    def sections(self) -> list[Section | None]:
-        model, dataset, found = self.model, self.dataset, self.evaluation
-        return [
-            convergence.section(model, dataset),
-            findings.accuracy(dataset, found).showing(
-                fit.draw(model, dataset, found.train, found.test)
-            ),
-            findings.intervals(dataset, found),
-            findings.surprises(dataset, found),
-        ]
 
     def write_report(self, folder: Path, warned: Sequence[str]) -> None:
         """`warned` may still grow while the sections are made."""
-        tested, notes = int(self.source.is_test.sum()), self.source.notes
-        rows = f"{len(self.source.y) - tested:,} rows{' of a series' * self.dataset.is_series}"
-        question = f"How was the {'table' if self.source.model_schema else 'data set'} read?"
-        reading = Section(question, notes[0], notes[1:]) if notes else None
-        subtitle = f"{self.overview()} on {rows} and tested on {tested:,}."
-        sections = [*self.sections(), reading]
-        sections.insert(0, findings.warnings(warned))
-        page.publish(folder, self.dataset.name, subtitle, sections, len(self.model.history))
+        sections, notes = self.report.sections(), self.source.notes
+        if warned:
+            answer = f"Yes, {len(warned)}." if len(warned) > 1 else "Yes, one."
+            sections.insert(
+                0, Section("Were there warnings?", answer, warned, needs_attention=True)
+            )
+        if notes:
+            question = f"How was the {'table' if self.source.model_schema else 'data set'} read?"
+            sections.append(Section(question, notes[0], notes[1:]))
+        rows = f"{len(self.dataset.train.y):,} rows{' of a series' * self.dataset.is_series}"
+        subtitle = (
+            f"{self.report.overview()} on {rows} and tested on {self.source.is_test.sum():,}."
+        )
+        publish(folder, self.dataset.name, subtitle, sections, len(self.model.history))
 
 
 class SeriesCommand(Command):

@@ -88,7 +88,8 @@ def build(config: Config, key: str = "network") -> nn.Module:
 def instantiate(config: Any, key: str, **offered: Any) -> Any:
     """Call every `_target_` in the config, the innermost first, as Hydra's `instantiate` does.
 
-    It calls anything, so a stored config must have passed the check of trust. The outermost
+    Hydra's would also interpolate the text in it, which has been resolved once already. This
+    calls anything, so a stored config must have passed the check of trust. The outermost
     constructor also gets those of `offered` that it asks for.
     """
     if isinstance(config, list):
@@ -98,7 +99,8 @@ def instantiate(config: Any, key: str, **offered: Any) -> Any:
     arguments = {name: instantiate(value, f"{key}.{name}") for name, value in config.items()}
     if not names_code(config):
         return arguments
-    constructor = _imported(target := arguments.pop("_target_"), key)
+    target = arguments.pop("_target_")
+    constructor = _imported(target, key)
     with suppress(TypeError, ValueError):  # It has no signature.
         asked = inspect.signature(constructor).parameters
         arguments = {name: offered[name] for name in asked if name in offered} | arguments
@@ -110,8 +112,8 @@ def targets_in(config: Any) -> list[str]:
     if not isinstance(config, dict | list):
         return []
     parts = config.values() if isinstance(config, dict) else config
-    own = [str(config["_target_"])] if isinstance(config, dict) and names_code(config) else []
-    return own + [target for part in parts for target in targets_in(part)]
+    outermost = [str(config["_target_"])] if isinstance(config, dict) and names_code(config) else []
+    return outermost + [target for part in parts for target in targets_in(part)]
 
 
 def _called(constructor: Callable[..., Any], arguments: Config, target: Any, key: str) -> Any:
@@ -158,14 +160,14 @@ def _imported(target: Any, key: str) -> Any:
 
 
 def _constructor(target: Any, key: str) -> Callable[..., Any]:
-    found, here = _imported(target, key), Path.cwd()
-    if isinstance(found, type) and issubclass(found, nn.Module):
-        return found
+    named = _imported(target, key)
+    if isinstance(named, type) and issubclass(named, nn.Module):
+        return named
     # A run folder may come from someone else, so its config must not call just any function.
-    if inspect.isfunction(found):
-        own = here.joinpath(*found.__module__.split("."))
-        if Path(inspect.getfile(found)) in (own.with_suffix(".py"), own / "__init__.py"):
-            return found
+    if inspect.isfunction(named):
+        home = Path.cwd().joinpath(*named.__module__.split("."))
+        if Path(inspect.getfile(named)) in (home.with_suffix(".py"), home / "__init__.py"):
+            return named
     raise TorchemError(
         f"{key}._target_={target} must be a subclass of torch.nn.Module, or a function in the "
         "working folder that returns one."

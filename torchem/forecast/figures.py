@@ -1,19 +1,30 @@
 """The figures of a forecaster, for `plot` and for the report."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
+import pandas as pd
 
+from torchem.core.prediction import Prediction
 from torchem.forecast.components import components
 from torchem.forecast.given import key_of
 from torchem.forecast.kernels import OUTLIER
 from torchem.forecast.series import Series
 from torchem.forecast.state import State
-from torchem.report.canvas import BLUE, GREEN, GREY, ORANGE, Canvas, array, label, mark_dates
+from torchem.report.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    Canvas,
+    Panel,
+    Picture,
+    array,
+    band_of,
+    label,
+)
 
-_SHORTEST, _LONGEST, SHOWN_ROWS = 8, 60, 1000
+_SHORTEST, _LONGEST, _SHOWN_ROWS = 8, 60, 1000
 
 
 def horizon_of(state: State, number: int) -> int:
@@ -22,54 +33,76 @@ def horizon_of(state: State, number: int) -> int:
     return min(max(period, _SHORTEST), _LONGEST)
 
 
-def title_of(series: Series, target: str) -> str:
+def _title(series: Series, target: str) -> str:
     return label(", ".join(key_of(series.name)) or target)
 
 
-def draw_values(axes: Axes, state: State, series: Series, rows: int) -> None:
-    """The last rows, on the wall clock."""
+def _last_values(canvas: Canvas, state: State, series: Series, target: str, rows: int) -> Panel:
+    """A panel with the last rows, on the wall clock."""
     places, calendar = np.arange(len(series.y))[-rows:], state.calendar(series)
+    panel = canvas.panel(_title(series, target), dated=calendar.has_dates)
     times, wild = calendar.wall_times(series.first + places), series.marks[places] == OUTLIER
-    axes.plot(times, series.kept[places], ".-", c=GREY, lw=1, label="observed")
+    panel.plot(times, series.kept[places], ".-", c=GREY, lw=1, label="observed")
     if wild.any():
-        axes.plot(times[wild], series.y[places][wild], "x", c=ORANGE, label="outlier")
-    if calendar.has_dates:
-        mark_dates(axes)
+        panel.plot(times[wild], series.y[places][wild], "x", c=ORANGE, label="outlier")
+    return panel
 
 
 def fans(
     state: State,
     numbers: Sequence[int],
-    forecasts: Sequence[Any],
+    forecasts: Sequence[Prediction | None],
     target: str,
     later: State | None = None,
-) -> Canvas:
+) -> Picture:
     """`later` has the values that came true."""
-    canvas = Canvas(len(numbers), 1)
-    for row, (number, found) in enumerate(zip(numbers, forecasts, strict=True)):
-        series, steps = state.series[number], len(found.mean) if found else 0
-        axes = canvas.panel(row, 0, title_of(series, target))
-        draw_values(axes, state, series, 3 * max(steps, 2 * horizon_of(state, number)))
-        if found:
+    canvas = Canvas(panel_height=3.0)
+    for number, forecast in zip(numbers, forecasts, strict=True):
+        series, steps = state.series[number], len(forecast.mean) if forecast else 0
+        rows = 3 * max(steps, 2 * horizon_of(state, number))
+        panel = _last_values(canvas, state, series, target, rows)
+        if forecast:
             times = state.calendar(series).wall_times(series.end + np.arange(steps))
-            axes.plot(times, array(found.mean), color=BLUE, label="forecast")
+            panel.band(band_of(times, forecast), "forecast")
+            for level in 0.8, 0.5:
+                lower, upper = map(array, forecast.interval(level))
+                panel.fill_between(times, lower, upper, color=BLUE, alpha=0.2, lw=0)
             if later is not None:
                 truth = later.series[number].y[len(series.y) :][:steps]
-                axes.plot(times[: len(truth)], truth, ".", color=GREEN, label="test rows")
-            for level, alpha in (0.95, 0.15), (0.8, 0.2), (0.5, 0.25):
-                low, high = map(array, found.interval(level))
-                axes.fill_between(times, low, high, color=BLUE, alpha=alpha, lw=0)
-    canvas.legend()
-    return canvas
+                panel.dots(times[: len(truth)], truth, "test rows", GREEN)
+    start = "the end of the series" if later is None else "the end of the training rows"
+    caption = f"The forecast from {start}, with its 50%, 80% and 95% intervals."
+    if len(state.series) > len(numbers):
+        caption += f" The first {len(numbers)} series are shown."
+    return canvas.picture("forecast", caption)
 
 
-def parts(state: State, series: Series, target: str) -> Canvas:
-    (found,), calendar = state.map(components, [series]), state.calendar(series)
-    times = calendar.wall_times(np.arange(series.first, series.end)[-SHOWN_ROWS:])
-    canvas = Canvas(len(found), 1, panel_height=2.1)
-    for row, (name, part) in enumerate(found.items()):
-        axes = canvas.panel(row, 0, f"{title_of(series, target)}: {name}")
-        axes.plot(times, part[-SHOWN_ROWS:], color=BLUE, lw=0.9)
-        if calendar.has_dates:
-            mark_dates(axes)
-    return canvas
+def backtests(name: str, state: State, tested: dict[int, pd.DataFrame], target: str) -> Picture:
+    """`tested` has the rows of each series' backtest, by its number."""
+    canvas = Canvas(panel_height=3.0)
+    for number, rows in tested.items():
+        series = state.series[number]
+        panel = _last_values(canvas, state, series, target, 3 * max(len(rows), 12))
+        for _, window in rows.rename(columns={"median": "mean"}).groupby("origin"):
+            times = state.calendar(series).wall_times(window["count"].to_numpy())
+            panel.band(window.set_axis(times), "backtest", bars=len(window) == 1)
+    return canvas.picture(name, f"The backtests of the {name} series.")
+
+
+def errors_by_horizon(errors: pd.DataFrame) -> Picture:
+    """The mean errors of the forecast and of the naive one, indexed by the steps ahead."""
+    canvas = Canvas(panel_height=3.0)
+    panel = canvas.panel("Backtest", "steps ahead", "mean absolute error")
+    panel.curves([(errors.index, errors[name]) for name in errors], ["forecast", "naive"], "o-")
+    panel.set_ylim(0, None)
+    return canvas.picture("backtest", "The error at each horizon.")
+
+
+def parts(state: State, series: Series, target: str) -> Picture:
+    canvas, calendar = Canvas(panel_height=2.1), state.calendar(series)
+    times = calendar.wall_times(np.arange(series.first, series.end)[-_SHOWN_ROWS:])
+    for name, part in state.map(components, [series])[0].items():
+        panel = canvas.panel(f"{_title(series, target)}: {label(name)}", dated=calendar.has_dates)
+        panel.plot(times, part[-_SHOWN_ROWS:], color=BLUE, lw=0.9)
+    caption = f"The parts add up to the series. At most {_SHOWN_ROWS:,} rows are drawn."
+    return canvas.picture("components", caption)

@@ -1,54 +1,171 @@
 """A forecaster's report: the fan, the backtest by horizon and by series, and the components."""
 
-from typing import NamedTuple
+import copy
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import torch
 
+from torchem.core.distributions import Normal
+from torchem.core.prediction import Layout, Prediction
 from torchem.forecast import figures, kernels
 from torchem.forecast.backtest import backtested
-from torchem.forecast.given import key_of
+from torchem.forecast.components import REST, components
+from torchem.forecast.given import Given, key_of
 from torchem.forecast.group import filtered
 from torchem.forecast.model import Forecaster
 from torchem.forecast.series import Series
 from torchem.forecast.state import State
-from torchem.report import convergence, findings
-from torchem.report.canvas import BLUE, MAX_OUTPUTS, ORANGE, Canvas
+from torchem.forecast.updating import updated
+from torchem.report.canvas import MAX_OUTPUTS
+from torchem.report.findings import Report
 from torchem.report.page import Section, number
-from torchem.report.scores import LEVEL, Evaluation
+from torchem.report.scores import LEVEL
 from torchem.tables.dataset import Dataset
 
 _WINDOWS, _DRAWN, _LISTED = 3, 3, 20
+_COLUMN = Layout((1,), torch.float64)
 
 
-class Tested(NamedTuple):
-    """One series' backtest, with the columns count, step, truth, naive, median, lower and upper."""
+class ForecastReport(Report):
+    model: Forecaster
 
-    number: int
-    rows: pd.DataFrame
-    #: The mean absolute scaled error (Hyndman and Koehler 2006).
-    mase: float
+    def __init__(
+        self, model: Forecaster, dataset: Dataset, trained: list[Given], tested: list[Given]
+    ) -> None:
+        """`trained` and `tested` are the dataset's two parts, series by series."""
+        #: A copy of the model that has also learned the test rows.
+        self.latest = copy.copy(model)
+        self._target = dataset.target_names[0]
+        self._early = self._late = model._fitted()
+        test, rivals = None, {}
+        if dataset.test is not None:
+            self._late, test = updated(self._early, tested, len(dataset.test.y), model._events)
+            self.latest.state = self._late
+            test._layout = _COLUMN
+            test.mean, test.std = test.mean[:, None], test.std[:, None]
+            naive = np.full(dataset.test.y.shape, np.nan)
+            for series, rows, places in _located(self._late, tested):
+                naive[rows, 0] = _seasonal_naive(self._late, series, places, places)
+            rivals["seasonal_naive"] = torch.from_numpy(naive)
+        train = _explained(self._early, trained, len(dataset.train.y))
+        super().__init__(model, dataset, train, test, rivals)
+
+    def overview(self) -> str:
+        return "A forecaster of drifting levels, slopes, seasons and past values, trained by EM"
+
+    def sections(self) -> list[Section | None]:
+        steps = figures.horizon_of(self._late, 0)
+        tested = _backtests(self._early, self._late, steps)
+        return [
+            self._outlook(),
+            _by_horizon(tested, steps),
+            self._by_series(tested) if len(tested) > 1 else None,
+            self._makeup(),
+            self._outliers(),
+            self.accuracy(),
+            self.surprises(),
+            self.convergence(),
+        ]
+
+    def _outlook(self) -> Section:
+        """Without future inputs, only the test rows can be forecast."""
+        has_inputs = bool(self.dataset.input_names)
+        state = self._early if has_inputs else self._late
+        forecasts = []
+        for at, series in enumerate(state.series[:MAX_OUTPUTS]):
+            steps = 2 * figures.horizon_of(self._late, at)
+            x = (
+                self._late.series[at].x[len(series.y) :][:steps]
+                if has_inputs
+                else np.empty((steps, 0))
+            )
+            forecasts.append(self.model._forecast(state, [at], {at: x}) if len(x) else None)
+        later = self._late if has_inputs else None
+        picture = figures.fans(state, range(len(forecasts)), forecasts, self._target, later)
+        inputs = " data=FILE, with the inputs' future values in that file" * has_inputs
+        answer = f"Run torchem forecast model=FOLDER steps=N{inputs}."
+        return Section("What comes next?", answer, pictures=[picture])
+
+    def _by_series(self, tested: dict[int, pd.DataFrame]) -> Section | None:
+        """By the mean absolute scaled error (Hyndman and Koehler 2006)."""
+        errors = pd.Series({at: _mase(self._early, at, rows) for at, rows in tested.items()})
+        errors = errors.dropna().sort_values(ascending=False, kind="stable")
+        if errors.empty:
+            return None
+        ranked = errors.index.tolist()
+        names = [", ".join(key_of(self._late.series[at].name)) for at in ranked[:_LISTED]]
+        middle = max(_DRAWN, (len(ranked) - _DRAWN) // 2)
+        drawn = {"worst": ranked[:_DRAWN], "typical": ranked[middle : middle + _DRAWN]}
+        return Section(
+            "Which series are hard to forecast?",
+            f"The worst is {names[0]}, with a MASE of {number(errors.iloc[0])}. The median over "
+            f"{len(ranked):,} series is {number(errors.iloc[len(ranked) // 2])}.",
+            ["MASE is the backtest's mean absolute error, over the usual change in one season."],
+            {
+                "Series": names,
+                "MASE": errors.iloc[:_LISTED],
+                "Inside the 95% interval": [
+                    f"{_inside(tested[at]):.0%}" for at in ranked[:_LISTED]
+                ],
+            },
+            [
+                figures.backtests(name, self._late, {at: tested[at] for at in chosen}, self._target)
+                for name, chosen in drawn.items()
+                if chosen
+            ],
+        )
+
+    def _makeup(self) -> Section:
+        series = self._late.series[0]
+        group = self._late.groups[series.group]
+        seasons = [f"the {one.name} ({one.period:.4g} steps)" for one in group.design.seasons]
+        in_logs = (
+            kernels.shares_of(*filtered(group, series), group.constants.temper) @ group.members.log
+        )
+        notes = [f"Members that work on the log of the series make {in_logs:.0%} of the forecast."]
+        notes += ["One network over all the series corrects the members."] * bool(group.network)
+        return Section(
+            f"What is the {'first ' * (len(self._late.series) > 1)}series made of?",
+            f"Its seasons are {' and '.join(seasons)}." if seasons else "It has no season.",
+            notes,
+            pictures=[figures.parts(self._late, series, self._target)],
+        )
+
+    def _outliers(self) -> Section | None:
+        outliers = self.latest.outliers
+        if outliers.empty:
+            return None
+        return Section(
+            "Which values were wild?",
+            f"Discounted as outliers: {len(outliers):,}. `outliers` of the saved model lists them.",
+            table=dict(outliers.head(_LISTED).astype(str).items()),
+        )
 
 
-def sections(
-    trained: Forecaster, latest: Forecaster, dataset: Dataset, found: Evaluation
-) -> list[Section | None]:
-    state, target = latest._fitted(), dataset.target_names[0]
-    steps = figures.horizon_of(state, 0)
-    tested = _tested(trained._fitted(), state, steps)
-    return [
-        _outlook(trained, latest, dataset),
-        _by_horizon(tested, steps),
-        _by_series(state, tested, target) if len(tested) > 1 else None,
-        _makeup(state, target),
-        _outliers(latest),
-        findings.accuracy(dataset, found),
-        findings.surprises(dataset, found),
-        convergence.section(trained, dataset),
-    ]
+def _located(state: State, given: list[Given]) -> Iterator[tuple[Series, np.ndarray, np.ndarray]]:
+    """Each series, its rows of the dataset, and their places among its steps."""
+    by_key = {key_of(series.name): series for series in state.series}
+    for part in given:
+        series = by_key.get(key_of(part.name))
+        if series and part.clock:
+            counts = state.calendar(series).counts(part.clock.on(state.calendar(series)))[0]
+            yield series, part.rows, (counts - series.first).clip(0, len(series.y) - 1)
 
 
-def seasonal_naive(
+def _explained(state: State, given: list[Given], count: int) -> Prediction:
+    """The training rows as the sum of their components, with the variance of the rest."""
+    moments, located = np.full((2, count, 1), np.nan), [*_located(state, given)]
+    each = state.map(components, [series for series, _, _ in located])
+    for (_, rows, places), parts in zip(located, each):
+        rest = parts.pop(REST)
+        moments[0, rows, 0] = np.sum([*parts.values()], 0)[places]
+        moments[1, rows, 0] = max(np.nanmean(rest**2), 1e-300)
+    return Prediction(Normal(*torch.from_numpy(moments)), _COLUMN)
+
+
+def _seasonal_naive(
     state: State, series: Series, places: np.ndarray, known: np.ndarray
 ) -> np.ndarray:
     """For each place, the latest of the `known` first values in that point of the season."""
@@ -59,126 +176,46 @@ def seasonal_naive(
     return latest.to_numpy()[np.where(rows < 0, known - 1, rows).clip(0)]
 
 
-def _tested(early: State, late: State, steps: int) -> list[Tested]:
+def _backtests(early: State, late: State, steps: int) -> dict[int, pd.DataFrame]:
+    """By series, with the columns origin, count, step, truth, naive, median, lower and upper."""
     wholes = late.series[: len(early.series)]
-    if all(len(one.y) == len(whole.y) for one, whole in zip(early.series, wholes, strict=True)):
-        return []
-    frame, found = backtested(early, wholes, steps, _WINDOWS, LEVEL), []
-    for at, rows in frame.dropna().groupby("number"):
-        series, period = wholes[at], late.groups[wholes[at].group].design.shortest_period
-        places, known = (rows[name].to_numpy() - series.first for name in ("count", "origin"))
-        rows = rows.assign(
-            step=places - known + 1, naive=seasonal_naive(late, series, places, known)
-        )
-        past = pd.Series(early.series[at].y)
-        scale = past.diff(period if len(past) > period else 1).abs().mean()
-        error = (rows.truth - rows["median"]).abs().mean()
-        found.append(Tested(at, rows, error / scale if scale > 0 else np.nan))
-    return found
+    if all(len(part.y) == len(whole.y) for part, whole in zip(early.series, wholes, strict=True)):
+        return {}
+    tested = {}
+    for at, rows in backtested(early, wholes, steps, _WINDOWS, LEVEL).dropna().groupby("number"):
+        places, known = (rows[name].to_numpy() - wholes[at].first for name in ("count", "origin"))
+        naive = _seasonal_naive(late, wholes[at], places, known)
+        tested[at] = rows.assign(step=places - known + 1, naive=naive)
+    return tested
 
 
-def _outlook(trained: Forecaster, latest: Forecaster, dataset: Dataset) -> Section:
-    """Without future inputs, only the test rows can be forecast."""
-    state, is_ahead = latest._fitted(), not dataset.input_names
-    model, numbers = latest if is_ahead else trained, range(min(len(state.series), MAX_OUTPUTS))
-    found = []
-    for at in numbers:
-        steps, end = 2 * figures.horizon_of(state, at), len(model._fitted().series[at].y)
-        x = np.empty((steps, 0)) if is_ahead else state.series[at].x[end : end + steps]
-        found.append(model._forecast(model._fitted(), [at], {at: x}) if len(x) else None)
-    later = None if is_ahead else state
-    canvas = figures.fans(model._fitted(), numbers, found, dataset.target_names[0], later)
-    answer = "Run torchem forecast model=FOLDER steps=N" + "." * is_ahead
-    answer += "" if is_ahead else " data=FILE, with the inputs' future values in that file."
-    start = "the end of the series" if is_ahead else "the end of the training rows"
-    caption = f"The forecast from {start}, with its 50%, 80% and 95% intervals."
-    caption += f" The first {MAX_OUTPUTS} series are shown." * (len(state.series) > MAX_OUTPUTS)
-    return Section("What comes next?", answer, pictures=[canvas.picture("forecast", caption)])
+def _mase(state: State, at: int, rows: pd.DataFrame) -> float:
+    past = pd.Series(state.series[at].y)
+    period = state.groups[state.series[at].group].design.shortest_period
+    scale = past.diff(period if len(past) > period else 1).abs().mean()
+    return (rows.truth - rows["median"]).abs().mean() / scale if scale > 0 else np.nan
 
 
-def _is_inside(rows: pd.DataFrame) -> pd.Series:
-    return rows.truth.between(rows.lower, rows.upper)
+def _inside(rows: pd.DataFrame) -> float:
+    return rows.truth.between(rows.lower, rows.upper).mean()
 
 
-def _by_horizon(tested: list[Tested], steps: int) -> Section:
+def _by_horizon(tested: dict[int, pd.DataFrame], steps: int) -> Section:
     question = "How good are its forecasts?"
     if not tested:
         return Section(question, "Unknown: no rows were held out.")
-    rows = pd.concat([one.rows for one in tested])
+    rows = pd.concat(tested.values())
     errors = rows[["median", "naive"]].sub(rows.truth, axis=0).abs()
-    (ours, naive), inside = errors.mean(), _is_inside(rows).mean()
-    answer = (
+    ours, naive = errors.mean()
+    return Section(
+        question,
         f"Up to {steps} steps ahead, the median's mean absolute error is {number(ours)}, against "
-        f"{number(naive)} for the seasonal naive forecast. The 95% intervals hold {inside:.0%}."
+        f"{number(naive)} for the seasonal naive forecast. The 95% intervals hold "
+        f"{_inside(rows):.0%}.",
+        [
+            f"From up to {_WINDOWS} origins among each series' test rows. The naive forecast "
+            "repeats the last season, or without one the last value."
+        ],
+        pictures=[figures.errors_by_horizon(errors.groupby(rows.step.to_numpy()).mean())],
+        needs_attention=ours > naive or _inside(rows) < 0.8,
     )
-    note = (
-        f"From up to {_WINDOWS} origins among each series' test rows. The naive forecast repeats "
-        "the last season, or without one the last value."
-    )
-    canvas, means = Canvas(1, 1), errors.groupby(rows.step.to_numpy()).mean()
-    axes = canvas.panel(0, 0, "Backtest", "steps ahead", "mean absolute error")
-    for column, colour, name in ("median", BLUE, "forecast"), ("naive", ORANGE, "naive"):
-        axes.plot(means.index, means[column], "o-", color=colour, ms=3, label=name)
-    axes.set_ylim(0, None)
-    canvas.legend()
-    picture = canvas.picture("backtest", "The error at each horizon.")
-    return Section(question, answer, [note], (), [picture], ours > naive or inside < 0.8)
-
-
-def _by_series(state: State, tested: list[Tested], target: str) -> Section | None:
-    if not (ranked := sorted((one for one in tested if one.mase >= 0), key=lambda one: -one.mase)):
-        return None
-    names = [", ".join(key_of(state.series[one.number].name)) for one in ranked[:_LISTED]]
-    table = [["Series", "MASE", "Inside the 95% interval"]] + [
-        [name, number(one.mase), f"{_is_inside(one.rows).mean():.0%}"]
-        for name, one in zip(names, ranked)
-    ]
-    middle = max(_DRAWN, (len(ranked) - _DRAWN) // 2)
-    drawn = {"worst": ranked[:_DRAWN], "typical": ranked[middle : middle + _DRAWN]}
-    pictures = [
-        _draw_backtests(state, own, target).picture(name, f"The backtests of the {name} series.")
-        for name, own in drawn.items()
-        if own
-    ]
-    answer = (
-        f"The worst is {names[0]}, with a MASE of {number(ranked[0].mase)}. The median over "
-        f"{len(ranked):,} series is {number(ranked[len(ranked) // 2].mase)}."
-    )
-    note = "MASE is the backtest's mean absolute error, over the usual change in one season."
-    return Section("Which series are hard to forecast?", answer, [note], table, pictures)
-
-
-def _draw_backtests(state: State, tested: list[Tested], target: str) -> Canvas:
-    canvas = Canvas(len(tested), 1)
-    for row, one in enumerate(tested):
-        series = state.series[one.number]
-        axes = canvas.panel(row, 0, figures.title_of(series, target))
-        figures.draw_values(axes, state, series, 3 * max(len(one.rows), 12))
-        for _, own in one.rows.groupby("origin"):
-            times = state.calendar(series).wall_times(own["count"].to_numpy())
-            axes.plot(times, own["median"], ".-", color=BLUE, label="backtest")
-            axes.fill_between(times, own.lower, own.upper, color=BLUE, alpha=0.15, lw=0)
-    canvas.legend()
-    return canvas
-
-
-def _makeup(state: State, target: str) -> Section:
-    series, group = state.series[0], state.groups[state.series[0].group]
-    seasons = [f"the {one.name} ({one.period:.4g} steps)" for one in group.design.seasons]
-    answer = f"Its seasons are {' and '.join(seasons)}." if seasons else "It has no season."
-    shares = kernels.shares_of(*filtered(group, series), group.constants.temper)
-    in_logs = shares @ group.members.log
-    notes = [f"Members that work on the log of the series make {in_logs:.0%} of the forecast."]
-    notes += ["One network over all the series corrects the members."] * bool(group.network)
-    caption = f"The parts add up to the series. At most {figures.SHOWN_ROWS:,} rows are drawn."
-    picture = figures.parts(state, series, target).picture("components", caption)
-    question = f"What is the {'first ' * (len(state.series) > 1)}series made of?"
-    return Section(question, answer, notes, pictures=[picture])
-
-
-def _outliers(model: Forecaster) -> Section | None:
-    if (found := model.outliers).empty:
-        return None
-    answer = f"Discounted as outliers: {len(found):,}. `outliers` of the saved model lists them."
-    rows = found.astype(str).to_numpy().tolist()[:_LISTED]
-    return Section("Which values were wild?", answer, table=[[*found], *rows])

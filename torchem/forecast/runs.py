@@ -1,5 +1,6 @@
 """`torchem forecast`: the steps after the end of any saved run on a series."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchem.core import registry
 from torchem.core.arguments import count
 from torchem.core.distributions import Normal
 from torchem.core.prediction import Prediction, placed
@@ -17,62 +19,62 @@ from torchem.forecast.clocks import from_days
 from torchem.forecast.frequency import calendar_of
 from torchem.forecast.model import MOST_STEPS, Forecaster
 from torchem.forecast.results import inputs_at
-from torchem.latent.model import LatentDynamics
+from torchem.report.sheets import guarded
 from torchem.tables import gaps, series
+from torchem.tables.files import read_file
 from torchem.tables.frames import as_text
+from torchem.tables.options import Options
 from torchem.tables.schema import Schema
-from torchem.weights.base import WeightModel
 
 PATHS = 500
 
 
 def forecast_of(
-    model: Any, steps: int, future: pd.DataFrame | None, history: pd.DataFrame | None
+    model: Any, steps: int, future: pd.DataFrame | None, sheet: Path | None
 ) -> tuple[pd.DataFrame, Prediction]:
-    """What identifies each row, and the rows. `history` holds the run's rows, already encoded."""
+    """What identifies each row, and the rows. `sheet` holds the run's rows, already encoded."""
     schema: Schema = model.schema
     count("steps", steps, MOST_STEPS)
     if schema.inputs and future is None:
         raise TorchemError(f"Give the future values of {listed(schema.inputs)} in data=FILE.")
     if isinstance(model, Forecaster):
         return _of_forecaster(model, schema, steps, future)
-    if isinstance(model, WeightModel) and schema.bookmark and not schema.classes:
-        ahead = _next_steps(schema, history, schema.bookmark.latest.time, model, steps)
-        times = ahead[0].times(ahead[1])
+    history = sheet and schema.renamed(read_file(sheet, Options(1, decimal="point"))[0])
+    # By name, so that only the model's own family is imported.
+    kind = registry.name_of(type(model))
+    if kind in ("StateSpaceModel", "Committee") and schema.bookmark and not schema.classes:
+        calendar, counts = _next_steps(schema, history, schema.bookmark.latest.time, model, steps)
+        times = calendar.times(counts)
         days = (times - np.datetime64(0, "s")) / DAY if schema.dates else times
-        found = _through_lags(model, schema, _inputs(schema, future, *ahead), days)
-    elif (
-        isinstance(model, LatentDynamics)
-        and model.state
-        and model.state.online
-        and not schema.sequence
-        and history is not None
-    ):
+        prediction = _through_lags(model, schema, _inputs(schema, future, calendar, counts), days)
+    elif kind == "LatentDynamics" and model.state.online and not schema.sequence and sheet:
         until = model.state.online.until
         last = until if schema.time and until > -np.inf else None
-        u = _inputs(schema, future, *(ahead := _next_steps(schema, history, last, model, steps)))
-        found = model.forecast(steps=steps, u=u if u.numel() else None)
-    elif isinstance(model, SeriesModel) and history is not None:
+        calendar, counts = _next_steps(schema, history, last, model, steps)
+        u = _inputs(schema, future, calendar, counts)
+        prediction = model.forecast(steps=steps, u=u if u.numel() else None)
+    elif isinstance(model, SeriesModel) and sheet:
         return _of_sequences(model, schema, steps, future, history)
     else:
         raise TorchemError(
             "torchem forecast takes the folder of a run on series of numbers, or any run of "
             "model=forecast. For other models, add empty rows to a file and run torchem predict."
         )
-    return _labels(schema, *ahead), found
+    return _labels(schema, calendar, counts), prediction
 
 
 def _of_forecaster(
     model: Forecaster, schema: Schema, steps: int, future: pd.DataFrame | None
 ) -> tuple[pd.DataFrame, Prediction]:
     state, futures = model._futures(steps, future)
-    found = model._forecast(state, range(len(futures)), futures)
-    labels = found.to_frame().iloc[:, :-5]
-    if schema.time and labels[schema.time].dtype.kind == "M" and found.times.dtype != "M8[D]":
-        zoned = labels[schema.time].dt.tz is not None
-        times = [time.isoformat() for time in labels[schema.time]] if zoned else None
-        return labels.assign(**{schema.time: times or _texts(found.times)}), found
-    return labels.assign(**{schema.time: _texts(found.times)} if schema.time else {}), found
+    forecasts = model._forecast(state, range(len(futures)), futures)
+    labels = forecasts.to_frame().iloc[:, :-5]
+    if schema.time:
+        times = labels[schema.time]
+        is_zoned = isinstance(times.dtype, pd.DatetimeTZDtype) and forecasts.times.dtype != "M8[D]"
+        texts = [time.isoformat() for time in times] if is_zoned else _texts(forecasts.times)
+        labels = labels.assign(**{schema.time: texts})
+    return labels, forecasts
 
 
 def _of_sequences(
@@ -87,18 +89,20 @@ def _of_sequences(
         raise TorchemError(f"The table needs the column {column!r}, which names each series.")
     groups = history.groupby(as_text(history[column]), sort=False) if column else [("", history)]
     for number, (name, past) in enumerate(groups):
-        own = future[as_text(future[column]) == name] if column and future is not None else future
+        planned = future
+        if column and future is not None:  # The sheet holds the names as it guarded them.
+            planned = future[as_text(future[column]).map(guarded) == name]
         ahead, y = _next_steps(schema, past, None, model, steps), schema.read_targets(past)
         u = torch.tensor(series.read_inputs(past, schema.for_table(past))).double()
         if schema.time:
             times = gaps.Times(*schema.read_times(past), past.index)
             places = gaps.steps_at(times, schema.grid)
             y, u = gaps.spread(y, places).numpy(), gaps.spread(u, places)
-        u = torch.cat([u, _inputs(schema, own, *ahead)])
+        u = torch.cat([u, _inputs(schema, planned, *ahead)])
         blank = np.full((steps, y.shape[1]), np.nan)
-        *_, found = model._completed(torch.tensor(np.vstack([y, blank])), u, len(y))
+        *_, prediction = model._completed(torch.tensor(np.vstack([y, blank])), u, len(y))
         labels.append(_labels(schema, *ahead).assign(**{column: name} if column else {}))
-        parts.append((found, np.arange(steps) + number * steps))
+        parts.append((prediction, np.arange(steps) + number * steps))
     return pd.concat(labels, ignore_index=True), placed(parts, steps * len(parts))
 
 
@@ -146,10 +150,11 @@ def _inputs(
     return torch.from_numpy(inputs_at(calendar, counts, x, times))
 
 
-def _through_lags(model: WeightModel, schema: Schema, x: Tensor, times: np.ndarray) -> Prediction:
+def _through_lags(model: Any, schema: Schema, x: Tensor, times: np.ndarray) -> Prediction:
     """Each path's own draws become its later lags."""
     assert schema.bookmark is not None
-    past, moments, paths = schema.bookmark.latest, [], PATHS if schema.lags else 1
+    past, paths = schema.bookmark.latest, PATHS if schema.lags else 1
+    means, variances = [], []
     x = x if x.shape[1] or schema.lags else x.new_zeros(len(x), 1)
     lags = x.new_tensor(past.targets).flip(0).flatten().expand(paths, -1)
     window = x.new_tensor(past.inputs).reshape(-1, x.shape[1] + lags.shape[1]).expand(paths, -1, -1)
@@ -158,14 +163,10 @@ def _through_lags(model: WeightModel, schema: Schema, x: Tensor, times: np.ndarr
         if past.window:
             window = torch.cat([window, inputs[:, None]], 1)
             inputs = window[:, (torch.arange(-past.window, 0) + window.shape[1]).clamp(min=0)]
-        found = model._predict(inputs, x.new_full((paths,), time))
-        drawn = found.sample(seed=step)[0].reshape(paths, -1).double()
-        lags, predictive = torch.cat([drawn, lags], 1)[:, : lags.shape[1]], found._predictive
-        moments.append(
-            (
-                predictive.mean.mean(0),
-                predictive.variance.mean(0) + predictive.mean.var(0, correction=0),
-            )
-        )
-    mean, variance = map(torch.stack, zip(*moments, strict=True))
-    return Prediction(Normal(mean, variance), found._layout)
+        prediction = model._predict(inputs, x.new_full((paths,), time))
+        drawn = prediction.sample(seed=step)[0].reshape(paths, -1).double()
+        lags = torch.cat([drawn, lags], 1)[:, : lags.shape[1]]
+        mean, variance = prediction._predictive.mean, prediction._predictive.variance
+        means.append(mean.mean(0))
+        variances.append(variance.mean(0) + mean.var(0, correction=0))
+    return Prediction(Normal(torch.stack(means), torch.stack(variances)), prediction._layout)

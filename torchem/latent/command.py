@@ -12,12 +12,9 @@ from torchem.errors import TorchemError
 from torchem.family import modules
 from torchem.family.command import SeriesCommand
 from torchem.family.modules import Config
-from torchem.latent import report
 from torchem.latent.model import LatentDynamics
-from torchem.latent.report import evaluate
+from torchem.latent.report import LatentReport
 from torchem.latent.settings import MOST_STATES
-from torchem.report.page import Section
-from torchem.report.scores import Evaluation
 
 
 class LatentCommand(SeriesCommand):
@@ -34,10 +31,9 @@ class LatentCommand(SeriesCommand):
         return LatentDynamics(**settings)
 
     @cached_property
-    def evaluation(self) -> Evaluation:
-        return evaluate(self.model, self.dataset)
+    def report(self) -> LatentReport:
+        return LatentReport(self.model, self.dataset)
 
-    @cached_property
     def final_model(self) -> LatentDynamics:
         """Standing after the last row of a single sequence, where `torchem update` goes on."""
         model, source = copy.deepcopy(self.model), self.source
@@ -53,9 +49,3 @@ class LatentCommand(SeriesCommand):
             rows = Sequences(torch.tensor(source.y), torch.tensor(source.x), [len(source.y)])
             model._note_filtered(source.times, rows)
         return model
-
-    def overview(self) -> str:
-        return f"A system with a hidden state of size {self.model.state_dim}, trained by EM"
-
-    def sections(self) -> list[Section | None]:
-        return report.sections(self.model, self.dataset, self.evaluation)

@@ -26,7 +26,8 @@ class Dashboard(Callback):
     ) -> None:
         # TensorBoard would take a relative path such as "s3://..." for an address.
         self._log_dir = Path(log_dir).absolute()
-        self._dataset, self._loggers = dataset, loggers
+        self._dataset = dataset
+        self._loggers = loggers
         self._writer: SummaryWriter | None = None
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

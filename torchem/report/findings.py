@@ -1,17 +1,16 @@
-"""The report's sections for any model family. docs/runs.md gives the rule behind each."""
+"""`Report`: the sections that suit any model family. docs/runs.md gives the rule behind each."""
 
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
-from torchem.core.rows import Rows
-from torchem.report.canvas import BLUE, GREEN, ORANGE, PINK, Canvas, Picture, array, shown_targets
-from torchem.report.page import Section, moment, number, per_target, target_table
+from torchem.core.prediction import OnlineFit, SmoothedFit
+from torchem.report import convergence, fit
+from torchem.report.canvas import Picture, array, unit_square
+from torchem.report.page import Section, Table, moment, number, per_target
 from torchem.report.scores import (
     CLASS_THRESHOLD,
     LEVEL,
@@ -22,14 +21,14 @@ from torchem.report.scores import (
     error_rate,
     mse,
 )
-from torchem.tables.dataset import Dataset
 
-_LEAST_TEST_VALUES = 20
+NOTABLE_SURPRISE = 3
+_LISTED_ROWS, _LEAST_TEST_VALUES = 5, 20
 #: A coverage or an accuracy within this of its nominal value counts as calibrated.
 _CALIBRATION_SLACK = 0.03
-#: On linear data a linear model is as likely as not to be ahead, so it must be clearly so.
-_LINEAR_LEAD = 0.8
-_NOTABLE_SURPRISE, _LISTED_ROWS = 3, 5
+#: A baseline does better if its error is below this share of the model's. On linear data a linear
+#: model is as likely as not to be ahead by a hair, and so is the frozen model without drift.
+_LEAD = {"a linear model": 0.8, "the frozen model": 0.0}
 _BASELINES = {
     "frozen": "the frozen model",
     "last_value": "the last value",
@@ -38,154 +37,189 @@ _BASELINES = {
 }
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _MOST_BINS, _ROWS_PER_BIN = 10, 20
-_NO_TEST_ROWS = "Unknown: no rows were held out to check them on."
 
 
-def warnings(messages: Sequence[str]) -> Section | None:
-    if not messages:
-        return None
-    answer = f"Yes, {len(messages)}." if len(messages) > 1 else "Yes, one."
-    return Section("Were there warnings?", answer, list(messages), needs_attention=True)
+class Report(Evaluation):
+    """A family's subclass makes the predictions, and returns its own `sections`."""
 
+    def overview(self) -> str:
+        """What the page calls the model."""
+        return f"A {type(self.model).__name__}, trained by EM"
 
-def accuracy(dataset: Dataset, evaluation: Evaluation) -> Section:
-    """The errors, beside those of the baselines."""
-    question, train, test = "How well does it predict?", dataset.train, dataset.test
-    predictions = {"Training": (evaluation.train.mean, train)}
-    if test is None or evaluation.test is None or test.y.isnan().all():
-        answer = "Unknown: no targets were held out, and training errors are optimistic."
-        return Section(question, answer, table=_error_table(dataset, predictions))
+    def sections(self) -> list[Section | None]:
+        return [
+            self.convergence(),
+            self.accuracy(fit.draw(self.model, self.dataset, self.train, self.test)),
+            self.intervals(),
+            self.surprises(),
+        ]
 
-    constant = "the majority class" if dataset.has_error_rate else "the training mean"
-    rivals = {_BASELINES[key]: predicted for key, predicted in evaluation.rivals.items()}
-    lead = {_BASELINES["linear"]: _LINEAR_LEAD}
-    rivals[constant] = train.y.nanmean(0).expand_as(test.y)
-    predictions["Test"] = evaluation.test.mean, test
-    predictions |= {f"Test, {name}": (predicted, test) for name, predicted in rivals.items()}
-    if dataset.has_error_rate:
-        rate = evaluation.metrics["test_error_rate"]
-        answer = f"It misclassifies {rate:.1%} of the test rows"
-        if (loss := evaluation.metrics.get("test_log_loss")) is not None:
-            answer += f", with a log-loss of {number(loss)}"
-        rates = {name: error_rate(one, test.y, dataset.classes) for name, one in rivals.items()}
-        better = [name for name in rivals if rates[name] < rate * lead.get(name, 1)]
-    else:
-        error = mse(evaluation.test.mean, test.y)
-        answer = f"The typical test error (RMSE) is {per_target(dataset, error.sqrt())}"
-        errors = {name: mse(predicted, test.y) for name, predicted in rivals.items()}
-        better = [name for name in rivals if (errors[name] < error * lead.get(name, 1)).any()]
-    answer += ", one step ahead." if isinstance(evaluation.test, OnlineFit) else "."
-    # Without drift, the frozen model is as likely as not to be ahead by a hair.
-    better = [name for name in better if name != _BASELINES["frozen"]]
-    if better:
-        answer += f" Predicting {' or '.join(better)} does better on at least one target."
-    notes = []
-    if isinstance(evaluation.train, OnlineFit):
-        notes.append("Each training row is scored before it is learned, from the very first.")
-    elif isinstance(evaluation.train, SmoothedFit):
-        notes.append("Training rows are scored along the smoothed path of the weights.")
-    if "frozen" in evaluation.rivals:
-        notes.append(
-            "Each test row is predicted and then learned. The frozen model learns nothing after "
-            "the training rows, and the last value repeats the target of the row before."
+    def convergence(self) -> Section:
+        """Whether the run stopped by itself."""
+        question, history = "Did training converge?", self.model.history
+        if not history:
+            return Section(question, "It ran no EM: the model started cold and learned row by row.")
+        values = [record["log_likelihood"] for record in history]
+        count = f"{len(values)} iteration{'' if len(values) == 1 else 's'}"
+        return Section(
+            question,
+            f"Yes, after {count}." if self.model.converged else f"Not within {count}.",
+            [
+                f"The log-likelihood began at {values[0]:,.1f} and was {max(values):,.1f} at its "
+                "best.",
+                "It stopped once further iterations no longer improved on the best one."
+                if self.model.converged
+                else "It was stopped before the log-likelihood had settled. Resume it with more "
+                "iterations.",
+            ],
+            pictures=[convergence.draw(history, self.dataset.target_names)],
+            needs_attention=not self.model.converged,
         )
-    table = _error_table(dataset, predictions)
-    return Section(question, answer, notes, table, needs_attention=bool(better))
 
+    def accuracy(self, *pictures: Picture | None) -> Section:
+        """The errors, beside those of the baselines."""
+        question, dataset = "How well does it predict?", self.dataset
+        errors = {"Training": self._errors(self.train.mean, dataset.train.y)}
+        if dataset.test is None or self.test is None or dataset.test.y.isnan().all():
+            answer = "Unknown: no targets were held out, and training errors are optimistic."
+            return Section(question, answer, [], self._error_table(errors), pictures)
 
-def _error_table(dataset: Dataset, predictions: dict[str, tuple[Entries, Rows]]) -> list[list[str]]:
-    if not dataset.has_error_rate:
-        errors = {
-            name: mse(predicted, rows.y).sqrt() for name, (predicted, rows) in predictions.items()
+        rivals = {_BASELINES[key]: predicted for key, predicted in self.rivals.items()}
+        constant = "the majority class" if dataset.has_error_rate else "the training mean"
+        rivals[constant] = dataset.train.y.nanmean(0).expand_as(dataset.test.y)
+        errors["Test"] = self._errors(self.test.mean, dataset.test.y)
+        errors |= {f"Test, {name}": self._errors(rivals[name], dataset.test.y) for name in rivals}
+        better = [
+            name
+            for name in rivals
+            if (errors[f"Test, {name}"] < errors["Test"] * _LEAD.get(name, 1)).any()
+        ]
+        if dataset.has_error_rate:
+            answer = f"It misclassifies {errors['Test']:.1%} of the test rows"
+        else:
+            answer = (
+                f"The typical test error (RMSE) is {per_target(dataset, errors['Test'].sqrt())}"
+            )
+        if (loss := self.metrics.get("test_log_loss")) is not None:
+            answer += f", with a log-loss of {number(loss)}"
+        answer += ", one step ahead." if isinstance(self.test, OnlineFit) else "."
+        if better:
+            answer += f" Predicting {' or '.join(better)} does better on at least one target."
+        notes = []
+        if isinstance(self.train, OnlineFit):
+            notes.append("Each training row is scored before it is learned, from the very first.")
+        elif isinstance(self.train, SmoothedFit):
+            notes.append("Training rows are scored along the smoothed path of the weights.")
+        if "frozen" in self.rivals:
+            notes.append(
+                "Each test row is predicted and then learned. The frozen model learns nothing "
+                "after the training rows, and the last value repeats the target of the row before."
+            )
+        return Section(question, answer, notes, self._error_table(errors), pictures, bool(better))
+
+    def _errors(self, predicted: Entries, y: Entries) -> Tensor:
+        """The error rate, or each target's mean squared error."""
+        if self.dataset.has_error_rate:
+            return error_rate(predicted, y, self.dataset.classes)
+        return mse(predicted, y)
+
+    def _error_table(self, errors: dict[str, Tensor]) -> Table:
+        if self.dataset.has_error_rate:
+            return {"": ["Error rate"]} | {name: [f"{errors[name]:.1%}"] for name in errors}
+        return {"RMSE": self.dataset.target_names, **{name: errors[name].sqrt() for name in errors}}
+
+    def noise(
+        self, answer: str, note: str, columns: dict[str, PerOutput], *pictures: Picture | None
+    ) -> Section:
+        """The estimated noise, beside each target's standard deviation."""
+        y = self.dataset.train.y
+        spread = mse(y.nanmean(0), y).sqrt()
+        table: Table = {
+            "Target": self.dataset.target_names,
+            **columns,
+            "Target's standard deviation": spread,
         }
-        header, *body = target_table(dataset, errors)
-        return [["RMSE", *header[1:]], *body]
-    rates = [
-        error_rate(predicted, rows.y, dataset.classes) for predicted, rows in predictions.values()
-    ]
-    return [["", *predictions], ["Error rate", *(f"{rate:.1%}" for rate in rates)]]
+        return Section("How noisy is the data?", answer, [note], table, pictures)
+
+    def surprises(self, *pictures: Picture | None) -> Section | None:
+        """The test rows with the largest standardised residuals."""
+        known = int((~self.surprise.isnan()).sum())
+        if not known:
+            return None
+        largest = self.surprise.nan_to_num(-1).argsort(descending=True)[: min(known, _LISTED_ROWS)]
+        return Section(
+            "Which rows were surprising?",
+            f"{(self.surprise > NOTABLE_SURPRISE).sum():,} of {known:,} test rows lay over "
+            f"{NOTABLE_SURPRISE} standard deviations from their prediction.",
+            [
+                "The largest are listed here, and predictions.csv has the surprise of every test "
+                "row."
+            ],
+            {"Row": [*map(self._test_row, largest.tolist())], "Surprise": self.surprise[largest]},
+            pictures,
+        )
+
+    def _test_row(self, row: int) -> str:
+        """What the user knows it by."""
+        times = self.dataset.test and self.dataset.test.times
+        names = [] if times is None else [moment(self.dataset, times[row])]
+        names += [f"line {self.dataset.test_lines[row]}"] if self.dataset.test_lines else []
+        return ", ".join(names) or f"test row {row + 1}"
+
+    def intervals(self, notes: Sequence[str] = ()) -> Section:
+        """Whether the 95% intervals hold 95% of the test values, target by target."""
+        dataset = self.dataset
+        question = (
+            f"Can the {'intervals' if dataset.classes is None else 'probabilities'} be trusted?"
+        )
+        if dataset.test is None or self.test is None:
+            return Section(question, "Unknown: no rows were held out to check them on.")
+        y = dataset.test.y
+        if dataset.classes is not None:
+            return _probabilities(question, self.test.mean.double(), y, dataset.classes.exclusive)
+        count, inside = (~y.isnan()).sum(0), coverage(self.test, y)
+        judged = count >= _LEAST_TEST_VALUES
+        if not judged.any():
+            return Section(question, "Unknown: there are too few test values to tell.")
+
+        # A two-sided binomial test at 5%, with the Bonferroni correction for several targets.
+        standard_errors = NormalDist().inv_cdf(1 - 0.025 / int(judged.sum()))
+        margin = standard_errors * (LEVEL * (1 - LEVEL) / count).sqrt()
+        excess = ((inside - LEVEL) / margin.clamp(min=_CALIBRATION_SLACK))[judged]
+        narrow, wide = bool((excess < -1).any()), bool((excess > 1).any())
+        verdict = "No, too narrow" if narrow else "Yes, but wider than needed" if wide else "Yes"
+        held = per_target(dataset, inside, "{:.1%}")
+        usual = ["The intervals include both the noise and the uncertainty about the weights."]
+        if dataset.is_series:
+            usual.append(
+                "Errors in a series come in runs, so one test stretch is only a rough check."
+            )
+        if dataset.is_binary:
+            usual.append(
+                "The output is linear: neither it nor its interval is a class probability."
+            )
+
+        canvas, panel = unit_square("Calibration", "nominal level", "coverage")
+        shares = torch.stack([coverage(self.test, y, level) for level in _LEVELS], 1)
+        names = canvas.first(dataset.target_names, "targets")
+        panel.curves([(_LEVELS, curve) for curve in array(shares)], names, "o-")
+        panel.own_legend("lower right")
+        picture = canvas.picture(
+            "calibration",
+            "The share of the test values inside each central interval. Below the diagonal the "
+            "intervals are too narrow, and above it wider than needed.",
+        )
+        answer = f"{verdict}: the share of test values inside the 95% interval is {held}."
+        return Section(question, answer, notes or usual, pictures=[picture], needs_attention=narrow)
 
 
-def noise(dataset: Dataset, answer: str, note: str, columns: dict[str, PerOutput]) -> Section:
-    """The estimated noise, beside each target's standard deviation."""
-    y = dataset.train.y
-    spread = {"Target's standard deviation": (y - y.nanmean(0)).square().nanmean(0).sqrt()}
-    table = target_table(dataset, columns | spread)
-    return Section("How noisy is the data?", answer, [note], table)
-
-
-def surprises(dataset: Dataset, evaluation: Evaluation) -> Section | None:
-    """The test rows with the largest standardised residuals."""
-    test, surprise = dataset.test, evaluation.surprise
-    if test is None or surprise is None or surprise.isnan().all():
-        return None
-    known, notable = int((~surprise.isnan()).sum()), int((surprise > _NOTABLE_SURPRISE).sum())
-    table = [["Row", "Surprise"]]
-    ranked = surprise.nan_to_num(-1).argsort(descending=True).tolist()
-    for row in ranked[: min(known, _LISTED_ROWS)]:
-        names = [] if test.times is None else [moment(dataset, test.times[row])]
-        names += [f"line {dataset.test_lines[row]}"] if dataset.test_lines else []
-        table.append([", ".join(names) or f"test row {row + 1}", number(float(surprise[row]))])
-    return Section(
-        "Which rows were surprising?",
-        f"{notable:,} of {known:,} test rows lay over {_NOTABLE_SURPRISE} standard deviations "
-        "from their prediction.",
-        ["The largest are listed here, and predictions.csv has the surprise of every test row."],
-        table,
-    )
-
-
-def intervals(dataset: Dataset, evaluation: Evaluation) -> Section:
-    """Whether the 95% intervals hold 95% of the test values, target by target."""
-    question = "Can the intervals be trusted?"
-    if dataset.classes is not None:
-        return _probabilities(dataset, evaluation)
-    if dataset.test is None or evaluation.test is None:
-        return Section(question, _NO_TEST_ROWS)
-    count, inside = (~dataset.test.y.isnan()).sum(0), coverage(evaluation.test, dataset.test.y)
-    judged = count >= _LEAST_TEST_VALUES
-    if not judged.any():
-        return Section(question, "Unknown: there are too few test values to tell.")
-
-    # A two-sided binomial test at 5%, with the Bonferroni correction for several targets.
-    standard_errors = NormalDist().inv_cdf(1 - 0.025 / int(judged.sum()))
-    margin = standard_errors * (LEVEL * (1 - LEVEL) / count).sqrt()
-    excess = ((inside - LEVEL) / margin.clamp(min=_CALIBRATION_SLACK))[judged]
-    narrow, wide = bool((excess < -1).any()), bool((excess > 1).any())
-    verdict = "No, too narrow" if narrow else "Yes, but wider than needed" if wide else "Yes"
-    held = per_target(dataset, inside, "{:.1%}")
-    notes = ["The intervals include both the noise and the uncertainty about the weights."]
-    if dataset.is_series:
-        notes.append("Errors in a series come in runs, so one test stretch is only a rough check.")
-    if dataset.is_binary:
-        notes.append("The output is linear: neither it nor its interval is a class probability.")
-    answer = f"{verdict}: the share of test values inside the 95% interval is {held}."
-    section = Section(question, answer, notes, needs_attention=narrow)
-    return section.showing(_draw_coverage(dataset, evaluation.test, dataset.test.y))
-
-
-def _draw_coverage(dataset: Dataset, prediction: Prediction, y: Entries) -> Picture:
-    held = torch.stack([coverage(prediction, y, level) for level in _LEVELS])
-    names, note = shown_targets(dataset.target_names)
-    curves = {name: (_LEVELS, array(shares)) for name, shares in zip(names, held.T)}
-    caption = (
-        "The share of the test values inside each central interval. Below the diagonal the "
-        "intervals are too narrow, and above it wider than needed."
-    )
-    return _draw_calibration(curves, "nominal level", "coverage", caption + note)
-
-
-def _probabilities(dataset: Dataset, evaluation: Evaluation) -> Section:
+def _probabilities(question: str, probs: Entries, y: Entries, exclusive: bool) -> Section:
     """Whether the mean confidence p in the predicted class matches its accuracy.
 
     If the probabilities are calibrated, the accuracy has the standard error √Σ p(1 − p) / n.
     """
-    question = "Can the probabilities be trusted?"
-    if dataset.test is None or evaluation.test is None:
-        return Section(question, _NO_TEST_ROWS)
-    probs, y = evaluation.test.mean.double(), dataset.test.y
     known = ~y.isnan()
-    if dataset.classes is not None and dataset.classes.exclusive:
+    if exclusive:
         confidence, predicted = probs[known[:, 0]].max(1)
         correct = predicted == y[known[:, 0]].argmax(1)
     else:
@@ -199,33 +233,22 @@ def _probabilities(dataset: Dataset, evaluation: Evaluation) -> Section:
     verdict = (
         "No, overconfident" if excess > 1 else "Yes, but underconfident" if excess < -1 else "Yes"
     )
-    answer = (
+    return Section(
+        question,
         f"{verdict}: the most probable class is given {expected:.1%} on average, and is right on "
-        f"{observed:.1%} of the test rows."
+        f"{observed:.1%} of the test rows.",
+        pictures=[_draw_reliability(probs[known], y[known])],
+        needs_attention=excess > 1,
     )
-    picture = _draw_reliability(probs[known], y[known])
-    return Section(question, answer, pictures=[picture], needs_attention=excess > 1)
 
 
 def _draw_reliability(probs: Tensor, outcomes: Tensor) -> Picture:
     bins = probs.argsort().tensor_split(min(_MOST_BINS, len(probs) // _ROWS_PER_BIN + 1))
-    curve = np.array([[float(part[rows].mean()) for rows in bins] for part in (probs, outcomes)])
-    caption = (
+    curve = [[float(part[rows].mean()) for rows in bins] for part in (probs, outcomes)]
+    canvas, panel = unit_square("Calibration", "predicted probability", "observed frequency")
+    panel.curves([curve], ["test rows"], "o-")
+    return canvas.picture(
+        "calibration",
         "A reliability diagram: the test rows' probabilities in bins of equal size, against how "
-        "often those classes occurred. Calibrated probabilities lie near the diagonal."
+        "often those classes occurred. Calibrated probabilities lie near the diagonal.",
     )
-    return _draw_calibration(
-        {"test rows": tuple(curve)}, "predicted probability", "observed frequency", caption
-    )
-
-
-def _draw_calibration(curves: dict[str, tuple], xlabel: str, ylabel: str, caption: str) -> Picture:
-    canvas = Canvas(1, 1, width=4.6, panel_height=4.0)
-    axes = canvas.panel(0, 0, "Calibration", xlabel, ylabel)
-    axes.plot([0, 1], [0, 1], ":", color="0.6")
-    lines = [
-        axes.plot(*curve, "o-", color=colour, markersize=3)[0]
-        for curve, colour in zip(curves.values(), (BLUE, ORANGE, GREEN, PINK))
-    ]
-    axes.legend(lines, [*curves], loc="lower right", fontsize=8, frameon=False)
-    return canvas.picture("calibration", caption)

@@ -1,177 +1,92 @@
 """Predictions with their 95% bands, against the data (the paper's figure 2, top)."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import torch
-from matplotlib.axes import Axes
+from torch import Tensor
 
 from torchem.core.prediction import Prediction, SmoothedFit
-from torchem.core.rows import Rows
 from torchem.report.canvas import (
     BLUE,
     GREY,
     ORANGE,
-    Array,
     Canvas,
     Picture,
     array,
+    band_of,
     break_at_gaps,
     label,
-    mark_time_axis,
     row_times,
-    shown_targets,
-    spread_rows,
-    thinning_note,
 )
-from torchem.report.scores import LEVEL
+from torchem.report.scores import Predictor, rows_by_part
 from torchem.tables.dataset import Dataset
 
 _CLOSE_UP_ROWS = 72
 
 
-class _Band(NamedTuple):
-    """One target's values and predictions, and the place of each row along the x axis."""
-
-    place: Array
-    y: Array
-    mean: Array
-    lower: Array
-    upper: Array
-
-    def take(self, rows: slice | Array) -> "_Band":
-        return _Band(*(values[rows] for values in self))
-
-    def centred(self) -> "_Band":
-        """With the prediction subtracted."""
-        values = self.y, self.mean, self.lower, self.upper
-        return _Band(self.place, *(one - self.mean for one in values))
-
-    def thinned(self) -> "_Band":
-        return self.take(spread_rows(len(self.y)).numpy())
-
-
 def draw(
-    model: Any, dataset: Dataset, train: Prediction, test: Prediction | None
+    model: Predictor, dataset: Dataset, train: Prediction, test: Prediction | None
 ) -> Picture | None:
     """Over time for a series, over the input if there is one, and else in order of prediction."""
-    if dataset.has_error_rate and not dataset.is_series:
-        return None
-    names, note = shown_targets(dataset.target_names)
-    parts = [(dataset.train, train)]
-    if dataset.test is not None and test is not None:
-        parts.append((dataset.test, test))
-
     if dataset.is_series:
-        canvas, caption = _over_time(dataset, names, parts)
-    elif dataset.plain_inputs == 1:
-        canvas, caption = _over_input(model, dataset, names)
-    else:
-        canvas, caption = _in_order(names, *parts[-1], "test" if len(parts) > 1 else "training")
-    canvas.legend()
-    return canvas.picture("fit", caption + note)
+        return _over_time(dataset, train, test)
+    if dataset.has_error_rate:
+        return None
+    if dataset.plain_inputs == 1:
+        return _over_input(model, dataset)
+    part, rows = rows_by_part(dataset).popitem()
+    return against_predictions(dataset.target_names, rows.y, test or train, part)
 
 
-def against_predictions(names: list[str], y: torch.Tensor, prediction: Prediction) -> Picture:
-    """For a model of which nothing else is known."""
-    canvas, caption = _in_order(shown_targets(names)[0], Rows(y[:, :0], y), prediction, "given")
-    canvas.legend()
-    return canvas.picture("fit", caption)
-
-
-def _over_time(
-    dataset: Dataset, names: list[str], parts: list[tuple[Rows, Prediction]]
-) -> tuple[Canvas, str]:
-    canvas, count = Canvas(2 * len(names), 1, panel_height=2.7), len(dataset.train.y)
-    _, trained = parts[0]
-    learning = "smoothed fit" if isinstance(trained, SmoothedFit) else "training prediction"
-    styles = [
-        (1, slice(-_CLOSE_UP_ROWS, None), BLUE, learning),
-        (count + 1, slice(_CLOSE_UP_ROWS), ORANGE, "test prediction"),
-    ]
-    for output, name in enumerate(names):
-        whole = canvas.panel(2 * output, 0, "The whole series", ylabel=name)
-        close = canvas.panel(2 * output + 1, 0, "Around the end of training", ylabel=name)
-        for (rows, prediction), (first, near, colour, what) in zip(parts, styles, strict=False):
-            band = _band(row_times(rows, first), rows.y, prediction, output)
-            plot = _plot_bars if np.mean(np.diff(band.place, prepend=np.nan) == 0) > 0.1 else _plot
-            for axes, shown in ((whole, band.thinned()), (close, band.take(near))):
-                plot(axes, _Band(*break_at_gaps(*shown)), colour, what)
-        for axes in (whole, close):
-            mark_time_axis(axes, dataset)
+def _over_time(dataset: Dataset, train: Prediction, test: Prediction | None) -> Picture:
+    canvas = Canvas()
+    learning = "smoothed fit" if isinstance(train, SmoothedFit) else "training prediction"
+    parts = [(dataset.train, train, 1, slice(-_CLOSE_UP_ROWS, None), learning, BLUE)]
+    if dataset.test and test:
+        first = len(dataset.train.y) + 1
+        parts.append((dataset.test, test, first, slice(_CLOSE_UP_ROWS), "test prediction", ORANGE))
+    for output, name in enumerate(canvas.first(dataset.target_names, "targets")):
+        whole = canvas.time_panel(dataset, "The whole series", name)
+        close = canvas.time_panel(dataset, "Around the end of training", name)
+        for rows, prediction, first, near, what, colour in parts:
+            band = band_of(row_times(rows, first), prediction, output, rows.y)
+            shares_times = bool(band.index.duplicated().mean() > 0.1)
+            for panel, shown in (whole, canvas.sample(len(band))), (close, near):
+                panel.band(break_at_gaps(band.iloc[shown]), what, colour, bars=shares_times)
     caption = "The fit to the training rows, and any test rows one step ahead, with 95% bands."
     if dataset.classes is not None:
         caption += " The curves and bands are those of a class's probability."
-    return canvas, caption + thinning_note(count)
+    return canvas.picture("fit", caption)
 
 
-def _over_input(model: Any, dataset: Dataset, names: list[str]) -> tuple[Canvas, str]:
-    parts = {"training rows": (dataset.train, GREY), "test rows": (dataset.test, ORANGE)}
-    x = torch.cat([rows.x for rows, _ in parts.values() if rows is not None])
-    x = x[~x.isnan()]
+def _over_input(model: Predictor, dataset: Dataset) -> Picture:
+    canvas, parts = Canvas(panel_height=3.6), rows_by_part(dataset)
+    x = torch.cat([rows.x[~rows.x.isnan()] for rows in parts.values()])
     grid = torch.linspace(float(x.min()), float(x.max()), 200, dtype=x.dtype)
     prediction = model.predict(grid[:, None])
-    canvas = Canvas(len(names), 1, panel_height=3.6)
-    for output, name in enumerate(names):
-        axes = canvas.panel(output, 0, "", label(dataset.input_names[0]), name)
-        band = _band(array(grid), prediction.mean, prediction, output)
-        axes.fill_between(
-            band.place, band.lower, band.upper, color=BLUE, alpha=0.25, lw=0, label="95% band"
-        )
-        axes.plot(band.place, band.mean, color=BLUE, label="prediction", zorder=3)
-        for what, (rows, colour) in parts.items():
-            if rows is not None:
-                shown = spread_rows(len(rows.y))
-                points = array(rows.x[shown, 0]), array(rows.y[shown, output])
-                axes.plot(*points, ".", color=colour, markersize=4, label=what)
-    caption = "The prediction and its 95% band over the range of the input."
-    return canvas, caption + thinning_note(len(dataset.train.y))
+    for output, name in enumerate(canvas.first(dataset.target_names, "targets")):
+        panel = canvas.panel("", label(dataset.input_names[0]), name)
+        for (part, rows), colour in zip(parts.items(), (GREY, ORANGE)):
+            shown = canvas.sample(len(rows.y))
+            panel.dots(
+                array(rows.x)[shown, 0], array(rows.y)[shown, output], f"{part} rows", colour
+            )
+        panel.band(band_of(array(grid), prediction, output), "prediction")
+    return canvas.picture("fit", "The prediction and its 95% band over the range of the input.")
 
 
-def _in_order(
-    names: list[str], rows: Rows, prediction: Prediction, part: str
-) -> tuple[Canvas, str]:
-    canvas = Canvas(len(names), 2, panel_height=2.7)
-    for output, name in enumerate(names):
-        band = _band(
-            array(prediction.mean.reshape(rows.y.shape)[:, output]), rows.y, prediction, output
-        ).thinned()
-        band = band.take(np.argsort(band.place))
-        errors = band.centred()
-        for column, (what, shown) in enumerate({"observed": band, "error": errors}.items()):
-            axes = canvas.panel(output, column, f"{name}, {part} rows", "predicted", what)
-            _plot(axes, shown, BLUE, "prediction")
-    caption = (
+def against_predictions(
+    names: list[str], y: Tensor, prediction: Prediction, part: str = "given"
+) -> Picture:
+    """It needs no inputs, and so suits any model."""
+    canvas = Canvas(columns=2)
+    for output, name in enumerate(canvas.first(names, "targets")):
+        band = band_of(np.arange(len(y)), prediction, output, y).iloc[canvas.sample(len(y))]
+        band = band.set_index("mean", drop=False).sort_index()
+        errors = band.sub(band["mean"].to_numpy(), axis=0)
+        for what, shown in ("observed", band), ("error", errors):
+            canvas.panel(f"{name}, {part} rows", "predicted", what).band(shown, "prediction")
+    return canvas.picture(
+        "fit",
         f"The {part} rows against their predictions, and on the right with the prediction "
-        "subtracted. About 19 points in 20 should lie inside the band."
-    )
-    return canvas, caption + thinning_note(len(rows.y))
-
-
-def _band(place: Array, y: torch.Tensor, prediction: Prediction, output: int) -> _Band:
-    columns = (y, prediction.mean, *prediction.interval(LEVEL))
-    return _Band(place, *(array(values.reshape(len(y), -1)[:, output]) for values in columns))
-
-
-def _plot(axes: Axes, band: _Band, colour: str, what: str) -> None:
-    crowded = len(band.y) > 1000
-    axes.plot(band.place, band.y, ".", color=GREY, ms=1.5 if crowded else 3.5, label="observed")
-    axes.plot(band.place, band.mean, color=colour, lw=0.4 if crowded else 1.2, label=what)
-    axes.fill_between(
-        band.place,
-        band.lower,
-        band.upper,
-        color=colour,
-        alpha=0.25,
-        lw=0,
-        label=f"{what}: 95% band",
-    )
-
-
-def _plot_bars(axes: Axes, band: _Band, colour: str, what: str) -> None:
-    """For rows that share times, through which a line would zigzag."""
-    axes.plot(band.place, band.y, ".", color=GREY, ms=3, label="observed", zorder=3)
-    axes.plot(band.place, band.mean, "_", color=colour, label=what)
-    axes.vlines(
-        band.place, band.lower, band.upper, colour, alpha=0.3, lw=3, label=f"{what}: 95% band"
+        "subtracted. About 19 points in 20 should lie inside the band.",
     )

@@ -2,36 +2,34 @@
 
 import math
 from base64 import b64encode
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
-from typing import SupportsFloat
+from typing import Any, NamedTuple, SupportsFloat
 
 import pandas as pd
-import torch
 from jinja2 import Environment, StrictUndefined
 from tensorboard.compat.proto.summary_pb2 import Summary
+from torch import Tensor
 from torch.utils.tensorboard import FileWriter
 
 from torchem.core import storage
 from torchem.report.canvas import Picture
-from torchem.report.scores import PerOutput
 from torchem.tables.dataset import Dataset
 
+#: Columns by their headings. A float is written by `number`.
+Table = Mapping[str, Iterable[Any]]
 
-@dataclass(frozen=True)
-class Section:
-    """A question, its short answer, and the evidence. The first row of `table` is its header."""
+
+class Section(NamedTuple):
+    """A question, its short answer, and the evidence. None is a picture that does not apply."""
 
     question: str
     answer: str
     paragraphs: Sequence[str] = ()
-    table: Sequence[Sequence[str]] = ()
-    pictures: Sequence[Picture] = ()
+    table: Table | None = None
+    pictures: Sequence[Picture | None] = ()
     needs_attention: bool = False
-
-    def showing(self, *pictures: Picture | None) -> "Section":
-        return replace(self, pictures=[picture for picture in pictures if picture is not None])
 
 
 _TEMPLATE = """\
@@ -81,15 +79,15 @@ img { max-width: 100%; }
 {% endfor %}
 {% if section.table %}
 <div class="table"><table>
-<tr>{% for cell in section.table[0] %}<th>{{ cell }}</th>{% endfor %}</tr>
-{% for row in section.table[1:] %}
+<tr>{% for cell in section.table %}<th>{{ cell }}</th>{% endfor %}</tr>
+{% for row in zip(*section.table.values()) %}
 <tr>{% for cell in row %}<td>{{ cell }}</td>{% endfor %}</tr>
 {% endfor %}
 </table></div>
 {% endif %}
-{% for picture in section.pictures %}
+{% for picture in section.pictures if picture %}
 <figure>
-<img alt="{{ picture.name }}" src="data:image/png;base64,{{ base64(picture.png) }}">
+<img alt="{{ picture.name }}" src="data:image/png;base64,{{ images[picture.name] }}">
 <figcaption>{{ picture.caption }}</figcaption>
 </figure>
 {% endfor %}
@@ -100,35 +98,31 @@ img { max-width: 100%; }
 """
 
 
-def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
-    """The page: every short answer at the top, then each section in full."""
-    environment = Environment(autoescape=True, trim_blocks=True, undefined=StrictUndefined)
-    page = environment.from_string(_TEMPLATE, {"base64": lambda png: b64encode(png).decode()})
-    return page.render(title=title, subtitle=subtitle, sections=sections)
-
-
 def publish(
-    folder: Path, title: str, subtitle: str, found: Sequence[Section | None], step: int
+    folder: Path, title: str, subtitle: str, sections: Sequence[Section | None], step: int
 ) -> None:
-    """Write the page, its figures, and their copies for TensorBoard."""
-    sections = [section for section in found if section is not None]
-    pictures = [picture for section in sections for picture in section.pictures]
-    for picture in pictures:
-        storage.write(folder / "figures" / f"{picture.name}.png", picture.png)
-    storage.write(
-        folder / "report.html", render(title, subtitle, sections).encode(errors="replace")
-    )
-
-    events = FileWriter(str(folder.absolute() / "tensorboard"))
-    try:
-        for picture in pictures:
-            image = Summary.Image(
-                width=picture.width, height=picture.height, encoded_image_string=picture.png
-            )
-            value = Summary.Value(tag=f"figures/{picture.name}", image=image)
+    """Write the figures, their copies for TensorBoard, and then the page."""
+    shown = [section for section in sections if section]
+    images = {}
+    with closing(FileWriter(str(folder.absolute() / "tensorboard"))) as events:
+        for name, _, figure in (one for section in shown for one in section.pictures if one):
+            png = figure._repr_png_()
+            storage.write(folder / "figures" / f"{name}.png", png)
+            width, height = figure.canvas.get_width_height()
+            image = Summary.Image(width=width, height=height, encoded_image_string=png)
+            value = Summary.Value(tag=f"figures/{name}", image=image)
             events.add_summary(Summary(value=[value]), step)
-    finally:
-        events.close()
+            images[name] = b64encode(png).decode()
+    environment = Environment(
+        autoescape=True, trim_blocks=True, undefined=StrictUndefined, finalize=_written
+    )
+    page = environment.from_string(_TEMPLATE, {"zip": zip, "images": images})
+    text = page.render(title=title, subtitle=subtitle, sections=shown)
+    storage.write(folder / "report.html", text.encode(errors="replace"))
+
+
+def _written(value: object) -> object:
+    return number(float(value)) if isinstance(value, float | Tensor) else value
 
 
 def number(value: float) -> str:
@@ -144,7 +138,7 @@ def moment(dataset: Dataset, when: SupportsFloat) -> str:
     return f"row {time:,.0f}" if dataset.train.times is None else f"time {time:.12g}"
 
 
-def per_target(dataset: Dataset, values: PerOutput, form: str = "") -> str:
+def per_target(dataset: Dataset, values: Tensor, form: str = "") -> str:
     show = form.format if form else number
     pairs = zip(values.tolist(), dataset.target_names, strict=True)
     named = [(value, name) for value, name in pairs if not math.isnan(value)]
@@ -153,7 +147,10 @@ def per_target(dataset: Dataset, values: PerOutput, form: str = "") -> str:
     return " and ".join(f"{show(value)} for {name}" for value, name in named) or "n/a"
 
 
-def target_table(dataset: Dataset, columns: dict[str, PerOutput]) -> list[list[str]]:
-    values = torch.stack([column.double() for column in columns.values()], dim=1).tolist()
-    rows = zip(dataset.target_names, values, strict=True)
-    return [["Target", *columns], *([name, *map(number, row)] for name, row in rows)]
+def crossed(
+    rows: pd.Series, columns: pd.Series, cells: pd.Series, heading: Callable[[Any], str]
+) -> Table:
+    """Each cell in its row and column, and nothing where there is none."""
+    grid = cells.set_axis([rows, columns]).unstack().astype(object)
+    grid = grid.where(grid.notna(), "")
+    return {str(rows.name).title(): grid.index} | {heading(name): grid[name] for name in grid}

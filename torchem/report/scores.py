@@ -1,16 +1,14 @@
 """Predictions against targets, for any model family. docs/runs.md defines each figure."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchem.core.contract import Trainable
+from torchem.core.contract import Record
 from torchem.core.labels import Labels
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction
@@ -25,38 +23,44 @@ Entries = Float[Tensor, "rows outputs"]
 PerOutput = Float[Tensor, " outputs"]
 
 
-@dataclass(frozen=True)
+class Predictor(Protocol):
+    """What a report asks of a model."""
+
+    history: list[Record]
+    converged: bool
+
+    def predict(self, x: Any) -> Prediction: ...
+
+
 class Evaluation:
     """A fitted model's scores, and the predictions they were computed from."""
 
-    metrics: Plain
-    train: Prediction
-    test: Prediction | None
-    #: Each test row's standardised residual; NaN where it has no target.
-    surprise: Float[Tensor, " rows"] | None
-    #: The baselines' predictions of the test rows, by the suffix of their keys in `metrics`.
-    rivals: dict[str, Entries]
-    #: The dataset without the targets that were given to the model, and so not scored.
-    scored: Dataset
-    #: For a model of sequences, its `smooth` of each, the training ones first.
-    smoothed: Sequence[Any] = field(default=(), kw_only=True)
-
-    @classmethod
-    def of(
-        cls,
-        model: Trainable,
+    def __init__(
+        self,
+        model: Predictor,
         dataset: Dataset,
         train: Prediction,
         test: Prediction | None,
         rivals: dict[str, Entries] | None = None,
-        **own: Any,
-    ) -> "Evaluation":
-        """`own` are the family's further metrics."""
-        metrics = _metrics(dataset, train, test, rivals or {}) | own
+        **further_metrics: Any,
+    ) -> None:
+        self.model = model
+        #: Without any targets that were given to the model, and so are not scored.
+        self.dataset = dataset
+        self.train = train
+        self.test = test
+        #: The baselines' predictions of the test rows, by the suffix of their keys in `metrics`.
+        self.rivals = rivals or {}
+        #: Each test row's standardised residual; NaN where it has no target.
+        self.surprise = _surprise(test, dataset.test.y) if test and dataset.test else torch.empty(0)
+        metrics = _metrics(dataset, train, test, self.rivals) | further_metrics
         metrics |= {"iterations": len(model.history), "converged": bool(model.converged)}
-        found = None if test is None or dataset.test is None else surprise(test, dataset.test.y)
-        metrics = tree_map_only(float, _finite, metrics)
-        return cls(metrics, train, test, found, rivals or {}, dataset)
+        self.metrics: Plain = tree_map_only(float, _finite, metrics)
+
+
+def rows_by_part(dataset: Dataset) -> dict[str, Rows]:
+    """The training rows, and then any test rows."""
+    return {"training": dataset.train} | ({"test": dataset.test} if dataset.test else {})
 
 
 def _observed_mean(values: Tensor, y: Entries) -> PerOutput:
@@ -75,16 +79,16 @@ def coverage(prediction: Prediction, y: Entries, level: float = LEVEL) -> PerOut
     return _observed_mean((lower <= y) & (y <= upper), y)
 
 
-def error_rate(predicted: Entries, y: Entries, classes: Labels | None) -> float:
+def error_rate(predicted: Entries, y: Entries, classes: Labels | None) -> Float[Tensor, ""]:
     """Mean 1[ŷ ≠ y], the zero-one loss, where ŷ is the most probable class."""
     if classes is not None and classes.exclusive:
         wrong = (predicted.argmax(1) != y.argmax(1))[:, None].expand_as(y)
     else:
         wrong = (predicted > CLASS_THRESHOLD) != (y > CLASS_THRESHOLD)
-    return float(wrong[~y.isnan()].double().mean())
+    return wrong[~y.isnan()].double().mean()
 
 
-def surprise(prediction: Prediction, y: Entries) -> Float[Tensor, " rows"]:
+def _surprise(prediction: Prediction, y: Entries) -> Float[Tensor, " rows"]:
     """The standardised residual (y − mean) / std, as a root mean square over the outputs."""
     if isinstance(prediction, OnlineFit):
         return prediction.surprise.where(~y.isnan().all(1), math.nan)
@@ -107,27 +111,27 @@ def _metrics(
     """The entries of metrics.json that every family has. NaN without test rows."""
     names = ["mse", "rmse", "log_likelihood", "coverage_95"]
     names += ["error_rate"] * dataset.has_error_rate + ["log_loss"] * (dataset.classes is not None)
-    found = _errors(dataset, train.mean, dataset.train.y, "train_{}")
-    del found["train_rmse"]
-    found |= {f"test_{name}": math.nan for name in names}
+    metrics = _errors(dataset, train.mean, dataset.train.y, "train_{}")
+    del metrics["train_rmse"]
+    metrics |= {f"test_{name}": math.nan for name in names}
     if dataset.test is None or test is None:
-        return found
+        return metrics
     y, classes = dataset.test.y, dataset.classes
-    found |= _errors(dataset, test.mean, y, "test_{}")
+    metrics |= _errors(dataset, test.mean, y, "test_{}")
     for name, predicted in rivals.items():
-        found |= _errors(dataset, predicted, y, "test_{}_" + name)
-        del found[f"test_mse_{name}"]
+        metrics |= _errors(dataset, predicted, y, "test_{}_" + name)
+        del metrics[f"test_mse_{name}"]
     # The log score, mean log p(y | x) (Gneiting and Raftery, 2007).
     log_density = test.log_prob(y if classes is None else classes.for_model(y))
     if classes is not None and classes.exclusive:
         log_density = log_density[:, None] * y
-    found["test_log_likelihood"] = _summed(_observed_mean(log_density, y), y)
+    metrics["test_log_likelihood"] = _summed(_observed_mean(log_density, y), y)
     if classes is None:
         counts = (~y.isnan()).sum(0)
-        found["test_coverage_95"] = _summed(coverage(test, y) * counts / counts.sum(), y)
+        metrics["test_coverage_95"] = _summed(coverage(test, y) * counts / counts.sum(), y)
     else:
-        found["test_log_loss"] = -found["test_log_likelihood"]
-    return found
+        metrics["test_log_loss"] = -metrics["test_log_likelihood"]
+    return metrics
 
 
 def _errors(dataset: Dataset, predicted: Entries, y: Entries, key: str) -> dict[str, float]:
@@ -135,7 +139,7 @@ def _errors(dataset: Dataset, predicted: Entries, y: Entries, key: str) -> dict[
     error = _summed(mse(predicted, y), y)
     scores = {"mse": error, "rmse": math.sqrt(error)}
     if dataset.has_error_rate:
-        scores["error_rate"] = error_rate(predicted, y, dataset.classes)
+        scores["error_rate"] = float(error_rate(predicted, y, dataset.classes))
     return {key.format(name): score for name, score in scores.items()}
 
 

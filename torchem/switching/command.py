@@ -10,11 +10,8 @@ from torchem.core.rows import Rows
 from torchem.errors import TorchemError
 from torchem.family.command import SeriesCommand
 from torchem.family.modules import Config
-from torchem.report.page import Section
-from torchem.report.scores import Evaluation
-from torchem.switching import report
 from torchem.switching.model import SwitchingAR
-from torchem.switching.report import evaluate
+from torchem.switching.report import SwitchingReport
 from torchem.tables.categories import check_labels
 from torchem.tables.columns import as_list, find_one
 from torchem.tables.dataset import SeriesDataset, Source
@@ -40,8 +37,9 @@ class SwitchingCommand(SeriesCommand):
             raise TorchemError(
                 "model=switching has no inputs. List all its columns in dataset.target."
             )
-        source = super().read_table(**(keys := keys | {"inputs": []}))
-        if name := self.config["model"].get("labels"):
+        keys["inputs"] = []
+        source = super().read_table(**keys)
+        if name := self.config["model"]["labels"]:
             assert source.labels is not None
             asked = Request(**keys)
             frame = replace(asked, time=asked.time or "row").read()[0]
@@ -56,7 +54,7 @@ class SwitchingCommand(SeriesCommand):
         if self._labels is not None:
             labels = self._labels[~self.source.is_test]
             self.dataset = LabelledDataset(**vars(self.dataset), labels=labels)
-        elif self.config["model"].get("labels"):
+        elif self.config["model"]["labels"]:
             raise TorchemError("model.labels names a column, so it needs dataset=table.")
 
     def build(self, settings: Config) -> SwitchingAR:
@@ -64,16 +62,10 @@ class SwitchingCommand(SeriesCommand):
             raise TorchemError(
                 f"model=switching has no inputs, but dataset={self.dataset.name} does."
             )
-        if settings.pop("labels", None):
+        if settings.pop("labels"):
             settings["classes"] = "auto"
         return SwitchingAR(**settings)
 
     @cached_property
-    def evaluation(self) -> Evaluation:
-        return evaluate(self.model, self.dataset)
-
-    def overview(self) -> str:
-        return f"An autoregression with {self.model.classes} classes, trained by EM"
-
-    def sections(self) -> list[Section | None]:
-        return report.sections(self.model, self.dataset, self.evaluation)
+    def report(self) -> SwitchingReport:
+        return SwitchingReport(self.model, self.dataset)

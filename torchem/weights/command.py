@@ -10,20 +10,23 @@ from torchem.family import datasets, modules
 from torchem.family.command import Command
 from torchem.family.datasets import LoadedSource
 from torchem.family.modules import Config
-from torchem.report.page import Section
 from torchem.tables.columns import as_list
 from torchem.tables.dataset import Source
 from torchem.tables.table import table
 from torchem.weights.ensembles.committee import AnyWeights, Committee, weight_model
-from torchem.weights.report import sections
-from torchem.weights.report.metrics import WeightEvaluation, evaluate, of_predictions
+from torchem.weights.report.sections import WeightsReport
 from torchem.weights.settings import PARAMETERS
 
 #: Any other value of these settings speaks of one network.
 _FOR_ONE_NETWORK: dict[str, list[Any]] = {
-    **{"method": ["calibrated"], "covariance": ["auto"], "drift": ["auto", False], "warmup": [0]},
-    **{"standardize": [True], "structure": [{}], **{name: [None] for name in PARAMETERS}},
-    "pretrained": [False, None],  # The config of an earlier release lacks it.
+    "method": ["calibrated"],
+    "covariance": ["auto"],
+    "drift": ["auto", False],
+    "warmup": [0],
+    "standardize": [True],
+    "structure": [{}],
+    "pretrained": [False],
+    **{name: [None] for name in PARAMETERS},
 }
 
 
@@ -32,7 +35,7 @@ class WeightsCommand(Command):
 
     def read_table(self, **keys: Any) -> Source:
         model = self.config["model"]
-        plain = all(model.get(key) in usual for key, usual in _FOR_ONE_NETWORK.items())
+        plain = all(model[key] in usual for key, usual in _FOR_ONE_NETWORK.items())
         if (
             model["members"] is None
             and plain
@@ -50,14 +53,16 @@ class WeightsCommand(Command):
         return datasets.read(config, model["likelihood"], model["classes"])
 
     def prepare(self, window: int | None = None) -> None:
-        config, model, is_series = self.config, self.config["model"], self.source.times is not None
+        config, model = self.config, self.config["model"]
+        is_series = self.source.times is not None
         self.source = source = _with_likelihood(model, self.source)
         model["members"] = 1 if model["members"] is None else model["members"]
         model["drift"] = is_series if model["drift"] == "auto" else model["drift"]
         if model["members"] == "auto":
             config["network"] = {}
             return super().prepare()
-        super().prepare(window := modules.window_of(config["network"], is_series))
+        window = modules.window_of(config["network"], is_series)
+        super().prepare(window)
         if "window" in config["network"]:
             config["network"]["window"] = window
         if isinstance(source, LoadedSource):
@@ -76,22 +81,15 @@ class WeightsCommand(Command):
         return Committee(**{key: value for key, value in settings.items() if key not in left_out})
 
     @cached_property
-    def evaluation(self) -> WeightEvaluation:
+    def report(self) -> WeightsReport:
         if not isinstance(self.source, LoadedSource):
-            return evaluate(self.model, self.dataset, self.followed)
-        self.source, (train, *test) = self.source.predicted(self.model)
+            return WeightsReport(self.model, self.dataset, self.followed)
+        self.source, predictions = self.source.predicted(self.model)
         self.dataset = self.source.dataset()
-        return of_predictions(self.model, self.dataset, train, test[0] if test else None)
+        return WeightsReport(self.model, self.dataset, *predictions)
 
-    @property
     def final_model(self) -> AnyWeights:
-        return self.evaluation.latest
-
-    def overview(self) -> str:
-        return sections.overview(self.model)
-
-    def sections(self) -> list[Section | None]:
-        return sections.of(self.model, self.dataset, self.evaluation)
+        return self.report.latest
 
 
 def _with_likelihood(settings: Config, source: Source) -> Source:

@@ -2,142 +2,212 @@
 
 import math
 
-from torchem.core.prediction import SmoothedFit
+from torchem.core.prediction import Prediction
+from torchem.core.rows import Rows, joined
 from torchem.errors import TorchemError
-from torchem.report import convergence, findings, fit, surfaces
-from torchem.report.page import Section, moment, number, per_target
+from torchem.report import fit, scores, surfaces
+from torchem.report.findings import Report
+from torchem.report.page import Section, moment, per_target
 from torchem.tables.dataset import Dataset
 from torchem.weights.diagnostics import DriftReport
 from torchem.weights.ensembles.committee import AnyWeights, Committee
 from torchem.weights.explanations import Explainer
 from torchem.weights.profile import Profile
-from torchem.weights.report import effects, series
-from torchem.weights.report.metrics import WeightEvaluation
+from torchem.weights.report import baseline, figures
 
 _LISTED = 30
 
 
-def of(model: AnyWeights, dataset: Dataset, found: WeightEvaluation) -> list[Section | None]:
-    model, errors = model if model.history else found.latest, None
-    # Smoothing needs all the inputs at once, and a network small enough for an exact form.
-    can_smooth = dataset.input_names and model._batch_form is None
-    if model._observation_model.is_additive and model.history and can_smooth:
-        smoothed = found.train
-        if not isinstance(smoothed, SmoothedFit):
-            smoothed = series.smooth_training_rows(model, dataset)
-        errors = series.draw(model, dataset, smoothed)
-    of_noise, surprising = noise(model, dataset), findings.surprises(dataset, found)
-    return [
-        convergence.section(model, dataset),
-        findings.accuracy(dataset, found).showing(
-            fit.draw(model, dataset, found.train, found.test),
-            surfaces.draw(model, dataset),
-            surfaces.draw_boundary(model, dataset),
-            surfaces.draw_roc(dataset, found.train, found.test),
-        ),
-        of_noise and of_noise.showing(errors),
-        drift(dataset, found.drift).showing(series.draw_drift(dataset, found.drift)),
-        relevance(model, dataset),
-        weights(found.latest),
-        findings.intervals(dataset, found),
-        surprising and surprising.showing(series.draw_surprise(dataset, found.surprise)),
-    ]
+class WeightsReport(Report):
+    model: AnyWeights
 
+    def __init__(
+        self,
+        model: AnyWeights,
+        dataset: Dataset,
+        train: Prediction | None = None,
+        test: Prediction | None = None,
+    ) -> None:
+        """The model does not change. Predictions are given where they cannot be made here: a cold
+        model's as it learned its rows, and those of a loader's inputs."""
+        self._likelihood = model._observation_model
+        #: For a series, a copy of the model that has also learned the test rows.
+        self.latest = model
+        if train is None and dataset.is_series:
+            # The last weights of a drifting network describe only the end of a series.
+            train = model.smooth(*dataset.batch(dataset.train))
+        train = train or model.predict(dataset.train.x)
+        rivals = {}
+        if dataset.test and not test:
+            test = model.predict(dataset.test.x, dataset.test.times)
+            rivals = baseline.linear(model, dataset, dataset.test, self._likelihood.is_gaussian)
+            if dataset.is_series:
+                rivals["frozen"] = test.mean
+                rivals["last_value"] = scores.last_value(dataset.train, dataset.test)
+                self.latest = model._settled()
+                test = self.latest.update(*dataset.batch(dataset.test))
+        # A cold model's training rows are only its start.
+        model = model if model.history else self.latest
+        self._drift = drift = _drift_report(model, dataset)
+        layers, parts = (drift.layer_shares, drift.shares) if drift and drift.drifts else ({}, {})
+        super().__init__(
+            model,
+            dataset,
+            train,
+            test,
+            rivals,
+            R=model.R.diagonal().tolist(),
+            trace_Q=model.trace_Q,
+            drifts=drift and bool(drift.drifts),
+            drift_evidence=drift and drift.evidence,
+            drift_peak_time=drift and drift.peak_time,
+            drift_layer=max(layers, key=layers.__getitem__, default=None),
+            drift_in=max(parts, key=parts.__getitem__, default=None),
+            covariance=model.chosen_covariance,
+        )
 
-def overview(model: AnyWeights) -> str:
-    weights = sum(p.numel() for p in model.network.parameters() if p.requires_grad)
-    network = f"{type(model.network).__name__} with {weights:,} weights"
-    if isinstance(model, Committee) and model.state is not None:
-        network = f"A committee of {len(model.members)} small networks, built for this table,"
-        return f"{network} with the {model._observation_model.name} likelihood, trained by EM"
-    if isinstance(model, Committee):
-        network = f"A committee of {len(model.members)}, each {network}"
-    how = "by EM" if model.history else "row by row"
-    return f"{network} and the {model._observation_model.name} likelihood, trained {how}"
+    def overview(self) -> str:
+        model, likelihood = self.model, f"the {self._likelihood.name} likelihood"
+        network = f"{type(model.network).__name__} with {self._count_weights():,} weights"
+        if isinstance(model, Committee) and model.state is not None:
+            network = f"A committee of {len(model.members)} small networks, built for this table,"
+            return f"{network} with {likelihood}, trained by EM"
+        if isinstance(model, Committee):
+            network = f"A committee of {len(model.members)}, each {network}"
+        return f"{network} and {likelihood}, trained {'by EM' if model.history else 'row by row'}"
 
+    def _count_weights(self) -> int:
+        return sum(part.numel() for part in self.model.network.parameters() if part.requires_grad)
 
-def noise(model: AnyWeights, dataset: Dataset) -> Section | None:
-    """R, beside the spread of the targets. Classes have no noise apart from their probabilities."""
-    if dataset.classes is not None:
-        return None
-    likelihood, R = model._observation_model, model.R.diagonal()
-    variance = likelihood.noise_variance(R, dataset.train.y.nanmean(0))
-    figures = {"std": per_target(dataset, variance.sqrt()), "R": per_target(dataset, R)}
-    answer, note = (
-        text.format(**figures) for text in (likelihood.wording.answer, likelihood.wording.note)
-    )
-    if any(state.fitted.parameters.variance_function for state in model._states):
-        note += " Its size varies from row to row, and this is its mean over the training rows."
-    columns = dict(zip(likelihood.wording.columns, (variance, variance.sqrt())))
-    return findings.noise(dataset, answer, note, columns)
+    def sections(self) -> list[Section | None]:
+        return [
+            self.convergence(),
+            self.accuracy(
+                fit.draw(self.model, self.dataset, self.train, self.test),
+                surfaces.draw(self.model, self.dataset),
+                surfaces.draw_boundary(self.model, self.dataset),
+                surfaces.draw_roc(self.dataset, self.train, self.test),
+            ),
+            # Classes have no noise apart from their probabilities.
+            self._noise() if self.dataset.classes is None else None,
+            self.drift(),
+            self.relevance(),
+            self.weights(),
+            self.intervals(),
+            self.surprises(figures.surprise(self.dataset, self.surprise)),
+        ]
 
+    def _noise(self) -> Section:
+        model, dataset, wording = self.model, self.dataset, self._likelihood.wording
+        R = model.R.diagonal()
+        variance = self._likelihood.noise_variance(R, dataset.train.y.nanmean(0))
+        sizes = {"std": per_target(dataset, variance.sqrt()), "R": per_target(dataset, R)}
+        note = wording.note.format(**sizes)
+        if any(state.fitted.parameters.variance_function for state in model._states):
+            note += " Its size varies from row to row, and this is its mean over the training rows."
+        # Smoothing needs all the inputs at once, and a network small enough for an exact form.
+        can_smooth = model.history and dataset.input_names and model._batch_form is None
+        is_drawn = can_smooth and self._likelihood.is_additive
+        return self.noise(
+            wording.answer.format(**sizes),
+            note,
+            dict(zip(wording.columns, (variance, variance.sqrt()))),
+            figures.innovations(model, dataset, self.train) if is_drawn else None,
+        )
 
-def drift(dataset: Dataset, report: DriftReport | None) -> Section:
-    question = "Does it drift?"
-    if report is None:
-        return Section(question, "Not examined: the rows were taken as independent, so Q is zero.")
-    rows = "whole series" if dataset.is_series else "training rows"
-    evidence = (
-        f"Over the {rows}, the log-likelihood ratio of the best drift against none (Q = 0) is "
-        f"{report.evidence:,.1f} nats."
-    )
-    if report.peak_time is None:
-        return Section(question, "No: fixed weights explain the rows about as well.", [evidence])
-    if dataset.is_series:
-        advice = "Predictions will age. Run torchem update as new rows arrive."
-    else:
+    def drift(self) -> Section:
+        question, dataset, report = "Does it drift?", self.dataset, self._drift
+        if report is None:
+            return Section(
+                question, "Not examined: the rows were taken as independent, so Q is zero."
+            )
+        evidence = (
+            f"Over the {'whole series' if dataset.is_series else 'training rows'}, the "
+            "log-likelihood ratio of the best drift against none (Q = 0) is "
+            f"{report.evidence:,.1f} nats."
+        )
+        if report.peak_time is None:
+            return Section(
+                question, "No: fixed weights explain the rows about as well.", [evidence]
+            )
         advice = (
-            "These rows are not a series, and sorted rows look like drift. "
+            "Predictions will age. Run torchem update as new rows arrive."
+            if dataset.is_series
+            else "These rows are not a series, and sorted rows look like drift. "
             "Shuffle them, or set model.drift=false."
         )
-    parts = sorted(report.shares.items(), key=lambda item: -item[1])[:_LISTED]
-    answer = f"Yes, fastest near {moment(dataset, report.peak_time)}, most in {parts[0][0]}."
-    table = [
-        ["What moves", "Share of the change"],
-        *([name, f"{part:.0%}"] for name, part in parts),
-    ]
-    return Section(question, answer, [evidence, advice], table, needs_attention=True)
+        parts = sorted(report.shares, key=lambda part: -report.shares[part])[:_LISTED]
+        shares = [f"{report.shares[part]:.0%}" for part in parts]
+        return Section(
+            question,
+            f"Yes, fastest near {moment(dataset, report.peak_time)}, most in {parts[0]}.",
+            [evidence, advice],
+            {"What moves": parts, "Share of the change": shares},
+            [figures.drift(dataset, report, report.peak_time)],
+            needs_attention=True,
+        )
+
+    def relevance(self) -> Section | None:
+        """None where there is one input, or nothing shows how the network weighs them."""
+        dataset = self.dataset
+        if len(dataset.input_names) < 2:
+            return None
+        profile = Profile.of(dataset.train.x) if dataset.plain_inputs else None
+        explainer = Explainer(self.model, profile, dataset.input_names, dataset.schema)
+        try:
+            shares = explainer.importance().importance
+        except TorchemError:
+            return None
+        ranked = shares.index.tolist()
+        note = (
+            "An input's relevance is its share in what the model makes of all the inputs. It is "
+            "near zero for an input that the model ignores, and is split among inputs that say "
+            "the same."
+        )
+        if len(ranked) > _LISTED:
+            note += f" The first {_LISTED} of {len(ranked):,} are listed."
+        return Section(
+            "Which inputs matter?",
+            f"{ranked[0]} weighs most, and {ranked[-1]} least.",
+            [note],
+            {"Input": ranked[:_LISTED], "Relevance": shares.tolist()[:_LISTED]},
+            [profile and figures.effects(explainer, ranked, dataset)],
+        )
+
+    def weights(self) -> Section | None:
+        """For one small module, whose numbers may mean something."""
+        if isinstance(self.latest, Committee) or self._count_weights() > _LISTED:
+            return None
+        try:
+            weights = self.latest.weight_table()
+        except TorchemError:
+            return None
+        names, values, stds, lower, upper = (column for _, column in weights.items())
+        return Section(
+            "What are the weights?",
+            f"{(lower * upper > 0).sum()} of the {len(weights)} differ clearly from zero.",
+            ["The module's latest weights, in its own units, with their 95% intervals."],
+            {
+                "Name": names,
+                "Value": [*map(_significant, values, values, stds)],
+                "Standard error": [f"{std:.3g}" for std in stds],
+                "Lower": [*map(_significant, lower, values, stds)],
+                "Upper": [*map(_significant, upper, values, stds)],
+            },
+        )
 
 
-def relevance(model: AnyWeights, dataset: Dataset) -> Section | None:
-    """None where there is one input, or nothing shows how the network weighs them."""
-    if len(dataset.input_names) < 2:
-        return None
-    profile = Profile.of(dataset.train.x) if dataset.plain_inputs else None
-    explainer = Explainer(model, profile, dataset.input_names, dataset.schema)
-    try:
-        ranked = [*explainer.importance().importance.items()]
-    except TorchemError:
-        return None
-    note = (
-        "An input's relevance is its share in what the model makes of all the inputs. It is near "
-        "zero for an input that the model ignores, and is split among inputs that say the same."
-    )
-    if len(ranked) > _LISTED:
-        note += f" The first {_LISTED} of {len(ranked):,} are listed."
-    table = [["Input", "Relevance"], *([name, number(share)] for name, share in ranked[:_LISTED])]
-    answer = f"{ranked[0][0]} weighs most, and {ranked[-1][0]} least."
-    section = Section("Which inputs matter?", answer, [note], table)
-    return section.showing(
-        profile and effects.draw(explainer, [name for name, _ in ranked], dataset)
-    )
+def _significant(shown: float, value: float, std: float) -> str:
+    """With as many digits as the value's standard error can bear out."""
+    digits = 3 + min(9, int(math.log10(abs(value) / std + 1))) if std else 6
+    return f"{shown:.{digits}g}"
 
 
-def weights(model: AnyWeights) -> Section | None:
-    """For one small module, whose numbers may mean something."""
-    if isinstance(model, Committee) or len(model._posterior.mean) > _LISTED:
+def _drift_report(model: AnyWeights, dataset: Dataset) -> DriftReport | None:
+    """None where the rows are independent, or their inputs are not at hand."""
+    if not dataset.input_names or not (dataset.is_series or model.drift is True):
         return None
-    try:
-        found = model.weight_table()
-    except TorchemError:
-        return None
-    table = [["Name", "Value", "Standard error", "Lower", "Upper"]]
-    for name, value, std, lower, upper in found.itertuples(index=False):
-        # As many digits as the standard error can bear out.
-        digits = 3 + min(9, max(0, int(math.log10(abs(value) / std + 1)))) if std else 6
-        ends = (f"{one:.{digits}g}" for one in (lower, upper))
-        table.append([name, f"{value:.{digits}g}", f"{std:.3g}", *ends])
-    clear = int((found["lower"] * found["upper"] > 0).sum())
-    answer = f"{clear} of the {len(found)} differ clearly from zero."
-    note = "The module's latest weights, in its own units, with their 95% intervals."
-    return Section("What are the weights?", answer, [note], table)
+    rows = dataset.train
+    if dataset.is_series and dataset.test is not None:
+        rows = Rows(*joined([rows, dataset.test]))
+    return model.drift_report(*dataset.batch(rows))
