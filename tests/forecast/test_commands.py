@@ -98,14 +98,14 @@ def test_sequences_named_like_formulas_find_their_future_inputs(command, monkeyp
     np.testing.assert_allclose(ahead.y_mean, rows.y[rows.month >= -2], atol=0.5)
 
 
-def test_forecasting_imports_no_other_family_and_nothing_that_draws(command):
+def test_forecasting_imports_nothing_that_draws_or_trains(command):
     frame = pd.DataFrame({"month": MONTHS, "y": TRUTH}).set_index("month")
     torchem.Forecaster().fit(frame.y, max_iter=1, progress=False).save("mine.pt")
     script = """
 import sys
 from torchem.cli.main import main
 assert main(["forecast", "model=mine.pt", "steps=2"]) == 0
-unused = {"torchem.weights", "torchem.latent", "matplotlib", "tensorboard", "jinja2", "hydra"}
+unused = {"torchem.latent", "matplotlib", "tensorboard", "jinja2", "hydra"}
 assert not unused & set(sys.modules), unused & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -41,7 +41,8 @@ def options_of(
     for key in given:
         if key not in known:
             hint = nearest(key, known) or nearest(f"dataset.{key}", known)
-            raise TorchemError(f"{command} has no option {key}; it takes {', '.join(known)}.{hint}")
+            taken = ", ".join([*needed, *optional])
+            raise TorchemError(f"{command} has no option {key}; it takes {taken}.{hint}")
     if not given.keys() >= set(required):
         raise TorchemError(f"{command} needs exactly one {' and one '.join(needed)}.")
     return given

@@ -28,15 +28,15 @@ _WORK_PER_WRITE = 20
 
 
 def fit_in(folder: Path, command: Command, resuming: bool, on_disk: Callable[[], None]) -> None:
-    checkpoint, dataset = (folder / run_folder.CHECKPOINT).absolute(), command.dataset
+    checkpoint = (folder / run_folder.CHECKPOINT).absolute()
     settings = command.config["trainer"]
     if resuming:
         _check_checkpoint(checkpoint, settings["max_iter"])
     with _loggers(command.config, folder.absolute()) as loggers:
-        dashboard = Dashboard(folder / run_folder.EVENTS, dataset, loggers)
+        dashboard = Dashboard(folder / run_folder.EVENTS, command.dataset, loggers)
         fit(
             command.model,
-            dataset.training,
+            command.training(),
             settings["max_iter"],
             settings["tol"],
             settings["progress"],

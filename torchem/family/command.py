@@ -24,7 +24,7 @@ from torchem.tables.table import table
 class Command:
     """Reads the data and builds the model, writing into `config` what was left to the data.
 
-    A family overrides what differs of `read_table`, `prepare`, `build`, `report` and `final_model`.
+    A family overrides the steps that differ, from `read_table` to `final_model`.
     """
 
     has_cold_start: ClassVar = False
@@ -72,6 +72,10 @@ class Command:
         kind = registry.model_class(self.config["model"]["family"])
         self.dataset = replace(self.dataset, gives_times=False)
         return kind(**settings)
+
+    def training(self) -> Any:
+        """What the EM loop is given."""
+        return self.dataset.training
 
     @cached_property
     def report(self) -> Report:

@@ -40,7 +40,7 @@ def forecast_of(
     if isinstance(model, Forecaster):
         return _of_forecaster(model, schema, steps, future)
     history = sheet and schema.renamed(read_file(sheet, Options(1, decimal="point"))[0])
-    # By name, so that only the model's own family is imported.
+    # By name, so that the latent family is imported only for its own runs.
     kind = registry.name_of(type(model))
     if kind in ("StateSpaceModel", "Committee") and schema.bookmark and not schema.classes:
         calendar, counts = _next_steps(schema, history, schema.bookmark.latest.time, model, steps)

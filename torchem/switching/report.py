@@ -1,12 +1,10 @@
 """The metrics, answers and figures of a `SwitchingAR` run."""
 
 from dataclasses import replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.patches import Circle, FancyArrowPatch
 from torch import Tensor
 
 from torchem.core.arrays import as_targets
@@ -137,16 +135,13 @@ def main_picture(model: SwitchingAR, z: Any, labels: Any = None) -> Picture:
     return _draw_segmentation(track, model.smooth(z), names)
 
 
-def _colours(count: int) -> list[Any]:
-    return [COLOURS[index % len(COLOURS)] for index in range(count)]
-
-
 def _draw_segmentation(track: Tensor, regimes: Regimes, target_names: list[str]) -> Picture:
     probs, mean, observed = (
         array(part).reshape(len(track), -1)[:_MOST_ROWS]
         for part in (regimes.probs, regimes.mean, track)
     )
-    canvas, colours = Canvas(panel_height=2.3), _colours(probs.shape[1])
+    canvas = Canvas(panel_height=2.3)
+    colours = [COLOURS[index % len(COLOURS)] for index in range(probs.shape[1])]
     rows = np.arange(1, len(probs) + 1)
     for column, name in enumerate(canvas.first(target_names, "targets")):
         panel = canvas.panel(name)
@@ -165,26 +160,14 @@ def _draw_segmentation(track: Tensor, regimes: Regimes, target_names: list[str])
 
 
 def _draw_transitions(M: Array) -> Picture:
-    canvas, colours = Canvas(width=6, panel_height=5.2), _colours(len(M))
-    panel = canvas.panel("Transitions from one row to the next")
-    angles = np.pi / 2 + 2 * np.pi * np.arange(len(M)) / len(M)
-    places = np.column_stack([np.cos(angles), np.sin(angles)])
-    radius = min(0.3, 2 / len(M))
-    centred: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9}
-    for index, (x, y) in enumerate(places):
-        panel.add_patch(Circle((x, y), radius, color=colours[index], zorder=3))
-        panel.text(x, y, f"class {index}\nstays {M[index, index]:.2f}", color="white", **centred)
-    for source, target in permutations(range(len(M)), 2):
-        if M[source, target] >= _LEAST_SHOWN:
-            way = (places[target] - places[source]) / np.linalg.norm(
-                places[target] - places[source]
-            )
-            aside = 0.07 * np.array([way[1], -way[0]])
-            ends = places[source] + radius * way + aside, places[target] - radius * way + aside
-            style = {"arrowstyle": "-|>", "mutation_scale": 15, "lw": 1 + 6 * M[source, target]}
-            panel.add_patch(FancyArrowPatch(*ends, color=colours[source], **style))
-            x, y = np.mean(ends, axis=0) + 1.9 * aside
-            panel.text(x, y, f"{M[source, target]:.2f}", color=colours[source], **centred)
-    panel.set(xlim=(-1.4, 1.4), ylim=(places[:, 1].min() - 0.4, 1.4), aspect="equal")
-    panel.set_axis_off()
-    return canvas.picture("transitions", f"Transitions rarer than {_LEAST_SHOWN} are left out.")
+    side = 3.5 + 0.35 * len(M)
+    canvas = Canvas(width=side, panel_height=side - 0.4)
+    panel = canvas.panel("Transitions from one row to the next", "to class", "from class")
+    # The square root keeps the rare changes of class in sight beside the diagonal.
+    panel.imshow(M**0.5, cmap="Blues", vmin=0, vmax=1)
+    panel.set(xticks=range(len(M)), yticks=range(len(M)))
+    for source, target in np.argwhere(M >= _LEAST_SHOWN):
+        chance = M[source, target]
+        colour = "white" if chance > 0.4 else "black"
+        panel.text(target, source, f"{chance:.2f}", c=colour, ha="center", va="center", fontsize=9)
+    return canvas.picture("transitions", f"Transitions rarer than {_LEAST_SHOWN} have no number.")
