@@ -218,11 +218,10 @@ class Compound(Predictive):
             variances = self._by_point(self._given.variance)
         self.mean, self.variance = means.mean(0), variances.mean(0) + means.var(0, correction=0)
         if not self.variance.isfinite().all():
-            draws = self._draws.permute(2, 0, 1)
             # A distribution that says it has no mean, as Cauchy's does, gives its median.
-            guess = draws[len(draws) // 2] if has_formula else draws.mean(0)
+            guess = self.icdf(f.new_tensor(0.5)) if has_formula else self._sampled.mean
             self.mean = self.mean.where(self.mean.isfinite(), guess)
-            self.variance = self.variance.where(self.variance.isfinite(), draws.var(0))
+            self.variance = self.variance.where(self.variance.isfinite(), self._sampled.variance)
 
     def _by_point(self, values: Tensor) -> Float[Tensor, "points rows targets"]:
         return values.reshape(*self._points.shape[:2], -1).double()
@@ -232,12 +231,12 @@ class Compound(Predictive):
         return values.expand(len(self._points), -1, -1).reshape(shape)
 
     @cached_property
-    def _draws(self) -> Float[Tensor, "rows targets draws"]:
-        """In order. Fewer for very many rows, so that they fit in memory."""
+    def _sampled(self) -> "Sampled":
+        """Fewer draws for very many rows, so that they fit in memory."""
         points, rows, _ = self._points.shape
         each = max(1, min(_DRAWS, 8 * _DRAW_NUMBERS // rows) // max(points, 16))
         draws = drawn(self._given, each).reshape(each * points, rows, -1).double()
-        return draws.permute(1, 2, 0).contiguous().sort().values
+        return Sampled(draws.transpose(0, 1))
 
     def log_prob(self, y: Entries) -> Entries:
         example, repeats = drawn(self._given).double(), self._for_each_point(y)
@@ -255,14 +254,10 @@ class Compound(Predictive):
         with suppress(NotImplementedError, ValueError):
             below = self._by_point(self._given.cdf(self._for_each_point(values))).mean(0)
             return below.where(~below.isnan(), (values > self.mean).double()).clamp(0, 1)
-        values = values.double().expand(self._draws.shape[:2])[..., None].contiguous()
-        counts = torch.searchsorted(self._draws, values, right=True)[..., 0]
-        return counts.double() / self._draws.shape[2]
+        return self._sampled.cdf(values)
 
     def icdf(self, probabilities: Tensor) -> Tensor:
-        draws = self._draws.permute(2, 0, 1)
-        places = (probabilities * len(draws)).long().clamp(max=len(draws) - 1)
-        return draws.gather(0, places) if places.ndim else draws[places]
+        return self._sampled.icdf(probabilities)
 
     def quantile(self, probability: float) -> Entries:
         try:
@@ -407,17 +402,20 @@ class Sampled(Normal):
 
     def __init__(self, draws: Float[Tensor, "rows draws outputs"]) -> None:
         super().__init__(draws.mean(1), draws.var(1))
-        self._sorted = draws.sort(1).values
+        self._sorted = draws.permute(0, 2, 1).contiguous().sort().values
 
     def cdf(self, values: Entries) -> Entries:
-        return (self._sorted <= values[:, None]).double().mean(1)
+        values = values.to(self._sorted).expand_as(self.mean)[..., None].contiguous()
+        counts = torch.searchsorted(self._sorted, values, right=True)[..., 0]
+        return counts.double() / self._sorted.shape[2]
+
+    def icdf(self, probabilities: Tensor) -> Tensor:
+        draws = self._sorted.permute(2, 0, 1)
+        places = (probabilities * len(draws)).long().clamp(max=len(draws) - 1)
+        return draws.gather(0, places) if places.ndim else draws[places]
 
     def quantile(self, probability: float) -> Entries:
-        return self._sorted[:, round(probability * (self._sorted.shape[1] - 1))]
-
-    def draw(self, uniforms: Tensor) -> Tensor:
-        places = (uniforms[0] * self._sorted.shape[1]).long()
-        return self._sorted.transpose(0, 1).gather(0, places)
+        return self._sorted[..., round(probability * (self._sorted.shape[2] - 1))]
 
 
 class Mixture(Predictive):

@@ -91,12 +91,10 @@ class Autograd:
     ) -> Float[Tensor, "rows outputs"]:
         """Fill `jacobian`, and return the outputs."""
 
-        def twice(weights: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
-            outputs = self._row(weights, row)
-            return outputs, outputs
-
         def of_row(weights: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
-            return jacrev(twice, has_aux=True)(weights, row)[::-1]
+            # The outputs come back beside their Jacobian as `jacrev`'s auxiliary result.
+            G, outputs = jacrev(lambda at: (self._row(at, row),) * 2, has_aux=True)(weights)
+            return outputs, G
 
         self._follow(x)
         outputs, G = by_row(of_row, weights, x, self._jacobian_failures, self.linearise_row)
