@@ -12,7 +12,7 @@ from timing import Row, Stopwatch, timed
 from tracks import SORTS, agreement, track
 
 from torchem import SwitchingAR
-from torchem.switching import e_step
+from torchem.switching import noisy
 from torchem.switching.particles import Random
 from torchem.tables import builtin as simulator
 
@@ -186,10 +186,10 @@ def particle_speed(smoke):
     rows = model.fit(z, max_iter=1, progress=False)._new_track(z)
 
     def ours():
-        running = e_step.particle_filter(
+        running = noisy.particle_filter(
             model._plan, model.state.parameters, rows, Random(0, rows.x.device)
         )
-        for row in e_step.observed(model._plan, rows)[2:]:
+        for row in noisy.observed(model._plan, rows)[2:]:
             running.step(row)
 
     peer()

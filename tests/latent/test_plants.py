@@ -13,9 +13,9 @@ import torchem
 from torchem import LatentDynamics, TorchemError
 from torchem.latent import search, simulation
 from torchem.latent.basis import Basis, Guarded, Network
-from torchem.latent.e_step import System
 from torchem.latent.loops import evaluate, workspace
 from torchem.latent.report import step_response
+from torchem.latent.system import System
 
 
 @pytest.fixture(autouse=True)
@@ -40,13 +40,18 @@ def random_map(kind, results):
 
 
 @pytest.mark.parametrize("kind", ["mlp", "rbf", "guarded"])
-def test_a_compiled_map_equals_the_plain_one(kind):
+def test_a_compiled_map_equals_the_plain_one(kind, monkeypatch):
     torch.manual_seed(0)
     function, z = random_map(kind, 2), 2 * torch.randn(30, 3).double()
     values, slopes = np.empty((30, 2)), np.empty((30, 2, 3))
     for row in zip(z.numpy(), values, slopes):
         evaluate._dispatcher(function.packed, *row, workspace._dispatcher(function.packed))
-    assert_close((values, slopes), (function(z).numpy(), function.slopes(z).numpy()))
+    # The slopes take the share of the line as given.
+    fade = Guarded._fade
+    monkeypatch.setattr(Guarded, "_fade", lambda self, z: fade(self, z).detach())
+    wanted = torch.autograd.functional.jacobian(lambda z: function(z).sum(0), z).transpose(0, 1)
+    assert_close((values, slopes), (function(z).numpy(), wanted.numpy()))
+    assert_close(function.slopes(z), wanted)
 
 
 @pytest.mark.parametrize("kind", ["mlp", "rbf"])
@@ -219,7 +224,7 @@ def test_the_covariance_of_the_weights_may_come_from_part_of_a_long_record(monke
     u = random.normal(size=400)
     y, widths = lfilter([0, 1], [1, -0.8], u) + 0.3 * random.normal(size=400), []
     for rows in (400, 300):
-        monkeypatch.setattr("torchem.latent.fitted.MOST_ROWS", rows)
+        monkeypatch.setattr("torchem.latent.covariance.MOST_ROWS", rows)
         model = LatentDynamics(1, "linear").fit(y, u, 5, progress=False)
         widths.append(float(model.simulate([50.0, 0]).std[1]))
     assert widths[1] == pytest.approx(widths[0], rel=0.1)

@@ -48,6 +48,14 @@ def structure_of(
     return structure
 
 
+def require_fixed_values(
+    structure: Mapping[str, str], given: Collection[str], may_be_zero: Collection[str]
+) -> None:
+    for name, form in structure.items():
+        if form == "fixed" and name not in (*given, *may_be_zero):
+            raise TorchemError(f"{name} is to stay fixed, so give its value as {name}=.")
+
+
 def flag(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise TorchemError(f"{name} must be True or False; got {value!r}.")
@@ -75,9 +83,9 @@ def suggesting(owner: Named) -> Named:
             return owner(*arguments, **keywords)
         except TypeError as error:
             known = inspect.signature(owner).parameters
-            for wrong in keywords.keys() - known:
-                if str(error).endswith(f"keyword argument {wrong!r}"):
-                    error.args = (f"{error}.{_hint(wrong, known.keys() - {'self'})}",)
+            wrong = [name for name in keywords if name not in known]
+            if wrong and all(part.kind is not part.VAR_KEYWORD for part in known.values()):
+                error.args = (f"{error}.{_hint(wrong[0], known.keys() - {'self'})}",)
             raise
 
     return cast(Named, call)

@@ -33,9 +33,9 @@ def plugins() -> dict[str, Family]:
 
 
 def family(name: str) -> Family:
-    if (found := BUILT_IN.get(name) or plugins().get(name)) is None:
+    if (entry := BUILT_IN.get(name) or plugins().get(name)) is None:
         raise TorchemError(f"There is no model.family {name!r}. Choose one with model=NAME.")
-    return found
+    return entry
 
 
 def model_class(name: str) -> Any:
@@ -61,4 +61,4 @@ def name_of(kind: type) -> str | None:
 
 
 def _homes(families: dict[str, Family]) -> dict[str, str]:
-    return {name: home for one in families.values() for name, home in one.models.items()}
+    return {name: home for entry in families.values() for name, home in entry.models.items()}

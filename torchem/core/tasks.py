@@ -132,4 +132,8 @@ def _attempt(task: Callable[[Any], Any], item: Any) -> tuple[Any, Exception | No
             result, error = task(item), None
         except (TorchemError, RuntimeError) as raised:
             result, error = None, raised
-    return result, error, [str(one.message) for one in said if one.category is TorchemWarning]
+    return (
+        result,
+        error,
+        [str(warning.message) for warning in said if warning.category is TorchemWarning],
+    )

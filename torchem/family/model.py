@@ -80,18 +80,18 @@ class EMModel(Guarded, Trainable):
         Returns:
             This model.
         """
-        found = given.for_training(x, y)
-        self._fit(batch := _matrices(found.batch), found.schema_after, max_iter, tol, progress)
+        rows = given.for_training(x, y)
+        self._fit(batch := _matrices(rows.batch), rows.schema_after, max_iter, tol, progress)
         self._keep_for_plot(*batch)
         return self
 
     def predict(self, x: Any) -> Prediction:
         """A `Prediction` for x: an array (rows, ...), or a frame with the training columns."""
         self._fitted()
-        found = given.predicted(
+        prediction = given.predicted(
             self.schema, x, None, lambda rows: self.predict_rows(_matrix(as_inputs(rows.x)))
         )
-        return self._named(found)
+        return self._named(prediction)
 
     def predict_rows(self, x: Tensor) -> Prediction:
         """A family's own prediction, for float64 inputs shaped (rows, columns)."""
@@ -149,9 +149,9 @@ class EMModel(Guarded, Trainable):
         from torchem.report import fit
 
         x, y = data[:2]
-        found, y = self.predict(x), _matrix(as_targets(given.targets_of(self.schema, y)))
+        prediction, y = self.predict(x), _matrix(as_targets(given.targets_of(self.schema, y)))
         return fit.against_predictions(
-            self.schema.outputs if self.schema else placeholders(y.shape[1], "y"), y, found
+            self.schema.outputs if self.schema else placeholders(y.shape[1], "y"), y, prediction
         )
 
     def _keep_for_plot(self, *parts: Any, in_order: bool = False) -> None:
@@ -277,10 +277,10 @@ class EMModel(Guarded, Trainable):
         """Made-up inputs for the network, or for its parts by name."""
         return {}
 
-    def _named(self, found: Any) -> Any:
+    def _named(self, prediction: Any) -> Any:
         """A prediction that finds its targets by name in a frame."""
-        found._names = self.schema.targets if self.schema else []
-        return found
+        prediction._names = self.schema.targets if self.schema else []
+        return prediction
 
     def _resume(self, contents: Plain, device: torch.device) -> None:
         present, contents = self._saved_settings(), migrations.of_file(contents)
@@ -395,7 +395,7 @@ def _matrix(values: Tensor) -> Tensor:
     return values.reshape(len(values), -1).double()
 
 
-def _equal(one: Any, other: Any) -> bool:
-    if isinstance(one, Tensor) and isinstance(other, Tensor):
-        return torch.equal(one.cpu(), other.cpu())
-    return type(one) is type(other) and one == other
+def _equal(saved: Any, other: Any) -> bool:
+    if isinstance(saved, Tensor) and isinstance(other, Tensor):
+        return torch.equal(saved.cpu(), other.cpu())
+    return type(saved) is type(other) and saved == other

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -88,19 +89,21 @@ class Basis(Map):
         gaps = self.centres - (z @ self.metric)[:, None]
         return gaps.square().sum(-1).mul_(-0.5).exp_(), gaps
 
+    def _units(self, z: Points) -> Tensor:
+        return self.kernels(z)[0]
+
     def _features(self, z: Points) -> Tensor:
         plain = pad(z - self.origin, (0, 1), value=1)
-        return plain if self.is_linear else torch.cat([self.kernels(z)[0], plain], 1)
+        return plain if self.is_linear else torch.cat([self._units(z), plain], 1)
 
     def __call__(self, z: Points) -> Tensor:
         return self._features(z) @ self.weights.T
 
     def slopes(self, z: Points) -> Tensor:
-        if self.is_linear:
-            return self.slope.expand(len(z), -1, -1)
-        kernels, gaps = self.kernels(z)
-        heights = self.weights[:, : len(self.centres)]
-        return self.slope + (heights * kernels[:, None]) @ gaps @ self.metric.T
+        # With every outer weight held, the loop fills only a network's inner Jacobian.
+        inner = len(self.free_weights) - int(self.free.sum())
+        slopes, _ = linearise(self.packed, array(z), np.full(self.weights.shape, -1), inner)
+        return torch.from_numpy(slopes).to(z.device)
 
     @cached_property
     def packed(self) -> Packed:
@@ -132,17 +135,20 @@ class Basis(Map):
 
     def _moments(self, pairs: Pairs) -> _Moments:
         z, V, cross = pairs.argument.mean, pairs.argument.covariance, pairs.cross.sum(0)
-        means, own = z - self.origin, V.sum(0)
+        means, covariance = z - self.origin, V.sum(0)
         if not self.is_linear:
             seen = self.metric.T @ V
             kernels = kernel_moments(Gaussians(z @ self.metric, seen @ self.metric), self.centres)
             with_z = torch.einsum("tsk,tsz->kz", kernels.slopes, seen)
             with_result = torch.einsum("tsk,tsr->kr", kernels.slopes, self.metric.T @ pairs.cross)
-            top, bottom = torch.cat([kernels.covariance, with_z], 1), torch.cat([with_z.T, own], 1)
-            means, own = torch.cat([kernels.means, means], 1), torch.cat([top, bottom])
+            top, bottom = (
+                torch.cat([kernels.covariance, with_z], 1),
+                torch.cat([with_z.T, covariance], 1),
+            )
+            means, covariance = torch.cat([kernels.means, means], 1), torch.cat([top, bottom])
             cross = torch.cat([with_result, cross])
-        means, own = pad(means, (0, 1), value=1), pad(own, (0, 1, 0, 1))
-        return _Moments(means, own, pad(cross, (0, 0, 0, 1)))
+        means, covariance = pad(means, (0, 1), value=1), pad(covariance, (0, 1, 0, 1))
+        return _Moments(means, covariance, pad(cross, (0, 0, 0, 1)))
 
     def _errors(self, pairs: Pairs, moments: _Moments) -> Tensor:
         """mean ⟨(r − W Φ)(r − W Φ)'⟩, for the result r."""
@@ -218,8 +224,10 @@ def kernel_moments(w: Gaussians, centres: Float[Tensor, "kernels size"]) -> Kern
     products = centres.new_zeros(len(centres), len(centres))
     length = _CHUNK_NUMBERS // len(centres) ** 2 + 1
     for half, height in zip(halves.split(length), heights.split(length), strict=True):
-        own = half.square().sum(1)
-        exponent = torch.baddbmm(own[:, None] + own[..., None], half.mT, half, beta=-1, alpha=-2)
+        squares = half.square().sum(1)
+        exponent = torch.baddbmm(
+            squares[:, None] + squares[..., None], half.mT, half, beta=-1, alpha=-2
+        )
         products += torch.tensordot(height, exponent.exp_(), 1)
     products *= (-(centres[:, None] - centres).square().sum(-1) / 4).exp()
     return KernelMoments(means, whiten.mT @ near * means[:, None], products - means.T @ means)
@@ -259,8 +267,8 @@ class Guarded(Basis):
             on_state *= (MOST_RADIUS / torch.linalg.eigvals(on_state).abs().max()).clamp(max=1)
         line = torch.cat([slope, (results.mean(0) - slope @ scaling.offset)[:, None]], 1)
         reach = float(basis.kernels(z)[1].norm(dim=2).amin(1).max())
-        own = {field.name: getattr(basis, field.name) for field in fields(Basis)}
-        return cls(**own, line=line, reach=max(reach, 0.1))
+        shared = {field.name: getattr(basis, field.name) for field in fields(Basis)}
+        return cls(**shared, line=line, reach=max(reach, 0.1))
 
     @cached_property
     def packed(self) -> Packed:
@@ -275,9 +283,6 @@ class Guarded(Basis):
     def __call__(self, z: Points) -> Tensor:
         straight = torch.addmm(self.line[:, -1], z, self.line[:, :-1].T)
         return super().__call__(z).lerp(straight, self._fade(z))
-
-    def slopes(self, z: Points) -> Tensor:
-        return super().slopes(z).lerp(self.line[:, :-1], self._fade(z)[..., None])
 
 
 #: The prior standard deviation of an inner weight, on an argument in standard units.
@@ -318,13 +323,6 @@ class Network(Basis):
 
     def _units(self, z: Points) -> Tensor:
         return torch.addmm(self.centres.T, z - self.origin, self.metric).tanh()
-
-    def _features(self, z: Points) -> Tensor:
-        return torch.cat([self._units(z), pad(z - self.origin, (0, 1), value=1)], 1)
-
-    def slopes(self, z: Points) -> Tensor:
-        outer = self.weights[:, : len(self.centres)] * (1 - self._units(z).square())[:, None]
-        return self.slope + outer @ self.metric.T
 
     @cached_property
     def packed(self) -> Packed:

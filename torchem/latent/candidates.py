@@ -1,4 +1,4 @@
-"""The candidates of the model search: how each is fitted, and its loss on held-out rows."""
+"""The candidates of the model search, and how each is fitted."""
 
 import math
 from collections.abc import Iterator
@@ -11,99 +11,15 @@ from torch.linalg import LinAlgError
 
 from torchem.latent import m_step, simulation, start
 from torchem.latent.basis import Basis, Network
-from torchem.latent.e_step import (
-    Data,
-    System,
-    guarded,
-    mean_and_covariance,
-    run_filter,
-    smooth,
-    with_smoothed_start,
-)
+from torchem.latent.e_step import run_filter, smooth, smooth_if_finite
+from torchem.latent.linear import in_canonical_axes, with_extra_state, with_integrator
 from torchem.latent.maps import Prior
 from torchem.latent.refinement import Refinement, prior_of
 from torchem.latent.settings import Plan
 from torchem.latent.simulation import Runs
+from torchem.latent.system import Data, System, mean_and_covariance
+from torchem.latent.validation import UNDRIVEN_HORIZON, Validation
 from torchem.numerics.gaussian import constrained
-from torchem.numerics.statistics import Scaling
-
-#: One part in this many is held out; the rows of a long sequence; a short one's warm-up.
-HELD_OUT, FEWEST_ROWS, WARMUP = 4, 60, 5
-#: Of a long record only this many rows are fitted, and as many held out, while choosing.
-MOST_ROWS, LEAD = 8192, 64
-#: Without inputs, a longer free run says little beyond the mean.
-UNDRIVEN_HORIZON, PAIRS = 32, 8
-#: The weight of the log of the one-step error, beside that of the free runs'.
-ONE_STEP, UNDRIVEN_ONE_STEP = 0.15, 0.5
-
-
-class Validation:
-    """The held-out rows: the last quarter of each long sequence, and every fourth short one."""
-
-    def __init__(self, data: Data) -> None:
-        kept, held = [], []
-        for index, span in enumerate(data.rows.spans):
-            length = span.stop - span.start
-            if length >= FEWEST_ROWS:
-                cut = span.stop - length // HELD_OUT
-                kept.append(slice(max(span.start, cut - MOST_ROWS), cut))
-                held.append((span, slice(cut, min(span.stop, cut + MOST_ROWS))))
-            elif index % HELD_OUT == HELD_OUT - 1 and length > 1:
-                held.append((span, slice(span.start + min(WARMUP, length // 2), span.stop)))
-            else:
-                kept.append(span)
-        if not all(_has_every_output(data, part) for part in (kept, [own for _, own in held])):
-            kept, held = data.rows.spans, [(span, span) for span in data.rows.spans]
-        self.training = data.take(_thinned(kept))
-        # Each held-out stretch comes with some rows that lead up to it.
-        leads = {own.start: min(own.start - span.start, LEAD) for span, own in held}
-        spans = _thinned([own for _, own in held])
-        self.held = data.take([slice(own.start - leads[own.start], own.stop) for own in spans])
-        self.spans = [
-            slice(whole.start + leads[own.start], whole.stop)
-            for whole, own in zip(self.held.rows.spans, spans, strict=True)
-        ]
-        longest = max(span.stop - span.start for span in spans)
-        self.horizon = longest if data.u.shape[1] else min(longest, UNDRIVEN_HORIZON)
-        horizons = self.horizon, max(1, self.horizon // 4)
-        self._runs = [Runs.of(self.spans, one, 2 * MOST_ROWS, data.u.device) for one in horizons]
-        self._scale = Scaling.of(data.rows.y).scale
-
-    def loss(self, system: System, states: Tensor, sampled: bool) -> float:
-        """A weighted mean of the log mean squared errors of free runs and of one step ahead.
-
-        `sampled` takes the mean of random runs in place of the run without noise.
-        """
-        data, bounds, losses = self.held, simulation.bounds_of(system, states), []
-        system = guarded(system, states, self.training.u)
-        system = with_smoothed_start(system, data) if len(self.spans) == 1 else system
-        forward = run_filter(system, data, tol=0.05)
-        for runs in self._runs:
-            first = forward.filtered.predicted.take(runs.starts)
-            if sampled:
-                generator = torch.Generator().manual_seed(0)
-                draws = simulation.draws(system, first, data, runs, bounds, PAIRS, generator, True)
-                mean = torch.cat([*draws]).mean(0)
-            else:
-                u = data.u[runs.rows]
-                mean = simulation.run(system, first.mean, runs.firsts, u, bounds).outputs
-            losses.append(self._log_error(mean, runs.rows))
-        one_step = self._log_error(forward.forecasts.mean[runs.rows], runs.rows)
-        share = ONE_STEP if data.u.shape[1] else UNDRIVEN_ONE_STEP
-        return (1 - share) * sum(losses) / len(losses) + share * one_step
-
-    def _log_error(self, guess: Tensor, rows: Tensor) -> float:
-        errors = (self.held.rows.y[rows] - guess.nan_to_num(math.inf)) / self._scale
-        return float(errors.square().nanmean(0).clamp(min=1e-12).log().nanmean())
-
-
-def _thinned(spans: list[slice]) -> list[slice]:
-    return spans[:: -(-sum(span.stop - span.start for span in spans) // (MOST_ROWS + 1))]
-
-
-def _has_every_output(data: Data, spans: list[slice]) -> bool:
-    return bool(spans) and bool((~data.rows.take(spans).y.isnan()).sum(0).min() >= 5)
-
 
 EM_STEPS, NOISE_STEPS, SWEEP_TOL = 10, 2, 0.01
 #: Levenberg-Marquardt steps at each horizon, and the factor from one horizon to the next.
@@ -139,9 +55,9 @@ class Candidate(NamedTuple):
 
     @property
     def maps(self) -> str:
-        if any(not isinstance(one, Basis) for one in self.system.maps):
+        if any(not isinstance(function, Basis) for function in self.system.maps):
             return "module"
-        is_network = any(isinstance(one, Network) for one in self.system.maps)
+        is_network = any(isinstance(function, Network) for function in self.system.maps)
         return "linear" if self.system.is_linear else "mlp" if is_network else "rbf"
 
 
@@ -164,31 +80,26 @@ class CandidateFitter:
     def by_em(self, system: System) -> System:
         """The system after a few EM iterations."""
         for _ in range(EM_STEPS):
-            with suppress(LinAlgError):
-                found = smooth(system, self.training, tol=SWEEP_TOL)
-                if math.isfinite(found.log_likelihood):
-                    system = m_step.updated(found, self.plan.structure)
+            if smoothed := smooth_if_finite(system, self.training, SWEEP_TOL):
+                with suppress(LinAlgError):
+                    system = m_step.updated(smoothed, self.plan.structure)
         return system
 
     def linear_candidates(self, states: int, smaller: Candidate | None) -> list[Candidate]:
         """EM's linear system of this order, and the best that free runs give."""
         first = self.by_em(start.linear_system(self.plan._replace(states=states), self.training))
-        found = [*self.refined(first, 64), *self.refined(first, WHOLE)]
+        refined = [*self.refined(first, 64), *self.refined(first, WHOLE)]
         if smaller and smaller.states == states - 1:
             z = torch.cat([self._states(smaller.system, self.training), self.training.u], 1)
             for pole in POLES:
                 generator = torch.Generator().manual_seed(states)
-                found += self.refined(
-                    start.with_extra_state(smaller.system, z, pole, generator), WHOLE
-                )
-        return [self.scored(first), *best(found)]
+                refined += self.refined(with_extra_state(smaller.system, z, pole, generator), WHOLE)
+        return [self.scored(first), *best(refined)]
 
     def integrating_candidates(self, linear: System) -> list[Candidate]:
         """The linear system with its slowest pole held at 1, fitted to free runs."""
         with suppress(LinAlgError):
-            return self.refined(
-                start.with_integrator(linear, self._states(linear, self.training)), 64
-            )
+            return self.refined(with_integrator(linear, self._states(linear, self.training)), 64)
         return []
 
     def network_candidates(self, linear: System, seed: int) -> list[Candidate]:
@@ -213,12 +124,12 @@ class CandidateFitter:
 
     def refined(self, system: System, horizon: int) -> list[Candidate]:
         """The best of the fits to ever longer free runs."""
-        found: list[Candidate] = []
+        fits: list[Candidate] = []
         if self.plan.refine and 0 < len(system.free_weights) <= MOST_WEIGHTS:
             with suppress(LinAlgError):
                 for fit in self._over_horizons(system, None, self.training, horizon, WHOLE):
-                    found.append(self.scored(fit.system, fit.horizon, fit.prior))
-        return best(found)
+                    fits.append(self.scored(fit.system, fit.horizon, fit.prior))
+        return best(fits)
 
     def on_all_rows(self, chosen: Candidate) -> Candidate:
         """A refined system fitted again, unless that spoils it."""
@@ -280,13 +191,17 @@ class CandidateFitter:
             Q, least = start.step_sizes(states).square().diag(), m_step.variance_floor(states)
             shares = 1e-1, 1e-2, 1e-3, 1e-4, 1e-6
             tried = [
-                system._replace(Q=constrained(Q * one, structure["Q"], least)) for one in shares
+                system._replace(Q=constrained(Q * trial, structure["Q"], least)) for trial in shares
             ]
-            totals = [run_filter(one, data, tol=0.05).filtered.log_densities.sum() for one in tried]
+            totals = [
+                run_filter(trial, data, tol=0.05).filtered.log_densities.sum() for trial in tried
+            ]
             system = tried[torch.stack(totals).nan_to_num(-math.inf).argmax()]
         for _ in range(NOISE_STEPS):
-            found = smooth(system, data, tol=SWEEP_TOL)
-            system = self._with_diffuse_start(m_step.updated(found, structure, maps=False), states)
+            smoothed = smooth(system, data, tol=SWEEP_TOL)
+            system = self._with_diffuse_start(
+                m_step.updated(smoothed, structure, maps=False), states
+            )
         return system
 
     def _states(self, system: System, data: Data) -> Tensor:
@@ -304,10 +219,12 @@ class CandidateFitter:
     def _in_canonical_axes(self, system: System, data: Data) -> tuple[System, Tensor]:
         states = self._states(system, data)
         is_free = system.is_linear and self.plan.is_free and not system.integrates
-        return start.in_canonical_axes(system, states) if is_free else (system, states)
+        return in_canonical_axes(system, states) if is_free else (system, states)
 
 
 def best(candidates: list[Candidate], count: int = 1) -> list[Candidate]:
     """The candidates of least loss, with a penalty for each state."""
-    finite = [one for one in candidates if one.loss < math.inf]
-    return sorted(finite, key=lambda one: one.loss + PER_STATE * one.states)[:count]
+    finite = [candidate for candidate in candidates if candidate.loss < math.inf]
+    return sorted(finite, key=lambda candidate: candidate.loss + PER_STATE * candidate.states)[
+        :count
+    ]

@@ -6,106 +6,23 @@ The extended filter linearises at its own estimates, which for built-in maps is 
 module is slow row by row, so it gets sweeps, each linearised at the last one's, until they agree.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchem.core.sequences import Sequences, interpolated
 from torchem.latent import loops
-from torchem.latent.basis import Basis, Guarded, Network
+from torchem.latent.basis import Network
 from torchem.latent.maps import Map
+from torchem.latent.system import Data, System
 from torchem.numerics import kalman
 from torchem.numerics.compiling import array, tensors
 from torchem.numerics.kalman import Affine, Filtered, Gaussians
-from torchem.numerics.statistics import Scaling
 
 SWEEPS = 12
 #: The first rows of a new sequence that get an iterated smoother, and its iterations.
 OPENING, OPENING_SWEEPS = 50, 4
-
-
-class System(NamedTuple):
-    """The parameters of the model above."""
-
-    f: Map
-    g: Map
-    Q: Tensor
-    R: Tensor
-    mu: Tensor
-    Pi: Tensor
-
-    @property
-    def maps(self) -> tuple[Map, Map]:
-        return self.f, self.g
-
-    @property
-    def is_compiled(self) -> bool:
-        """Whether the compiled loops can run both maps, as they can all but a module."""
-        return bool(self.f.packed and self.g.packed)
-
-    @property
-    def is_linear(self) -> bool:
-        return self.f.is_linear and self.g.is_linear
-
-    @property
-    def integrates(self) -> bool:
-        """Whether the first state is held to be an integrator."""
-        return isinstance(self.f, Basis) and self.f.integrates
-
-    @property
-    def learns_nonlinear(self) -> bool:
-        """Whether a map that is learned is nonlinear."""
-        return any(not one.is_linear and len(one.free_weights) > 0 for one in self.maps)
-
-    @property
-    def free_weights(self) -> Tensor:
-        return torch.cat([self.f.free_weights, self.g.free_weights])
-
-    def with_free_weights(self, values: Tensor) -> "System":
-        split = len(self.f.free_weights)
-        f, g = self.f.with_free_weights(values[:split]), self.g.with_free_weights(values[split:])
-        return self._replace(f=f, g=g)
-
-
-@dataclass(frozen=True)
-class Data:
-    """Sequences whose missing inputs are filled in, each with a variance for the guess."""
-
-    rows: Sequences
-    inputs: Scaling
-
-    @cached_property
-    def u(self) -> Tensor:
-        standard = interpolated(self.inputs.apply(self.rows.u), self.rows.lengths)
-        return torch.where(self.rows.u.isnan(), self.inputs.undo(standard), self.rows.u)
-
-    @cached_property
-    def input_variance(self) -> Tensor:
-        """Of each filled-in input: a random walk from the nearest known value, capped."""
-        missing = self.rows.u.isnan()
-        if not missing.any():
-            return torch.zeros_like(self.u)
-        steps = self.inputs.apply(self.rows.u).diff(dim=0).square().nanmean(0).nan_to_num(1)
-        place = torch.arange(len(missing), device=missing.device).double()[:, None]
-        before = torch.where(missing, -torch.inf, place).cummax(0).values
-        after = torch.where(missing, torch.inf, place).flip(0).cummin(0).values.flip(0)
-        distance = torch.minimum(place - before, after - place)
-        return (distance * steps).nan_to_num(1).clamp(max=1) * self.inputs.scale.square()
-
-    @cached_property
-    def complete(self) -> Tensor:
-        """The rows with no missing input."""
-        return ~self.rows.u.isnan().any(1)
-
-    def take(self, spans: list[slice]) -> "Data":
-        """These spans, with the inputs as they were filled in from all the rows."""
-        part = Data(self.rows.take(spans), self.inputs)
-        for name in ("u", "input_variance"):
-            vars(part)[name] = torch.cat([getattr(self, name)[span] for span in spans])
-        return part
 
 
 class FilterPass(NamedTuple):
@@ -177,22 +94,27 @@ def _iterated_filter(
     length = rows.stop - rows.start
     # Each sweep settles at least one more of the two estimates of a row.
     for _ in range(SWEEPS if length > SWEEPS else 2 * length + 1):
-        found = _sweep(system, data, means[:, rows], rows, prior)
-        new, std = found.means, found.filtered.predicted.variance.sqrt()
+        forward = _sweep(system, data, means[:, rows], rows, prior)
+        new, std = forward.means, forward.filtered.predicted.variance.sqrt()
         converged = ((new - means[:, rows]).abs() <= tol * std + 1e-12 * new.abs()).all()
         means[:, rows] = torch.where(new.isfinite(), new, means[:, rows])
         if converged:
-            return found
+            return forward
     if length <= SWEEPS:
-        return found
+        return forward
     middle = rows.start + length // 2
     first = _iterated_filter(system, data, means, slice(rows.start, middle), tol, prior)
-    last, at = first.filtered.updated.take(slice(-1, None)), slice(middle - 1, middle)
-    transition = linearised(system.f, system.Q, last.mean, data.u[at], data.input_variance[at]).of(
-        last
-    )
+    transition = predicted_after(system, data, first, middle - 1)
     _iterated_filter(system, data, means, slice(middle, rows.stop), tol, transition)
     return _sweep(system, data, means[:, rows], rows, prior)
+
+
+def predicted_after(system: System, data: Data, forward: FilterPass, row: int) -> Gaussians:
+    """The state that follows this row of the data, at which the filter has ended."""
+    last = forward.filtered.updated.take(slice(-1, None))
+    u, input_variance = data.u[row, None], data.input_variance[row, None]
+    step = linearised(system.f, system.Q, last.mean, u, input_variance)
+    return Gaussians(*(part[0] for part in step.of(last)))
 
 
 def _sweep(
@@ -203,7 +125,7 @@ def _sweep(
     transition = linearised(system.f, system.Q, means[1], u, input_variance)
     F, c, Q = (part.roll(1, 0) for part in transition)
     if prior is not None:
-        F[0], c[0], Q[0] = 0, prior.mean[0], prior.covariance[0]
+        F[0], c[0], Q[0] = 0, prior.mean, prior.covariance
     F[firsts], c[firsts], Q[firsts] = 0, system.mu, system.Pi
     into, seen = Affine(F, c, Q), linearised(system.g, system.R, means[0], u, input_variance)
     filtered = kalman.filter_states(into, seen, data.rows.y[rows])
@@ -236,6 +158,17 @@ def smooth(
     return Expectations(system, data, forward, states, lagged, total)
 
 
+def smooth_if_finite(
+    system: System, data: Data, tol: float, guess: Tensor | None = None
+) -> Expectations | None:
+    """None if the smoother diverges."""
+    try:
+        smoothed = smooth(system, data, guess, tol)
+    except torch.linalg.LinAlgError:
+        return None
+    return smoothed if math.isfinite(smoothed.log_likelihood) else None
+
+
 def with_smoothed_start(system: System, data: Data) -> System:
     """With a prior on the first state at which to linearise a network, for one sequence.
 
@@ -248,26 +181,9 @@ def with_smoothed_start(system: System, data: Data) -> System:
     data = data.take([rows])
     states = smooth(system, data, tol=0.05).states
     for _ in range(OPENING_SWEEPS):
-        found = _sweep(system, data, states.mean.expand(2, -1, -1), rows, None)
-        states, _ = kalman.smooth_states(found.F, found.filtered)
+        forward = _sweep(system, data, states.mean.expand(2, -1, -1), rows, None)
+        states, _ = kalman.smooth_states(forward.F, forward.filtered)
     mean, covariance = states.mean[0], states.covariance[0]
     if not covariance.isfinite().all():
         return system
     return system._replace(mu=mean, Pi=4 * covariance + 1e-12 * system.Pi)
-
-
-def mean_and_covariance(states: Tensor, added: Tensor) -> Gaussians:
-    """Of the states over the rows, with `added` on top of the covariance."""
-    gaps = states - states.mean(0)
-    return Gaussians(states.mean(0), gaps.T @ gaps / len(gaps) + added)
-
-
-def guarded(system: System, states: Tensor, u: Tensor) -> System:
-    """With each RBF map fading into a linear one away from these states and inputs."""
-
-    def guard(function: Map, feeds_back: bool) -> Map:
-        if not isinstance(function, Basis) or function.is_linear or type(function) is Network:
-            return function
-        return Guarded.of(function, torch.cat([states, u], 1), feeds_back)
-
-    return system._replace(f=guard(system.f, True), g=guard(system.g, False))

@@ -1,98 +1,31 @@
 """Prediction with a fitted system: free runs of an ensemble, and online filtering."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchem.core.arrays import check_finite_run
 from torchem.core.sequences import Sequences
 from torchem.latent import simulation
-from torchem.latent.candidates import MOST_WEIGHTS, Candidate
+from torchem.latent.candidates import Candidate
+from torchem.latent.covariance import ParameterCovariance, kalman_gains
 from torchem.latent.e_step import (
-    Data,
     Expectations,
     FilterPass,
-    System,
-    guarded,
-    linearised,
-    mean_and_covariance,
+    predicted_after,
     run_filter,
     with_smoothed_start,
 )
-from torchem.latent.refinement import Refinement, prior_of
 from torchem.latent.settings import Plan
 from torchem.latent.simulation import Runs
-from torchem.latent.start import delayed
-from torchem.numerics.gaussian import inverse_factor
-from torchem.numerics.kalman import Gaussians, masked
+from torchem.latent.subspace import delayed
+from torchem.latent.system import Data, System, guarded, mean_and_covariance
+from torchem.numerics.kalman import Gaussians
 from torchem.numerics.statistics import Scaling
-
-MOST_ROWS = 20_000
-
-
-class ParameterCovariance(NamedTuple):
-    """The Laplace approximation to the posterior over a system's free weights.
-
-    covariance = (prior precision + J' Λ J)⁻¹, for the fitted errors' Jacobian J and precision Λ
-    """
-
-    #: root @ root' is the covariance of the free weights.
-    root: Float[Tensor, "free free"]
-    #: The effective number of parameters, over the number of observed values.
-    leverage: float
-
-    @classmethod
-    def of(cls, found: Expectations, fitted: Candidate) -> "ParameterCovariance | None":
-        """From the information in the errors that were fitted. None for a large module."""
-        system, data, states = found.system, found.data, found.states.mean
-        if not 0 < len(system.free_weights) <= MOST_WEIGHTS:
-            return None
-        prior = fitted.prior or prior_of(system, data, states)
-        if fitted.horizon:
-            runs = Runs.of(data.rows.spans, fitted.horizon, MOST_ROWS, states.device)
-            information = Refinement(system, prior, data, states, runs).information()
-        else:
-            information = _one_step_information(found, prior.spread)
-        spectrum, axes = torch.linalg.eigh(information.nan_to_num(0, 0, 0))
-        shrinkage = 1 / (1 + spectrum.clamp(min=0))
-        leverage = float((1 - shrinkage).sum() / (~data.rows.y.isnan()).sum())
-        return cls(prior.spread[:, None] * axes * shrinkage.sqrt(), min(leverage, 0.5))
-
-    def jacobians(
-        self, system: System, z: Tensor, gains: Tensor, carried: Tensor
-    ) -> Iterator[Tensor]:
-        """J @ root for the rows of one sequence, in chunks. Its squares sum to J covariance J'."""
-        for J in simulation.jacobians(system, z, z.new_zeros(len(z)).bool(), gains, carried):
-            yield J[..., : len(self.root)] @ self.root
-
-
-def _one_step_information(found: Expectations, spread: Tensor) -> Tensor:
-    """Σ J' S⁻¹ J over the filter's innovations, in units of the prior's standard deviations."""
-    data, done, information = found.data, 0, spread.new_zeros(len(spread), len(spread))
-    gains, whiten = kalman_gains(found.forward, data)
-    z = torch.cat([found.forward.filtered.updated.mean, data.u], 1)[:MOST_ROWS]
-    for J in simulation.jacobians(found.system, z, data.rows.firsts, gains):
-        white = (whiten[done : done + len(J)] @ J[..., : len(spread)] * spread).flatten(0, 1)
-        information.addmm_(white.T, white, alpha=len(data.u) / len(z))
-        done += len(J)
-    return information
-
-
-def kalman_gains(forward: FilterPass, data: Data) -> tuple[Tensor, Tensor]:
-    """Each row's gain K = P⁻ H' S⁻¹, and S^−½, which whitens its observed innovations."""
-    seen = ~data.rows.y.isnan()
-    S, P = (
-        part.covariance.nan_to_num(0, 0, 0)
-        for part in (forward.forecasts, forward.filtered.predicted)
-    )
-    whiten = inverse_factor(masked(S, seen)) * seen[:, None]
-    return P @ (whiten @ forward.H).mT @ whiten, whiten
-
 
 #: The pairs of random runs behind a variance: fewer for a long run, and shared among members.
 MOST_PAIRS, FEWEST_PAIRS, PAIR_ROWS = 128, 16, 2**20
@@ -151,16 +84,16 @@ class Fitted(NamedTuple):
     mixing: Mixing = Mixing()
 
     @classmethod
-    def of(cls, plan: Plan, found: Expectations, kind: str, delays: list[int]) -> "Fitted":
-        system, states = found.system, found.states
+    def of(cls, plan: Plan, smoothed: Expectations, kind: str, delays: list[int]) -> "Fitted":
+        system, states = smoothed.system, smoothed.states
         start = Gaussians(system.mu, system.Pi)
-        if not {"mu", "Pi"} & {*plan.given} and len(found.data.rows.lengths) < MANY_SEQUENCES:
+        if not {"mu", "Pi"} & {*plan.given} and len(smoothed.data.rows.lengths) < MANY_SEQUENCES:
             # A new sequence may start anywhere that the training ones went.
             start = mean_and_covariance(states.mean, states.covariance.mean(0))
         new = system._replace(mu=start.mean, Pi=start.covariance)
         bounds = simulation.bounds_of(new, states.mean)
-        new = guarded(new, states.mean, found.data.u)
-        return cls(system, found.data.inputs, bounds, kind, 1.0, new, delays=tuple(delays))
+        new = guarded(new, states.mean, smoothed.data.u)
+        return cls(system, smoothed.data.inputs, bounds, kind, 1.0, new, delays=tuple(delays))
 
     @classmethod
     def together(
@@ -168,11 +101,11 @@ class Fitted(NamedTuple):
     ) -> "Fitted":
         """The ensemble of these members, led by the first."""
         first, *others = (
-            cls.of(plan, found, one.kind, delays)._replace(
-                covariance=ParameterCovariance.of(found, one),
-                loss=one.loss,
+            cls.of(plan, smoothed, member.kind, delays)._replace(
+                covariance=ParameterCovariance.of(smoothed, member),
+                loss=member.loss,
             )
-            for one, found in members
+            for member, smoothed in members
         )
         return first._replace(others=tuple(others))
 
@@ -190,8 +123,10 @@ class Fitted(NamedTuple):
         """The mean and variance of y for every row. The `known` first ones have their outputs."""
         members = self, *self.others
         pairs = max(FEWEST_PAIRS, min(MOST_PAIRS, PAIR_ROWS // len(data.u))) // len(members) + 1
-        each = enumerate(zip_longest(members, starts))
-        runs = [one._member_run(data, known, pairs, seed, start) for seed, (one, start) in each]
+        runs = [
+            member._member_run(data, known, pairs, seed, start)
+            for seed, (member, start) in enumerate(zip_longest(members, starts))
+        ]
         mean, variance = runs[0]
         if self.others:
             losses = mean.new_tensor([member.loss for member in members])
@@ -217,9 +152,7 @@ class Fitted(NamedTuple):
         return Start(self.next_state(data, forward), sensitivity)
 
     def next_state(self, data: Data, forward: FilterPass) -> Gaussians:
-        system, last = self.for_new_rows, forward.filtered.updated.take(slice(-1, None))
-        step = linearised(system.f, system.Q, last.mean, data.u[-1:], data.input_variance[-1:])
-        return Gaussians(*(part[0] for part in step.of(last)))
+        return predicted_after(self.for_new_rows, data, forward, -1)
 
     def _sensitivity(self, start: Start | None) -> Tensor:
         if start is None:

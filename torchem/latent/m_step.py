@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchem.latent.e_step import Data, Expectations, System, linearised
+from torchem.latent.e_step import Expectations, linearised
 from torchem.latent.maps import Map, Pairs
+from torchem.latent.system import Data, System
 from torchem.numerics.gaussian import constrained, identity_like
 from torchem.numerics.kalman import Gaussians, masked, times
 from torchem.numerics.statistics import Scaling
@@ -18,7 +19,7 @@ from torchem.numerics.statistics import Scaling
 SMALLEST_NOISE = 1e-10
 
 
-def updated(found: Expectations, structure: dict[str, str], maps: bool = True) -> System:
+def updated(smoothed: Expectations, structure: dict[str, str], maps: bool = True) -> System:
     """Raise the expected log-likelihood, with ⟨·⟩ the mean under the smoothed states.
 
         f minimises Σ ⟨e' Q⁻¹ e⟩,  e = x_{t+1} − f(x_t, u_t)        Q = mean ⟨e e'⟩
@@ -27,8 +28,8 @@ def updated(found: Expectations, structure: dict[str, str], maps: bool = True) -
 
     With `maps` false, only the noises and the first state's prior change.
     """
-    old, data, states = found.system, found.data, found.states
-    transitions = dynamics_pairs(states, found.lagged, data)
+    old, data, states = smoothed.system, smoothed.data, smoothed.states
+    transitions = dynamics_pairs(states, smoothed.lagged, data)
     observations = observation_pairs(old.g, old.R, states, data)
     f, Q = _update_map(old.f, old.Q, transitions, structure["Q"], maps)
     g, R = _update_map(old.g, old.R, observations, structure["R"], maps)

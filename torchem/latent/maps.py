@@ -100,14 +100,14 @@ class Function:
             self.flat = FlatNetwork(module, example) if trainable(module) else None
             self._fixed = None if self.flat else private_copy(module).to(example.device).to(example)
             self.first_weights = (read_weights(module) if self.flat else example[0, :0]).to(example)
-            found = self(self.first_weights, example).shape[1]
+            width = self(self.first_weights, example).shape[1]
         except (RuntimeError, TypeError, IndexError, ValueError) as error:
             raise TorchemError(
                 f"The {name} module fails on a batch of shape {tuple(example.shape)}, whose "
                 f"columns are the states and then the inputs: {error}"
             ) from error
-        if found != results:
-            raise TorchemError(f"The {name} module gives {found} columns, but must give {results}.")
+        if width != results:
+            raise TorchemError(f"The {name} module gives {width} columns, but must give {results}.")
 
     def __call__(self, weights: Tensor, z: Points) -> Tensor:
         if self._fixed is not None:
@@ -184,11 +184,11 @@ def _cubature(pairs: Pairs, every: int = 1) -> tuple[Tensor, Tensor, Tensor]:
     Also the mean covariance of the results given the arguments.
     """
     rows = slice(0, None, every)
-    (z, V), (results, own) = pairs.argument.take(rows), pairs.result.take(rows)
+    (z, V), (results, covariance) = pairs.argument.take(rows), pairs.result.take(rows)
     root = square_root(V)
     root = root[:, :, root.abs().amax((0, 1)) > 0] if root.any() else root[:, :, :1]
     along = torch.linalg.pinv(root) @ pairs.cross[rows]
     radius = root.shape[2] ** 0.5
     points = z[:, None] + radius * torch.cat([root.mT, -root.mT], 1)
     expected = results[:, None] + radius * torch.cat([along, -along], 1)
-    return points.flatten(0, 1), expected.flatten(0, 1), (own - along.mT @ along).mean(0)
+    return points.flatten(0, 1), expected.flatten(0, 1), (covariance - along.mT @ along).mean(0)

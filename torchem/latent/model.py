@@ -1,7 +1,7 @@
 """`LatentDynamics`: a dynamical system with a hidden state, learned from its inputs and outputs."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchem.core.arguments import count, count_or_auto, flag, suggesting
+from torchem.core.arguments import count, suggesting
 from torchem.core.arrays import as_inputs, given_values
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.distributions import Normal
@@ -19,22 +19,21 @@ from torchem.core.prediction import OnlineFit, Prediction, SmoothedStates, place
 from torchem.core.sequences import Format, Sequences, each_of, from_batches, is_several
 from torchem.errors import TorchemError
 from torchem.family.series import SeriesModel, paired, schema_of, with_gaps
-from torchem.latent import settings
-from torchem.latent.basis import Basis
-from torchem.latent.e_step import Data, Expectations, System, run_filter, smooth
+from torchem.latent.e_step import Expectations, run_filter, smooth
 from torchem.latent.fitted import Fitted
 from torchem.latent.maps import Neural
 from torchem.latent.online import FilterState, digests_of
 from torchem.latent.search import STAGE_NAMES
-from torchem.latent.training import State, Trainer, Trial, with_modules
+from torchem.latent.settings import PARTS, STRUCTURES, Kind, Plan
+from torchem.latent.system import Data, System, parameter, with_modules
+from torchem.latent.times import new_rows, steps_ahead, steps_in_run
+from torchem.latent.training import State, Trainer, Trial
 from torchem.numerics.devices import off_apple, one_thread
 from torchem.numerics.jacobians.flat import trainable, write_weights
 from torchem.numerics.jacobians.tracing import probe_like
 from torchem.numerics.jacobians.vetting import check_module
 from torchem.tables import gaps
 from torchem.tables.frames import is_frame
-
-Kind = str | nn.Module | Callable[[Tensor], Tensor]
 
 
 @suggesting
@@ -87,20 +86,10 @@ class LatentDynamics(SeriesModel):
         **values: Any,
     ) -> None:
         super().__init__()
-        chosen = zip(settings.PARTS, (dynamics, observation), strict=True)
-        kinds = {which: settings.kind_of(which, value) for which, value in chosen}
-        given = given_values(values, settings.STRUCTURES, type(self))
-        self._chosen_structure = dict(structure or {})
-        plan = settings.Plan(
-            count_or_auto("state_dim", state_dim, settings.MOST_STATES),
-            kinds,
-            None if kernels is None else count("kernels", kernels, 500),
-            flag("refine", refine),
-            settings.full_structure(self._chosen_structure, kinds, given),
-            given,
-        )
-        self._plan = settings.resolved(plan)
-        modules = [kind for kind in kinds.values() if isinstance(kind, nn.Module)]
+        given = given_values(values, STRUCTURES, type(self))
+        maps = dynamics, observation
+        self._plan = Plan.of(state_dim, maps, kernels, refine, dict(structure or {}), given)
+        modules = self._plan.modules
         #: The user's module, or a container of the two.
         self.network = nn.Sequential(*modules) if len(modules) == 2 else next(iter(modules), None)
         self._trainer: Trainer | None = None
@@ -145,10 +134,13 @@ class LatentDynamics(SeriesModel):
         """
         result = self._fitted()
         (rows, steps), fits = self._read(y, u), []
-        for span, own in zip(rows.spans, map(gaps.given_rows, steps), strict=True):
-            found = smooth(result.for_new_rows, result.data(rows.take([span])))
-            outputs, states = found.forward.outputs(found.states).take(own), found.states.take(own)
-            hidden = states.mean, states.variance.sqrt(), found.log_likelihood
+        for span, given in zip(rows.spans, map(gaps.given_rows, steps), strict=True):
+            smoothed = smooth(result.for_new_rows, result.data(rows.take([span])))
+            outputs, states = (
+                smoothed.forward.outputs(smoothed.states).take(given),
+                smoothed.states.take(given),
+            )
+            hidden = states.mean, states.variance.sqrt(), smoothed.log_likelihood
             predictive = Normal(outputs.mean, outputs.variance)
             fits.append(self._named(SmoothedStates(predictive, self._format.layout, *hidden)))
         return fits if is_several(y) else fits[0]
@@ -165,9 +157,9 @@ class LatentDynamics(SeriesModel):
         Returns:
             The `mean`, `std` and `interval` of every row's outputs, (rows, outputs).
         """
-        data, known, own = self._run_of(u, warmup, steps, after_warmup=False)
+        data, known, given = self._run_of(u, warmup, steps, after_warmup=False)
         mean, variance = self._fitted().free_run(data, known)
-        return self._named(Prediction(Normal(mean[own], variance[own]), self._format.layout))
+        return self._named(Prediction(Normal(mean[given], variance[given]), self._format.layout))
 
     @torch.inference_mode(False)
     def forecast(self, y: Any = None, steps: int | None = None, u: Any = None) -> Prediction:
@@ -182,15 +174,15 @@ class LatentDynamics(SeriesModel):
         Returns:
             The `mean`, `std` and `interval` of the outputs to come, (steps, outputs).
         """
-        data, known, own = self._run_of(u, y, steps, after_warmup=True)
-        if y is None and (online := super()._fitted().online) is not None:
-            inputs = self._format.read_u(self._numbers(None, u)[1], len(own))
-            own = self._steps_ahead(gaps.times_of(u), len(own))
-            mean, variance = online.free_run(self._fitted(), gaps.spread(inputs, own))
+        data, known, given = self._run_of(u, y, steps, after_warmup=True)
+        if y is None and (online := self._state.online) is not None:
+            inputs = self._format.read_u(self._numbers(None, u)[1], len(given))
+            given = steps_ahead(online.until, gaps.times_of(u), len(given), self._grid)
+            mean, variance = online.free_run(self._fitted(), gaps.spread(inputs, given))
         else:
             mean, variance = self._fitted().free_run(data, known)
-        own = own[own >= known]
-        return self._named(Prediction(Normal(mean[own], variance[own]), self._format.layout))
+        given = given[given >= known]
+        return self._named(Prediction(Normal(mean[given], variance[given]), self._format.layout))
 
     @torch.inference_mode(False)
     def update(self, y: Any, u: Any = None) -> OnlineFit:
@@ -219,67 +211,38 @@ class LatentDynamics(SeriesModel):
             outputs, inputs, places = given.y, given.u, np.arange(len(given.y))
         is_timed = times is not None and not times.are_labels
         if times and is_timed:
-            new = self._new_rows(times, _one_sequence(outputs[places], inputs[places]))
+            new = new_rows(self._online, times, _one_sequence(outputs[places], inputs[places]))
             places, times = places[new], times.take(new)
         rows = _one_sequence(outputs[places], inputs[places])
-        found = self._filtered(rows, self._steps_ahead(times, len(places))) if len(places) else None
-        if found is None:
-            found = OnlineFit(Normal(rows.y, rows.y), layout.layout, rows.y, rows.y.any(1))
-        elif times and is_timed:
-            self._note_filtered(times.values, rows)
-        return self._named(placed([(found, places)], len(outputs)))
-
-    def _new_rows(self, times: gaps.Times, rows: Sequences) -> np.ndarray:
-        """Those that the filter has not passed. The others must have nothing to teach."""
-        online = self._online
-        is_copy = np.isin(
-            digests_of(times.values, rows), [] if online.digests is None else online.digests
-        )
-        is_past = times.values <= online.until
-        is_late = is_past & ~is_copy & ~rows.y.isnan().all(1).cpu().numpy()
-        if is_late.any():
-            raise TorchemError(
-                f"The filter has passed the time of {times.called(int(is_late.argmax()))}, which "
-                "is no copy of a row that it knows, and it cannot go back. Leave such rows out, "
-                "or fit again with them."
+        if len(places):
+            fit = self._filtered(
+                rows, steps_ahead(self._online.until, times, len(places), self._grid)
             )
-        return np.flatnonzero(~is_past & ~is_copy)
-
-    def _steps_ahead(self, times: gaps.Times | None, rows: int) -> np.ndarray:
-        """Each row's step, where 0 follows the last one filtered."""
-        if times is None:
-            return np.arange(rows)
-        if times.are_labels or (until := self._online.until) == -math.inf:
-            return gaps.steps_at(times, self._grid)
-        if self._grid and self._grid.dates != times.dates:
-            kind = "dates" if self._grid.dates else "numbers"
-            raise TorchemError(f"The rows' times must be {kind}, as they were in training.")
-        if times.values.min() <= until:
-            raise TorchemError(
-                f"The filter has passed the time of {times.called(int(times.values.argmin()))}. "
-                "Give only the rows to come, or give the outputs to go on from as y."
-            )
-        return gaps.steps_at(times.after(until), self._grid)[1:] - 1
+            if times and is_timed:
+                self._note_filtered(times.values, rows)
+        else:
+            fit = OnlineFit(Normal(rows.y, rows.y), layout.layout, rows.y, rows.y.any(1))
+        return self._named(placed([(fit, places)], len(outputs)))
 
     def _filtered(self, rows: Sequences, steps: np.ndarray) -> OnlineFit:
         whole = _one_sequence(gaps.spread(rows.y, steps), gaps.spread(rows.u, steps))
         predictive, online = self._online.filtered(self._fitted(), whole)
-        super()._fitted().online = online._replace(until=-math.inf)
+        self._state.online = online._replace(until=-math.inf)
         is_first = np.zeros(len(steps), bool)
         is_first[np.unique(steps, return_index=True)[1]] = True
         y = rows.y.to(predictive.mean)
         learned = ~y.isnan().all(1) & torch.from_numpy(is_first).to(y.device)
-        own = Normal(predictive.mean[steps], predictive.variance[steps])
-        return OnlineFit(own, self._format.layout, y, learned)
+        of_rows = Normal(predictive.mean[steps], predictive.variance[steps])
+        return OnlineFit(of_rows, self._format.layout, y, learned)
 
     def _note_filtered(self, times: np.ndarray, rows: Sequences) -> None:
-        if (state := super()._fitted()).online is not None:
+        if (state := self._state).online is not None:
             state.online = state.online.passed(float(times.max()), digests_of(times, rows))
 
     @property
     def _online(self) -> FilterState:
         """After a fit on several sequences, the filter stands before a new one."""
-        return super()._fitted().online or FilterState.before_any_row(self._fitted())
+        return self._state.online or FilterState.before_any_row(self._fitted())
 
     @property
     def next_state(self) -> tuple[Tensor, Tensor]:
@@ -308,12 +271,14 @@ class LatentDynamics(SeriesModel):
         Returns:
             The outputs, (steps, outputs), or with `draws`, (draws, steps, outputs).
         """
-        data, known, own = self._run_of(u, warmup, steps, after_warmup=True)
+        data, known, given = self._run_of(u, warmup, steps, after_warmup=True)
         generator = None if seed is None else torch.Generator().manual_seed(seed)
         number = 1 if draws is None else count("draws", draws)
-        drawn = self._fitted().draws(data, known, number, generator)[:, own[own >= known] - known]
-        found = torch.stack([*map(self._format.layout.shown, drawn)])
-        return found[0] if draws is None else found
+        drawn = self._fitted().draws(data, known, number, generator)[
+            :, given[given >= known] - known
+        ]
+        outputs = torch.stack([*map(self._format.layout.shown, drawn)])
+        return outputs[0] if draws is None else outputs
 
     def _run_of(
         self, u: Any, warmup: Any, steps: int | None, after_warmup: bool
@@ -332,35 +297,14 @@ class LatentDynamics(SeriesModel):
                 f"There are {len(known)} rows of known outputs and {len(inputs)} rows in all. u "
                 "must hold the inputs of the known rows and then of those to come."
             )
-        own, places = self._steps_in_run(early, times, len(known), len(inputs))
-        if after_warmup and len(known) and own.max() == places.max():
+        given, places = steps_in_run(early, times, len(known), inputs, self._grid)
+        if after_warmup and len(known) and given.max() == places.max():
             raise TorchemError("u has no row after the last of the known outputs.")
         known, inputs = (
             gaps.spread(known, places) if len(known) else known,
-            gaps.spread(inputs, own),
+            gaps.spread(inputs, given),
         )
-        return self._fitted().run_of(known, inputs), len(known), own
-
-    def _steps_in_run(
-        self, early: gaps.Times | None, times: gaps.Times | None, known: int, rows: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Those of all the rows, whose `times` are u's, and those of the known outputs."""
-        if early and times and not (early.are_labels or times.are_labels):
-            if not (is_shared := np.isin(early.values, times.values)).all():
-                raise TorchemError(
-                    f"u has no row at {early.called(int(is_shared.argmin()))}. It must hold the "
-                    "inputs of the known outputs and then of the rows to come."
-                )
-            own, order = gaps.steps_at(times, self._grid), times.values.argsort()
-            return own, own[order[np.searchsorted(times.values, early.values, sorter=order)]]
-        own = gaps.steps_at(lead, self._grid) if (lead := times or early) else np.arange(rows)
-        if known and self._format.inputs and (np.diff(own) < 0).any():
-            raise TorchemError(
-                "The rows are not in time order, and only one of u and the known outputs has an "
-                "index of times to pair them by. Give both one, or use sort_index()."
-            )
-        own = np.r_[own, own.max() + np.arange(1, rows - len(own) + 1)]
-        return own, own[:known]
+        return self._fitted().run_of(known, inputs), len(known), given
 
     def f(self, x: Any, u: Any = None) -> Tensor:
         """Evaluate the learned dynamics. Autograd passes through it.
@@ -412,7 +356,7 @@ class LatentDynamics(SeriesModel):
         The columns are `states`, `maps`, `error` (on the held-out rows, over the outputs' standard
         deviation) and `chosen`.
         """
-        return pd.DataFrame(super()._fitted().trials, columns=Trial._fields)
+        return pd.DataFrame(self._state.trials, columns=Trial._fields)
 
     @property
     def chosen_stage(self) -> str:
@@ -421,33 +365,18 @@ class LatentDynamics(SeriesModel):
 
     def __getattr__(self, name: str) -> Tensor:
         """The parameters, by their names. Of a nonlinear map they are the linear part."""
-        if name not in settings.STRUCTURES:
+        if name not in STRUCTURES:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        system = self._fitted().system
-        for (which, names), function in zip(settings.PARTS.items(), system.maps, strict=True):
-            if name in names:
-                if not isinstance(function, Basis):
-                    raise TorchemError(f"The {which} map is a module, so there is no {name}.")
-                slopes, offset = function.slope, function.offset
-                parts = slopes[:, : self.state_dim], slopes[:, self.state_dim :], offset
-                return parts[names.index(name)].to(self._format.dtype, copy=True)
-        return getattr(system, name).to(self._format.dtype, copy=True)
+        return parameter(self._fitted().system, name).to(self._format.dtype, copy=True)
 
     def settings(self) -> Plain:
         """The constructor's arguments. "network" stands for a module."""
-        plan = self._plan
-        kinds = {key: one if isinstance(one, str) else "network" for key, one in plan.kinds.items()}
-        chosen = {
-            "state_dim": plan.states or "auto",
-            "kernels": plan.kernels,
-            "refine": plan.refine,
-        }
-        return chosen | kinds | plan.given | {"structure": dict(self._chosen_structure)}
+        return self._plan.arguments()
 
     @classmethod
     def _rebuilt(cls, network: Any, settings: Plain) -> Self:
-        own = [which for which in ("dynamics", "observation") if settings[which] == "network"]
-        return cls(**settings | dict(zip(own, network if len(own) == 2 else [network])))
+        parts = [which for which in PARTS if settings[which] == "network"]
+        return cls(**settings | dict(zip(parts, network if len(parts) == 2 else [network])))
 
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         """Start a run on these batches of y or (y, u), or resume an unfinished one, on `device`."""
@@ -455,13 +384,12 @@ class LatentDynamics(SeriesModel):
         layout = Format.of(y, u)
         rows = layout.read(y, u).in_standard_order()
         trainer = Trainer(self._plan, self.state, rows.to(device or rows.y.device), layout)
-        for kind in self._plan.kinds.values() if trainer.state is not self.state else ():
-            if isinstance(kind, nn.Module) and trainable(kind):
-                check_module(kind, self._example(layout))
+        if trainer.state is not self.state:
+            for module in filter(trainable, self._plan.modules):
+                check_module(module, self._example(layout))
+            self.state, self.history, self.converged = trainer.state, [], False
         self._trainer = trainer
         self.observed_count = int((~rows.y.isnan()).sum())
-        if self._trainer.state is not self.state:
-            self.state, self.history, self.converged = self._trainer.state, [], False
 
     @one_thread()
     def e_step(self) -> Expectations | None:
@@ -509,10 +437,8 @@ class LatentDynamics(SeriesModel):
         self._write_weights()
 
     def _examples(self) -> dict[str, Tensor]:
-        modules = sum(isinstance(kind, nn.Module) for kind in self._plan.kinds.values())
-        if self.state is None:
-            return {}
-        return dict.fromkeys(("0", "1") if modules == 2 else ("",), self._example(self._format))
+        names = ("0", "1") if len(self._plan.modules) == 2 else ("",)
+        return dict.fromkeys(names, self._example(self._format)) if self.state else {}
 
     def _example(self, layout: Format) -> Tensor:
         return probe_like(torch.empty(8, self.state_dim + layout.inputs, dtype=torch.float64))
@@ -543,8 +469,8 @@ class LatentDynamics(SeriesModel):
 
     def _stalled(self, values: list[float], least_gain: float) -> bool:
         search = self._running.search
-        own = values[len(values) - search.progress.age :]
-        return search.finished or (bool(own) and super()._stalled(own, least_gain))
+        of_stage = values[len(values) - search.progress.age :]
+        return search.finished or (bool(of_stage) and super()._stalled(of_stage, least_gain))
 
     def _with_gaps(self, y: Any, u: Any) -> tuple[Any, Any, list[Any]]:
         y, u = paired(y, u)
@@ -557,11 +483,15 @@ class LatentDynamics(SeriesModel):
         return self._format.read(y, u), steps
 
     def _fitted(self) -> Fitted:
-        return super()._fitted().result or self._untrained()
+        return self._state.result or self._untrained()
+
+    @property
+    def _state(self) -> State:
+        return super()._fitted()
 
     @property
     def _format(self) -> Format:
-        return super()._fitted().format
+        return self._state.format
 
     @property
     def _running(self) -> Trainer:

@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 
 from torchem.core.distributions import Normal
 from torchem.core.sequences import Sequences
-from torchem.latent.e_step import Data, run_filter
+from torchem.latent.e_step import run_filter
 from torchem.latent.fitted import Fitted, Start
+from torchem.latent.system import Data
 from torchem.numerics.kalman import Gaussians
 
 #: The ensemble's other members catch up with the best one after this many rows.
@@ -84,17 +85,17 @@ class FilterState(NamedTuple):
 def digests_of(times: np.ndarray, rows: Sequences) -> np.ndarray:
     """A number for each row, the same in single and in double precision."""
     values = torch.cat([rows.y, rows.u], 1).float().nan_to_num(math.inf).cpu().numpy()
-    found = (blake2b(row.tobytes(), digest_size=8) for row in np.c_[times, values] + 0.0)
-    return np.frombuffer(b"".join(one.digest() for one in found), "<i8")
+    hashes = (blake2b(row.tobytes(), digest_size=8) for row in np.c_[times, values] + 0.0)
+    return np.frombuffer(b"".join(hashed.digest() for hashed in hashes), "<i8")
 
 
 def _advanced(data: Data, member: Fitted, start: Start | None) -> Start | None:
     """None if the member has lost its way."""
     with suppress(torch.linalg.LinAlgError):
-        found = member.advanced(data, start)
+        later = member.advanced(data, start)
         return (
-            found
-            if all(part.isfinite().all() for part in (*found.state, found.sensitivity))
+            later
+            if all(part.isfinite().all() for part in (*later.state, later.sensitivity))
             else None
         )
     return None

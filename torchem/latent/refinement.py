@@ -12,10 +12,11 @@ from torch.nn.functional import pad
 
 from torchem.latent import loops, simulation
 from torchem.latent.basis import Basis, Network
-from torchem.latent.e_step import Data, System, mean_and_covariance, run_filter
+from torchem.latent.e_step import run_filter
 from torchem.latent.maps import Prior
 from torchem.latent.simulation import Runs
 from torchem.latent.start import step_sizes
+from torchem.latent.system import Data, System, mean_and_covariance
 from torchem.numerics.compiling import array
 from torchem.numerics.gaussian import identity_like
 from torchem.numerics.kalman import times
@@ -103,8 +104,8 @@ class Refinement:
     @property
     def states(self) -> Tensor:
         """For all the rows: along the runs, and elsewhere as they were given."""
-        own = self._point.z[:, : self._states.shape[1]]
-        return self._states.index_copy(0, self._runs.rows, own)
+        along_runs = self._point.z[:, : self._states.shape[1]]
+        return self._states.index_copy(0, self._runs.rows, along_runs)
 
     def _at(self, like: System, weights: Tensor, starts: Tensor) -> _Point:
         system = stable(like.with_free_weights(weights.nan_to_num(0, 0, 0)), self._states)
@@ -135,18 +136,21 @@ class Refinement:
         """[J'e, J'J] with the prior: the weights' rows, and each run's for its first state."""
         point, done, root = self._point, 0, self._seen * precision.sqrt()
         (runs, n), count = point.starts.shape, len(point.weights)
-        shared, own = root.new_zeros(count, count + 1), array(root.new_zeros(runs, n, count + n))
+        shared, of_runs = (
+            root.new_zeros(count, count + 1),
+            array(root.new_zeros(runs, n, count + n)),
+        )
         errors, gradients = point.errors * root, []
         for J in simulation.jacobians(point.system, point.z, self._runs.firsts):
             rows, done = slice(done, done + len(J)), done + len(J)
-            loops.add_runs(array(J.mul_(root[rows, :, None])), array(self._run[rows]), n, own)
+            loops.add_runs(array(J.mul_(root[rows, :, None])), array(self._run[rows]), n, of_runs)
             flat = J.flatten(0, 1)[:, :count]
             shared[:, 1:].addmm_(flat.T, flat)
             shared[:, 0] += errors[rows].flatten() @ flat
             gradients.append((errors[rows, :, None] * J[..., count:]).sum(1))
         gradient = torch.zeros_like(point.starts).index_add_(0, self._run, torch.cat(gradients))
         gradient -= times(self._first_precision, point.starts - self._first_mean)
-        each = torch.cat([gradient[..., None], torch.from_numpy(own).to(gradient)], 2)
+        each = torch.cat([gradient[..., None], torch.from_numpy(of_runs).to(gradient)], 2)
         each[..., -n:] += self._first_precision
         shared[:, 0] -= (point.weights - self.prior.mean) / self.prior.spread.square()
         shared[:, 1:] += self.prior.spread.pow(-2).diag()

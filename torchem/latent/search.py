@@ -20,9 +20,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchem.latent import start
-from torchem.latent.candidates import SWEEP_TOL, Candidate, CandidateFitter, best
-from torchem.latent.e_step import Data, System, smooth
+from torchem.latent.candidates import SWEEP_TOL, WORSE, Candidate, CandidateFitter, best
+from torchem.latent.e_step import smooth
+from torchem.latent.linear import distance_from_integrator
 from torchem.latent.settings import Plan
+from torchem.latent.subspace import delayed, estimate_delays
+from torchem.latent.system import Data, System
 
 LINEAR, NONLINEAR, REFINED, FINAL = range(4)
 STAGE_NAMES = "linear", "nonlinear", "refined", "final"
@@ -86,13 +89,13 @@ class ModelSearch:
             steps = [Step("em", LINEAR)] * LENGTHS["linear"]
             return Progress(first, [*steps, Step("bend", LINEAR)])
         orders = range(1, (plan.states or min(FEW_STATES, self._most_states)) + 1)
-        orders = orders if plan.is_free and not plan.has_module else orders[-1:]
+        orders = orders if plan.is_free and not plan.trains_module else orders[-1:]
         steps = [Step("lines", LINEAR, (states,)) for states in orders[-FEW_STATES:]]
         steps += [] if plan.states else [Step("delay", LINEAR), Step("more_lines", LINEAR)]
         return Progress(first, [*steps, Step("bend", LINEAR)])
 
     def _fitter_for(self, delays: list[int]) -> CandidateFitter:
-        rows = start.delayed(self._undelayed.rows, delays)
+        rows = delayed(self._undelayed.rows, delays)
         return CandidateFitter(self.plan, replace(self._undelayed, rows=rows))
 
     @property
@@ -156,8 +159,8 @@ class ModelSearch:
     def _add(self, candidates: list[Candidate]) -> None:
         now = self.progress
         now.candidates = now.candidates + candidates
-        if found := best(candidates):
-            now.system, now.means = found[0].system, None
+        if leaders := best(candidates):
+            now.system, now.means = leaders[0].system, None
 
     def score_iterate(self) -> None:
         """Make every other iterate of nonlinear EM a candidate: later ones may simulate worse."""
@@ -167,15 +170,20 @@ class ModelSearch:
 
     def _candidates(self, nonlinear: bool, integrates: bool = False) -> list[Candidate]:
         return [
-            one
-            for one in self.progress.candidates
-            if (one.system.learns_nonlinear, one.system.integrates and self.plan.is_free)
+            candidate
+            for candidate in self.progress.candidates
+            if (
+                candidate.system.learns_nonlinear,
+                candidate.system.integrates and self.plan.is_free,
+            )
             == (nonlinear, integrates)
         ]
 
     def _best_linear(self, states: int | None = None) -> Candidate | None:
         candidates = [
-            one for one in self._candidates(nonlinear=False) if states in (None, one.states)
+            candidate
+            for candidate in self._candidates(nonlinear=False)
+            if states in (None, candidate.states)
         ]
         return next(iter(best(candidates)), None)
 
@@ -187,7 +195,7 @@ class ModelSearch:
         now, linear = self.progress, self._best_linear()
         if linear is None:
             return
-        delays = start.estimate_delays(self.fitter.training.rows)
+        delays = estimate_delays(self.fitter.training.rows)
         if max(delays, default=0) < 2:
             return
         # One row less, since too long a delay cannot be made up for.
@@ -212,7 +220,9 @@ class ModelSearch:
         if not now.candidates:
             self._add([fitter.scored(now.system), *fitter.refined(now.system, 64)])
         now.steps = [*self._integrator_steps(), Step("choose", FINAL)]
-        now.candidates = [one for one in now.candidates if plan.states in (None, one.states)]
+        now.candidates = [
+            candidate for candidate in now.candidates if plan.states in (None, candidate.states)
+        ]
         linear = self._best_linear()
         if linear is None or not plan.learns_nonlinear:
             return
@@ -246,10 +256,10 @@ class ModelSearch:
         if not (is_searched and plan.is_free and plan.refine and training.u.shape[1]):
             return []
         # At higher orders, a spare state often ends up near 1 by chance.
-        lowest = min((one.states for one in self.progress.candidates), default=1)
+        lowest = min((candidate.states for candidate in self.progress.candidates), default=1)
         simplest = filter(None, map(self._best_linear, (lowest, lowest + 1)))
         limit = TIME_CONSTANTS / max(training.rows.lengths)
-        if not any(start.distance_from_integrator(one.system) < limit for one in simplest):
+        if not any(distance_from_integrator(candidate.system) < limit for candidate in simplest):
             return []
         steps = []
         for states in [plan.states] if plan.states else INTEGRATOR_SEEDS:
@@ -272,10 +282,14 @@ class ModelSearch:
     def _start_nonlinear(self, states: int) -> None:
         """Go on from EM's linear system, with kernels or modules in place."""
         now = self.progress
-        linear = next(one for one in now.candidates if one.states == states and not one.horizon)
-        found = smooth(linear.system, self.fitter.training, tol=SWEEP_TOL)
-        now.system = start.nonlinear_system(self.plan._replace(states=states), found)
-        now.means = found.forward.means
+        linear = next(
+            candidate
+            for candidate in now.candidates
+            if candidate.states == states and not candidate.horizon
+        )
+        smoothed = smooth(linear.system, self.fitter.training, tol=SWEEP_TOL)
+        now.system = start.nonlinear_system(self.plan._replace(states=states), smoothed)
+        now.means = smoothed.forward.means
 
     def _refine(self) -> None:
         system = self.progress.system
@@ -300,29 +314,54 @@ class ModelSearch:
         """
         members = self._chosen_freely()
         integrators = self._candidates(False, integrates=True) + self._candidates(True, True)
-        limit = min((one.loss for one in members), default=math.inf) + MEMBER_MARGIN
-        integrators = [one for one in best(integrators, INTEGRATORS) if one.loss < limit]
+        limit = min((candidate.loss for candidate in members), default=math.inf) + MEMBER_MARGIN
+        integrators = [
+            candidate for candidate in best(integrators, INTEGRATORS) if candidate.loss < limit
+        ]
         if members and integrators and integrators[0].loss < members[0].loss - NONLINEAR_GAIN:
             return integrators + members
         return members + integrators
+
+    def final_members(self) -> tuple[list[Candidate], list[Candidate]]:
+        """Wherever the run stands: the members to keep, and those that never saw held-out rows."""
+        now, fitter = self.progress, self.fitter
+        is_scored = any(candidate.system is now.system for candidate in now.candidates)
+        if now.steps and not now.members and not is_scored:
+            self.progress = replace(now, candidates=[*now.candidates, fitter.scored(now.system)])
+        held_out = self.chosen()
+        members = now.members or held_out or [Candidate(now.system, math.inf)]
+        last = members[0]._replace(system=now.system)
+        if now.stage == FINAL and (
+            not held_out or fitter.scored(last.system, last.horizon).loss < held_out[0].loss + WORSE
+        ):
+            members = [last, *members[1:]]
+        return members, held_out
 
     def _chosen_freely(self) -> list[Candidate]:
         """Led by a linear system, unless others are clearly better."""
         linear, plan = self._best_linear(), self.plan
         nonlinear = best(self._candidates(nonlinear=True), MEMBERS // self._budget_divisor)
         # Iterates of one EM run are too much alike.
-        nonlinear = nonlinear[:1] + [one for one in nonlinear[1:] if one.horizon]
+        nonlinear = nonlinear[:1] + [candidate for candidate in nonlinear[1:] if candidate.horizon]
         # The user's own module is trained whatever a linear map might do.
-        if linear is None or (nonlinear and plan.has_module):
+        if linear is None or (nonlinear and plan.trains_module):
             return nonlinear
         if (
             not nonlinear
-            or median(one.loss for one in nonlinear[:3]) > linear.loss - NONLINEAR_GAIN
+            or median(candidate.loss for candidate in nonlinear[:3]) > linear.loss - NONLINEAR_GAIN
         ):
             candidates = best(self._candidates(nonlinear=False), 1 if plan.states else MEMBERS // 2)
             candidates += nonlinear[:RIVALS] if plan.has_networks else []
-            return [one for one in candidates if one.loss < linear.loss + MEMBER_MARGIN]
-        return [one for one in (*nonlinear, linear) if one.loss < nonlinear[0].loss + MEMBER_MARGIN]
+            return [
+                candidate
+                for candidate in candidates
+                if candidate.loss < linear.loss + MEMBER_MARGIN
+            ]
+        return [
+            candidate
+            for candidate in (*nonlinear, linear)
+            if candidate.loss < nonlinear[0].loss + MEMBER_MARGIN
+        ]
 
     def _choose(self) -> None:
         now = self.progress

@@ -6,8 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchem.core.arguments import choice, structure_of
+from torchem.core.arguments import (
+    choice,
+    count,
+    count_or_auto,
+    flag,
+    require_fixed_values,
+    structure_of,
+)
 from torchem.core.arrays import check_covariance
+from torchem.core.plain import Plain
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.flat import trainable
 
@@ -24,6 +32,8 @@ STRUCTURES = {
 #: The parameters of each map's linear part: on the state, on the inputs, and the offset.
 PARTS = {"dynamics": ("A", "B", "b"), "observation": ("C", "D", "d")}
 
+Kind = str | nn.Module | Callable[[Tensor], Tensor]
+
 
 class Plan(NamedTuple):
     """The constructor's arguments, checked."""
@@ -36,10 +46,50 @@ class Plan(NamedTuple):
     refine: bool
     structure: dict[str, str]
     given: dict[str, Tensor]
+    #: The part of `structure` that the user stated.
+    stated_structure: dict[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        state_dim: int | str,
+        maps: tuple[Kind, Kind],
+        kernels: int | None,
+        refine: bool,
+        structure: dict[str, str],
+        given: dict[str, Tensor],
+    ) -> "Plan":
+        kinds = {which: _kind_of(which, kind) for which, kind in zip(PARTS, maps, strict=True)}
+        plan = cls(
+            count_or_auto("state_dim", state_dim, MOST_STATES),
+            kinds,
+            None if kernels is None else count("kernels", kernels, 500),
+            flag("refine", refine),
+            _full_structure(structure, kinds, given),
+            given,
+            structure,
+        )
+        return _resolved(plan)
+
+    def arguments(self) -> Plain:
+        """The inverse of `of`, with "network" for a module."""
+        kinds = self.kinds.items()
+        return {
+            "state_dim": self.states or "auto",
+            "kernels": self.kernels,
+            "refine": self.refine,
+            **{which: kind if isinstance(kind, str) else "network" for which, kind in kinds},
+            **self.given,
+            "structure": dict(self.stated_structure),
+        }
 
     @property
-    def has_module(self) -> bool:
-        return any(isinstance(kind, nn.Module) and trainable(kind) for kind in self.kinds.values())
+    def modules(self) -> list[nn.Module]:
+        return [kind for kind in self.kinds.values() if isinstance(kind, nn.Module)]
+
+    @property
+    def trains_module(self) -> bool:
+        return any(map(trainable, self.modules))
 
     @property
     def has_networks(self) -> bool:
@@ -48,7 +98,7 @@ class Plan(NamedTuple):
     @property
     def learns_nonlinear(self) -> bool:
         """Whether nonlinear maps are to be learned."""
-        return self.has_module or self.has_networks or "rbf" in self.kinds.values()
+        return self.trains_module or self.has_networks or "rbf" in self.kinds.values()
 
     @property
     def is_free(self) -> bool:
@@ -76,16 +126,16 @@ class _Wrapped(nn.Module):
         return self.function(z)
 
 
-def kind_of(name: str, value: Any) -> str | nn.Module:
+def _kind_of(name: str, value: Kind) -> str | nn.Module:
     if isinstance(value, nn.Module):
         return value
     return _Wrapped(value) if callable(value) else choice(name, value, KINDS)
 
 
-def resolved(plan: Plan) -> Plan:
+def _resolved(plan: Plan) -> Plan:
     """With "auto" left only where networks are to be tried."""
     f, g = plan.kinds.values()
-    by_em = any(isinstance(kind, nn.Module) or kind == "rbf" for kind in (f, g))
+    by_em = bool(plan.modules) or "rbf" in (f, g)
     if "mlp" in (f, g) and (by_em or not plan.refine):
         raise TorchemError(
             "An 'mlp' map is fitted to free runs alone, so it needs refine=True, and cannot go "
@@ -96,7 +146,7 @@ def resolved(plan: Plan) -> Plan:
     if g == "auto" and f not in ("auto", "mlp"):
         g = "linear"
     plan = plan._replace(kinds=dict(zip(PARTS, (f, g), strict=True)))
-    if not plan.states and (not plan.is_free or any(isinstance(one, nn.Module) for one in (f, g))):
+    if not plan.states and (not plan.is_free or plan.modules):
         raise TorchemError(
             "state_dim='auto' cannot go with a module, or with a value or a structure for anything "
             "but R, since those depend on the state. Give state_dim as a number."
@@ -104,18 +154,18 @@ def resolved(plan: Plan) -> Plan:
     return plan
 
 
-def full_structure(
+def _full_structure(
     chosen: Mapping[str, str], kinds: Mapping[str, Any], given: Mapping[str, Tensor]
 ) -> dict[str, str]:
     structure = structure_of(STRUCTURES, chosen)
     for which, names in PARTS.items():
         if kinds[which] == "fixed":
             structure |= dict.fromkeys(names, "fixed")
-        elif isinstance(kinds[which], nn.Module) and (own := {*chosen, *given} & {*names}):
-            raise TorchemError(f"{min(own)} belongs to a linear or RBF {which}, not to a module.")
-    for name in ("A", "C", "Q", "R", "Pi"):
-        if structure[name] == "fixed" and name not in given:
-            raise TorchemError(f"{name} is to stay fixed, so give its value, as in {name}=1.0.")
+        elif isinstance(kinds[which], nn.Module) and (misplaced := {*chosen, *given} & {*names}):
+            raise TorchemError(
+                f"{min(misplaced)} belongs to a linear or RBF {which}, not to a module."
+            )
+    require_fixed_values(structure, given, may_be_zero=("B", "b", "D", "d", "mu"))
     return structure
 
 

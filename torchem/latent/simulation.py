@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchem.latent import loops
-from torchem.latent.e_step import Data, System
+from torchem.latent.system import Data, System
 from torchem.numerics.compiling import array, tensors
 from torchem.numerics.gaussian import square_root
 from torchem.numerics.kalman import Gaussians, times
@@ -132,11 +132,11 @@ def jacobians(
     length = max(16, _CHUNK_ROWS // sensitivity.size)
     for start in range(0, len(z), length):
         rows = slice(start, start + length)
-        own = z.new_empty(0, 0, 0) if gains is None else gains[: len(z)][rows]
+        K = z.new_empty(0, 0, 0) if gains is None else gains[: len(z)][rows]
         parts = (
             *system.f.jacobians(z[rows]),
             *system.g.jacobians(z[rows]),
-            own,
+            K,
             firsts[: len(z)][rows],
         )
         arguments = [*map(array, parts), sensitivity]

@@ -43,14 +43,14 @@ def _unknowns(
     free = torch.cat([A, d], 2)
     shared = free.new_tensor(["A" in names] * A.shape[2] + ["d" in names])
     common = numbered(free.any(0) & shared)
-    own = numbered(free & ~shared) + common.max() + 1
-    return torch.where(free, torch.where(shared, common, own), -1)
+    separate = numbered(free & ~shared) + common.max() + 1
+    return torch.where(free, torch.where(shared, common, separate), -1)
 
 
 def rows_needed(plan: Plan, dim: int) -> float:
     """With fewer rows than this, a class could fit them with no noise at all."""
-    own = [plan.structure[name] != "fixed" and name not in plan.shared for name in "AdQ"]
-    return own[0] * plan.order * dim + own[1] + own[2] * (dim + 1) + 1e-6
+    is_separate = [plan.structure[name] != "fixed" and name not in plan.shared for name in "AdQ"]
+    return is_separate[0] * plan.order * dim + is_separate[1] + is_separate[2] * (dim + 1) + 1e-6
 
 
 def updated(

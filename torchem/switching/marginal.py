@@ -21,14 +21,13 @@ from torchem.numerics.compiling import (
     require_within,
     tensors,
 )
-from torchem.numerics.gaussian import square_root
-from torchem.numerics.kalman import Gaussians, multiply, times
+from torchem.numerics.kalman import Gaussians, multiply
 from torchem.numerics.shapes import OrEmpty
 from torchem.switching.markov import LEAST_PROBABILITY
-from torchem.switching.particles import Dynamics, Random
+from torchem.switching.particles import Dynamics, ParticleFilter, Particles, Random
 
 
-class MarginalFilter:
+class MarginalFilter(ParticleFilter):
     """Every particle tries every class, and the likeliest children survive."""
 
     def __init__(
@@ -39,8 +38,9 @@ class MarginalFilter:
         count: int,
         random: Random,
     ) -> None:
-        self._dynamics, self._R, self._random = dynamics, R, random
-        self.log_likelihood, self.rows, self._live = 0.0, 0, dynamics.classes
+        super().__init__(dynamics, random)
+        self._R = R
+        self._live = dynamics.classes
         room, column = count * dynamics.classes, array(torch.cat([*map(torch.flatten, first)]))
         self._cloud, self._classes = column[:, None].repeat(room, 1), np.arange(room)
         self._weights = np.pad(array(dynamics.first), (0, room - dynamics.classes))
@@ -50,17 +50,17 @@ class MarginalFilter:
         self._forward(z[None], None, 0)
 
     def _forward(self, z: Tensor, allowed: Tensor | None, keep: int) -> tuple[Array, Array]:
-        rows, dynamics = len(z) * bool(keep), self._dynamics
+        rows, dynamics = len(z) * bool(keep), self.dynamics
         kept = np.empty((rows, keep, len(self._cloud))), np.empty((rows, keep), np.int64)
         transition_probs = torch.stack(
             [dynamics.transition_probs(not self.rows), dynamics.M]
         ).clamp(min=LEAST_PROBABILITY)
-        uniforms = self._random.uniform(len(z), 1 + bool(keep))
+        uniforms = self.random.uniform(len(z), 1 + bool(keep))
         given = map(
             array, (transition_probs, self._R, z, z[:0] if allowed is None else allowed, uniforms)
         )
-        own = self._cloud, self._classes, self._weights, self._live
-        arguments: list[Any] = [*self._steps, *given, *own, *kept]
+        particles = self._cloud, self._classes, self._weights, self._live
+        arguments: list[Any] = [*self._steps, *given, *particles, *kept]
         self._live, total = forward(*arguments)
         self.log_likelihood, self.rows = self.log_likelihood + total, self.rows + len(z)
         return kept
@@ -70,30 +70,17 @@ class MarginalFilter:
     ) -> Int[Tensor, "rows count"]:
         """Filter all of z, and draw paths backwards among a few candidates at each row."""
         kept = self._forward(z, allowed, candidates)
-        log_M = self._dynamics.M.clamp(min=1e-300).log()
-        uniforms = array(self._random.uniform(len(z), count).flip(0))
+        log_M = self.dynamics.M.clamp(min=1e-300).log()
+        uniforms = array(self.random.uniform(len(z), count).flip(0))
         arguments = *self._steps, *map(array, (log_M, self._R, z)), *kept, uniforms
         drawn = backward(*arguments)
         return torch.from_numpy(drawn).to(z.device)
 
-    def _particles(self) -> tuple[Tensor, Tensor, Gaussians]:
+    def _particles(self) -> Particles:
         parts = self._weights, self._classes, self._cloud.T
         weights, classes, cloud = tensors((part[: self._live] for part in parts), self._R)
-        n = self._dynamics.size
-        return weights, classes, Gaussians(cloud[:, :n], cloud[:, n:].unflatten(1, (n, n)))
-
-    def estimate(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The class probabilities, and the position's mean and variance."""
-        (weights, classes, states), dim = self._particles(), self._dynamics.dim
-        probs = weights.new_zeros(self._dynamics.classes).index_add_(0, classes, weights)
-        x, own = states.mean[:, :dim], states.variance[:, :dim]
-        return probs, weights @ x, weights @ (own + (x - weights @ x).square())
-
-    def draws(self, count: int) -> tuple[Tensor, Tensor]:
-        """Classes and states, drawn from the filtering distribution."""
-        weights, classes, states = self._particles()
-        m, P = states.take(chosen := self._random.resample(weights, count))
-        return classes[chosen], m + times(square_root(P), self._random.normal(*m.shape))
+        n = self.dynamics.size
+        return Particles(weights, classes, cloud[:, :n], cloud[:, n:].unflatten(1, (n, n)))
 
 
 @compiled
@@ -128,10 +115,10 @@ def _predict(
             for k in range(n):
                 _add(FP[j], F[i, k], old[n + k * n + j], count)
         for j in range(n):
-            own = new[n + i * n + j, at:]
-            own[:count] = Q[i, j]
+            entries = new[n + i * n + j, at:]
+            entries[:count] = Q[i, j]
             for k in range(n):
-                _add(own, F[j, k], FP[k], count)
+                _add(entries, F[j, k], FP[k], count)
 
 
 @compiled
@@ -151,9 +138,9 @@ def _observe(
             mean[p] += gain[p] * innovation[p]
     for i in range(n):
         for k in range(n):
-            own, left, right = cloud[n + i * n + k], W[i], W[k]
+            entries, left, right = cloud[n + i * n + k], W[i], W[k]
             for p in range(live):
-                own[p] -= left[p] * right[p]
+                entries[p] -= left[p] * right[p]
 
 
 _SYSTEM = {"F": "kinds n n", "c": "kinds n", "Q": "kinds n n", "R": "dim", "z": "rows dim"}
@@ -294,20 +281,20 @@ def backward(
         information, shift = np.zeros((n, n)), np.zeros(n)
         for t in range(rows - 1, -1, -1):
             for p in range(candidates):
-                own = kept[t, p]
+                particle = kept[t, p]
                 log_weights[p] = log_M[classes[t, p], drawn[t + 1, draw]] if t < rows - 1 else 0.0
                 for i in range(n):
                     gap[i] = shift[i]
                     for k in range(n):
-                        gap[i] -= information[i, k] * own[k]
-                    log_weights[p] += (shift[i] + gap[i]) * own[i] / 2
+                        gap[i] -= information[i, k] * particle[k]
+                    log_weights[p] += (shift[i] + gap[i]) * particle[i] / 2
                 for i in range(n):
                     moved[i, 0] = 0.0
                     for k in range(n):
-                        moved[i, 0] += own[n + i * n + k] * gap[k]
+                        moved[i, 0] += particle[n + i * n + k] * gap[k]
                         entry = 1.0 if i == k else 0.0
                         for j in range(n):
-                            entry += own[n + i * n + j] * information[j, k]
+                            entry += particle[n + i * n + j] * information[j, k]
                         joint[i, k] = entry
                 log_weights[p] -= _solve(joint, moved) / 2
                 for i in range(n):
@@ -330,11 +317,8 @@ def backward(
                 for k in range(n):
                     right[i, n] -= information[i, k] * c[kind, k]
             _solve(joint, right)
+            multiply(F[kind].T, right, both)
             for i in range(n):
-                for j in range(n + 1):
-                    both[i, j] = 0.0
-                    for k in range(n):
-                        both[i, j] += F[kind, k, i] * right[k, j]
                 shift[i] = both[i, n]
                 for j in range(n):
                     information[i, j] = both[i, j]

@@ -49,8 +49,8 @@ def forward_backward(
     top = densities.amax(0)
     relative = (densities - top).clamp_(min=_LEAST_LOG_DENSITY).exp_()
     transition, initial = (array(part).clip(min=LEAST_PROBABILITY) for part in (M, first))
-    found = tensors(_forward_backward(array(relative), transition, initial, array(firsts)), M)
-    filtered, smoothed, transitions, totals = found
+    passes = tensors(_forward_backward(array(relative), transition, initial, array(firsts)), M)
+    filtered, smoothed, transitions, totals = passes
     return Classes(filtered, smoothed.T, transitions, float(totals.log_().add_(top).sum()))
 
 

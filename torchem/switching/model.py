@@ -13,7 +13,15 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 from torch.utils._pytree import tree_map_only
 
-from torchem.core.arguments import choice, count, count_or_auto, flag, seed_of, suggesting
+from torchem.core.arguments import (
+    choice,
+    count,
+    count_or_auto,
+    flag,
+    seed_of,
+    structure_of,
+    suggesting,
+)
 from torchem.core.arrays import given_values
 from torchem.core.contract import DEFAULT_MAX_ITER, Record
 from torchem.core.distributions import Normal, Sampled
@@ -25,17 +33,16 @@ from torchem.errors import TorchemError
 from torchem.family.series import SeriesModel, paired, schema_of, with_gaps
 from torchem.numerics.devices import one_thread
 from torchem.switching import settings
-from torchem.switching.e_step import is_exact
+from torchem.switching.e_step import expect, is_exact
 from torchem.switching.inference import Inference, Regimes, Tracker
 from torchem.switching.m_step import updated
 from torchem.switching.particles import Density
+from torchem.switching.selection import Score
 from torchem.switching.settings import Plan
-from torchem.switching.start import Score, compared, start
 from torchem.switching.track import Expectations, Track
-from torchem.switching.training import Run, State, training_track
+from torchem.switching.training import State, first_state, training_track
 from torchem.tables import gaps
 
-MOST_CLASSES, MOST_ORDER, MOST_PARTICLES = 50, 50, 1_000_000
 FORECAST_DRAWS = 2000
 
 
@@ -91,42 +98,24 @@ class SwitchingAR(SeriesModel):
         **values: Any,
     ) -> None:
         super().__init__()
-        self._classes = count_or_auto("classes", classes, MOST_CLASSES)
-        self._order: Any = (
-            order if isinstance(order, str) or not isinstance(order, Sequence) else [*order]
-        )
-        if not isinstance(self._order, list):
-            self._order = count_or_auto("order", order, MOST_ORDER, least=0)
-        elif len(self._order) != self._classes:
-            raise TorchemError(f"order lists {len(self._order)} numbers for {classes} classes.")
-        orders = (
-            self._order
-            if isinstance(self._order, list)
-            else [self._order or 0] * (self._classes or 1)
-        )
-        given = given_values(values, settings.STRUCTURES, type(self))
+        size = count_or_auto("classes", classes, settings.MOST_CLASSES)
+        lags = settings.order_of(order)
         inference = choice("inference", inference, settings.INFERENCES)
-        noise, self._chosen_structure = settings.noise_of(noise, inference), dict(structure or {})
-        if "R" in given and noise != "gaussian":
-            raise TorchemError("R is the observation noise, so it needs noise='gaussian'.")
-        if dim is not None and not callable(noise):
-            raise TorchemError("dim is for a noise function that picks among several candidates.")
-        if self._order is None and "A" in given:
-            raise TorchemError("order='auto' cannot go with a value for A, whose shape it sets.")
-        if self._classes is None and "M" in given:
-            raise TorchemError("classes='auto' cannot go with a value for M, whose shape it sets.")
         self._asked = Plan(
-            [count("order", one, MOST_ORDER, least=0) for one in orders],
-            noise,
-            inference,
-            count("particles", particles, MOST_PARTICLES),
-            count("restarts", restarts, 1000),
-            seed_of(seed),
-            dim and count("dim", dim),
-            settings.full_structure(self._chosen_structure, given),
-            [choice("Each of shared", name, ("A", "d", "Q")) for name in shared],
-            given,
-        )
+            asked_classes=size,
+            asked_order=lags,
+            orders=lags if isinstance(lags, list) else [lags or 0] * (size or 1),
+            noise=settings.noise_of(noise, inference),
+            inference=inference,
+            particles=count("particles", particles, settings.MOST_PARTICLES),
+            restarts=count("restarts", restarts, 1000),
+            seed=seed_of(seed),
+            dim=None if dim is None else count("dim", dim),
+            structure=structure_of(settings.STRUCTURES, structure or {}),
+            shared=[choice("Each of shared", name, ("A", "d", "Q")) for name in shared],
+            given=given_values(values, settings.STRUCTURES, type(self)),
+            stated_structure=dict(structure or {}),
+        ).checked()
         self._track: Track | None = None
 
     def fit(
@@ -197,11 +186,15 @@ class SwitchingAR(SeriesModel):
             The total over the later rows. With particles it is an estimate.
         """
         track = self._new_track(z)
-        return self._inference.expect(track, 0).log_likelihood if track.modelled.any() else 0.0
+        return (
+            expect(self._plan, self._fitted().parameters, track, 0).log_likelihood
+            if track.modelled.any()
+            else 0.0
+        )
 
     def tracker(self) -> Tracker:
         """Return a new online filter: call its `step` with each row as it arrives."""
-        tracker = self._inference.tracker(self._plan.seed)
+        tracker = Tracker(self._plan, self._fitted(), self._plan.seed)
         tracker.names = self.schema.targets if self.schema else []
         return tracker
 
@@ -215,7 +208,7 @@ class SwitchingAR(SeriesModel):
         Returns:
             Their `mean`, `std` and `interval`, (steps, dim), and class `probs`, (steps, classes).
         """
-        tracker = self._inference.after(self._new_track(z), self._plan.seed)
+        tracker = self.tracker()._after(self._new_track(z))
         classes, draws = tracker._simulate(count("steps", steps, 10_000), FORECAST_DRAWS)
         probs = one_hot(classes, self.classes).double().mean(1)
         return self._named(RegimePrediction(Sampled(draws), self._layout, probs, self.class_names))
@@ -237,30 +230,29 @@ class SwitchingAR(SeriesModel):
             centre = self._fitted().scaling.offset
             copies = self._fitted().format.outputs // len(centre)
             warmup = centre.repeat(self._plan.order, copies) if self._plan.order else None
-        if warmup is None:
-            tracker = self._inference.tracker(seed)
-        else:
-            tracker = self._inference.after(self._new_track(warmup), seed)
+        tracker = Tracker(self._plan, self._fitted(), seed)
+        if warmup is not None:
+            tracker._after(self._new_track(warmup))
         classes, draws = tracker._simulate(count("steps", steps), 1)
         return self._layout.shown(draws[:, 0]), classes[:, 0]
 
     def _each(self, z: Any, result: Callable[[Track], Any]) -> Any:
         steps = self._steps_of(z)
-        track, found = self._new_track(z, steps), []
-        for span, own in zip(track.rows.spans, map(gaps.given_rows, steps), strict=True):
+        track, results = self._new_track(z, steps), []
+        for span, given in zip(track.rows.spans, map(gaps.given_rows, steps), strict=True):
             whole = result(replace(track, rows=track.rows.take([span])))
-            found.append(tree_map_only(Tensor, itemgetter(own), whole))
-        return found if is_several(z) else found[0]
+            results.append(tree_map_only(Tensor, itemgetter(given), whole))
+        return results if is_several(z) else results[0]
 
     @property
     def _layout(self) -> Layout:
         dim = self._plan.dim
         return Layout((dim,) if dim else self._fitted().format.shape, self._fitted().format.dtype)
 
-    def _shown(self, found: Regimes) -> Regimes:
+    def _shown(self, regimes: Regimes) -> Regimes:
         layout = self._layout
         return Regimes(
-            found.probs.to(layout.dtype), layout.shown(found.mean), layout.shown(found.std)
+            regimes.probs.to(layout.dtype), layout.shown(regimes.mean), layout.shown(regimes.std)
         )
 
     def __getattr__(self, name: str) -> Tensor:
@@ -276,15 +268,7 @@ class SwitchingAR(SeriesModel):
 
     def settings(self) -> Plain:
         """The constructor's arguments. "function" stands for the user's noise density."""
-        plan, order = self._asked, "auto" if self._order is None else self._order
-        names = ("inference", "particles", "restarts", "seed", "dim", "shared")
-        chosen = {
-            "classes": self._classes or "auto",
-            "order": plan.orders if self._classes and order != "auto" else order,
-            "structure": self._chosen_structure,
-        }
-        chosen |= {"noise": "function" if callable(plan.noise) else plan.noise}
-        return chosen | {name: getattr(plan, name) for name in names} | plan.given
+        return self._asked.arguments()
 
     @classmethod
     def _rebuilt(cls, network: Any, settings: Plain) -> Self:
@@ -300,20 +284,20 @@ class SwitchingAR(SeriesModel):
     @property
     def _plan(self) -> Plan:
         """With what the fit chose."""
-        if self.state is None or isinstance(self._order, list):
+        if self.state is None:
             return self._asked
         classes, dim, size = self.state.parameters.A.shape
-        return self._asked._replace(orders=[size // dim] * classes)
+        return self._asked.with_size(classes, size // dim)
 
     @property
     def classes(self) -> Any:
         """How many there are. It is "auto" only until a fit has chosen, as is `order`."""
-        return len(self._plan.orders) if self.state or self._classes else "auto"
+        return len(self._plan.orders) if self.state or self._asked.asked_classes else "auto"
 
     @property
     def order(self) -> Any:
         """The largest of any class."""
-        return self._plan.order if self.state or self._order is not None else "auto"
+        return self._plan.order if self.state or self._asked.asked_order is not None else "auto"
 
     @property
     def comparison(self) -> pd.DataFrame:
@@ -330,39 +314,30 @@ class SwitchingAR(SeriesModel):
         """Start a run on batches of z or (z, labels), or resume an unfinished one, on `device`."""
         z, labels = paired(*from_batches(batches))
         is_new = self.state is None or self.state.run is None
-        plan, scores = self._asked if is_new else self._plan, []
+        plan = self._asked if is_new else self._plan
         steps = self._steps_of(z, labels)
-        z, labels = (
-            with_gaps(self._flattened(z), steps),
-            with_gaps(labels, steps, gaps.spread_labels),
-        )
-        track, layout, names = training_track(plan, z, labels, self._classes, device)
+        z = with_gaps(self._flattened(z), steps)
+        labels = with_gaps(labels, steps, gaps.spread_labels)
+        track, layout, names = training_track(plan, z, labels, device)
         if is_new:
-            classes = len(names) if names else self._classes
-            if classes is None or self._order is None:
-                scores = compared(plan, track, classes, self._order)
-                best = next(score for score in scores if score.chosen)
-                plan = plan._replace(orders=[best.order] * best.classes)
-                track = replace(track, order=best.order)
-            elif not self._classes:
-                plan = plan._replace(orders=[plan.order] * classes)
-            first = start(plan, track)
-            run = Run(first.floor, track.rows.fingerprint(), first.parameters)
-            self.state = State(first.parameters, layout, track.scaling, names, run, scores)
+            self.state = first_state(plan, track, layout, names)
             self.history, self.converged = [], False
         else:
             track.rows.check_same(self._fitted().run.fingerprint)
-        self._track, self.observed_count = track, track.observed_count
+        self._track = replace(track, order=self._plan.order)
+        self.observed_count = track.observed_count
 
     def e_step(self) -> Expectations | None:
         """Return the expected moments of the training rows, or None if they are not finite."""
         assert self._track is not None, "EM steps come between begin() and end()"
         try:
-            found = self._inference.expect(self._track, len(self.history))
+            expected = expect(self._plan, self._fitted().parameters, self._track, len(self.history))
         except torch.linalg.LinAlgError:
             return None
-        is_finite = math.isfinite(found.log_likelihood) and found.moments.products.isfinite().all()
-        return found if is_finite else None
+        is_finite = (
+            math.isfinite(expected.log_likelihood) and expected.moments.products.isfinite().all()
+        )
+        return expected if is_finite else None
 
     def m_step(self, expectations: Expectations | None) -> Record:
         """Update the parameters from the result of `e_step`, and return the row for `history`."""
@@ -406,9 +381,9 @@ class SwitchingAR(SeriesModel):
         if not known:
             raise TorchemError("A sequence has no observed value, so there is nothing to segment.")
         known = min(len(y), max(known, self._plan.order))
-        found = self._inference.smooth(self._new_track(y[:known]))
-        predictive = Normal(found.mean, found.std.square())
-        yield RegimePrediction(predictive, self._layout, found.probs, self.class_names)
+        regimes = self._inference.smooth(self._new_track(y[:known]))
+        predictive = Normal(regimes.mean, regimes.std.square())
+        yield RegimePrediction(predictive, self._layout, regimes.probs, self.class_names)
         if known < len(y):
             yield self.forecast(y[:known], len(y) - known)
 
@@ -418,7 +393,8 @@ class SwitchingAR(SeriesModel):
         if not callable(self._plan.noise):
             return z
         flat = [
-            one.reshape(len(one), -1) if getattr(one, "ndim", 0) == 3 else one for one in each_of(z)
+            sequence.reshape(len(sequence), -1) if getattr(sequence, "ndim", 0) == 3 else sequence
+            for sequence in each_of(z)
         ]
         return flat if len(flat) > 1 or isinstance(z, list) else flat[0]
 

@@ -4,6 +4,7 @@ A particle is a class and a state: the last few positions, newest first. Weights
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchem.errors import TorchemError
+from torchem.numerics.gaussian import square_root
+from torchem.numerics.kalman import times
 
 #: The log-density of one row of observations, for each of a batch of positions.
 Density = Callable[[Tensor, Tensor], Tensor]
@@ -104,21 +107,63 @@ class Cloud(NamedTuple):
     parents: Tensor | None = None
 
 
-class Paths(NamedTuple):
-    """Equally likely draws of a whole sequence."""
+class Draws(NamedTuple):
+    """Equally likely paths. The states start one row before the classes."""
 
     classes: Int[Tensor, "rows draws"]
-    states: Float[Tensor, "rows draws state"]
+    states: Float[Tensor, "rows+1 draws state"]
+    #: For Gaussian states: each one's covariance, and that with the next.
+    covariances: tuple[Tensor, Tensor] | None = None
 
 
-class Condensation:
+class Particles(NamedTuple):
+    weights: Float[Tensor, " particles"]
+    classes: Int[Tensor, " particles"]
+    states: Float[Tensor, "particles state"]
+    #: None where each particle is a point.
+    covariances: Float[Tensor, "particles state state"] | None = None
+
+
+class ParticleFilter(ABC):
+    def __init__(self, dynamics: Dynamics, random: Random) -> None:
+        self.dynamics, self.random = dynamics, random
+        #: How many rows it has filtered, and their log-likelihood.
+        self.rows, self.log_likelihood = 0, 0.0
+
+    @abstractmethod
+    def step(self, z: Tensor) -> None:
+        """Condition on the next row."""
+
+    @abstractmethod
+    def _particles(self) -> Particles: ...
+
+    def estimate(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The class probabilities, and the position's mean and variance."""
+        weights, classes, states, P = self._particles()
+        probs = weights.new_zeros(self.dynamics.classes).index_add_(0, classes, weights)
+        x = states[:, : self.dynamics.dim]
+        within = 0 if P is None else P.diagonal(dim1=1, dim2=2)[:, : self.dynamics.dim]
+        return probs, weights @ x, weights @ (within + (x - weights @ x).square())
+
+    def draws(self, count: int) -> tuple[Tensor, Tensor]:
+        """Classes and states, drawn from the filtering distribution."""
+        weights, classes, states, P = self._particles()
+        chosen = self.random.resample(weights, count)
+        states = states[chosen]
+        if P is not None:
+            states = states + times(square_root(P[chosen]), self.random.normal(*states.shape))
+        return classes[chosen], states
+
+
+class Condensation(ParticleFilter):
     """The paper's bootstrap filter: it proposes from the dynamics, so it takes any density."""
 
     def __init__(
         self, dynamics: Dynamics, density: Density, states: Tensor, random: Random
     ) -> None:
-        self._dynamics, self._density, self._random = dynamics, density, random
-        self.log_likelihood, self.rows, count = 0.0, 0, len(states)
+        super().__init__(dynamics, random)
+        self._density = density
+        count = len(states)
         self._even = states.new_full((count,), -math.log(count))
         self.cloud = Cloud(random.resample(dynamics.first, count), states, self._even)
 
@@ -130,13 +175,13 @@ class Condensation:
         classes, states, log_weights, _ = self.cloud
         weights, parents = log_weights.exp(), None
         if float(weights @ weights) * len(weights) > 2:
-            parents = self._random.resample(weights, len(weights))
+            parents = self.random.resample(weights, len(weights))
             classes = classes.take(parents)
             states = states.T.gather(1, parents.expand(states.shape[1], -1)).T
             log_weights = self._even
-        classes, states = self._dynamics.moved(classes, states, self._random, not self.rows)
+        classes, states = self.dynamics.moved(classes, states, self.random, not self.rows)
         if not z.isnan().all():
-            log_weights = log_weights + self._density(z, states[:, : self._dynamics.dim])
+            log_weights = log_weights + self._density(z, states[:, : self.dynamics.dim])
         if allowed is not None:
             log_weights = log_weights + allowed[classes]
         total = float(log_weights.logsumexp(0))
@@ -148,30 +193,31 @@ class Condensation:
         self.log_likelihood, self.rows = self.log_likelihood + total, self.rows + 1
         self.cloud = Cloud(classes, states, log_weights - total, parents)
 
-    def estimate(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The class probabilities, and the position's mean and variance."""
-        weights, x = self.cloud.log_weights.exp(), self.cloud.states[:, : self._dynamics.dim]
-        probs = weights.new_zeros(self._dynamics.classes).index_add_(0, self.cloud.classes, weights)
-        return probs, weights @ x, weights @ (x - weights @ x).square()
+    def clouds(self, z: Tensor, allowed: Tensor | None) -> list[Cloud]:
+        """Filter all of z. Returns the cloud before it, and that after each row."""
+        clouds = [self.cloud]
+        for t, row in enumerate(z):
+            self.step(row, None if allowed is None else allowed[t])
+            clouds.append(self.cloud)
+        return clouds
 
-    def draws(self, count: int) -> tuple[Tensor, Tensor]:
-        """Classes and states, drawn from the filtering distribution."""
-        chosen = self._random.resample(self.cloud.log_weights.exp(), count)
-        return self.cloud.classes[chosen], self.cloud.states[chosen]
+    def _particles(self) -> Particles:
+        return Particles(self.cloud.log_weights.exp(), self.cloud.classes, self.cloud.states)
 
 
-def ancestries(clouds: Sequence[Cloud], count: int, random: Random) -> Paths:
+def ancestries(clouds: Sequence[Cloud], count: int, random: Random) -> Draws:
     """The last particles' own histories. On a long sequence their early parts all coincide."""
     chosen, steps = random.resample(clouds[-1].log_weights.exp(), count), []
     for cloud in reversed(clouds):
         steps.append((cloud.classes[chosen], cloud.states[chosen]))
         chosen = chosen if cloud.parents is None else cloud.parents[chosen]
-    return Paths(*map(torch.stack, zip(*steps[::-1], strict=True)))
+    classes, states = map(torch.stack, zip(*steps[::-1], strict=True))
+    return Draws(classes[1:], states)
 
 
 def backward_samples(
     dynamics: Dynamics, clouds: Sequence[Cloud], count: int, random: Random
-) -> Paths:
+) -> Draws:
     """Backward simulation: each row's particle is drawn again, so the histories stay apart.
 
         probability ∝ filter weight · M[its class, the next] · p(later positions | its state)
@@ -191,13 +237,13 @@ def backward_samples(
         if classes:
             log_weights += log_M.T[classes[-1]].index_select(1, cloud.classes)
         chosen = random.categorical(log_weights)
-        own, x = cloud.classes[chosen], cloud.states[chosen, :dim, None]
-        classes.append(own)
+        drawn, x = cloud.classes[chosen], cloud.states[chosen, :dim, None]
+        classes.append(drawn)
         positions.append(x[..., 0])
-        error = whiten[own] @ x - offsets[own]
+        error = whiten[drawn] @ x - offsets[drawn]
         target = torch.cat([error, target - slope[..., :dim] @ x], 1)[:, :size]
-        slope = torch.cat([slopes[own], pad(slope[..., dim:], (0, dim))], 1)[:, :size]
+        slope = torch.cat([slopes[drawn], pad(slope[..., dim:], (0, dim))], 1)[:, :size]
     older = clouds[0].states[chosen].split(dim, 1)[1:]
     track = torch.stack([*positions, *older]).flip(0)
     states = track.unfold(0, size // dim, 1).flip(3).mT.flatten(2)
-    return Paths(torch.stack(classes[::-1]), states)
+    return Draws(torch.stack(classes[::-1])[1:], states)

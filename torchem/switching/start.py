@@ -1,25 +1,24 @@
 """Where EM starts: the best of several ways to split the rows among the classes.
 
 One class is fitted to all rows first. Restarts from clusters follow, and then split-and-merge
-moves. `compared` repeats that search to choose the number of classes and the order, by BIC.
+moves.
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, one_hot, pad
+from torch.nn.functional import pad
 
 from torchem.core.tasks import run_all
-from torchem.numerics.gaussian import constrained, square_root
-from torchem.numerics.statistics import Scaling, distances, inverse, k_means
+from torchem.numerics.gaussian import constrained
 from torchem.switching import e_step
-from torchem.switching.m_step import SMALLEST_NOISE, rows_needed, unknowns, updated
-from torchem.switching.particles import Random
+from torchem.switching.m_step import SMALLEST_NOISE, rows_needed, updated
+from torchem.switching.noisy import expect_noisy
+from torchem.switching.partitions import VIEWS, clustered, halved, joined
 from torchem.switching.settings import Plan, lags_used
-from torchem.switching.track import Moments, Parameters, Track, sum_moments
+from torchem.switching.track import Parameters, Track, sum_moments
 
 TRIAL_STEPS, DENOISING_STEPS, STAYING = 30, 25, 0.9
 #: The least variance of a class's step, as a share of that with one class.
@@ -100,15 +99,19 @@ def _one_class(
     if not exact_rows and noise:
         step = parameters.Q[0].diagonal()
         parameters = parameters._replace(Q=parameters.Q / 4, R=given.get("R", step / 8 + least))
-        bare = replace(track, rows=replace(track.rows, y=track.x + track.scaling.offset))
+        bare = track.with_positions(track.x)
         x = clean.x.clone()
         for _ in range(DENOISING_STEPS):
-            found = [e_step.expect_noisy(single, parameters, one, 0) for one in bare.sequences()]
-            moments = sum_moments([one.moments for one in found])
+            expected = [
+                expect_noisy(single, parameters, sequence, 0) for sequence in bare.sequences()
+            ]
+            moments = sum_moments([sequence.moments for sequence in expected])
             parameters = updated(single, parameters, moments, track, 1e-3 * least)
         lengths = torch.tensor(track.rows.lengths)
         long = lengths.gt(plan.order).repeat_interleave(lengths)
-        x[long] = torch.cat([one.positions.mean for one in found if one.positions])
+        x[long] = torch.cat(
+            [sequence.positions.mean for sequence in expected if sequence.positions]
+        )
         clean = track.with_positions(x)
     Q = constrained(parameters.Q, plan.structure["Q"], 1e-3 * least)
     return parameters._replace(Q=Q, first=None), clean
@@ -136,7 +139,7 @@ class _Search(NamedTuple):
         plan, track = self.plan, self.track
         labelled = track.allowed is not None and not track.rows.u.isnan().any()
         trials = run_all(self._restart, range(1 if labelled else plan.restarts), track.x.device)
-        best = max(trials, key=lambda one: (one.is_populated, one.objective))
+        best = max(trials, key=lambda trial: (trial.is_populated, trial.objective))
         patience, gained = plan.restarts // 4 * (track.allowed is None), -1
         for turn in range(2 * plan.restarts):
             if turn > gained + patience:
@@ -173,10 +176,10 @@ class _Search(NamedTuple):
         orders, structure = [self.plan.order] * classes, self.plan.structure | {"M": "full"}
         plan = self.plan._replace(orders=orders, structure=structure)
         fullest = self.plan.orders.index(self.plan.order)
-        one = self.even._replace(
+        single = self.even._replace(
             **{name: getattr(self.even, name)[fullest, None] for name in "AdQ"}
         )
-        return self._replace(plan=plan, even=_identical_classes(plan, one))
+        return self._replace(plan=plan, even=_identical_classes(plan, single))
 
     def _trial(self, probs: Tensor, steps: int = TRIAL_STEPS) -> _Trial:
         """Some exact iterations from these probabilities of the rows."""
@@ -187,20 +190,20 @@ class _Search(NamedTuple):
         parameters = updated(plan, even, e_step.moments_of(probs, track), track, floor)
         parameters, best = parameters._replace(M=even.M), -torch.inf
         for _ in range(steps):
-            found = e_step.expect_exact(parameters, track)
-            parameters = updated(plan, parameters, found.moments, track, floor)
-            if found.log_likelihood < best + 1e-4 * len(probs):
+            expected = e_step.expect_exact(parameters, track)
+            parameters = updated(plan, parameters, expected.moments, track, floor)
+            if expected.log_likelihood < best + 1e-4 * len(probs):
                 break
-            best = found.log_likelihood
-        objective = found.log_likelihood + _sticky_penalty(found.moments.transitions)
-        is_populated = found.moments.products[:, -1, -1].min() >= min(
+            best = expected.log_likelihood
+        objective = expected.log_likelihood + _sticky_penalty(expected.moments.transitions)
+        is_populated = expected.moments.products[:, -1, -1].min() >= min(
             rows_needed(plan, track.dim), ENOUGH_ROWS
         )
         return _Trial(
             bool(is_populated),
             objective if math.isfinite(objective) else -math.inf,
             parameters,
-            found.probs,
+            expected.probs,
         )
 
 
@@ -215,132 +218,3 @@ def _sticky_penalty(steps: Tensor) -> float:
 
     lost = most(counts + prior) - most(counts) - most(prior)
     return float(lost[stays < STICKY * rows].nansum())
-
-
-VIEWS = 6
-_MOST_SLOPES = 1024
-
-
-def clustered(track: Track, pooled: Parameters, classes: int, index: int, seed: int) -> Tensor:
-    """By turns: clusters of values, local fits, errors, their sizes and motion; random runs."""
-    dim, stacked, (turn, view) = track.dim, track.columns.T, divmod(index, VIEWS)
-    errors, values = stacked @ pooled.to_errors(track.scaling.offset)[0].T, stacked[:, :dim]
-    if view == VIEWS - 1:
-        return one_hot(_runs(len(errors), classes, turn, seed, errors.device), classes).double()
-    if view == 1:
-        features = _local_fits(errors, stacked[:, dim:], (21, 11, 41)[turn % 3], classes)
-    else:
-        sizes = Scaling.of(errors).apply(errors).square().add(1e-2).log()
-        motion = torch.cat([values.diff(dim=0, prepend=values[:1]), values], 1)
-        features = {0: values, 2: errors, 3: sizes, 4: motion}[view]
-        width = (1, 5, 11, 21)[(turn + view + 2 * (view > 0)) % 3 + (view == 3)]
-        features = _smoothed(features, width)
-        features = Scaling.of(features).apply(features)
-    nearest = distances(features, k_means(features, classes, seed)).argmin(1)
-    return one_hot(nearest, classes).double()
-
-
-def _smoothed(features: Tensor, width: int) -> Tensor:
-    return avg_pool1d(features.T, width, 1, width // 2, count_include_pad=False).T
-
-
-def _local_fits(errors: Tensor, features: Tensor, width: int, count: int) -> Tensor:
-    """The pooled autoregression's gradient in each window, in the directions that vary most."""
-
-    def white(values: Tensor) -> Tensor:
-        return values @ square_root(inverse(values.T @ values / len(values)))
-
-    features = white(
-        features[:, [-1, *range(features.shape[1] - 1)]][:, : _MOST_SLOPES // errors.shape[1] + 1]
-    )
-    gradients = _smoothed((white(errors)[:, :, None] * features[:, None]).flatten(1), width)
-    gradients = gradients @ torch.linalg.eigh(gradients.T @ gradients).eigenvectors[:, -count:]
-    # A window's direction tells its class, and its length mostly how much the track moved.
-    return gradients / (gradients.norm(dim=1, keepdim=True) + 1e-3 * gradients.std() + 1e-300)
-
-
-def _runs(rows: int, classes: int, turn: int, seed: int, device: torch.device) -> Tensor:
-    length = max(1, min(5 * 2 ** (turn % 3 + 1), rows // (2 * classes)))
-    drawn = Random(seed, device).uniform(rows // length + 1) * classes
-    return drawn.long().repeat_interleave(length)[:rows]
-
-
-def halved(probs: Tensor, seed: int) -> Tensor:
-    """Each class as two, which share its rows in random runs."""
-    side = _runs(len(probs), 2, seed, seed, probs.device)[:, None]
-    return torch.cat([probs * side, probs * (1 - side)], 1)
-
-
-def joined(probs: Tensor, moments: Moments, ridge: Tensor) -> Tensor:
-    """With the two classes as one whose joining costs the least likelihood.
-
-    `ridge` is added to each class's products, whose first rows are those of the position.
-    """
-    products, steps, dim = moments.products, moments.transitions, len(moments.counts)
-    one, other = torch.triu_indices(len(steps), len(steps), 1, device=steps.device)
-
-    def negative_log_likelihood(sums: Tensor) -> Tensor:
-        # In reverse, the last pivots are the variances of a position given the rest.
-        factor = torch.linalg.cholesky_ex((sums + ridge).flip(1, 2)).L
-        rows = sums[:, -1, -1]
-        logs = factor.diagonal(dim1=1, dim2=2)[:, -dim:].log().sum(1)
-        return rows * (logs - dim * (rows + ridge[-1, -1]).log() / 2)
-
-    own, both = negative_log_likelihood(products), steps[:, one] + steps[:, other]
-    # Classes that alternate with each other save the cost of those switches.
-    saved = both.xlogy(both).sum(0) - (each := steps.xlogy(steps).sum(0))[one] - each[other]
-    costs = negative_log_likelihood(products[one] + products[other]) - own[one] - own[other] - saved
-    pair = costs.nan_to_num(torch.inf).argmin()
-    merged = probs.index_add(1, one[pair, None], probs[:, other[pair, None]])
-    return merged[:, torch.arange(len(steps), device=steps.device) != other[pair]]
-
-
-#: Each count goes up until this many more have gained nothing.
-MOST_CLASSES, MOST_ORDER, PATIENCE = 20, 6, 2
-RESTARTS = 5
-
-
-class Score(NamedTuple):
-    """One number of classes and one order that were tried."""
-
-    classes: int
-    order: int
-    #: Lower is better.
-    bic: float
-    chosen: bool = False
-
-
-def compared(plan: Plan, track: Track, classes: int | None, order: int | None) -> list[Score]:
-    """BIC = penalty − 2·objective, over each count that is None. All orders see the same rows."""
-    rows, scores = track.rows, list[Score]()
-    longest = order if order is not None else min(MOST_ORDER, (max(rows.lengths) - 1) // 4)
-    spans = [span for span in rows.spans if span.stop - span.start > longest]
-    for lags in range(longest + 1) if order is None else [order]:
-        if scores and lags > _best(scores).order + PATIENCE:
-            break
-        later = rows.take([slice(span.start + longest - lags, span.stop) for span in spans])
-        own, cut = list[Score](), replace(track, rows=later, order=lags)
-        for count in [classes] if classes else range(1, MOST_CLASSES + 1):
-            if own and (count > _best(own).classes + PATIENCE or 10 * count > len(cut.stacked)):
-                break
-            tried = plan._replace(orders=[lags] * count, restarts=min(plan.restarts, RESTARTS))
-            objective = start(tried, cut).objective
-            own.append(Score(count, lags, _penalty(tried, cut) - 2 * objective))
-        scores += own
-    return [score._replace(chosen=score is _best(scores)) for score in scores]
-
-
-def _best(scores: list[Score]) -> Score:
-    return min(scores, key=lambda score: score.bic)
-
-
-def _penalty(plan: Plan, track: Track) -> float:
-    """log(rows of a class / 2π) for each class parameter, and 2 for each of M's.
-
-    A class's parameters are determined by its own rows, and M's by only a few switches.
-    """
-    classes, dim, places = len(plan.orders), track.dim, unknowns(plan, track.dim, track.x.device)
-    forms = {"full": dim * (dim + 1) // 2, "diagonal": dim, "scalar": 1, "fixed": 0}
-    Q = forms[plan.structure["Q"]] * (1 if "Q" in plan.shared else classes)
-    each = max(2.0, math.log(len(track.stacked) / classes / (2 * math.pi)))
-    return each * (len(places[places >= 0].unique()) + Q) + 2 * classes * (classes - 1)

@@ -90,14 +90,6 @@ class Track:
         return (self.stacked.nan_to_num().T * self.usable).contiguous()
 
     @cached_property
-    def outer(self) -> Float[Tensor, "modelled pairs"] | None:
-        """Each column's products with itself, where they are few enough to keep."""
-        size, rows = self.columns.shape
-        if size > 8 or size**2 * rows > 2**22:
-            return None
-        return (self.columns[:, None] * self.columns).flatten(0, 1).T
-
-    @cached_property
     def first_rows(self) -> Tensor:
         return self.firsts.nonzero()[:, 0]
 

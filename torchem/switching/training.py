@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchem.core.arrays import check_observed, warn_if_few
 from torchem.core.labels import Label, Labels, distinct_labels
@@ -13,8 +12,10 @@ from torchem.core.sequences import Format, Sequences, each_of
 from torchem.errors import TorchemError, listed, warn
 from torchem.numerics.statistics import Scaling
 from torchem.switching.e_step import is_exact
+from torchem.switching.outliers import without_outliers
+from torchem.switching.selection import Score, compared
 from torchem.switching.settings import Plan
-from torchem.switching.start import Score
+from torchem.switching.start import start
 from torchem.switching.track import Parameters, Track
 
 
@@ -47,14 +48,14 @@ MOST_STORED_BYTES = 4e9
 
 
 def training_track(
-    plan: Plan, z: Any, labels: Any, classes: int | None, device: torch.device | None
+    plan: Plan, z: Any, labels: Any, device: torch.device | None
 ) -> tuple[Track, Format, list[Label] | None]:
     """With how z was laid out, and the labels that the classes stand for.
 
     Without a number of classes, any labels give it.
     """
     layout = Format.of(z, name="z")
-    rows, names = _labelled(layout.read(z), labels, classes)
+    rows, names = _labelled(layout.read(z), labels, plan.asked_classes)
     if names is None and not callable(plan.noise):
         rows = without_outliers(rows)
     rows = rows.in_standard_order().to(device or rows.y.device)
@@ -74,15 +75,31 @@ def training_track(
     return track, layout, names
 
 
+def first_state(plan: Plan, track: Track, layout: Format, names: list[Label] | None) -> State:
+    """At the best start, with any count that is "auto" chosen."""
+    classes = len(names) if names else plan.asked_classes
+    order, scores = plan.order, []
+    if classes is None or plan.asked_order is None:
+        scores = compared(plan, track, classes, None if plan.asked_order is None else order)
+        classes, order, *_ = next(score for score in scores if score.chosen)
+    first = start(plan.with_size(classes, order), replace(track, order=order))
+    run = Run(first.floor, track.rows.fingerprint(), first.parameters)
+    return State(first.parameters, layout, track.scaling, names, run, scores)
+
+
 def _labelled(
     rows: Sequences, labels: Any, classes: int | None
 ) -> tuple[Sequences, list[Label] | None]:
     if labels is None:
         return rows, None
     each = list(labels) if len(rows.lengths) > 1 else each_of(labels)
-    if [len(one) for one in each] != rows.lengths:
+    if [len(sequence) for sequence in each] != rows.lengths:
         raise TorchemError(f"Give one label for each row: z has {rows.lengths} rows.")
-    cells = [cell for one in each for cell in (one.tolist() if hasattr(one, "tolist") else one)]
+    cells = [
+        cell
+        for sequence in each
+        for cell in (sequence.tolist() if hasattr(sequence, "tolist") else sequence)
+    ]
     if not (seen := distinct_labels(cells)):
         warn("No training row has a label, so the classes are found without any.")
         return rows, None
@@ -94,8 +111,8 @@ def _labelled(
             f"The labels are {listed(seen)}, but classes={classes}. With "
             "classes='auto' there is one class for each."
         )
-    found = Labels.of(cells, count, True, None)
-    return replace(rows, u=found.encode(cells).to(rows.y)), found.classes
+    coding = Labels.of(cells, count, True, None)
+    return replace(rows, u=coding.encode(cells).to(rows.y)), coding.classes
 
 
 def _check_memory(plan: Plan, track: Track) -> None:
@@ -108,40 +125,3 @@ def _check_memory(plan: Plan, track: Track) -> None:
             f"{plan.particles:,} particles on {max(track.rows.lengths):,} rows need about "
             f"{needed / 1e9:.0f} GB. Use fewer particles, or cut z into several sequences."
         )
-
-
-#: An outlier is this many large steps away from the median of its nearest rows.
-OUTLIER_STEPS, NEAREST = 4.0, 3
-#: A large step is this quantile of all, or this one in size among those within a few rows.
-QUANTILE, RANK, AROUND = 0.98, 5, 10
-
-
-def without_outliers(rows: Sequences) -> Sequences:
-    """With a lone outlier as a missing value: one row shows no class, but would take one."""
-    steps = (
-        rows.y.diff(dim=0, prepend=rows.y[:1]).abs().masked_fill(rows.firsts[:, None], torch.nan)
-    )
-    usual = steps[:: len(steps) // 10**6 + 1].nanquantile(QUANTILE, 0)
-    outliers = torch.cat([_is_outlier(rows.y[span], steps[span], usual) for span in rows.spans])
-    if not outliers.any():
-        return rows
-    row, column = outliers.nonzero()[0].tolist()
-    sequence = f" of sequence {int(rows.firsts[: row + 1].sum()) - 1}" * (len(rows.lengths) > 1)
-    first = f"{float(rows.y[row, column]):g}, at row {int(rows.positions[row])}{sequence}"
-    if (count := int(outliers.any(1).sum())) > 1:
-        raise TorchemError(
-            f"{count:,} isolated readings lie far from their neighbours, such as {first}. If they "
-            "are errors, mark them as missing. If they are a class of their own, give labels to "
-            "some of them and to some other rows."
-        )
-    warn(f"One reading lies far from all its neighbours, and is taken as missing: {first}.")
-    return replace(rows, y=rows.y.masked_fill(outliers, torch.nan))
-
-
-def _is_outlier(z: Tensor, steps: Tensor, usual: Tensor) -> Tensor:
-    def windows(values: Tensor, reach: int) -> Tensor:
-        return pad(values, (0, 0, reach, reach), value=torch.nan).unfold(0, 2 * reach + 1, 1)
-
-    local = windows(steps, AROUND).nan_to_num().topk(RANK).values[..., -1]
-    far = (z - windows(z, NEAREST).nanmedian(2).values).abs() > OUTLIER_STEPS * local.maximum(usual)
-    return far & (usual > 0)
