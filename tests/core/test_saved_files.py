@@ -119,6 +119,37 @@ def test_a_state_dict_of_any_version_is_taken_over_and_left_as_it_is(file):
     assert repr(model.state_dict()["state"]) == expected or named(file) == "v1/table"
 
 
+def test_a_forecasters_run_of_version_2_goes_on():
+    saved = torch.load(FOLDER / "v2" / "forecaster.pt")["state"]
+    saved["state"]["fingerprint"] = 12.5
+    model = torchem.Forecaster()
+    model.load_state_dict(saved)
+    model.begin([(Y,)])
+    model.iterate()
+    assert model.history[:-1] == saved["history"] and model.converged
+
+
+def test_hourly_series_of_version_3_gain_a_profile_that_has_no_weight():
+    hours = pd.date_range("2024-01-01", periods=120, freq="h")
+    noise = np.random.default_rng(0).normal(size=(2, 120))
+    series = [pd.Series(10 + 3 * np.sin(hours.hour / 24 * 2 * np.pi) + row, hours) for row in noise]
+    model = torchem.Forecaster().fit(series, progress=False)
+    saved = model.state_dict() | {"version": 3}
+    (group,) = saved["state"]["groups"]
+    # With 12 harmonics, a day of hours has no profile. So one of 11 stands in for a sharper season.
+    group["design"]["seasons"][0]["harmonics"] = 11
+    mu, Pi = group["prior"]["mu"], group["prior"]["Pi"]
+    group["prior"] |= {"mu": mu[:-2], "Pi": Pi[:-2, :-2]}
+    for record in saved["state"]["series"]:
+        record["units"]["amplitudes"] = record["units"]["amplitudes"][:, :-2]
+    old = torchem.Forecaster()
+    old.load_state_dict(saved)
+    assert old.state.groups[0].design.profiled
+    torch.testing.assert_close(
+        old.forecast(24)[0].mean, model.forecast(24)[0].mean, atol=0.2, rtol=0
+    )
+
+
 def test_a_state_dict_of_a_newer_version_is_refused():
     model = torchem.load(FOLDER / "v3" / "switching.pt")
     with pytest.raises(torchem.TorchemError, match="Upgrade"):

@@ -345,7 +345,9 @@ def load(
                 f"{file} has settings that {kind.__name__} lacks: {error}"
             ) from error
         state = model._migrated(contents["state"])
-        model.load_state_dict(on_device(state, working_device(device_of(network))))
+        # A switching model's noise function comes as `network` too.
+        device = device_of(network if isinstance(network, nn.Module) else None)
+        model.load_state_dict(on_device(state, working_device(device)))
         check_keys("state", state, known=model.state_dict())
         model.metadata = contents["metadata"]
     except KeyError as error:
