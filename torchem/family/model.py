@@ -294,7 +294,7 @@ class EMModel(Guarded, Trainable):
                 )
         if contents["network"] is not None:
             snapshot.restore(contents["network"], getattr(self, "network", None))
-        self.load_state_dict(on_device(self._migrated(contents["state"]), device))
+        self.load_state_dict(on_device(contents["state"], device))
 
     def _keep_setting(self, name: str, value: Any) -> None:
         """Take a resumed run's value for a setting that was left at "auto"."""
@@ -344,11 +344,12 @@ def load(
             raise TorchemError(
                 f"{file} has settings that {kind.__name__} lacks: {error}"
             ) from error
-        state = model._migrated(contents["state"])
         # A switching model's noise function comes as `network` too.
         device = device_of(network if isinstance(network, nn.Module) else None)
-        model.load_state_dict(on_device(state, working_device(device)))
-        check_keys("state", state, known=model.state_dict())
+        model.load_state_dict(on_device(contents["state"], working_device(device)))
+        # A model may keep a `state_dict` of its own making, so only it can convert an earlier one.
+        if contents["version"] == VERSION:
+            check_keys("state", contents["state"], known=model.state_dict())
         model.metadata = contents["metadata"]
     except KeyError as error:
         raise TorchemError(f"{file} is damaged: it lacks the entry {error}.") from error
