@@ -180,6 +180,14 @@ def test_a_table_of_version_1_keeps_its_schema_and_its_count():
     assert (model.schema.added_rows, model.metadata) == (8, {})
 
 
+def test_a_committees_run_of_version_1_keeps_its_tables_classes(tmp_path):
+    contents = torch.load(FOLDER / "v1" / "committee.pt")
+    contents["metadata"] = torch.load(FOLDER / "v1" / "table.pt")["metadata"]
+    contents["metadata"]["table"]["columns"]["classes"] = {"labels": ["a", "b"], "exclusive": True}
+    torch.save(contents, file := tmp_path / "model.pt")
+    assert torchem.load(file).schema.classes.classes == ["a", "b"]
+
+
 def test_every_version_has_a_file_of_each_kind():
     for version in range(1, VERSION + 1):
         kinds = {kind for kind in RESULTS if SINCE.get(kind, 1) <= version}

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchem.core.plain import Plain
 from torchem.core.rows import digest_of
-from torchem.migrations.edits import Change, edits, filled, named, only, without
+from torchem.migrations.edits import Change, edits, filled, named, only, renamed, without
 from torchem.tables.frames import placeholders
 
 scaling = named("offset", "scale")
@@ -63,7 +63,7 @@ def _table_in_schema(contents: Plain) -> Plain:
         return contents
     classes = table["columns"]["classes"]
     schema = table["columns"] | {
-        "classes": classes and (classes["labels"], classes["exclusive"]),
+        "classes": classes and renamed(labels="classes")(only("labels", "exclusive")(classes)),
         "bookmark": table["bookmark"] and table["bookmark"] | {"gaps": metadata.get("gaps", [])},
         "added_rows": table["added_rows"],
     }
