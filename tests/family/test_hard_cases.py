@@ -24,7 +24,7 @@ from torchem.networks import MLP
 from torchem.switching import model as switching_model
 from torchem.training.batches import Whole
 from torchem.training.compatibility import quiet_lightning
-from torchem.weights.sizing import Size, choose
+from torchem.weights.forms import Size, choose
 
 GENERATOR = torch.Generator().manual_seed(0)
 U = torch.randn(70, 1, generator=GENERATOR, dtype=torch.float64)

@@ -125,13 +125,9 @@ def test_the_command_builds_it_resumes_it_and_reports_on_it(houses, run, tmp_pat
 
 
 def test_certain_outputs_leave_the_noise_alone(houses, fitted):
-    x = torch.tensor(fitted.schema.read_inputs(houses[300:]))
-    shared, ahead = fitted._shared(x), x.new_ones(len(x))
-    moments = [member._moments(shared, ahead) for member in fitted.members]
-    whole = fitted._predictive_of(x, moments)
-    noise = fitted._predictive_of(x, [(f, 0 * V) for f, V in moments])
-    assert (noise.variance < whole.variance).all()
-    assert noise.variance.median().sqrt().item() == pytest.approx(0.3, rel=0.3)
+    whole, model = fitted.predict(houses[300:]), fitted.posterior(houses[300:]).variance[:, 0]
+    assert (model > 0).all()
+    assert (whole.std**2 - model).median().sqrt().item() == pytest.approx(0.3, rel=0.3)
 
 
 def test_the_moments_can_be_differentiated_in_the_inputs(houses, fitted):
@@ -141,14 +137,8 @@ def test_the_moments_can_be_differentiated_in_the_inputs(houses, fitted):
 
     def moments(age):
         rows = x.index_copy(1, torch.tensor([1]), age[:, None])
-        each = []
-        for member in fitted.members:
-            function, posterior = member.network.as_function(), member.state.fitted
-            G = function.jacobian(posterior.mean, encoded := function.encode(rows))
-            V = posterior.covariance.times(G[:, 0])[:, None] @ G.mT
-            each.append((function.differentiable(posterior.mean, encoded), V))
-        found = fitted._predictive_of(rows, each)
-        return found.mean, found.variance
+        posterior = fitted.posterior(rows)
+        return posterior.mean, posterior.variance
 
     assert torch.autograd.gradcheck(moments, x[:, 1].clone().requires_grad_(), atol=1e-4)
 

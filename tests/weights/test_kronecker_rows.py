@@ -16,7 +16,7 @@ from torch.utils.data import (
 import torchem
 from torchem import StateSpaceModel, TorchemError
 from torchem.core.data import Data
-from torchem.weights.kronecker import em
+from torchem.weights.kronecker import method
 
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
 
@@ -248,7 +248,7 @@ def test_a_total_over_a_loaders_rows_has_the_spread_of_linear_regression(covaria
 
 
 def test_a_network_that_cannot_fit_in_memory_is_refused_before_the_rows_are_read(monkeypatch):
-    monkeypatch.setattr(em, "free_memory", lambda device: 1e8)
+    monkeypatch.setattr(method, "free_memory", lambda device: 1e8)
     with pytest.raises(TorchemError, match=r"0\.1 GB of memory is free"):
         kronecker(mlp(20, width=1500)).fit(*table(50), progress=False)
 

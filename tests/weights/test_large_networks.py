@@ -7,7 +7,7 @@ from torch import nn
 import torchem
 from torchem import StateSpaceModel, TorchemError
 from torchem.networks import MLP
-from torchem.weights import sizing
+from torchem.weights import forms
 from torchem.weights.drift import agreement
 
 NOISE = 0.2
@@ -32,7 +32,7 @@ def coverage(prediction, y):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(sizing, "SAMPLE_VALUES", 100)
+    monkeypatch.setattr(forms, "SAMPLE_VALUES", 100)
 
 
 @pytest.mark.parametrize("method", ["calibrated", "classic"])
@@ -92,8 +92,7 @@ def test_the_classic_decoupled_filter_learns(form):
 )
 def test_auto_picks_by_size_and_memory(rows, weights, gigabytes, form):
     assert (
-        sizing.choose("auto", sizing.Size(rows, 1, weights, drift=True), gigabytes * 1e9).name
-        == form
+        forms.choose("auto", forms.Size(rows, 1, weights, drift=True), gigabytes * 1e9).name == form
     )
 
 
@@ -122,11 +121,11 @@ def test_a_frozen_body_runs_once_however_long_the_fit():
 
 @pytest.mark.parametrize(
     ("method", "form", "rows"),
-    [("classic", "full", 20), *(("calibrated", form, 300) for form in sizing.FORMS)],
+    [("classic", "full", 20), *(("calibrated", form, 300) for form in (*forms.FORMS, "kronecker"))],
 )
 def test_no_tensor_is_made_on_the_default_device(method, form, rows, monkeypatch):
     """Stands in for a GPU: a tensor that did not follow the data would land on `meta` and fail."""
-    monkeypatch.setattr(sizing, "SAMPLE_VALUES", 20)
+    monkeypatch.setattr(forms, "SAMPLE_VALUES", 20)
     monkeypatch.setattr("torchem.weights.sampled.STEPS", 3)
     x, y = data(rows, drift=1.0)
     model = StateSpaceModel(MLP(2, 1, 3), method, covariance=form)

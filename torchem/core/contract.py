@@ -35,6 +35,9 @@ class Trainable(ABC):
     #: Whether `_streamed` can ever be true.
     _may_stream = False
 
+    #: Where `to` has put it. A model with a network works where that is.
+    _device: torch.device | None = None
+
     def __init__(self) -> None:
         #: The figures of each iteration.
         self.history: list[Record] = []

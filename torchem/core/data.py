@@ -200,6 +200,14 @@ class Data(ABC):
         """In a random order, as far as the rows can be reached in one."""
         return self
 
+    def with_inputs(self, x: Inputs) -> "Data":
+        """The same rows in memory, with x in place of their inputs."""
+        assert self.whole is not None
+        changed = copy.copy(self)
+        changed.whole = self.whole._replace(x=x)
+        vars(changed).pop("first", None)
+        return changed
+
     def noting(self, checksums: list[np.ndarray]) -> Iterator[Batch]:
         """One pass, which appends each batch's checksums."""
         for batch in self:

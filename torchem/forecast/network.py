@@ -143,8 +143,8 @@ def trained(windows: list[tuple[np.ndarray, np.ndarray]], window: Window) -> Net
         model.begin([data])
         while not model.converged and len(model.history) < _MOST_ITERATIONS:
             model.iterate()
-        run = model._running.em.run
-        model._running.em.roll_back()
+        run = model._running.run
+        model._running.roll_back()
         targets = torch.cat([batch.y for batch in data.split(0)[1]]).double()
         plain = _Errors().distribution(targets.new_zeros(len(targets), sizes[-1]))
     if not run.best_objective > plain.log_prob(targets).nansum(1).mean():

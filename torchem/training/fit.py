@@ -34,7 +34,8 @@ def fit(
 ) -> None:
     """Train on one batch of all the rows, or on a `Data`. Ctrl-C leaves the best state so far."""
     max_iter, loop = count("max_iter", max_iter), EMLoop(model, tol)
-    device = device or device_of(getattr(model, "network", None))
+    network = getattr(model, "network", None)
+    device = device or (model._device if network is None else None) or device_of(network)
     on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning turns gradients on for good; the block puts the caller's mode back.
     full_precision = torch.autocast(device.type, enabled=False)

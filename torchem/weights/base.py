@@ -214,7 +214,7 @@ class WeightModel(JointCalls, DescribingCalls):
         x, y = given.split(given.from_records(self.schema, x), y)
         if self._is_batched(x):
             data = Data.of(x, y, times, sample_weight)
-            reads_batches = self._has_started and self._batch_form is not None
+            reads_batches = self._has_started and self._reads_batches
             if not (reads_batches or isinstance(data.first.x, Tensor)):
                 raise TorchemError(
                     NEEDS_A_FIT
@@ -296,7 +296,7 @@ class WeightModel(JointCalls, DescribingCalls):
     def _score_all(self, batches: Sequence[Any]) -> Record:
         if not self._has_started:
             return {}
-        if self._batch_form is None:
+        if not self._reads_batches:
             return self._score(self._alone(*joined(batches))[0])
         labels, errors = self._fitted().units.layout.labels, []
         for batch in map(Batch.of, batches):
@@ -331,7 +331,7 @@ class WeightModel(JointCalls, DescribingCalls):
     _score: Callable[..., Record]
     _left_out_predictive: Callable[..., Predictive]
     _observation_model: Any
-    _batch_form: Any
+    _reads_batches: Any
     _update_batches: Callable[..., OnlineFit]
     _has_started: Any
     trace_Q: Any
@@ -448,7 +448,7 @@ class WeightModel(JointCalls, DescribingCalls):
 
     def _update_unsorted(self, rows: Rows) -> OnlineFit:
         """Rows that are sorted by a target did not arrive in that order."""
-        is_series = rows.times is not None or self.drift is True or self._batch_form is not None
+        is_series = rows.times is not None or self.drift is True or self._reads_batches
         if is_series or len(rows.y) < FEWEST_SORTED:
             return self._update(rows)
         y, labels = rows.y[rows.has_target], self._fitted().units.layout.labels

@@ -17,17 +17,18 @@ from torch import Tensor
 from torchem.numerics.gaussian import Covariance
 from torchem.numerics.statistics import Scaling
 from torchem.weights import constants, drift, gauss_newton, m_step
-from torchem.weights.em import EM, Progress, Start
+from torchem.weights.em import SmootherEM
 from torchem.weights.gauss_newton import Point
 from torchem.weights.m_step import GROW
 from torchem.weights.problem import Expectations
+from torchem.weights.run import Progress, Start
 from torchem.weights.smoothers import stretches
 from torchem.weights.smoothers.interface import Parameters, Path, first_weights, set_aside
 
 _NOISE_STEPS, _STATIC_ROUNDS, _COMPARED_ROWS = 4, 3, 2000
 
 
-class CalibratedEM(EM):
+class CalibratedEM(SmootherEM):
     calibrates = True
     _latest: Point | None = None
     #: Of the next path, where a long series is to change their number.
@@ -79,49 +80,55 @@ class CalibratedEM(EM):
         progress.iteration += 1
         return self._latest.expectations(observations, quadratic, smoothed)
 
-    def update_R(self, found: Expectations) -> Tensor:
-        R, problem = found.parameters.R, self.problem
+    def update_R(self, expectations: Expectations) -> Tensor:
+        R, problem = expectations.parameters.R, self.problem
         if self.progress.is_holding:
             return R
         if self.schedule.noise_by_leave_one_out and problem.likelihood.is_additive:
-            leverage = found.smoothed.leverage
-            error = m_step.leave_one_out_error(found.squares, problem.counts, leverage, 0.02)
+            leverage = expectations.smoothed.leverage
+            error = m_step.leave_one_out_error(expectations.squares, problem.counts, leverage, 0.02)
             return self.as_noise(R.diagonal() * error.clamp(1 / GROW, GROW))
-        return self._next_R(found, GROW)
+        return self._next_R(expectations, GROW)
 
-    def _next_R(self, found: Expectations, grow: float = math.inf) -> Tensor:
-        problem, structure, R = self.problem, self.structure["R"], found.parameters.R.diagonal()
+    def _next_R(self, expectations: Expectations, grow: float = math.inf) -> Tensor:
+        problem, structure, R = (
+            self.problem,
+            self.structure["R"],
+            expectations.parameters.R.diagonal(),
+        )
         if structure == "full":
-            return super().update_R(found)
-        share = problem.likelihood.noise_share(found.outputs, found.parameters.R)
-        if problem.extra_noise is not None and found.likelihood.scales is not None:
-            share = 1 - problem.extra_noise / (R * found.likelihood.scales.square())
-        left = problem.entry_counts * (1 - found.smoothed.leverage / problem.counts)
-        excess = problem.pooled((share * (found.residuals.square() - left)).sum(0) * R, structure)
+            return super().update_R(expectations)
+        share = problem.likelihood.noise_share(expectations.outputs, expectations.parameters.R)
+        if problem.extra_noise is not None and expectations.likelihood.scales is not None:
+            share = 1 - problem.extra_noise / (R * expectations.likelihood.scales.square())
+        left = problem.entry_counts * (1 - expectations.smoothed.leverage / problem.counts)
+        excess = problem.pooled(
+            (share * (expectations.residuals.square() - left)).sum(0) * R, structure
+        )
         freedom = problem.pooled((share.square() * left).sum(0) * R, structure)
-        least = R * self._floor_over_R(found).clamp(max=grow)
+        least = R * self._floor_over_R(expectations).clamp(max=grow)
         return self.as_noise(m_step.fixed_point_R(R, excess, freedom, grow).maximum(least))
 
-    def _floor_over_R(self, found: Expectations) -> Tensor:
-        problem, schedule, leverage = self.problem, self.schedule, found.smoothed.leverage
-        if not (found.parameters.is_static and problem.likelihood.is_additive):
+    def _floor_over_R(self, expectations: Expectations) -> Tensor:
+        problem, schedule, leverage = self.problem, self.schedule, expectations.smoothed.leverage
+        if not (expectations.parameters.is_static and problem.likelihood.is_additive):
             return 0 * leverage
         free = (1 - leverage / problem.counts).clamp(min=0.01)
-        error = m_step.leave_one_out_error(found.squares, problem.counts, leverage, 0.01)
+        error = m_step.leave_one_out_error(expectations.squares, problem.counts, leverage, 0.01)
         return (schedule.least_noise_share * error).maximum(schedule.least_freedom / free)
 
-    def update_Pi(self, found: Expectations, mu: Tensor) -> Covariance:
-        Pi = found.parameters.Pi
+    def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
+        Pi = expectations.parameters.Pi
         if self.progress.is_holding:
             return Pi
-        return self.next_Pi(found, mu, Pi * found.smoothed.prior_information)
+        return self.next_Pi(expectations, mu, Pi * expectations.smoothed.prior_information)
 
-    def next_Pi(self, found: Expectations, mu: Tensor, determined: Tensor) -> Covariance:
+    def next_Pi(self, expectations: Expectations, mu: Tensor, determined: Tensor) -> Covariance:
         """`determined` is the share of each weight's prior variance that the data have removed."""
         Pi, schedule, squares = (
-            found.parameters.Pi,
+            expectations.parameters.Pi,
             self.schedule,
-            (first_weights(found.path) - mu) ** 2,
+            (first_weights(expectations.path) - mu) ** 2,
         )
         if schedule.prior_bounds is not None:
             new = m_step.fixed_point_Pi(Pi, *self._by_group(squares, determined.clamp(min=1e-12)))
@@ -152,9 +159,9 @@ class CalibratedEM(EM):
         counts = counts * (problem.input_groups is not problem.tensor_groups)
         return own[0] + counts * pooled.nan_to_num(0, 0, 0), own[1] + counts
 
-    def update_Q(self, found: Expectations, A: Tensor | None) -> Covariance:
-        Q, problem, progress = self._tested_Q(found, A), self.problem, self.progress
-        if (grams := found.observations.grams) is None or progress.is_holding:
+    def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
+        Q, problem, progress = self._tested_Q(expectations, A), self.problem, self.progress
+        if (grams := expectations.observations.grams) is None or progress.is_holding:
             return Q
         turn, count = (
             progress.iteration - progress.hold * (not progress.is_linear),
@@ -162,39 +169,39 @@ class CalibratedEM(EM):
         )
         # A long series revises its stretches ever more rarely, as the fit changes ever less.
         if turn > 2 and turn.bit_count() == 1:
-            if (faster := drift.faster_drift(problem, found, turn)) is not None:
+            if (faster := drift.faster_drift(problem, expectations, turn)) is not None:
                 self._next_steps = len(problem.y)
                 return faster
-            if Q.any() and (wanted := drift.stretches_for(problem, found, count)) != count:
+            if Q.any() and (wanted := drift.stretches_for(problem, expectations, count)) != count:
                 self._next_steps = wanted
         return Q
 
-    def _next_Q(self, found: Expectations) -> Covariance:
-        sums = found.in_order.drift_score, found.in_order.drift_information
+    def _next_Q(self, expectations: Expectations) -> Covariance:
+        sums = expectations.in_order.drift_score, expectations.in_order.drift_information
         score, information = (self.problem.pooled(one, self.structure["Q"]) for one in sums)
-        return m_step.fixed_point_Q(found.parameters.Q, score, information)
+        return m_step.fixed_point_Q(expectations.parameters.Q, score, information)
 
-    def _tested_Q(self, found: Expectations, A: Tensor | None) -> Covariance:
+    def _tested_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
         """Zero unless the data show drift."""
         problem, progress, Q, structure = (
             self.problem,
             self.progress,
-            found.parameters.Q,
+            expectations.parameters.Q,
             self.structure["Q"],
         )
-        if found.parameters.is_static:
+        if expectations.parameters.is_static:
             if not drift.test_is_due(progress):
                 return Q
             progress.drift_tested_at = progress.iteration
             if progress.iteration <= progress.hold:
-                return self._first_drift(Q) * drift.order_matters(problem, found, structure)
-            return drift.likeliest_drift(problem, found, structure)
+                return self._first_drift(Q) * drift.order_matters(problem, expectations, structure)
+            return drift.likeliest_drift(problem, expectations, structure)
         if progress.is_holding:
             # A Q that the user gave, or that the first start found, needs no second opinion.
             untried = progress.iteration == 1 and A is None and progress.guessed_drift
-            return Q * drift.order_matters(problem, found, structure) if untried else Q
-        new = self._next_Q(found)
-        if A is None and drift.is_negligible(problem, found, new):
+            return Q * drift.order_matters(problem, expectations, structure) if untried else Q
+        new = self._next_Q(expectations)
+        if A is None and drift.is_negligible(problem, expectations, new):
             progress.drift_tested_at = progress.iteration
             return torch.zeros_like(Q)
         return new
@@ -202,15 +209,17 @@ class CalibratedEM(EM):
     def _first_drift(self, like: Tensor) -> Tensor:
         return torch.full_like(like, self.schedule.first_wander / float(self.problem.steps.sum()))
 
-    def objective(self, found: Expectations) -> float:
+    def objective(self, expectations: Expectations) -> float:
         """The log marginal likelihood, less a cost for drift and for an R below its floor."""
         if self.schedule.iterations:
             return self.progress.iteration
-        drifts = self.learns("Q") and not found.parameters.is_static
-        objective = found.log_likelihood - drifts * drift.LEAST_EVIDENCE
+        drifts = self.learns("Q") and not expectations.parameters.is_static
+        objective = expectations.log_likelihood - drifts * drift.LEAST_EVIDENCE
         if not self.learns("R"):
             return objective
-        return objective - float(self.problem.counts @ self._floor_over_R(found).clamp(min=1).log())
+        return objective - float(
+            self.problem.counts @ self._floor_over_R(expectations).clamp(min=1).log()
+        )
 
     def has_converged(self, log_likelihoods: list[float], least_gain: float) -> bool:
         schedule, count = self.schedule, len(log_likelihoods)
@@ -219,32 +228,31 @@ class CalibratedEM(EM):
         is_settled = self._settled_for >= schedule.patience
         return is_settled and super().has_converged(log_likelihoods, least_gain)
 
-    def finish(self) -> Expectations:
+    def finish(self, parameters: Parameters, path: Path) -> Expectations:
         """With the covariance measured where the mean is."""
-        self.roll_back()
-        self._latest, parameters, path = None, self.run.parameters, self.run.path
-        found = self.path_under(parameters, path, enough=-math.inf)
+        self._latest = None
+        expectations = self.path_under(parameters, path, enough=-math.inf)
         if self.schedule.iterations:
-            return found
+            return expectations
         if self._settled_for > 0 or not self.learns("R"):
-            return self._without_needless_drift(found)
+            return self._without_needless_drift(expectations)
         # A run cut short may still hold R at its start, which says nothing of the data.
         for _ in range(_NOISE_STEPS):
-            R = self._next_R(found)
-            if (R / found.parameters.R).diagonal().log().abs().max() < 0.2:
+            R = self._next_R(expectations)
+            if (R / expectations.parameters.R).diagonal().log().abs().max() < 0.2:
                 break
-            found = self.path_under(parameters._replace(R=R), path, enough=-math.inf)
-        return found
+            expectations = self.path_under(parameters._replace(R=R), path, enough=-math.inf)
+        return expectations
 
-    def _without_needless_drift(self, found: Expectations) -> Expectations:
-        parameters = found.parameters
+    def _without_needless_drift(self, expectations: Expectations) -> Expectations:
+        parameters = expectations.parameters
         if parameters.is_static or not self.learns("Q") or parameters.A is not None:
-            return found
-        if drift.log_likelihood_ratio(self.problem, found) > drift.DECISIVE:
-            return found
-        static = self.static_fit(parameters._replace(Q=0 * parameters.Q), found.path)
-        is_needless = found.log_likelihood - static.log_likelihood <= drift.LEAST_EVIDENCE
-        return static if is_needless else found
+            return expectations
+        if drift.log_likelihood_ratio(self.problem, expectations) > drift.DECISIVE:
+            return expectations
+        static = self.static_fit(parameters._replace(Q=0 * parameters.Q), expectations.path)
+        is_needless = expectations.log_likelihood - static.log_likelihood <= drift.LEAST_EVIDENCE
+        return static if is_needless else expectations
 
     def static_fit(self, parameters: Parameters, path: Path) -> Expectations:
         """For Q = 0, with its own R. Linearised along a moving path, it would follow the drift."""

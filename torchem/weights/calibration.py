@@ -124,9 +124,8 @@ class HeldOut(NamedTuple):
 
 def leading_class(f: Tensor, leader: Tensor | None = None) -> Tensor:
     """d, with d'f the change of the leading class's log-odds against all the others."""
-    leader = (
-        torch.nn.functional.one_hot(f.argmax(1), f.shape[1]).bool() if leader is None else leader
-    )
+    if leader is None:
+        leader = f.argmax(1, keepdim=True) == torch.arange(f.shape[1], device=f.device)
     return leader.to(f) - f.masked_fill(leader, -torch.inf).softmax(1)
 
 

@@ -75,9 +75,9 @@ class DescribingCalls(EMModel):
         x, y, times, *_ = *data, None, None
         rows = self._alone(x, y, times, None)[0]
         state, schema = self._fitted(), self.schema
-        is_series = rows.times is not None or (self._batch_form is None and self.trace_Q > 0)
+        is_series = rows.times is not None or (not self._reads_batches and self.trace_Q > 0)
         rows = rows.in_time_order()[0] if is_series else rows.take(spread_rows(len(rows.y)))
-        smooths = is_series and self._batch_form is None
+        smooths = is_series and not self._reads_batches
         found = self._smooth(rows) if smooths else self._predict(rows.x, None)
         x = rows.x[:, None] if rows.x.ndim == 1 else rows.x
         rows = rows._replace(x=x, y=rows.y.reshape(len(x), -1).double())

@@ -13,7 +13,7 @@ from torchem.numerics.gaussian import diagonal, identity_like
 from torchem.numerics.statistics import Scaling
 from torchem.weights import drift
 from torchem.weights.calibrated import CalibratedEM
-from torchem.weights.em import EM
+from torchem.weights.em import SmootherEM
 from torchem.weights.problem import Expectations, Problem
 from torchem.weights.schedule import Schedule
 from torchem.weights.smoothers.blocked import read_blocks
@@ -69,17 +69,21 @@ class DriftReport:
 
 
 def drift_report(
-    em: EM, found: Expectations, times: Tensor, names: list[str], inputs: dict[str, Tensor]
+    em: SmootherEM,
+    expectations: Expectations,
+    times: Tensor,
+    names: list[str],
+    inputs: dict[str, Tensor],
 ) -> DriftReport:
-    """`found` is the fit along these rows and inputs, and `names` are the weight tensors'."""
-    problem, parameters, path = em.problem, found.parameters, found.path
-    exact, static = _static_fit(em, found)
+    """`expectations` are the fit along these rows, and `names` are the weight tensors'."""
+    problem, parameters, path = em.problem, expectations.parameters, expectations.path
+    exact, static = _static_fit(em, expectations)
     Q, evidence = drift.most_likely(exact.problem, static, "tensor")
     in_order = drift.order_score(exact.problem, static, "tensor") >= drift.SOME_ORDER
     drifts = in_order and evidence > drift.LEAST_EVIDENCE
     if em.calibrates and exact.problem is problem and path.ndim == 2:
         # The model's own drift is judged as at the end of its fit.
-        own = found.log_likelihood - static.log_likelihood
+        own = expectations.log_likelihood - static.log_likelihood
         drifts, evidence = drifts or own > drift.LEAST_EVIDENCE, max(evidence, own)
     if drifts and path.ndim == 1:
         # The model was fitted on other rows, or told that there is no drift.
@@ -100,9 +104,9 @@ def drift_report(
     return DriftReport(drifts, evidence, middles, _sizes(whole), by_layer, shares)
 
 
-def _static_fit(em: EM, found: Expectations) -> tuple[CalibratedEM, Expectations]:
+def _static_fit(em: SmootherEM, expectations: Expectations) -> tuple[CalibratedEM, Expectations]:
     """The best fit with Q = 0."""
-    problem, mu, Pi = em.problem, found.parameters.mu, found.parameters.Pi
+    problem, mu, Pi = em.problem, expectations.parameters.mu, expectations.parameters.Pi
     if not problem.form.is_exact:
         problem = problem.subset(problem.spread_rows(2 * problem.size.sample_rows))
     if not em.calibrates:
@@ -110,8 +114,10 @@ def _static_fit(em: EM, found: Expectations) -> tuple[CalibratedEM, Expectations
         mu, Pi = torch.zeros_like(mu), problem.pooled(mu.square() + diagonal(Pi), "tensor")
         Pi = Pi / problem.pooled(torch.ones_like(Pi), "tensor")
     exact = CalibratedEM(problem, {"R": "diagonal"}, Schedule())
-    parameters = found.parameters._replace(Q=torch.zeros_like(mu), A=None, mu=mu, Pi=diagonal(Pi))
-    return exact, exact.static_fit(parameters, found.path)
+    parameters = expectations.parameters._replace(
+        Q=torch.zeros_like(mu), A=None, mu=mu, Pi=diagonal(Pi)
+    )
+    return exact, exact.static_fit(parameters, expectations.path)
 
 
 def _moves(
@@ -154,7 +160,7 @@ _TIE_BREAK = 0.1
 _MOST_ROWS = 4096
 
 
-def input_relevance(em: EM, expectations: Expectations) -> Tensor | None:
+def input_relevance(em: SmootherEM, expectations: Expectations) -> Tensor | None:
     """Shares that sum to one, or None if no layer shows the inputs."""
     problem = em.smoothed_rows
     own = problem.network.relevance(last_weights(expectations.path), problem.x[:_MOST_ROWS])

@@ -16,8 +16,8 @@ from torch import Tensor
 from torchem.errors import warn
 from torchem.numerics.devices import free_memory
 from torchem.weights.covariances import Full
-from torchem.weights.em import Progress
 from torchem.weights.problem import Expectations, Problem
+from torchem.weights.run import Progress
 from torchem.weights.smoothers import stretches
 from torchem.weights.smoothers.blocked import read_blocks, run_filter
 from torchem.weights.smoothers.interface import Drift, Observations, log_likelihood

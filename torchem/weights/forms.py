@@ -1,45 +1,116 @@
-"""The forms of the weights' covariance. Nothing else asks which one it has.
+"""The forms of covariance under which a smoother runs, and the choice among them by their cost.
 
-A form is a subclass of `sizing.CovarianceForm`. One that stores the matrix in a new way also needs
-a `WeightCovariance` of the same name.
-
-The costs are for n observed values and m weights.
+To add one, subclass `CovarianceForm` and list it in `FORMS`. One that stores the matrix in a new
+way also needs a `WeightCovariance` of the same name. The costs are for n observed values and m
+weights.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+from torchem.errors import TorchemError
+from torchem.numerics.gaussian import Belief
 from torchem.weights import covariances
-from torchem.weights.calibrated import CalibratedEM
-from torchem.weights.em import EM
-from torchem.weights.kronecker import online
-from torchem.weights.kronecker.covariance import Kronecker
-from torchem.weights.kronecker.em import KroneckerEM
-from torchem.weights.kronecker.linearised import by_layers
-from torchem.weights.linearised import ByJacobian
-from torchem.weights.problem import Problem
-from torchem.weights.sampled import DecoupledEM, SampledEM
-from torchem.weights.schedule import Schedule
-from torchem.weights.sizing import MEDIUM_NETWORK, SMALL_NETWORK, CovarianceForm, Size, Smoother
 from torchem.weights.smoothers.blocked import DEFAULT_MEMORY, BlockedSmoother, run_filter
 from torchem.weights.smoothers.dense import DenseSmoother
 from torchem.weights.smoothers.dual import DualSmoother
-from torchem.weights.smoothers.interface import Drift, Observations, Parameters
+from torchem.weights.smoothers.interface import (
+    Drift,
+    Observations,
+    Parameters,
+    Smoothed,
+    log_likelihood,
+)
 from torchem.weights.smoothers.knots import KnotSmoother
 from torchem.weights.smoothers.static import StaticSmoother
 
+#: Up to the first size a full covariance is always quick; up to the second it is worth a wait.
+SMALL_NETWORK, MEDIUM_NETWORK = 1000, 2500
 #: Operations per iteration that "auto" spends to stay exact: a few seconds on a laptop.
 EXACT_BUDGET = 3e11
+#: The most observed values, and the most Jacobian entries, in a sample for an exact pass.
+SAMPLE_VALUES, SAMPLE_NUMBERS = 500, 5e7
+
+Smoother = Callable[[Observations, Belief, Drift], Smoothed]
+
+
+class Size(NamedTuple):
+    rows: int
+    outputs: int
+    weights: int
+    drift: bool = False
+    classic: bool = False
+    transition: bool = False
+    #: A transition, or a full Q or Π, couples all the weights.
+    coupled: bool = False
+    #: The most stretches, if a long series may be taken in those.
+    stretched: int = 0
+
+    @property
+    def values(self) -> int:
+        return self.rows * self.outputs
+
+    @property
+    def sample_rows(self) -> int:
+        values = int(min(SAMPLE_VALUES, max(64, SAMPLE_NUMBERS / self.weights)))
+        return max(1, values // self.outputs)
+
+    @property
+    def needs_sample(self) -> bool:
+        """Whether an exact pass over all rows costs much more than one over a sample."""
+        sampled = self.sample_rows * self.outputs
+        return self.rows >= 20 and self.values * min(self.values, self.weights) > (2 * sampled) ** 2
+
+    @property
+    def exact_forms(self) -> list["Exact"]:
+        """The cheapest first."""
+        return [form for form in _in_order(self) if isinstance(form, Exact)]
+
+
+class CovarianceForm(ABC):
+    """One value of `covariance=`: how the matrix is kept, what it costs, and how it is smoothed."""
+
+    name: ClassVar[str]
+    matrix: ClassVar[type[covariances.WeightCovariance]]
+    #: Whether it drops no correlation between weights.
+    is_exact: ClassVar = False
+
+    @abstractmethod
+    def memory(self, size: Size) -> float:
+        """The peak of a fit, in bytes."""
+
+    @abstractmethod
+    def preference(self, size: Size) -> float:
+        """Of the forms that suit the size and fit in memory, "auto" takes the lowest."""
+
+    def suits(self, size: Size) -> bool:
+        return True
+
+    @abstractmethod
+    def smoother(
+        self, observations: Observations, parameters: Parameters, in_order: bool = False
+    ) -> Smoother:
+        """The cheapest for these parameters. `in_order` asks for one that gives the innovations."""
+
+    def log_likelihood(
+        self, observations: Observations, parameters: Parameters, drift: Drift
+    ) -> float:
+        """Of the linearised rows, from as little work as will give it."""
+        smoother = self.smoother(observations, parameters)
+        return log_likelihood(smoother(observations, parameters.prior, drift))
 
 
 class Exact(CovarianceForm):
-    is_exact, linearised = True, ByJacobian
+    is_exact = True
 
     def suits(self, size: Size) -> bool:
         return size.weights <= MEDIUM_NETWORK or self.operations(size) <= EXACT_BUDGET
 
-    def em(self, problem: Problem, structure: dict[str, str], schedule: Schedule) -> EM:
-        return CalibratedEM(problem, structure, schedule)
+    @abstractmethod
+    def operations(self, size: Size) -> float:
+        """Of one iteration."""
 
 
 class FullForm(Exact):
@@ -107,17 +178,11 @@ class Decoupled(CovarianceForm):
     matrix: ClassVar[type[covariances.Entries]]
     #: As `matrix` has it. Here it only tells the cost.
     width: ClassVar[int]
-    linearised = ByJacobian
 
     def smoother(
         self, observations: Observations, parameters: Parameters, in_order: bool = False
     ) -> Smoother:
         return partial(BlockedSmoother, form=self.matrix)
-
-    def em(self, problem: Problem, structure: dict[str, str], schedule: Schedule) -> EM:
-        return (SampledEM if problem.size.needs_sample else DecoupledEM)(
-            problem, structure, schedule
-        )
 
     def preference(self, size: Size) -> float:
         return 4 + 1 / self.width
@@ -140,10 +205,9 @@ class DiagonalForm(Decoupled):
     name, matrix, width = "diagonal", covariances.Diagonal, 1
 
 
-class KroneckerForm(CovarianceForm):
-    name, matrix, reads_batches = "kronecker", Kronecker, True
-    training, linearised = KroneckerEM, staticmethod(by_layers)
-    predict, update = staticmethod(online.predict), staticmethod(online.update)
+FORMS: dict[str, CovarianceForm] = {
+    form.name: form for form in (FullForm(), LowRankForm(), BlockForm(), DiagonalForm())
+}
 
 
 def _path_memory(size: Size) -> float:
@@ -156,3 +220,46 @@ def _path_memory(size: Size) -> float:
 def _blocked_memory(size: Size, width: int) -> float:
     stored = min(16 * size.values * (size.weights + 200), DEFAULT_MEMORY)
     return _path_memory(size) + 64 * width * size.weights + stored * (size.drift or size.classic)
+
+
+def choose(requested: str, size: Size, free: float) -> CovarianceForm:
+    """The form to use. Refuses one that would not fit in `free` bytes."""
+    wanted = _candidates(size) if requested == "auto" else [FORMS[requested]]
+    if size.coupled and not wanted[0].matrix.is_dense:
+        raise TorchemError(
+            f"covariance={requested!r} cannot hold a transition A, a full Q or a full Pi. "
+            "Use covariance='full', or leave those at their defaults."
+        )
+    for form in wanted:
+        if form.memory(size) <= free:
+            return form
+    form = min(wanted, key=lambda form: form.memory(size))
+    raise TorchemError(
+        f"{size.weights:,} trainable weights on {size.rows:,} rows need about "
+        f"{form.memory(size) / 1e9:,.1f} GB with covariance={form.name!r}, and "
+        f"{free / 1e9:,.1f} GB is free. {_cure(form, size, free)}"
+    )
+
+
+def _in_order(size: Size) -> list[CovarianceForm]:
+    return sorted(
+        FORMS.values(),
+        key=lambda form: form.preference(size),
+    )
+
+
+def _candidates(size: Size) -> list[CovarianceForm]:
+    forms = _in_order(size)
+    return [one for one in forms if (one.matrix.is_dense if size.coupled else one.suits(size))]
+
+
+def _cure(form: CovarianceForm, size: Size, free: float) -> str:
+    if size.coupled:
+        return "Leave A at the identity and Q and Pi diagonal, or use fewer weights or rows."
+    cures = [f"covariance={one.name!r}" for one in _candidates(size) if one.memory(size) <= free]
+    if size.drift and form.memory(size._replace(drift=False)) <= free:
+        cures.append("drift=False")
+    if size.classic and form.memory(size._replace(classic=False)) <= free:
+        cures.append("method='calibrated'")
+    freeze = "freeze some layers with requires_grad_(False)"
+    return f"Use {' or '.join(cures)}, or {freeze}." if cures else f"Use fewer rows, or {freeze}."

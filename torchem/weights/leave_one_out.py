@@ -35,14 +35,14 @@ class LeaveOneOut(NamedTuple):
 
 
 def without_own_rows(
-    found: Expectations, V: OutputCovariance, share: Tensor
+    expectations: Expectations, V: OutputCovariance, share: Tensor
 ) -> tuple[Outputs, OutputCovariance]:
     """Each row's output and its covariance, had `share` of that row not been seen.
 
     Taking a row out is conditioning on it with the opposite sign (Cook and Weisberg 1982). With
     the leverage H = L V L' and K = V L' (I − H)⁻¹, they are f − K e and V + K L V.
     """
-    quadratic = found.likelihood.quadratic(found.outputs)
+    quadratic = expectations.likelihood.quadratic(expectations.outputs)
     L, residual = (
         quadratic.matrices() * share.sqrt()[:, None, None],
         quadratic.residual * share.sqrt()[:, None],
@@ -51,7 +51,7 @@ def without_own_rows(
     leverage = symmetric(LV @ L.mT)
     largest = torch.linalg.eigvalsh(leverage)[:, -1:, None].clamp(min=_MOST_LEVERAGE)
     gain = torch.linalg.solve(identity_like(V) - leverage * (_MOST_LEVERAGE / largest), LV).mT
-    return found.outputs - (gain @ residual[..., None])[..., 0], V + gain @ LV
+    return expectations.outputs - (gain @ residual[..., None])[..., 0], V + gain @ LV
 
 
 #: A column is fine-grained if it has this many values, and one for every few distinct rows.

@@ -6,7 +6,7 @@ All of it is in standard units, and differentiable in x.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from jaxtyping import Float
@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torchem.core.data import Inputs
 from torchem.errors import TorchemError
-from torchem.numerics.gaussian import any_root, identity_like, product
+from torchem.numerics.gaussian import any_root, dense, identity_like, product
 from torchem.numerics.jacobians.flat import FlatNetwork, NetworkFunction
 from torchem.weights.coordinates import in_standard_coordinates
 from torchem.weights.likelihoods.base import OutputCovariance, Outputs
 from torchem.weights.specification import Specification
-from torchem.weights.state import State
+from torchem.weights.state import Posterior, State
 
 #: The most random numbers that are held at one time.
 MOST_NORMALS = 2**23
@@ -35,7 +35,7 @@ class GaussianOutputs(ABC):
     def blocks(self) -> OutputCovariance:
         """G P G' of each row alone."""
 
-    @property
+    @cached_property
     def V(self) -> Tensor:
         """What `predict` takes for those blocks."""
         return self.blocks
@@ -73,55 +73,82 @@ def in_runs(draws: int, size: int) -> list[int]:
     return [min(length, draws - done) for done in range(0, draws, length)]
 
 
+def one_array(x: Inputs) -> Tensor:
+    if not isinstance(x, Tensor):
+        raise TorchemError(f"The model was trained on one array, but x is a {type(x).__name__}.")
+    return x
+
+
 class ByJacobian:
     """For any covariance, from each row's Jacobian in all the weights."""
 
     def __init__(self, spec: Specification, state: State) -> None:
-        self._spec, self._state, self.posterior = spec, state, state.fitted
+        self._spec, self._state = spec, state
         self._whole: NetworkFunction | None = None
+        self._roots = cache(partial(_roots, state.fitted))
 
     def __call__(self, x: Inputs, times: Tensor | None, tracks: bool) -> GaussianOutputs:
-        if not isinstance(x, Tensor):
-            raise TorchemError("This model's posterior takes one array as x.")
-        units, posterior = self._state.units, self.posterior
-        x = units.x(x)
-        ahead, A = posterior.mean.new_ones(len(x)), posterior.parameters.A
-        if times is not None:
-            ahead = ((times.to(ahead) - posterior.last_time) / units.time_step).clamp(min=0)
-            # A acts once here. `Predictor.check_times` refuses the rows for which that is wrong.
-            A = A if ahead.any() else None
-        network = self._spec.function(self._state, x.detach())
+        state = self._state
+        x = state.units.x(one_array(x))
+        network = self._spec.function(state, x.detach())
         if network.is_split and tracks:  # No gradient passes through a recorded front.
             self._whole = self._whole or FlatNetwork(self._spec.network, x[:3].detach())
-            network = in_standard_coordinates(self._whole, units.coordinates)
-        return _JacobianOutputs(self, network, network.encode(x), ahead, A, tracks)
+            network = in_standard_coordinates(self._whole, state.units.coordinates)
+        x, ahead = network.encode(x), state.steps_ahead(len(x), times)
+        if state.fitted.parameters.A is None:
+            return JacobianOutputs(state.fitted, network, x, ahead, tracks, self._roots)
+        # A recording cannot sort its rows. Those of an export all lie one step ahead.
+        steps = [1.0] if times is None else ahead.unique().tolist()
+        if len(steps) == 1:
+            return JacobianOutputs(_advanced(state.fitted, steps[0]), network, x, tracks=tracks)
+        return _AtEachTime(state.fitted, network, x, ahead)
 
-    @cached_property
-    def roots(self) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-        """Of P and of Q."""
-        Q = self.posterior.parameters.Q
-        return self.posterior.covariance.root(), Q.sqrt() if Q.ndim == 1 else any_root(Q).T
+
+def _advanced(posterior: Posterior, steps: float) -> Posterior:
+    """As in a fit and in `update`, A acts once for a new time, whatever the gap."""
+    (_, Q, A, *_), P = posterior.parameters, posterior.covariance
+    if A is None or not steps:
+        return posterior
+    moved = type(P)(A @ P.values @ A.T + steps * dense(Q))
+    return posterior._replace(mean=A @ posterior.mean, covariance=moved)
 
 
-class _JacobianOutputs(GaussianOutputs):
+Roots = tuple[Callable[[Tensor], Tensor], Tensor]
+
+
+def _roots(posterior: Posterior) -> Roots:
+    """Of P and of Q."""
+    Q = posterior.parameters.Q
+    return posterior.covariance.root(), Q.sqrt() if Q.ndim == 1 else any_root(Q).T
+
+
+class JacobianOutputs(GaussianOutputs):
     """Rows that lie a and b steps ahead have the covariance G_a (P + min(a, b)·Q) G_b'."""
 
     def __init__(
         self,
-        whole: ByJacobian,
+        posterior: Posterior,
         network: NetworkFunction,
         x: Tensor,
-        ahead: Tensor,
-        A: Tensor | None,
-        tracks: bool,
+        ahead: Tensor | None = None,
+        tracks: bool = False,
+        roots: Callable[[], Roots] | None = None,
     ) -> None:
-        posterior = whole.posterior
-        self._whole, self._network, self._x, self._ahead = whole, network, x, ahead
-        self._tracks, self._parameters = tracks, posterior.parameters
-        self._mean, self._A = posterior.mean, A
-        self._mean = self._mean if A is None else A @ self._mean
+        """x is encoded. Without `ahead`, the rows lie at the time of the posterior."""
+        self._mean, self._P, self._parameters = (
+            posterior.mean,
+            posterior.covariance,
+            posterior.parameters,
+        )
+        self._network, self._x, self._tracks = network, x, tracks
+        self._ahead = posterior.mean.new_zeros(len(x)) if ahead is None else ahead
+        self._roots = roots or partial(_roots, posterior)
         self.f = (network.differentiable if tracks else network)(self._mean, x)
-        self._kept = self._jacobian(x) if len(x) <= network.chunk_rows or tracks else None
+
+    @cached_property
+    def _kept(self) -> Tensor | None:
+        is_small = self._tracks or len(self._x) <= self._network.chunk_rows
+        return self._jacobian(self._x) if is_small else None
 
     def _jacobian(self, x: Tensor) -> Float[Tensor, "rows outputs weights"]:
         network = self._network
@@ -135,16 +162,13 @@ class _JacobianOutputs(GaussianOutputs):
         return zip(map(self._jacobian, x), ahead, strict=True)
 
     def _times_P(self, G: Tensor) -> Tensor:
-        P, rows = self._whole.posterior.covariance, G.flatten(0, -2)
-        return (P.times(rows) if self._A is None else P.times(rows @ self._A) @ self._A.T).view_as(
-            G
-        )
+        return self._P.times(G.flatten(0, -2)).view_as(G)
 
     @cached_property
     def blocks(self) -> OutputCovariance:
         Q = self._parameters.Q
         each = [
-            (self._times_P(G) + ahead[:, None, None] * product(G, Q)) @ G.mT
+            self._times_P(G).addcmul(ahead[:, None, None], product(G, Q)) @ G.mT
             for G, ahead in self._parts()
         ]
         V = torch.cat(each)
@@ -165,9 +189,8 @@ class _JacobianOutputs(GaussianOutputs):
         return torch.cat([self._run(some, random) for some in in_runs(draws, len(self._mean))])
 
     def _run(self, draws: int, random: torch.Generator) -> Tensor:
-        root_P, root_Q = self._whole.roots
+        root_P, root_Q = self._roots()
         change = root_P(normals(draws, self._mean, random))
-        change = change if self._A is None else change @ self._A.T
         ahead = self._ahead if root_Q.any() else 0 * self._ahead
         (steps, counts), order = ahead.unique(return_counts=True), ahead.argsort(stable=True)
         found, reached = [], 0.0
@@ -178,3 +201,18 @@ class _JacobianOutputs(GaussianOutputs):
                 G = self._jacobian(self._x[some]) if self._kept is None else self._kept[some]
                 found.append(torch.einsum("dw,tow->dto", change, G))
         return torch.cat(found, 1)[:, order.argsort()]
+
+
+class _AtEachTime(JacobianOutputs):
+    """Under a transition A, rows at several times. Only `predict` takes those."""
+
+    def __init__(
+        self, posterior: Posterior, network: NetworkFunction, x: Tensor, ahead: Tensor
+    ) -> None:
+        super().__init__(posterior, network, x)
+        self.blocks, reached = self.f.diag_embed(), 0.0
+        for steps in ahead.unique().tolist():
+            posterior = _advanced(posterior, steps - reached)
+            rows, reached = ahead == steps, steps
+            outputs = JacobianOutputs(posterior, network, x[rows])
+            self.f[rows], self.blocks[rows] = outputs.f, outputs.blocks

@@ -1,11 +1,10 @@
 """`StateSpaceModel`: a network whose weights are the state of a state-space model.
 
-This file has its arguments, its hooks and its results. The EM loop itself is in `em.py`.
+This file has its arguments, its hooks and its results. `method.py` says how it is fitted.
 """
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -26,28 +25,30 @@ from torchem.numerics.gaussian import Covariance, dense
 from torchem.numerics.jacobians.flat import read_weights, trainable
 from torchem.tables.frames import is_frame, placeholders
 from torchem.tables.schema import Schema
-from torchem.weights import checks, forms, likelihoods  # noqa: F401 (forms registers itself)
+from torchem.weights import checks, likelihoods
 from torchem.weights.base import NEEDS_A_FIT, WeightModel
+from torchem.weights.choice import method_for, method_of
 from torchem.weights.diagnostics import DriftReport, drift_report
-from torchem.weights.em import EM
+from torchem.weights.em import SmootherEM
+from torchem.weights.filters import Filters
 from torchem.weights.gaps import Gaps
 from torchem.weights.leave_one_out import Distinct
 from torchem.weights.ledger import Entries
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.custom import Likelihood
 from torchem.weights.likelihoods.heteroscedastic import per_row
-from torchem.weights.online.single_row import update_row
-from torchem.weights.online.update import cold_state, predict, update
+from torchem.weights.method import Method
+from torchem.weights.online import single_row
+from torchem.weights.online.update import cold_state
 from torchem.weights.problem import Expectations
 from torchem.weights.profile import Profile
+from torchem.weights.run import Expected
 from torchem.weights.schedule import PRETRAINED, Schedule
 from torchem.weights.settings import Settings
-from torchem.weights.sizing import FORMS, CovarianceForm
 from torchem.weights.smoothers.interface import SmoothedInOrder, mean_variance, weights_by_row
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 from torchem.weights.table import weight_table
-from torchem.weights.training import Training
 from torchem.weights.units import Units, takes_indices
 
 _LARGEST_DENSE = 10_000
@@ -115,7 +116,7 @@ class StateSpaceModel(WeightModel):
         super().__init__()
         checks.check_network(network)
         self.network, self._settings = network, Settings.checked(**arguments)
-        self._training: Any = None
+        self._method: Method[Any] | None = None
 
     def settings(self) -> Plain:
         """The constructor's arguments by name, other than the network."""
@@ -144,44 +145,25 @@ class StateSpaceModel(WeightModel):
         Returns:
             This model.
         """
-        schema, batch = None, (x, y, None, sample_weight)
-        if is_frame(x):
-            schema, batch = (found := self._for_training(*batch)).schema_after, found.batch
-        gaps = self._gaps_of(batch[0], schema)
-        batch = gaps.filled(batch[0]) if gaps else batch[0], *batch[1:]
-        data, self._specification = self._as_data(*batch, batch_size), None
-        data.is_held_out = held_out
-        settings = Settings.checked(
-            **self._settings.arguments() | {"drift": False, "pretrained": False, "Q": None}
-        )
-        schedule = replace(PRETRAINED, moves_weights=False)
-        spec = self._spec._replace(
-            settings=settings,
-            structure=settings.structure_under(self._spec.likelihood),
-            schedule=schedule,
-        )
-        if settings.method == "classic":
+        if self.method == "classic":
             raise TorchemError("fit_uncertainty needs method='calibrated'.")
-        # The module of a file before format 4 works in that model's standard units.
+        data, schema = self._training_data((x, y, None, sample_weight), batch_size, None)
+        data.is_held_out, gaps = held_out, self._gaps_of(data.whole and data.whole.x, schema)
+        self._specification = None
+        spec = self._spec.in_place()
+        # A module that works in its model's standard units must keep them.
         earlier = None
         if self._has_started and self._units.coordinates is None:
             now, mean = read_weights(self.network), self._posterior.mean
             if now.shape == mean.shape and torch.allclose(now.to(mean), mean, rtol=1e-2):
                 earlier = replace(self._fitted(), run=None)
         with torch.inference_mode(False):
-            if form := spec.batch_form(data, "kronecker" if earlier else None):
-                (training := form.training(spec, earlier, data)).finish()
-            else:
-                training = Training(spec, None, *spec.first_rows(*data.joined()))
-                for _ in range(schedule.patience):
-                    training.adopt(
-                        seen := training.em.e_step(training.em.run.parameters, training.em.run.path)
-                    )
-                    training.em.m_step(seen, training.em)
-                if (finished := training.finish()) is not None:
-                    self._calibrate(training, finished)
+            kind = method_for(spec, data, "kronecker" if earlier else self.covariance)
+            method = kind(spec, earlier, data, gaps)
+            method.state.gaps = gaps
+            method.fit_in_place()
         self.history, self.converged, self.schema = [], True, schema
-        self._take(replace(training.state, gaps=gaps), None, data)
+        self._take(method.state, data)
         return self
 
     # What a subclass may replace. All of it works in standard units, with m weights and c outputs.
@@ -196,23 +178,23 @@ class StateSpaceModel(WeightModel):
         """The first A, as a number, a vector (m,) or a matrix (m, m). None is the identity."""
         return self._settings.given.get("A")
 
-    def update_R(self, expectations: Expectations) -> Tensor:
+    def update_R(self, expectations: Expected) -> Tensor:
         """The next noise covariance, shaped (c, c), from the E-step's result."""
         return self._running.em.update_R(expectations)
 
-    def update_A(self, expectations: Expectations) -> Tensor | None:
+    def update_A(self, expectations: Expected) -> Tensor | None:
         """The next transition matrix, shaped (m, m), from the E-step's result."""
         return self._running.em.update_A(expectations)
 
-    def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
+    def update_Q(self, expectations: Expected, A: Tensor | None) -> Covariance:
         """The next drift covariance under the new `A`: its diagonal (m,), or a matrix (m, m)."""
         return self._running.em.update_Q(expectations, A)
 
-    def update_mu(self, expectations: Expectations) -> Tensor:
+    def update_mu(self, expectations: Expected) -> Tensor:
         """The next mean of the first weights, shaped (m,), from the E-step's result."""
         return self._running.em.update_mu(expectations)
 
-    def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
+    def update_Pi(self, expectations: Expected, mu: Tensor) -> Covariance:
         """Their next covariance about the new `mu`: its diagonal (m,), or a matrix (m, m)."""
         return self._running.em.update_Pi(expectations, mu)
 
@@ -221,33 +203,30 @@ class StateSpaceModel(WeightModel):
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         """Start or resume a run on one epoch's `batches`, each (x, y[, times[, weights]])."""
         self._specification = None  # The hooks may answer otherwise now.
-        spec, schema, whole = self._spec, self.schema, None
-        data = batches[0] if isinstance(batches[0] if batches else None, Data) else None
-        if data is None:
-            found = self._for_training(*joined(batches))
-            schema = found.schema_after if is_frame(batches[0][0]) else schema
-            data = self._as_data(*found.batch)
-            whole = found.batch
-        spec, given = spec.for_fit(is_timed=data.first.times is not None), data
-        if gaps := self._gaps_of(given.whole and given.whole.x, schema):
-            assert given.whole is not None
-            whole = gaps.filled(given.whole.x), *given.whole[1:]
-            data = given if whole[0] is given.whole.x else self._as_data(*whole)
-        if form := spec.batch_form(data, self._resumed_form):
-            if device is not None and device.type == "cuda":
-                self.network.to(device)
-            self._training, times = form.training(spec, self.state, data), data.first.times
-        else:
-            rows, labels = spec.first_rows(*(whole := whole or data.joined()))
-            self._training, times = (
-                Training(spec, self.state, rows.to(device or rows.y.device), labels),
-                whole[2],
-            )
-            self._running.gappy = given.whole.x if given.whole and data is not given else None
-        self.observed_count, self._running.state.gaps = self._running.observed_count, gaps
-        if self._running.state is not self.state:
+        data, schema = batches[0] if batches else None, self.schema
+        if not isinstance(data, Data):
+            data, schema = self._training_data(joined(batches), None, schema)
+        spec = self._spec.for_fit(is_timed=data.first.times is not None)
+        gaps = self._gaps_of(data.whole and data.whole.x, schema)
+        self._method = method = self._method_for(data)(spec, self.state, data, gaps, device)
+        self.observed_count, method.state.gaps = method.observed_count, gaps
+        if method.state is not self.state:
             self.history, self.converged, self.schema = [], False, schema
-            self._take(self._running.state, times, given)
+            self._take(method.state, data)
+
+    def _training_data(
+        self, batch: tuple[Any, ...], batch_size: int | None, schema: Schema | None
+    ) -> tuple[Data, Schema | None]:
+        if is_frame(batch[0]):
+            table = self._for_training(*batch)
+            batch, schema = table.batch, table.schema_after
+        x, y, times, weights = batch
+        return self._as_data(x, y, times, weights, batch_size), schema
+
+    def _method_for(self, data: Data) -> type[Method[Any]]:
+        spec = self._spec.for_fit(is_timed=data.first.times is not None)
+        run = self.state and self.state.run
+        return method_for(spec, data, run.form if run else self.covariance)
 
     def _gaps_of(self, x: Any, schema: Schema | None) -> Gaps | None:
         """Only a table's inputs may be missing. In an array, NaN is more likely a slip."""
@@ -261,40 +240,23 @@ class StateSpaceModel(WeightModel):
         return rows._replace(x=self._completed(rows.x))
 
     def _streamed(self, data: Data) -> bool:
-        spec = self._spec.for_fit(is_timed=data.first.times is not None)
-        return spec.batch_form(data, self._resumed_form) is not None
+        return self._method_for(data).reads_batches
 
-    @property
-    def _resumed_form(self) -> str | None:
-        return self.state.run.form if self.state and self.state.run else None
+    def e_step(self) -> Expected | None:
+        """Linearise the network and infer its weights. None if that gave no finite result."""
+        return self._running.e_step()
 
-    def e_step(self) -> Expectations | None:
-        """Linearise the network and smooth its weights. None if that gave no finite result."""
-        em = self._running.em
-        with suppress(torch.linalg.LinAlgError, FloatingPointError):
-            if (found := em.e_step(em.run.parameters, em.run.path)).is_finite:
-                return found
-        em.roll_back()
-        return None
-
-    def m_step(self, expectations: Expectations | None) -> Record:
+    def m_step(self, expectations: Expected | None) -> Record:
         """Update R, Q, A, μ and Π from the result of `e_step`. Returns the iteration's figures."""
         if expectations is None:
             return self._rolled_back()
-        training = self._running
-        training.adopt(expectations)
-        record = training.record(expectations)
-        training.em.m_step(expectations, self)
-        return record
+        return self._running.m_step(expectations, self)
 
     def end(self) -> None:
         """Settle on the best iteration, calibrate it, and let go of the training rows."""
-        training, self._training = self._training, None
-        if training is not None and (found := training.finish()) is not None:
-            self._calibrate(training, found)
-
-    def _calibrate(self, training: Training, found: Expectations) -> None:
-        training.state.calibration = training.calibration(found)
+        method, self._method = self._method, None
+        if method is not None:
+            method.finish()
 
     def load_state_dict(self, state: Plain) -> None:
         """Take over a `state_dict`, of this release or an earlier one, and write its weights."""
@@ -313,29 +275,32 @@ class StateSpaceModel(WeightModel):
         return self._running.em.has_converged(values, least_gain)
 
     def __getstate__(self) -> Plain:
-        return super().__getstate__() | {"_training": None}
+        return super().__getstate__() | {"_method": None}
 
     # The calls of `WeightModel`, on checked rows.
 
     def _start_cold(self, x: Any, y: Any, times: Any, weights: Any) -> None:
         self._specification = None
-        if self.covariance in FORMS and FORMS[self.covariance].reads_batches:
+        if method_of(self.covariance).reads_batches:
             raise TorchemError(NEEDS_A_FIT)
         gaps = self._gaps_of(x, self.schema)
         rows, labels = self._spec.first_rows(gaps.filled(x) if gaps else x, y, times, weights)
-        self._take(replace(cold_state(self._spec, rows, labels), gaps=gaps), times)
+        self._take(
+            replace(cold_state(self._spec, rows, labels), gaps=gaps, clock=kind_of_times(times))
+        )
 
     def _changed_by_update(self) -> Iterable[Any]:
         likelihood = self._spec.likelihood.module
         return [self.network] if likelihood is None else [self.network, likelihood]
 
-    def _take(self, state: State, times: Any, data: Data | None = None) -> None:
-        self.state, state.clock = state, kind_of_times(times)
+    def _take(self, state: State, data: Data | None = None) -> None:
+        self.state = state
         if data is not None:
+            state.clock = kind_of_times(data.first.times)
+            state.profile = Profile.of((data.whole or data.first).x)
             batches = [data.whole] if data.whole else data._batches()
             entries = Entries.of_batches(batches, state.units.layout.labels, self.schema)
             state.ledger = state.ledger.with_entries(entries)
-        state.profile = None if data is None else Profile.of((data.whole or data.first).x)
         if self.schema and self.schema.classes:
             self.schema = replace(self.schema, classes=state.units.layout.labels)
 
@@ -377,27 +342,22 @@ class StateSpaceModel(WeightModel):
         return gaps.predictive(self._units.shaped(x), predict, is_additive)
 
     def _predict_complete(self, x: Tensor, times: Tensor | None) -> Prediction:
-        if (form := self._batch_form) is not None:
-            return form.predict(self._spec, self._fitted(), x, times)
-        return predict(self._spec, self._fitted(), self._one_tensor(x), times)
-
-    def _one_tensor(self, x: Any) -> Tensor:
-        if not isinstance(x, Tensor):
-            raise TorchemError(
-                f"The model was trained on one array, but x is a {type(x).__name__}."
-            )
-        return x
+        spec, state = self._spec, self._fitted()
+        predictive = single_row.predicted(spec, state, x, times) if isinstance(x, Tensor) else None
+        if predictive is None:
+            filters = Filters(spec, state)
+            predictive = filters.predictive(filters.outputs(x, times))
+        return Prediction(predictive, state.units.layout)
 
     @property
-    def _batch_form(self) -> CovarianceForm | None:
-        form = FORMS[self._posterior.covariance.form]
-        return form if form.reads_batches else None
+    def _reads_batches(self) -> bool:
+        return method_of(self._fitted().covariance_form).reads_batches
 
     def _update_batches(self, data: Data) -> OnlineFit:
-        if self._training is not None:
+        if self._method is not None:
             raise TorchemError("update() cannot run in the middle of a fit.")
-        assert self._batch_form is not None
-        return self._batch_form.update(self._spec, self._fitted(), data)
+        state = self._fitted()
+        return method_of(state.covariance_form).update(self._spec, state, data)
 
     def _left_out_predictive(self, rows: slice | Tensor) -> Predictive:
         state = self._fitted()
@@ -409,14 +369,14 @@ class StateSpaceModel(WeightModel):
         return [self._fitted()]
 
     def _update_row(self, x: Any, y: Any, times: Any) -> OnlineFit | None:
-        if self.state is None or self._training is not None or (self.schema and self.schema.lags):
+        if self.state is None or self._method is not None or (self.schema and self.schema.lags):
             return None
-        return update_row(self._spec, self.state, x, y, times)
+        return single_row.update_row(self._spec, self.state, x, y, times)
 
     def _update(self, rows: Rows) -> OnlineFit:
         if self._with_gaps(rows.x) is None:
             return self._update_complete(rows)
-        if self._batch_form is not None or len(rows.y) == 1:
+        if self._reads_batches or len(rows.y) == 1:
             return self._update_gaps(rows)
         # What a gap costs depends on all that was learned before its row.
         order = rows.in_time_order()[1].argsort().cpu()
@@ -442,13 +402,9 @@ class StateSpaceModel(WeightModel):
         return found._with(wide)
 
     def _update_complete(self, rows: Rows) -> OnlineFit:
-        if self._batch_form is not None:
-            labels = self._units.layout.labels
-            y = labels.for_model(rows.y.cpu()) if labels else rows.y
-            return self._update_batches(Data.of(rows.x, y, rows.times, rows.weights))
-        if self._training is not None:
-            raise TorchemError("update() cannot run in the middle of a fit.")
-        return update(self._spec, self._fitted(), rows)
+        labels = self._units.layout.labels if self._reads_batches else None
+        y = labels.for_model(rows.y.cpu()) if labels else rows.y
+        return self._update_batches(Data.of(rows.x, y, rows.times, rows.weights))
 
     def _smooth(self, rows: Rows) -> SmoothedFit:
         rows, order = self._filled(rows).in_time_order()
@@ -498,7 +454,7 @@ class StateSpaceModel(WeightModel):
         found = drift_report(*self._path_through(rows), list(trainable(self.network)), inputs)
         return replace(found, dates=self._fitted().clock == "dates")
 
-    def _path_through(self, rows: Rows) -> tuple[EM, Expectations, Tensor]:
+    def _path_through(self, rows: Rows) -> tuple[SmootherEM, Expectations, Tensor]:
         """The EM method, its result, and the times of these sorted rows."""
         spec, posterior = self._spec, self._posterior
         times = rows.clock(posterior.first_time, self._units.time_step)
@@ -512,8 +468,8 @@ class StateSpaceModel(WeightModel):
 
     def _score(self, rows: Rows) -> Record:
         state, units = self._fitted(), self._units
-        network = self._spec.function(state, x := units.x(self._filled(rows).x))
-        means = self._spec.likelihood_of(state).mean(network(state.fitted.mean, network.encode(x)))
+        outputs = Filters(self._spec, state).outputs(self._filled(rows).x, None)[0]
+        means = self._spec.likelihood_of(state).mean(outputs.f)
         errors = ((units.y(rows.y) - means) * units.targets.scale)[:, : units.width]
         return {"mse": float(errors.square().nanmean(0).nansum())}
 
@@ -540,9 +496,9 @@ class StateSpaceModel(WeightModel):
         )
 
     @property
-    def _running(self) -> Training:
-        assert self._training is not None, "EM steps come between begin() and end()"
-        return self._training
+    def _running(self) -> Method[Any]:
+        assert self._method is not None, "EM steps come between begin() and end()"
+        return self._method
 
     @property
     def _has_started(self) -> bool:
@@ -564,8 +520,11 @@ class StateSpaceModel(WeightModel):
     @property
     def chosen_covariance(self) -> str:
         """The form that the fit uses: what "auto" picked."""
-        run = self.state and self.state.run
-        return run.form if run else self._posterior.covariance.form
+        return (
+            self.state.covariance_form
+            if self.state and self.state.run
+            else self._fitted().covariance_form
+        )
 
     def weight_table(self, level: float = 0.95) -> pd.DataFrame:
         """Each trainable number as the module has it, with its posterior standard deviation.
@@ -606,11 +565,8 @@ class StateSpaceModel(WeightModel):
 
         Where it varies by row, or the likelihood has no R, its mean over the training rows.
         """
-        parameters, width = self._posterior.parameters, self._units.width
-        function = parameters.variance_function
-        R = (per_row(parameters.R, function and function.average) * self._units.noise_scale)[
-            :width, :width
-        ]
+        width = self._units.width
+        R = (self._posterior.parameters.mean_noise * self._units.noise_scale)[:width, :width]
         return dense(self._as_given("R", R)).to(self._units.layout.dtype)
 
     @property

@@ -13,6 +13,7 @@ from torchem.core.tasks import Shards
 from torchem.numerics.gaussian import identity_like
 from torchem.numerics.jacobians.flat import NetworkFunction, at_rows
 from torchem.weights import constants
+from torchem.weights.forms import CovarianceForm, Size
 from torchem.weights.likelihoods.base import (
     ObservationModel,
     OutputCovariance,
@@ -20,7 +21,6 @@ from torchem.weights.likelihoods.base import (
     Quadratic,
     RowLikelihood,
 )
-from torchem.weights.sizing import CovarianceForm, Size
 from torchem.weights.smoothers import stretches
 from torchem.weights.smoothers.interface import (
     Drift,

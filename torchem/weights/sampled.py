@@ -22,10 +22,11 @@ from torchem.numerics.gaussian import Covariance
 from torchem.weights import drift
 from torchem.weights.calibrated import CalibratedEM
 from torchem.weights.covariances import Diagonal, WeightCovariance
-from torchem.weights.em import EM, Progress
+from torchem.weights.em import SmootherEM
 from torchem.weights.gauss_newton import Point, conform
 from torchem.weights.likelihoods.base import Outputs, RowLikelihood
 from torchem.weights.problem import Expectations, Problem
+from torchem.weights.run import Progress
 from torchem.weights.schedule import Schedule
 from torchem.weights.smoothers import stretches
 from torchem.weights.smoothers.blocked import run_filter
@@ -52,16 +53,16 @@ class DecoupledEM(CalibratedEM):
         super().__init__(replace(problem, form=problem.size.exact_forms[0]), structure, schedule)
         self._asked = problem
 
-    def covariance(self, found: Expectations, final: bool) -> WeightCovariance:
-        exact, observations = found.smoothed.final_covariance, found.observations
+    def covariance(self, expectations: Expectations, final: bool) -> WeightCovariance:
+        exact, observations = expectations.smoothed.final_covariance, expectations.observations
         if not final:
             return exact
         return _decoupled(
-            self._asked, observations, found.parameters, mean_variance(exact, observations)
+            self._asked, observations, expectations.parameters, mean_variance(exact, observations)
         )
 
 
-class SampledEM(EM):
+class SampledEM(SmootherEM):
     def __init__(self, problem: Problem, structure: dict[str, str], schedule: Schedule) -> None:
         super().__init__(problem, structure, schedule)
         self._descent, most = Descent(problem), int(problem.observed.any(1).sum()) // HELD_OUT
@@ -106,12 +107,14 @@ class SampledEM(EM):
             parameters._replace(Q=0 * parameters.Q),
             self._descent.at_rows(path, self._rows),
         )
-        found = Point(sample, static, held_out, around, f).linearised()
-        self.progress.sensitivity = found.smoothed.sensitivity * len(outputs) / len(self._rows)
+        expectations = Point(sample, static, held_out, around, f).linearised()
+        self.progress.sensitivity = (
+            expectations.smoothed.sensitivity * len(outputs) / len(self._rows)
+        )
         root = _error_ratios(held_out, f, sample.counts).sqrt()
         total = held_out._replace(R=parameters.R * torch.outer(root, root)).log_prob(f)
         total *= float(self.problem.counts.sum() / sample.counts.sum())
-        return found._replace(
+        return expectations._replace(
             parameters=parameters,
             path=path,
             outputs=outputs,
@@ -119,80 +122,96 @@ class SampledEM(EM):
             likelihood=likelihood,
         )
 
-    def _parts(self, found: Expectations) -> tuple[RowLikelihood, RowLikelihood]:
+    def _parts(self, expectations: Expectations) -> tuple[RowLikelihood, RowLikelihood]:
         """Of the fitted rows, and of the held-out ones."""
-        return found.likelihood._replace(y=self._others.y), found.likelihood.take(self._rows)
-
-    def _optimism(self, found: Expectations) -> Tensor:
-        """Each output's fitted error over its held-out error, as root mean squares."""
-        fitted, held_out = self._parts(found)
-        errors = _error_ratios(held_out, found.outputs[self._rows], self.smoothed_rows.counts)
-        return (
-            (_error_ratios(fitted, found.outputs, self._others.counts) / errors).sqrt().clamp(max=1)
+        return expectations.likelihood._replace(y=self._others.y), expectations.likelihood.take(
+            self._rows
         )
 
-    def _effective_weights(self, found: Expectations) -> Tensor:
+    def _optimism(self, expectations: Expectations) -> Tensor:
+        """Each output's fitted error over its held-out error, as root mean squares."""
+        fitted, held_out = self._parts(expectations)
+        errors = _error_ratios(
+            held_out, expectations.outputs[self._rows], self.smoothed_rows.counts
+        )
+        return (
+            (_error_ratios(fitted, expectations.outputs, self._others.counts) / errors)
+            .sqrt()
+            .clamp(max=1)
+        )
+
+    def _effective_weights(self, expectations: Expectations) -> Tensor:
         """γ for all rows, from how much better the fitted rows score."""
         if self.problem.likelihood.has_noise:
             # As in generalised cross-validation, the optimism is 1 − γ/N.
-            return self._others.counts @ (1 - self._optimism(found))
+            return self._others.counts @ (1 - self._optimism(expectations))
         # As in Akaike's criterion, the log-likelihood is too high by γ.
-        (fitted, held_out), count = self._parts(found), self._others.counts.sum()
+        (fitted, held_out), count = self._parts(expectations), self._others.counts.sum()
         expected = (
-            held_out.log_prob(found.outputs[self._rows]) / self.smoothed_rows.counts.sum() * count
+            held_out.log_prob(expectations.outputs[self._rows])
+            / self.smoothed_rows.counts.sum()
+            * count
         )
-        return (fitted.log_prob(found.outputs) - expected).clamp(max=count)
+        return (fitted.log_prob(expectations.outputs) - expected).clamp(max=count)
 
-    def update_R(self, found: Expectations) -> Tensor:
+    def update_R(self, expectations: Expectations) -> Tensor:
         """The held-out error. It includes the network's own, which `finish` takes out."""
-        counts, held_out, R = self.smoothed_rows.counts, self._parts(found)[1], found.parameters.R
-        errors = held_out.errors(found.outputs[self._rows])
+        counts, held_out, R = (
+            self.smoothed_rows.counts,
+            self._parts(expectations)[1],
+            expectations.parameters.R,
+        )
+        errors = held_out.errors(expectations.outputs[self._rows])
         if not (
             held_out.weights is None and held_out.scales is None and held_out.likelihood.is_gaussian
         ):
-            errors = found.quadratic.residual * R.diagonal().sqrt()
+            errors = expectations.quadratic.residual * R.diagonal().sqrt()
         errors = errors / counts.clamp(min=1).sqrt()
         return self.as_noise(errors.T @ errors + (R.diagonal() * (counts == 0)).diag())
 
-    def update_Pi(self, found: Expectations, mu: Tensor) -> Covariance:
-        determined = found.parameters.Pi * found.smoothed.prior_information
+    def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
+        determined = expectations.parameters.Pi * expectations.smoothed.prior_information
         # The sample can determine no more weights than it has values.
-        factor = (self._effective_weights(found) / determined.sum()).nan_to_num().clamp(min=1)
-        return self._exact.next_Pi(found, mu, determined * factor)
+        factor = (
+            (self._effective_weights(expectations) / determined.sum()).nan_to_num().clamp(min=1)
+        )
+        return self._exact.next_Pi(expectations, mu, determined * factor)
 
-    def update_Q(self, found: Expectations, A: Tensor | None) -> Covariance:
-        parameters = found.parameters
+    def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
+        parameters = expectations.parameters
         if parameters.is_static and not drift.test_is_due(self.progress):
             return parameters.Q
         # The other rows have already placed the weights, so the sample need only show their moves.
-        Pi = self._scaled_prior(found, STATIC_VARIANCE * len(parameters.R))
-        placed = parameters._replace(mu=first_weights(found.path), Pi=Pi)
-        smoothed = self.smoothed_rows.smooth(found.observations, placed)
-        return self._exact.update_Q(found._replace(parameters=placed, smoothed=smoothed), A)
+        Pi = self._scaled_prior(expectations, STATIC_VARIANCE * len(parameters.R))
+        placed = parameters._replace(mu=first_weights(expectations.path), Pi=Pi)
+        smoothed = self.smoothed_rows.smooth(expectations.observations, placed)
+        return self._exact.update_Q(expectations._replace(parameters=placed, smoothed=smoothed), A)
 
-    def _scaled_prior(self, found: Expectations, variance: float) -> Tensor:
+    def _scaled_prior(self, expectations: Expectations, variance: float) -> Tensor:
         """Π, scaled to this `mean_variance` on the sample."""
-        present = float(found.smoothed.sensitivity @ found.parameters.Pi) / len(self._rows)
-        return found.parameters.Pi * (variance / present if present > 0 else 1)
+        present = float(expectations.smoothed.sensitivity @ expectations.parameters.Pi) / len(
+            self._rows
+        )
+        return expectations.parameters.Pi * (variance / present if present > 0 else 1)
 
-    def _surplus(self, found: Expectations) -> float:
+    def _surplus(self, expectations: Expectations) -> float:
         """The `mean_variance` at which the sample's errors are as large as expected."""
-        leverage, rows = found.smoothed.leverage, len(self.problem.y)
+        leverage, rows = expectations.smoothed.leverage, len(self.problem.y)
         if not self.problem.likelihood.has_noise:
-            return float(self._effective_weights(found).maximum(leverage.sum())) / rows
-        ratios = found.quadratic.residual.square().sum(0) / self.smoothed_rows.counts.clamp(min=1)
+            return float(self._effective_weights(expectations).maximum(leverage.sum())) / rows
+        ratios = expectations.quadratic.residual.square().sum(0) / self.smoothed_rows.counts.clamp(
+            min=1
+        )
         return float((ratios - 1).maximum(leverage / rows).sum())
 
-    def finish(self) -> Expectations:
-        self.roll_back()
-        parameters, path = self.run.parameters, self.run.path
-        found = self._examine(parameters, path)
+    def finish(self, parameters: Parameters, path: Path) -> Expectations:
+        expectations = self._examine(parameters, path)
         polished = self._improved(parameters, path, self.problem)
         if self.learns("R"):
-            root = self._optimism(found).sqrt()
-            R = self.update_R(found) * torch.outer(root, root)
-            found = self._examine(parameters._replace(R=self.as_noise(R)), path)
-        return found._replace(path=polished, outputs=self._descent.outputs(polished))
+            root = self._optimism(expectations).sqrt()
+            R = self.update_R(expectations) * torch.outer(root, root)
+            expectations = self._examine(parameters._replace(R=self.as_noise(R)), path)
+        return expectations._replace(path=polished, outputs=self._descent.outputs(polished))
 
     def path_under(self, parameters: Parameters, start: Path, enough: float) -> Expectations:
         path, problem = start, self.problem
@@ -208,12 +227,14 @@ class SampledEM(EM):
     def path_times(self, times: Tensor) -> Tensor:
         return stretches.middles(times, self._descent.segments)
 
-    def covariance(self, found: Expectations, final: bool) -> WeightCovariance:
+    def covariance(self, expectations: Expectations, final: bool) -> WeightCovariance:
         if not final:
-            return Diagonal(self._scaled_prior(found, self._surplus(found)))
-        quadratic = found.likelihood.quadratic(found.outputs)
-        observations = self.problem.linearise(last_weights(found.path), quadratic)
-        return _decoupled(self.problem, observations, found.parameters, self._surplus(found))
+            return Diagonal(self._scaled_prior(expectations, self._surplus(expectations)))
+        quadratic = expectations.likelihood.quadratic(expectations.outputs)
+        observations = self.problem.linearise(last_weights(expectations.path), quadratic)
+        return _decoupled(
+            self.problem, observations, expectations.parameters, self._surplus(expectations)
+        )
 
 
 def _error_ratios(rows: RowLikelihood, outputs: Tensor, counts: Tensor) -> Tensor:
@@ -228,8 +249,8 @@ def _decoupled(
     """The decoupled filter's last covariance, scaled to this `mean_variance`."""
     P = problem.form.matrix.of(parameters.Pi)
     run_filter(observations, parameters.mu, P, problem.drift(parameters))
-    if (found := mean_variance(P, observations)) > 0:
-        P.scale_(variance / found)
+    if (present := mean_variance(P, observations)) > 0:
+        P.scale_(variance / present)
     return P
 
 

@@ -13,8 +13,8 @@ from torchem.core.plain import Plain
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import dense, identity_like
 from torchem.weights import likelihoods
+from torchem.weights.forms import FORMS
 from torchem.weights.likelihoods.base import ObservationModel
-from torchem.weights.sizing import FORMS
 from torchem.weights.stream import rules
 from torchem.weights.units import Units
 
@@ -60,7 +60,11 @@ class Settings:
 
     @classmethod
     def checked(cls, **arguments: Any) -> "Settings":
-        options: Plain = {"method": STRUCTURES, "covariance": ["auto", *FORMS], "adapt": rules()}
+        options: Plain = {
+            "method": STRUCTURES,
+            "covariance": ["auto", *FORMS, "kronecker"],
+            "adapt": rules(),
+        }
         classes, warmup, drift = arguments["classes"], arguments["warmup"], arguments["drift"]
         found = cls(
             **{name: choice(name, arguments[name], known) for name, known in options.items()},  # type: ignore[arg-type]

@@ -3,45 +3,39 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from torchem.core.arrays import as_inputs
-from torchem.core.data import Data
+from torchem.core.data import Inputs
 from torchem.core.distributions import Moderated, Normal, Predictive
 from torchem.core.labels import Labels
+from torchem.core.prediction import Layout
 from torchem.core.rows import Rows
-from torchem.errors import TorchemError
 from torchem.networks.rbf import RBF
-from torchem.numerics.devices import free_memory, working_device
-from torchem.numerics.jacobians.copying import private_copy
+from torchem.numerics.devices import device_of, free_memory, working_device
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, trainable, write_weights
-from torchem.numerics.jacobians.tracing import output_of
-from torchem.numerics.jacobians.vetting import as_own, materialise
+from torchem.numerics.jacobians.vetting import materialise
 from torchem.numerics.statistics import Scaling
-from torchem.weights import checks, sizing
+from torchem.weights import checks, forms
+from torchem.weights.calibrated import CalibratedEM
 from torchem.weights.calibration import logit_variances
-from torchem.weights.constants import constants_of
 from torchem.weights.coordinates import in_standard_coordinates
-from torchem.weights.em import EM
+from torchem.weights.em import SmootherEM
+from torchem.weights.forms import FORMS, CovarianceForm
 from torchem.weights.likelihoods.base import LikelihoodParameters, ObservationModel
 from torchem.weights.likelihoods.custom import repeated
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.problem import Problem
-from torchem.weights.schedule import FORMULA, Schedule
+from torchem.weights.sampled import DecoupledEM, SampledEM
+from torchem.weights.schedule import FORMULA, PRETRAINED, Schedule
 from torchem.weights.settings import Settings, in_standard_units
-from torchem.weights.sizing import FORMS, CovarianceForm
 from torchem.weights.smoothers import stretches
 from torchem.weights.standardising import Wanted, standardised
 from torchem.weights.state import Posterior, State
-from torchem.weights.units import Units, as_batch
+from torchem.weights.units import Units, as_batch, in_logs, takes_indices, typical_step
 
 #: Beyond it, the mean of a log-normal says only how little is known.
 LARGEST_LOG_VARIANCE = 2.0
-#: The most numbers of a loader's inputs that "auto" joins in memory.
-MOST_JOINED = 2**26
-#: On batches, "auto" stays exact up to this many weights, or operations in an iteration.
-FEW_WEIGHTS, FEW_OPERATIONS = 1000, 5e9
 
 
 class Specification(NamedTuple):
@@ -87,22 +81,63 @@ class Specification(NamedTuple):
             settings=replace(settings, drift=False), structure=structure, may_drift_later=True
         )
 
+    def in_place(self) -> "Specification":
+        """For error bars on weights that stay as they are."""
+        changes = {"drift": False, "pretrained": False, "Q": None}
+        settings = Settings.checked(**self.settings.arguments() | changes)
+        return self._replace(
+            settings=settings,
+            structure=settings.structure_under(self.likelihood),
+            schedule=replace(PRETRAINED, moves_weights=False),
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(weight.numel() for weight in trainable(self.network).values())
+
+    def example(self, x: Tensor) -> Tensor:
+        """A few rows as the network takes them. They also give any lazy layers their sizes."""
+        example = as_batch(self.network, x[:3]).to(working_device(device_of(self.network)))
+        with checks.blaming_the_network(example):
+            materialise(self.network, example)
+        return example
+
+    def labels_in(self, y: Any, outputs: int | None) -> Labels | None:
+        """The classes among these targets, for a network with this many outputs."""
+        if not (self.likelihood.has_labels and outputs):
+            return None
+        return Labels.of(y, outputs, self.likelihood.is_exclusive, self.settings.classes)
+
     def first_rows(
         self, x: Any, y: Any, times: Any = None, weights: Any = None
     ) -> tuple[Rows, Labels | None]:
         """Checked rows to start from, on the network's device, and the classes among them."""
-        likelihood, device = self.likelihood, working_device(next(self.network.parameters()).device)
-        labels, outputs, gaps = None, None, getattr(self.network, "takes_gaps", False)
-        example = as_batch(self.network, as_inputs(x, gaps=gaps)[:3]).to(device)
-        with checks.blaming_the_network(example):
-            materialise(self.network, example)
-        if likelihood.has_labels or likelihood.takes_more_outputs:
-            outputs = self._outputs(example)
-        if likelihood.has_labels and outputs:
-            labels = Labels.of(y, outputs, likelihood.is_exclusive, self.settings.classes)
+        gaps, outputs = getattr(self.network, "takes_gaps", False), None
+        example = self.example(as_inputs(x, gaps=gaps))
+        if self.likelihood.has_labels or self.likelihood.takes_more_outputs:
+            checks.vet_network(self.network, example)
+            outputs = checks.flat_network(self.network, example, None).outputs
+        labels = self.labels_in(y, outputs)
         rows = Rows.checked(x, labels.encode(y) if labels else y, times, weights, gaps)
-        likelihood.check(rows.y, outputs)
-        return rows.to(device), labels
+        self.likelihood.check(rows.y, outputs)
+        return rows.to(example.device), labels
+
+    def units_of(self, x: Inputs, y: Tensor, times: Tensor | None, labels: Labels | None) -> Units:
+        """With the inputs as they are, and with an output for each target."""
+        scales = self.standardizes and self.likelihood.is_additive
+        targets = in_logs(y.reshape(len(y), -1), self.log)
+        has_dtype = y.is_floating_point() and labels is None
+        dtype = y.dtype if has_dtype else next(self.network.parameters()).dtype
+        return Units(
+            inputs=None,
+            targets=Scaling.of(targets) if scales else Scaling.none(targets),
+            input_shape=tuple(as_batch(self.network, x[:1]).shape[1:])
+            if isinstance(x, Tensor)
+            else (),
+            layout=Layout(tuple(y.shape[1:]), dtype, labels),
+            time_step=1.0 if times is None else typical_step(times),
+            log=self.log,
+        )
 
     def new_state(
         self,
@@ -117,8 +152,9 @@ class Specification(NamedTuple):
         `flat` is the network as it has already been checked.
         """
         is_free = self.likelihood.takes_more_outputs
-        scale_y = self.standardizes and self.likelihood.is_additive
-        units = Units.of(self.network, rows, labels, scale_y, self.log)
+        units = self.units_of(rows.x, rows.y, rows.times, labels)
+        if not (takes_indices(self.network) or getattr(self.network, "takes_gaps", False)):
+            units = units._replace(inputs=Scaling.none(as_batch(self.network, rows.x)))
         x = units.x(rows.x)
         if weights is None:
             weights = self.placed_weights(x).to(units.device)
@@ -191,10 +227,10 @@ class Specification(NamedTuple):
     ) -> CovarianceForm:
         settings = self.settings
         matrices = any(settings.given[name].ndim == 2 for name in {"Q", "Pi"} & {*settings.given})
-        size = sizing.Size(
+        size = forms.Size(
             rows=len(rows.y),
             outputs=rows.y[0].numel(),
-            weights=sum(weight.numel() for weight in trainable(self.network).values()),
+            weights=self.size,
             drift=bool(settings.drift),
             classic=settings.method == "classic",
             transition=self.has_transition,
@@ -205,93 +241,11 @@ class Specification(NamedTuple):
         if streaming:
             # A stream outgrows the low-rank form, so choose as for a long one.
             size = size._replace(rows=size.weights, drift=False, classic=False, transition=False)
-        # A form that reads batches has no smoother, so `smooth` takes another.
-        is_own = settings.covariance in FORMS and not FORMS[settings.covariance].reads_batches
-        return sizing.choose(
-            settings.covariance if is_own else "auto", size, free_memory(rows.y.device)
-        )
+        # The Kronecker form has no smoother, so `smooth` takes another.
+        asked = settings.covariance if settings.covariance in FORMS else "auto"
+        return forms.choose(asked, size, free_memory(rows.y.device))
 
-    def batch_form(self, data: Data, is_resumed_as: str | None) -> CovarianceForm | None:
-        """The form, if it is one that reads the data batch by batch. It has not read them yet."""
-        settings, x = self.settings, data.first.x
-        form = FORMS.get(is_resumed_as or settings.covariance)
-        if form and not form.reads_batches and isinstance(x, Tensor):
-            return None
-        lacks = self._beyond_batches()
-        if not (form or lacks) and (not isinstance(x, Tensor) or self._suits_batches(data)):
-            form = next(one for one in FORMS.values() if one.reads_batches)
-        if form is None and isinstance(x, Tensor):
-            return None
-        if form is None or not form.reads_batches:
-            cause = lacks or f"covariance={settings.covariance!r}"
-            raise TorchemError(
-                f"Inputs in a tuple or a mapping need covariance='kronecker', not {cause}."
-            )
-        if lacks:
-            raise TorchemError(f"covariance={form.name!r} cannot have {lacks}. Use another form.")
-        return form
-
-    def _beyond_batches(self) -> str | None:
-        """The first setting that only the smoothers offer."""
-        settings = self.settings
-        beyond = {
-            "the automatic committee": self.schedule.iterations,
-            "method='classic'": settings.method == "classic",
-            "noise='varying'": settings.noise == "varying",
-            f"adapt={settings.adapt!r}": settings.adapt not in ("em", "fixed"),
-            "a transition A": self.has_transition,
-            "a given Q": "Q" in settings.given and settings.given["Q"].any(),
-            "a full R": self.structure["R"] == "full",
-        }
-        return next((name for name, is_used in beyond.items() if is_used), None)
-
-    def _suits_batches(self, data: Data) -> bool:
-        """Where the rows cannot be joined in memory, or the exact forms cost too much."""
-        first, settings = data.first, self.settings
-        is_table = first.x.ndim <= 2 and first.x.is_floating_point()
-        is_large = data.whole is None and (data.rows or 0) * first.x[0].numel() > MOST_JOINED
-        if (
-            is_large
-            or data.is_shared
-            or not (self.schedule.moves_weights or self._is_formula)
-            or (not is_table and data.is_ragged)
-        ):
-            return True
-        with checks.blaming_the_network(example := as_batch(self.network, first.x[:3])):
-            materialise(self.network, example.to(next(self.network.parameters()).device))
-        weights = sum(weight.numel() for weight in trainable(self.network).values())
-        # Who gives batches expects an optimiser's speed, and who gives arrays the exact answer.
-        wants_speed = data.whole is None or not data.is_in_order
-        if weights <= (FEW_WEIGHTS if wants_speed else sizing.MEDIUM_NETWORK):
-            return False
-        # The other forms learn how a series drifts, and a table's rows may be one.
-        if (
-            settings.drift
-            and not settings.pretrained
-            and (first.times is not None or (is_table and data.is_in_order))
-        ):
-            return False
-        if settings.pretrained or data.rows is None:
-            return True
-        with checks.blaming_the_network(example), torch.no_grad():
-            own = private_copy(self.network, share_frozen=True).eval()
-            outputs = output_of(own(as_own(own, example).to(next(own.parameters()).device)))[
-                0
-            ].numel()
-        size = sizing.Size(data.rows, outputs, weights, bool(settings.drift))
-        if wants_speed:
-            return all(form.operations(size) > FEW_OPERATIONS for form in size.exact_forms)
-        return not any(form.suits(size) for form in size.exact_forms)
-
-    @property
-    def _is_formula(self) -> bool:
-        return len(constants_of(self.network)) == len(trainable(self.network))
-
-    def _outputs(self, example: Tensor) -> int:
-        checks.vet_network(self.network, example)
-        return checks.flat_network(self.network, example, None).outputs
-
-    def most_stretches(self, size: sizing.Size) -> int:
+    def most_stretches(self, size: forms.Size) -> int:
         """For a fit of a plain random walk. A fixed Q may be one that stretches would not suit."""
         given = self.settings.given
         is_given = "Q" in given and self.structure["Q"] == "fixed" and given["Q"].any()
@@ -309,8 +263,12 @@ class Specification(NamedTuple):
         intercepts = found.marks(centred) if found and centred else None
         return Problem(network, self.likelihood, *own, 0, constants, intercepts)
 
-    def em(self, problem: Problem) -> EM:
-        kind = EM if self.settings.method == "classic" else problem.form.em
+    def em(self, problem: Problem) -> SmootherEM:
+        kind: type[SmootherEM] = CalibratedEM
+        if self.settings.method == "classic":
+            kind = SmootherEM
+        elif not problem.form.is_exact:
+            kind = SampledEM if problem.size.needs_sample else DecoupledEM
         is_formula = problem.is_formula and self.schedule.moves_weights
         return kind(problem, self.structure, FORMULA if is_formula else self.schedule)
 

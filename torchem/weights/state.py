@@ -8,17 +8,15 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.core.plain import UNSAVED, Plain
-from torchem.numerics.gaussian import dense, product
 from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.weights.calibration import Calibration
 from torchem.weights.covariances import WeightCovariance
-from torchem.weights.em import Run
 from torchem.weights.gaps import Gaps
 from torchem.weights.leave_one_out import LeaveOneOut
 from torchem.weights.ledger import Ledger
-from torchem.weights.likelihoods.base import OutputCovariance, Outputs
 from torchem.weights.mix import Mix
 from torchem.weights.profile import Profile
+from torchem.weights.run import Run
 from torchem.weights.smoothers.interface import Parameters, Path
 from torchem.weights.stream import Stream
 from torchem.weights.units import Units
@@ -40,6 +38,19 @@ class Posterior(NamedTuple):
     #: Each input's share in moving the outputs; None if no layer shows it.
     relevance: Tensor | None = None
 
+    @classmethod
+    def without_path(
+        cls,
+        parameters: Parameters,
+        mean: Tensor,
+        P: WeightCovariance,
+        times: tuple[float, float],
+        fingerprint: list[float],
+    ) -> Self:
+        """Of weights that were not smoothed. `times` are the first and the last."""
+        knot_times = mean.new_tensor(times[:1])
+        return cls(parameters, mean, P, *times, knot_times, mean[None], fingerprint, 0.0)
+
     def sketched_path(self, times: Tensor) -> Path:
         if len(self.knots) == 1:
             return self.knots[0]
@@ -56,38 +67,6 @@ class Posterior(NamedTuple):
         return self._replace(
             parameters=parameters, mean=mean, covariance=P, last_time=time, knots=knots
         )
-
-    def output_moments(
-        self, network: NetworkFunction, x: Tensor, ahead: Tensor
-    ) -> tuple[Outputs, OutputCovariance]:
-        """f(x, θ) and G (P + ahead·Q) G', for rows that lie `ahead` time steps after the last."""
-        Q, A = self.parameters.Q, self.parameters.A
-        if A is None:
-            return _moments(network, self.mean, self.covariance, Q, x, ahead)
-        means = ahead.new_empty(len(x), network.outputs)
-        covariances = means.diag_embed()
-        mean, P, reached = self.mean, self.covariance.values, 0.0
-        # As in a fit and in `update`, A acts once for each new time, whatever the gap.
-        for target in ahead.unique().tolist():
-            if target > reached:
-                mean, P = A @ mean, A @ P @ A.T + (target - reached) * dense(Q)
-            rows, reached = ahead == target, target
-            moments = _moments(network, mean, type(self.covariance)(P), Q, x[rows], 0 * ahead[rows])
-            means[rows], covariances[rows] = moments
-        return means, covariances
-
-
-def _moments(
-    network: NetworkFunction, mean: Tensor, P: WeightCovariance, Q: Tensor, x: Tensor, ahead: Tensor
-) -> tuple[Tensor, Tensor]:
-    parts = []
-    for rows, steps in zip(*(part.split(network.chunk_rows) for part in (x, ahead)), strict=True):
-        G = network.jacobian(mean, rows)
-        spread = P.times(G.flatten(0, 1)).view_as(G).addcmul(steps[:, None, None], product(G, Q))
-        parts.append(spread @ G.mT)
-    V = torch.cat(parts)
-    V.diagonal(dim1=1, dim2=2).clamp_(min=0)
-    return network(mean, x), V
 
 
 @dataclass
@@ -123,6 +102,17 @@ class State:
     def fitted(self) -> Posterior:
         assert self.posterior is not None
         return self.posterior
+
+    @property
+    def covariance_form(self) -> str:
+        return self.run.form if self.run else self.fitted.covariance.form
+
+    def steps_ahead(self, rows: int, times: Tensor | None) -> Tensor:
+        """From the last row learned. Rows without times lie one step ahead."""
+        mean = self.fitted.mean
+        if times is None:
+            return mean.new_ones(rows)
+        return ((times.to(mean) - self.fitted.last_time) / self.units.time_step).clamp(min=0)
 
     def put_back(self, time: float) -> None:
         """The clock, which a mistyped time has sent ahead of the rows."""

@@ -6,7 +6,7 @@ import pandas as pd
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import array
 from torchem.numerics.jacobians.flat import trainable
-from torchem.weights.sizing import FORMS
+from torchem.weights.forms import FORMS
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
 
@@ -20,7 +20,9 @@ def weight_table(spec: Specification, state: State, level: float) -> pd.DataFram
     P = posterior.covariance
     variances = P.diagonal().to(posterior.mean)
     if coordinates is not None:
-        if coordinates.marks(coordinates.constants).sum() > 1 and not FORMS[P.form].is_exact:
+        if coordinates.marks(coordinates.constants).sum() > 1 and not (
+            P.form in FORMS and FORMS[P.form].is_exact
+        ):
             raise TorchemError(
                 f"covariance={P.form!r} drops correlations between constants, so it cannot give "
                 "their standard errors. Give x as one array, and use covariance='full'."

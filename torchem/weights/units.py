@@ -6,9 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchem.core.labels import Labels
 from torchem.core.prediction import Layout
-from torchem.core.rows import Rows
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.statistics import Scaling
@@ -30,31 +28,8 @@ class Units(NamedTuple):
     #: Whether the network predicts the targets' logs.
     log: bool = False
     #: Of the module's weights. None where it works in standard units itself, as the automatic
-    #: committee's members do, and the modules of files before format 4.
+    #: committee's members do.
     coordinates: Coordinates | None = None
-
-    @classmethod
-    def of(
-        cls,
-        network: nn.Module,
-        rows: Rows,
-        labels: Labels | None,
-        scale_y: bool,
-        log: bool,
-    ) -> "Units":
-        x, y = as_batch(network, rows.x), rows.y
-        flat_y = _logs(y.reshape(len(y), -1), log)
-        own_dtype = y.is_floating_point() and labels is None
-        dtype = y.dtype if own_dtype else next(network.parameters()).dtype
-        is_raw = takes_indices(network) or getattr(network, "takes_gaps", False)
-        return cls(
-            inputs=None if is_raw else Scaling.none(x),
-            targets=Scaling.of(flat_y) if scale_y else Scaling.none(flat_y),
-            input_shape=tuple(x.shape[1:]),
-            layout=Layout(tuple(y.shape[1:]), dtype, labels),
-            log=log,
-            time_step=typical_step(rows.clock()),
-        )
 
     @property
     def device(self) -> torch.device:
@@ -100,7 +75,7 @@ class Units(NamedTuple):
 
     def y(self, y: Tensor) -> Tensor:
         flat = _shaped(y, self.layout.shape, "y").reshape(len(y), -1)
-        return self.targets.apply(repeated(_logs(flat, self.log), len(self.targets.scale)))
+        return self.targets.apply(repeated(in_logs(flat, self.log), len(self.targets.scale)))
 
     def steps(self, times: Tensor) -> Tensor:
         """Δt for rows in time order. The first row lies one typical step after θ_0."""
@@ -120,7 +95,7 @@ def as_batch(network: nn.Module, x: Tensor) -> Tensor:
     return (x[:, None] if x.ndim == 1 else x).double()
 
 
-def _logs(y: Tensor, log: bool) -> Tensor:
+def in_logs(y: Tensor, log: bool) -> Tensor:
     """A value that has no log counts as missing."""
     return y.double().where(y > 0, math.nan).log() if log else y
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchem.weights.em import EM
+from torchem.weights.em import SmootherEM
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.problem import Expectations
 
@@ -18,56 +18,63 @@ BEYOND_CHANCE, LEAST_GAIN = 2.5, 0.03
 DEGREES = 6
 
 
-def with_varying_noise(em: EM, found: Expectations) -> Expectations:
+def with_varying_noise(em: SmootherEM, expectations: Expectations) -> Expectations:
     """A formula's constants stay those of least squares. Weights are fitted again."""
     problem = em.problem
-    if not _varies(em, found):
-        return found
+    if not _varies(em, expectations):
+        return expectations
     x, squares, freedom = (
         problem.network.plain(problem.x),
-        found.errors.square(),
+        expectations.errors.square(),
         problem.entry_counts,
     )
     function = VarianceFunction.flat(x, problem.y)
     for _ in range(2 * STEPS):
-        function = function.fitted(found.outputs, x, squares * freedom, freedom)
-    R = found.parameters.R / function.average.outer(function.average).sqrt()
-    parameters, plain = found.parameters._replace(R=R, variance_function=function), found
+        function = function.fitted(expectations.outputs, x, squares * freedom, freedom)
+    R = expectations.parameters.R / function.average.outer(function.average).sqrt()
+    parameters, plain = (
+        expectations.parameters._replace(R=R, variance_function=function),
+        expectations,
+    )
     em.progress.hold = 0
     for _ in range(ROUNDS):
         enough = -math.inf if problem.is_formula else math.inf
-        found = em.path_under(parameters, found.path, enough)
+        expectations = em.path_under(parameters, expectations.path, enough)
         parameters = parameters._replace(
-            R=em.update_R(found), variance_function=em.update_variance_function(found)
+            R=em.update_R(expectations), variance_function=em.update_variance_function(expectations)
         )
-    found = em.path_under(parameters, found.path, -math.inf)
-    return found._replace(smoothed=plain.smoothed) if problem.is_formula else found
+    expectations = em.path_under(parameters, expectations.path, -math.inf)
+    return expectations._replace(smoothed=plain.smoothed) if problem.is_formula else expectations
 
 
-def with_extra_noise(em: EM, found: Expectations, extra: Tensor) -> Expectations:
+def with_extra_noise(em: SmootherEM, expectations: Expectations, extra: Tensor) -> Expectations:
     """Fitted again, with this much more variance for each entry."""
-    em.problem, parameters = replace(em.problem, extra_noise=extra), found.parameters
+    em.problem, parameters = replace(em.problem, extra_noise=extra), expectations.parameters
     em.progress.hold, R, counts = 0, parameters.R.diagonal(), em.problem.entry_counts
     # R has so far taken up the extra noise too, and the M-step would shed that only slowly.
     for _ in range(4 * STEPS):
         shares = counts * R / (R + extra)
-        R = R * (shares * found.errors.square() / (R + extra)).sum(0) / shares.sum(0)
+        R = R * (shares * expectations.errors.square() / (R + extra)).sum(0) / shares.sum(0)
     parameters = parameters._replace(R=em.as_noise(R.maximum(1e-3 * parameters.R.diagonal())))
     for _ in range(ROUNDS):
-        found = em.path_under(parameters, found.path, math.inf)
-        Pi = em.update_Pi(found, parameters.mu) if em.learns("Pi") else parameters.Pi
-        parameters = parameters._replace(R=em.update_R(found), Pi=Pi)
-    return em.path_under(parameters, found.path, -math.inf)
+        expectations = em.path_under(parameters, expectations.path, math.inf)
+        Pi = em.update_Pi(expectations, parameters.mu) if em.learns("Pi") else parameters.Pi
+        parameters = parameters._replace(R=em.update_R(expectations), Pi=Pi)
+    return em.path_under(parameters, expectations.path, -math.inf)
 
 
-def _varies(em: EM, found: Expectations) -> bool:
+def _varies(em: SmootherEM, expectations: Expectations) -> bool:
     """Two-fold cross-validation of the variance function, on the fit's errors."""
     problem = em.problem
     rows = problem.spread_rows(TESTED_ROWS)
     if len(rows) < 10 * DEGREES:
         return False
-    f, x, seen = found.outputs[rows], problem.network.plain(problem.x[rows]), problem.observed[rows]
-    squares, gains = found.errors[rows].square(), []
+    f, x, seen = (
+        expectations.outputs[rows],
+        problem.network.plain(problem.x[rows]),
+        problem.observed[rows],
+    )
+    squares, gains = expectations.errors[rows].square(), []
     usual = squares.where(seen, math.nan).nanmedian(0).values.nan_to_num().clamp(min=1e-300)
     squares = (squares / usual).clamp(max=400)
     halves = slice(0, None, 2), slice(1, None, 2)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.func import functionalize
-from torch.fx import Graph, GraphModule
+from torch.fx import Graph, GraphModule, Node
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
@@ -77,6 +77,7 @@ def for_any_rows(function: Callable[..., Any], row: Sequence[Tensor]) -> GraphMo
     simplify(found)
     for node in [*graph.nodes]:
         to_float32_if_needed(node)
+    _follow_device(graph, inputs[-1])
     for at, node in enumerate(inputs):
         node.target = node.name = "x" if len(inputs) == 1 else f"x{at}"
     for node in graph.nodes:
@@ -86,6 +87,15 @@ def for_any_rows(function: Callable[..., Any], row: Sequence[Tensor]) -> GraphMo
     module = GraphModule(found, plain, "Exported").eval()
     _check(module, function, row)
     return module
+
+
+def _follow_device(graph: Graph, x: Node) -> None:
+    """New tensors are made where the input is, so that the module can be moved."""
+    with graph.inserting_after(x):
+        device = graph.call_function(getattr, (x, "device"))
+    for node in graph.nodes:
+        if node.kwargs.get("device") is not None:
+            node.update_kwarg("device", device)
 
 
 def _check(module: GraphModule, function: Callable[..., Any], row: Sequence[Tensor]) -> None:

@@ -36,10 +36,11 @@ from torchem.weights.ensembles.gross import with_errors_doubted
 from torchem.weights.ensembles.member import Member
 from torchem.weights.leave_one_out import Distinct
 from torchem.weights.likelihoods.base import ObservationModel
+from torchem.weights.linearised import one_array
 from torchem.weights.model import StateSpaceModel
 from torchem.weights.settings import Settings
+from torchem.weights.smoothing import SmootherMethod
 from torchem.weights.state import State
-from torchem.weights.training import Training
 
 MOST_MEMBERS = 100
 #: The settings that a committee takes when it builds its own members.
@@ -172,7 +173,7 @@ class Committee(Ensemble, WeightModel):
     def _check_memory(self) -> None:
         """Each member has found room for its own iteration, but all keep their posteriors."""
         runs = (one._running for one in self.members)
-        problems = [run.em.problem for run in runs if isinstance(run, Training)]
+        problems = [run.em.problem for run in runs if isinstance(run, SmootherMethod)]
         if not problems:
             return
         kept = sum(16 * one.size.weights**2 for one in problems if one.form.matrix.is_dense)
@@ -198,17 +199,17 @@ class Committee(Ensemble, WeightModel):
 
     def end(self) -> None:
         """End each member's run. An automatic committee then stacks and calibrates them."""
-        training = self.members[0]._training if self.members else None
-        self._each(StateSpaceModel.end)
-        if self.state is not None and training is not None and self._has_started:
-            self.state = self.state.judged(self.members, training.distinct.rows, self.schema)
+        method = self.members[0]._method if self.members else None
+        self._each(lambda member: member.end())
+        if self.state is not None and isinstance(method, SmootherMethod) and self._has_started:
+            self.state = self.state.judged(self.members, method.distinct.rows, self.schema)
             self.shares = self.state.stacked  # type: ignore[assignment]
         self._data = (), None
 
     def state_dict(self) -> Plain:
         """Everything learned, the members' own states included, as tensors and plain values."""
         found = super().state_dict() | {"shares": self.shares}
-        if self._has_started and self._batch_form is not None:
+        if self._has_started and self._reads_batches:
             # Each member has learned its own BatchNorm statistics.
             each = (member.network.buffers() for member in self.members)
             found["buffers"] = [[buffer.clone() for buffer in own] for own in each]
@@ -346,6 +347,7 @@ class Committee(Ensemble, WeightModel):
         mixture = _mixture(predictives, shares)
         if self.state is None:
             return mixture
+        x = None if x is None else self._fitted().units.x(x)
         return self.state.predictive(mixture, self.members[0]._spec.likelihood, x)
 
     def _left_out_predictive(self, rows: slice | Tensor) -> Predictive:
@@ -375,42 +377,16 @@ class Committee(Ensemble, WeightModel):
         assert self.state is not None
         return self.state.designs[0].inputs.shared(x)
 
-    def _predictive_of(self, x: Tensor, moments: Sequence[tuple[Tensor, Tensor]]) -> Predictive:
-        """For the raw rows x, from each member's outputs N(f, V).
-
-        V = 0 leaves the noise, and whatever the members' f disagree by.
-        """
-        each = []
-        if self._is_automatic:
-            shared, pairs = (
-                self._shared(x),
-                zip(cast(list[Member], self.members), moments, strict=True),
-            )
-            return self._together(
-                [one._predictive(shared, *own) for one, own in pairs], self.shares, x
-            )
-        for member, (f, V) in zip(self.members, moments, strict=True):
-            state, rows = member._fitted(), member._units.x(x)
-            network = member._spec.function(state, rows)
-            R = state.fitted.parameters.noise_at(f, network.plain(network.encode(rows)))
-            each.append(member._spec.predictive(state, f, V, R))
-        return self._together(each, self.shares)
-
     def _each_predictive(self, x: Tensor, times: Tensor | None) -> list[Predictive]:
         """Of the automatic members, for raw rows."""
         state, shared = self._fitted(), self._shared(x)
-        ahead = shared.even.new_ones(x.shape[0])
-        if times is not None:
-            ahead = ((times.to(ahead) - state.fitted.last_time) / state.units.time_step).clamp(
-                min=0
-            )
-        members = cast(list[Member], self.members)
-        return [one._predictive(shared, *one._moments(shared, ahead)) for one in members]
+        ahead = state.steps_ahead(len(x), times)
+        return [member._predictive(shared, ahead) for member in cast(list[Member], self.members)]
 
     def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
         if self._is_automatic:
             units = self._fitted().units
-            x = units.x(self.members[0]._one_tensor(x))
+            x = units.x(one_array(x))
             return Prediction(
                 self._together(self._each_predictive(x, times), self.shares, x), units.layout
             )
@@ -420,8 +396,8 @@ class Committee(Ensemble, WeightModel):
         )
 
     @property
-    def _batch_form(self) -> Any:
-        return self.members[0]._batch_form
+    def _reads_batches(self) -> bool:
+        return self.members[0]._reads_batches
 
     def _streamed(self, data: Data) -> bool:
         return not self._is_automatic and self.members[0]._streamed(data)

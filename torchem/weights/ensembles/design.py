@@ -18,10 +18,10 @@ from torchem.weights.ensembles.features import (
 )
 from torchem.weights.ensembles.nystrom import Kernel
 from torchem.weights.ensembles.trees import at_cuts
+from torchem.weights.forms import Size
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.heteroscedastic import MOST_INPUTS
 from torchem.weights.likelihoods.tweedie import POWER, Tweedie
-from torchem.weights.sizing import Size
 
 
 class Kind(NamedTuple):

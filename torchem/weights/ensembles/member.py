@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchem.core.data import Data
 from torchem.core.distributions import Predictive
 from torchem.core.prediction import OnlineFit
 from torchem.core.rows import Rows
@@ -26,13 +27,16 @@ from torchem.weights.ensembles.network import TableFunction, TableNetwork
 from torchem.weights.likelihoods.builtin import Poisson
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.likelihoods.tweedie import Tweedie
+from torchem.weights.linearised import JacobianOutputs
+from torchem.weights.method import Method
 from torchem.weights.model import StateSpaceModel
 from torchem.weights.online.outliers import THRESHOLD
 from torchem.weights.problem import Expectations, Problem
+from torchem.weights.run import Expected
 from torchem.weights.schedule import Schedule
 from torchem.weights.smoothers.interface import Parameters
+from torchem.weights.smoothing import SmootherMethod
 from torchem.weights.stream import Gate
-from torchem.weights.training import Training
 
 WITH_UNITS = Schedule(
     first_noise=0.1,
@@ -57,6 +61,19 @@ LEAST_SHARE = 0.25
 MOST_WIDENING = 1e10
 #: A target's first move may well be only this share of its later spread.
 FIRST_MOVE = 0.1
+
+
+class _MemberMethod(SmootherMethod):
+    """It leaves its last E-step for the member to calibrate on."""
+
+    last: Expectations | None = None
+
+    @property
+    def has_constant_targets(self) -> bool:
+        return self.spec.likelihood.is_additive and is_constant(self.em.problem.y)
+
+    def _calibrate(self, found: Expectations) -> None:
+        self.last = found
 
 
 class Member(StateSpaceModel):
@@ -126,18 +143,29 @@ class Member(StateSpaceModel):
 
     # Constant targets would take R and Π to zero, and `update` could then learn nothing.
 
-    def update_R(self, expectations: Expectations) -> Tensor:
-        if self._has_constant_targets(self._running):
+    def update_R(self, expectations: Expected) -> Tensor:
+        if self._has_constant_targets:
             return identity_like(expectations.parameters.R)
         return super().update_R(expectations)
 
-    def update_Pi(self, expectations: Expectations, mu: Tensor) -> Covariance:
-        if self._has_constant_targets(self._running):
+    def update_Pi(self, expectations: Expected, mu: Tensor) -> Covariance:
+        if self._has_constant_targets:
             return expectations.parameters.Pi
         return super().update_Pi(expectations, mu)
 
-    def _has_constant_targets(self, training: Training) -> bool:
-        return self._spec.likelihood.is_additive and is_constant(training.em.problem.y)
+    def _method_for(self, data: Data) -> type[Method[Any]]:
+        super()._method_for(data)  # It refuses what a member cannot have.
+        return _MemberMethod
+
+    def end(self) -> None:
+        method = self._method
+        super().end()
+        if isinstance(method, _MemberMethod) and method.last is not None:
+            self._calibrate(method, method.last)
+
+    @property
+    def _has_constant_targets(self) -> bool:
+        return isinstance(self._method, _MemberMethod) and self._method.has_constant_targets
 
     def _draw_weights(self, rows: Rows, generator: torch.Generator) -> None:
         self.network.draw_weights(rows.x.reshape(len(rows.x), -1).double(), generator)
@@ -153,19 +181,13 @@ class Member(StateSpaceModel):
             state.flat = self.network.as_function()
         return state.flat
 
-    def _moments(self, shared: Shared, ahead: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the covariance of its outputs, `ahead` time steps after the last row."""
-        function, posterior = self._function, self._posterior
-        x = function.encode_shared(shared)
-        if x.shape[0] > 1 or posterior.parameters.Q.any():
-            return posterior.output_moments(function, x, ahead)
-        # For one row, the general path's chunks and drift would cost as much as all the rest.
-        f, G = function.linearise(posterior.mean, x)
-        V = posterior.covariance.times(G[0]) @ G.mT
-        V.diagonal(dim1=1, dim2=2).clamp_(min=0)
-        return f, V
+    def _predictive(self, shared: Shared, ahead: Tensor) -> Predictive:
+        """`ahead` time steps after the last row."""
+        function = self._function
+        outputs = JacobianOutputs(self._posterior, function, function.encode_shared(shared), ahead)
+        return self._given_outputs(shared, outputs.f, outputs.blocks)
 
-    def _predictive(self, shared: Shared, f: Tensor, V: Tensor) -> Predictive:
+    def _given_outputs(self, shared: Shared, f: Tensor, V: Tensor) -> Predictive:
         state = self._fitted()
         R = state.fitted.parameters.noise_at(f, self._function.plain_shared(shared))
         return self._spec.predictive(state, f, V, R)
@@ -174,7 +196,7 @@ class Member(StateSpaceModel):
         """Its prediction, were its weights certain."""
         function = self._function
         f = function(self._posterior.mean, function.encode_shared(shared))
-        return self._predictive(shared, f, (0 * f).diag_embed())
+        return self._given_outputs(shared, f, (0 * f).diag_embed())
 
     def _rescale_targets(self, moves: Tensor) -> None:
         """Targets that were constant get their unit from their first move, and start afresh."""
@@ -253,7 +275,7 @@ class Member(StateSpaceModel):
         parameters = self._posterior.parameters._replace(variance_function=function)
         self._fitted().posterior = self._posterior._replace(parameters=parameters)
 
-    def _calibrate(self, training: Training, found: Expectations) -> None:
+    def _calibrate(self, training: _MemberMethod, found: Expectations) -> None:
         """All its variances are scaled to its leave-one-out errors. The rest is the committee's."""
         state, design, function = training.state, self.network.design, self.network.as_function()
         assert state.left_out is not None
@@ -273,11 +295,9 @@ class Member(StateSpaceModel):
             exclusive, counts = likelihood.is_exclusive, problem.entry_counts.amax(1)
             variances = logit_variances(f, V, exclusive)
             state.calibration = best_moderation(f, variances, problem.y, counts, exclusive)
-        if not (likelihood.is_additive or design.kind.log_link) or self._has_constant_targets(
-            training
-        ):
+        if not (likelihood.is_additive or design.kind.log_link) or training.has_constant_targets:
             return
-        scale = training.held_out().with_tails(DEGREES).scale
+        scale = training.held_out().predictions.with_tails(DEGREES).scale
         assert scale is not None
         if design.kind.log_link:
             state.calibration = Calibration(scale, DEGREES)
@@ -291,7 +311,7 @@ class Member(StateSpaceModel):
         )
         state.calibration = Calibration(scale / factor, DEGREES)
         # The gate takes in every row of the fit: to discount a long tail would pull the mean down.
-        squares = training.held_out().squares * problem.entry_counts.clamp(max=1)
+        squares = training.held_out().predictions.squares * problem.entry_counts.clamp(max=1)
         furthest = float(squares.max().sqrt())
         state.stream.gate_width = max(1.0, furthest / THRESHOLD)
 

@@ -1,5 +1,6 @@
 """The calls that give a model's whole posterior, and the module to ship."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -25,6 +26,7 @@ from torchem.core.prediction import Asked, Prediction, concatenated, seeded
 from torchem.core.rows import joined
 from torchem.errors import TorchemError
 from torchem.family.model import EMModel
+from torchem.numerics.devices import device_of, working_device
 from torchem.tables import given
 from torchem.weights.joint.posterior import JointPosterior
 from torchem.weights.joint.predictor import Predictor
@@ -82,6 +84,10 @@ class JointCalls(EMModel):
         """
         from torchem.weights.joint.export import encoding, export  # torch's tracers import slowly.
 
+        if (device := device_of(self.network)).type != "cpu":
+            # A recording there would hold that device's own kernels.
+            example = mapped(Tensor.cpu, example)
+            return copy.deepcopy(self).to("cpu").export(example).to(working_device(device))
         predictor = Predictor(self)
         if (
             example is None

@@ -18,7 +18,8 @@ from torchem.core.distributions import even_normals
 from torchem.core.prediction import seeded
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import identity_like, square_root
-from torchem.weights.joint.predictor import Member, Predictor
+from torchem.weights.filters import Filters
+from torchem.weights.joint.predictor import Predictor
 from torchem.weights.linearised import GaussianOutputs, normals
 
 #: Keeps the root of a variance of zero, and its gradient, finite.
@@ -139,14 +140,12 @@ class JointPosterior:
 
         The slopes point along ∂E[y | f]/∂f, and are as long as gives E[y | f] its true variance.
         """
-        (spec, state), blocks = self._predictor.members[0], self._blocks
+        first, blocks = self._predictor.members[0], self._blocks
         if self._predictor.is_additive:
             noise = (self._predictive.variance - _diagonal(blocks)).clamp(min=0)
             return identity_like(blocks).expand_as(blocks), noise
-        likelihood, (offset, scale) = (
-            spec.likelihood_of(state),
-            _units_of(self._predictor.members[0]),
-        )
+        state, likelihood = first.state, first.spec.likelihood_of(first.state)
+        offset, scale = _units_of(first)
         f, V = (self._gaussian[0] - offset) / scale, blocks / _outer(scale)
 
         def means(changes: Tensor) -> Tensor:
@@ -206,7 +205,7 @@ class JointPosterior:
         return found.to(self._predictor.units.layout.dtype)
 
 
-def _in_units(member: Member, outputs: GaussianOutputs) -> tuple[Tensor, Tensor]:
+def _in_units(member: Filters, outputs: GaussianOutputs) -> tuple[Tensor, Tensor]:
     """The mean of y, and the slope by which the outputs' standard deviation enters y's."""
     R = member.state.fitted.parameters.R
     V = _diagonal(outputs.blocks) + 1e-4 * R.diagonal()
@@ -214,12 +213,12 @@ def _in_units(member: Member, outputs: GaussianOutputs) -> tuple[Tensor, Tensor]
     return found.mean, ((found.variance - known.variance) / V).clamp(min=_TINY).sqrt()
 
 
-def _as_outputs(member: Member, outputs: GaussianOutputs) -> tuple[Tensor, Tensor]:
+def _as_outputs(member: Filters, outputs: GaussianOutputs) -> tuple[Tensor, Tensor]:
     offset, scale = _units_of(member)
     return offset + scale * outputs.f, scale.expand_as(outputs.f)
 
 
-def _units_of(member: Member) -> tuple[Tensor, Tensor]:
+def _units_of(member: Filters) -> tuple[Tensor, Tensor]:
     learned = member.state.fitted.parameters.likelihood
     return learned.outputs if learned else member.state.units.targets
 

@@ -2,63 +2,18 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
 from torchem.core.data import Inputs
 from torchem.core.distributions import Predictive
 from torchem.errors import TorchemError
-from torchem.weights.linearised import GaussianOutputs, Linearised
-from torchem.weights.online.cold_start import RIDGE
-from torchem.weights.sizing import FORMS
-from torchem.weights.specification import Specification
-from torchem.weights.state import State
+from torchem.weights.filters import Filters
+from torchem.weights.linearised import GaussianOutputs
 
 #: Each member's outputs, followed by those of its restarted filter if that has a share.
 Moments = Sequence[Sequence[GaussianOutputs]]
-
-
-class Member(NamedTuple):
-    spec: Specification
-    state: State
-
-    @property
-    def states(self) -> list[State]:
-        restarted = self.state.restarted
-        if restarted is None or not self.spec.gates_outliers or restarted.sums[0].max() <= 0:
-            return [self.state]
-        return [self.state, replace(restarted.state, flat=self.state.flat)]
-
-    def predictive(self, outputs: Sequence[GaussianOutputs], certain: bool) -> Predictive:
-        states = self.states if len(outputs) > 1 else [self.state]
-        own, *others = (
-            self.spec.predictive(
-                _without_optimism(state) if certain else state,
-                one.f,
-                one.V * (not certain),
-                one.noise(),
-            )
-            for state, one in zip(states, outputs, strict=True)
-        )
-        if not others:
-            return own
-        assert self.state.restarted is not None
-        sums, other = self.state.restarted.sums.to(own.mean), others[0]
-        share = (sums[0] / (sums[1] + RIDGE)).clamp(0, 1)
-        variance = own.variance * (other.variance / own.variance) ** share
-        return self.state.calibration.predictive(
-            own.mean + share * (other.mean - own.mean), variance
-        )
-
-
-def _without_optimism(state: State) -> State:
-    """A factor that comes without tails of its own allows for the model's error, not for noise."""
-    if state.calibration.degrees is not None:
-        return state
-    return replace(state, calibration=state.calibration._replace(scale=None))
 
 
 class Predictor:
@@ -67,26 +22,18 @@ class Predictor:
     def __init__(self, model: Any) -> None:
         with model._turns.lock:  # Another thread may be in an update.
             model._fitted()
-            self.model = own = copy.copy(model)
+            self.model = copy.copy(model)
             members = [copy.copy(member) for member in getattr(model, "members", ())]
-            for member in members or [own]:
-                member.state = replace(member.state, restarted=_copied(member.state.restarted))
-        if members:
-            own.members = members
-        self.members = [Member(member._spec, member.state) for member in members or [own]]
-        self.units = self.members[0].state.units
-        self.shares: Tensor = own.shares if members else self.units.targets.scale.new_ones(1)
-        self.is_additive: bool = model._observation_model.is_additive
-
-    @cached_property
-    def _linearised(self) -> list[list[Linearised]]:
-        return [
-            [
-                FORMS[state.fitted.covariance.form].linearised(one.spec, state)
-                for state in one.states
+            self.members = [
+                Filters(one._spec, one.state, lasting=True) for one in members or [model]
             ]
-            for one in self.members
-        ]
+            for member, filters in zip(members or [self.model], self.members, strict=True):
+                member.state = filters.state
+        self.units = self.members[0].state.units
+        self.shares: Tensor = self.units.targets.scale.new_ones(1)
+        if members:
+            self.model.members, self.shares = members, model.shares
+        self.is_additive: bool = model._observation_model.is_additive
 
     def check_times(self, times: Tensor | None) -> None:
         has_A = self.members[0].state.fitted.parameters.A is not None
@@ -94,21 +41,12 @@ class Predictor:
             raise TorchemError("Under a transition A, the rows of a posterior must share one time.")
 
     def moments(self, x: Inputs, times: Tensor | None, tracks: bool) -> Moments:
-        return [[at(x, times, tracks) for at in filters] for filters in self._linearised]
+        return [member.outputs(x, times, tracks) for member in self.members]
 
     def predictive(self, x: Inputs, moments: Moments, certain: bool = False) -> Predictive:
         """As `predict` gives it. With `certain`, as if the weights were known."""
-        if getattr(self.model, "_is_automatic", False):
-            return self.model._predictive_of(
-                x, [(one.f, one.V * (not certain)) for one, *_ in moments]
-            )
-        each = [
-            one.predictive(own, certain) for one, own in zip(self.members, moments, strict=True)
-        ]
-        return (
-            self.model._together(each, self.shares) if hasattr(self.model, "members") else each[0]
-        )
-
-
-def _copied(restarted: Any) -> Any:
-    return restarted and replace(restarted, state=replace(restarted.state))
+        pairs = zip(self.members, moments, strict=True)
+        each = [member.predictive(outputs, certain) for member, outputs in pairs]
+        if not hasattr(self.model, "members"):
+            return each[0]
+        return self.model._together(each, self.shares, x)

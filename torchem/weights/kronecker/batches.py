@@ -14,20 +14,18 @@ from torchem.core.arrays import (
     as_targets,
     as_times,
     as_weights,
-    check_observed,
-    refuse_markers,
 )
 from torchem.core.data import Batch, Data, Inputs, mapped, tensors_of
-from torchem.core.labels import Labels, distinct_labels
-from torchem.core.prediction import Layout
+from torchem.core.labels import distinct_labels
 from torchem.core.rows import signatures
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
 from torchem.numerics.statistics import Scaling
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import ObservationModel, Outputs, RowLikelihood
+from torchem.weights.method import check_first_rows
 from torchem.weights.specification import Specification
-from torchem.weights.units import Units, typical_step
+from torchem.weights.units import Units
 
 #: The units come from about this many rows, and from no more numbers than this.
 SAMPLE_ROWS, SAMPLE_NUMBERS = 4096, 2**22
@@ -147,16 +145,11 @@ class Survey(NamedTuple):
         if not self.weight:
             raise TorchemError("No row has a target and a sample_weight above zero.")
         first, likelihood, device = self.sample[0], spec.likelihood, working_device(network.device)
-        x = (
-            first.x[:, None]
-            if isinstance(first.x, Tensor) and first.x.ndim == 1 and first.x.is_floating_point()
-            else first.x
-        )
+        x = first.x
+        x = x[:, None] if isinstance(x, Tensor) and x.ndim == 1 and x.is_floating_point() else x
         with torch.no_grad(), network.mode():
             outputs = network(mapped(lambda part: part[:2], x)).shape[1]
-        labels = None
-        if likelihood.has_labels:
-            labels = Labels.of(self.labels, outputs, likelihood.is_exclusive, spec.settings.classes)
+        if labels := spec.labels_in(self.labels, outputs):
             labels.encode(self.labels)
         pieces = [
             as_targets(labels.encode(one.y) if labels else one.y, one.rows) for one in self.sample
@@ -164,33 +157,19 @@ class Survey(NamedTuple):
         if len({piece.shape[1:] for piece in pieces}) > 1:
             raise TorchemError("The targets of a row must have one shape in every batch.")
         y = torch.cat(pieces).to(device)
-        check_observed(y)
-        for one in self.sample:
-            refuse_markers(one.x, "x")
+        check_first_rows([batch.x for batch in self.sample], y, self.observed * y[0].numel())
         if y[0].numel() != outputs and not likelihood.takes_more_outputs:
             raise TorchemError(
                 f"For each row the network has {outputs} outputs, but the targets have shape "
                 f"{tuple(y.shape[1:])}."
             )
         likelihood.check(y, outputs)
-        flat = y.reshape(len(y), -1)
-        targets = (
-            Scaling.of(flat)
-            if spec.standardizes and likelihood.is_additive
-            else Scaling.none(flat.new_empty(1, outputs))
-        )
-        dtype = y.dtype if y.is_floating_point() and labels is None else network.dtype
-        shape = tuple(x.shape[1:]) if isinstance(x, Tensor) else ()
         times = as_times(first.times, first.rows)
-        step = 1.0 if times is None else typical_step(times.sort().values)
-        return Units(
-            None,
-            targets,
-            shape,
-            Layout(tuple(y.shape[1:]), dtype, labels),
-            step,
-            self.weight / self.observed,
-        )
+        units = spec.units_of(x, y, None if times is None else times.sort().values, labels)
+        if outputs != units.width:
+            units = units._replace(targets=Scaling.none(y.new_empty(1, outputs)))
+        shape = tuple(x.shape[1:]) if isinstance(x, Tensor) else ()
+        return units._replace(input_shape=shape, weight=self.weight / self.observed)
 
 
 def joined_sample(sample: list[Standard], units: Units) -> tuple[Inputs, Tensor]:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from torchem.numerics.devices import working_device
 from torchem.numerics.gaussian import Covariance, is_recording
@@ -236,6 +237,12 @@ class Kronecker(WeightCovariance):
             self.values / factor,
             [one.scaled(1 / factor) for one in self.layers],
         )
+
+    def to(self, device: torch.device) -> Self:
+        """With its layers there. It follows the network, wherever the user has put that."""
+        if self.layers[0].output_spectrum.device == device:
+            return self
+        return replace(self, layers=tree_map(lambda part: part.to(device), self.layers))
 
     def copy(self) -> Self:
         return replace(self)

@@ -11,7 +11,7 @@ from torchem.core.data import Data, Inputs
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import constrained
 from torchem.weights import class_moments, m_step
-from torchem.weights.calibration import Calibration, best_moderation
+from torchem.weights.calibration import Calibration
 from torchem.weights.class_moments import Moments
 from torchem.weights.kronecker import classes, noise
 from torchem.weights.kronecker.batches import Standard, summed
@@ -32,6 +32,7 @@ from torchem.weights.problem import SMALLEST_NOISE
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.units import Units
+from torchem.weights.unseen import Unseen
 
 #: In rescaling R and P by the held-out errors, the fit's own estimate counts as this many values.
 OWN_ESTIMATE = 5
@@ -218,19 +219,15 @@ def fitted(
     units: Units,
     parameters: Parameters,
     held_out: Scores | None,
-    keeps_weights: bool,
 ) -> Fitted:
     """The end of a fit. Without held-out rows, leave-one-out predictions stand in for them."""
+    keeps_weights = not spec.schedule.moves_weights
     is_exact = is_least_squares(network, spec.likelihood) and not keeps_weights
     for _ in range(4 if is_exact else 1):
         parameters, P, measured = _at_these_weights(
             spec, network, data, units, parameters, is_exact, keeps_weights
         )
-    likelihood, calibration, left_out = (
-        spec.likelihood.at(parameters.likelihood),
-        Calibration(),
-        None,
-    )
+    likelihood, left_out = spec.likelihood.at(parameters.likelihood), None
     if keeps_weights and not data.is_held_out:
         _refuse_if_by_heart(spec, network, data, units, parameters, P, measured)
     is_held_out, own = data.is_held_out or (held_out is not None and not is_exact), None
@@ -250,9 +247,7 @@ def fitted(
         function = noise.variance_function(held_out if is_enough else measured.sample)
         held_out = noise.evened(held_out, function)
     factor, loss = 1.0, -held_out.log_likelihood(likelihood, parameters.R)
-    if likelihood.has_labels:
-        calibration = best_moderation(*held_out, likelihood.is_exclusive)
-    elif likelihood.is_additive and spec.structure["R"] != "fixed" and is_held_out:
+    if likelihood.is_additive and spec.structure["R"] != "fixed" and is_held_out:
         # The held-out rows' variances are those of an earlier, and often wider, posterior.
         now = Scores.of(network, P, data.shuffled(), units, likelihood, data.is_shared, most=500)
         assert now is not None
@@ -261,8 +256,11 @@ def fitted(
         factor = _variance_factor(held_out, likelihood, parameters.R)
         P.scale_(factor)
         loss = -held_out.log_likelihood(likelihood, parameters.R * factor)
-    elif not likelihood.is_additive:
-        parameters = noise_fitted(spec, parameters, held_out) if keeps_weights else parameters
+    elif keeps_weights and not (likelihood.is_additive or likelihood.has_labels):
+        parameters = noise_fitted(spec, parameters, held_out)
+    f, variances, y, counts = held_out
+    counts = ~y.isnan() * counts[:, None]
+    unseen = Unseen(likelihood, f, variances * factor, parameters.R * factor, y, counts)
     R = likelihood.noise(measured.sample.f, parameters.R * factor)
     parameters = parameters._replace(
         R=per_row(R, function and 1 / function.average),
@@ -271,14 +269,14 @@ def fitted(
     )
     if data.whole is not None and own is not None:
         places = torch.arange(len(own.f), device=R.device)
-        noises = noise.noise_at(parameters, own.f)
+        noises = parameters.noise_at(own.f)
         left_out = LeaveOneOut(own.f, own.variances * factor, noises, places)
     P.expected_loss, P.class_counts = loss, measured.counts if likelihood.has_labels else None
     P.class_moments = class_moments.without_rare(measured.class_moments)
     return Fitted(
         parameters,
         P,
-        calibration,
+        unseen.calibration(spec.structure),
         left_out,
         _relevance(network, Standard.of(next(iter(data)), units)),
     )

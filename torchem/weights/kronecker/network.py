@@ -20,14 +20,11 @@ from torchem.core.data import Inputs, rows_of
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.flat import read_weights, trainable
 from torchem.weights.coordinates import Coordinates, LayerUnits
-from torchem.weights.kronecker.covariance import Factors, Kronecker, Matrix, gram, times
+from torchem.weights.kronecker.covariance import Factors, Matrix, gram
 from torchem.weights.trial import called
 
 #: For each layer, the inputs and the output of each of its calls.
 Calls = list[list[tuple[Tensor, Tensor]]]
-
-#: The most numbers in the gradients of single rows at one time.
-_CHUNK_NUMBERS = 2**22
 
 
 class Layer(NamedTuple):
@@ -126,15 +123,24 @@ class LayeredNetwork:
     def mode(self, dropout: bool = False, statistics: bool = False) -> Iterator[None]:
         """Evaluation mode, but for what is asked. `statistics` are those that BatchNorm learns."""
         before = [(part, part.training) for part in self.module.modules()]
+        rates = [
+            (part, part.dropout)
+            for part, _ in before
+            if isinstance(part, nn.RNNBase) and not dropout
+        ]
         try:
             for part, _ in before:
                 part.training = statistics if isinstance(part, _BatchNorm) else dropout
-                # cuDNN's recurrent layers have no backward pass in evaluation mode.
-                part.training |= isinstance(part, nn.RNNBase) and not part.dropout
+            # cuDNN's recurrent layers have no backward pass in evaluation mode. Training mode
+            # without dropout computes the same.
+            for part, _ in rates:
+                part.training, part.dropout = True, 0.0
             yield
         finally:
             for part, training in before:
                 part.training = training
+            for part, rate in rates:
+                part.dropout = rate
 
     # The weights as matrices, and as one vector in the order of `parameters()`.
 
@@ -175,6 +181,16 @@ class LayeredNetwork:
         tensors = [one.detach() for one in (*self.parameters, *self.module.buffers())]
         return partial(torch._foreach_copy_, tensors, [one.clone() for one in tensors])
 
+    @contextmanager
+    def undone_on_failure(self) -> Iterator[None]:
+        """After Ctrl-C or a loader's error, the module is as it was."""
+        put_back = self.saved()
+        try:
+            yield
+        except BaseException:
+            put_back()
+            raise
+
     def _parts(self, matrices: Sequence[Matrix]) -> list[Tensor]:
         """One for each parameter."""
         pairs = zip(self.layers, matrices, strict=True)
@@ -214,9 +230,11 @@ class LayeredNetwork:
                 def record(
                     _: nn.Module, inputs: tuple[Tensor, ...], output: Tensor, own: list = calls[at]
                 ) -> Tensor | None:
-                    if not (inputs and output.requires_grad):
+                    if not (inputs and torch.is_grad_enabled()):
                         return None
-                    own.append((inputs[0].detach(), output))
+                    if not output.requires_grad:  # In a frozen copy.
+                        output = output + torch.zeros_like(output, requires_grad=True)
+                    own.append((inputs[0], output))
                     return output.clone()  # The next layer may work in place.
 
                 if watched(at):
@@ -246,7 +264,7 @@ class LayeredNetwork:
             iter(each[len(weights) :]),
         )
         for layer, own, plain in zip(self.layers, calls, is_plain, strict=True):
-            by_call = [layer.by_row(inputs, next(gradients), rows) for inputs, _ in own]
+            by_call = [layer.by_row(inputs.detach(), next(gradients), rows) for inputs, _ in own]
             if not plain:
                 D = layer.matrix([whole[id(one)] for one in layer.parameters])
             if not own:
@@ -263,42 +281,6 @@ class LayeredNetwork:
                 Factors(*(gram(part, layer.weight.numel()) for part in (g, a))).with_trace(trace)
             )
         return found
-
-    def variances(self, outputs: Tensor, direction: Tensor, calls: Calls, P: Kronecker) -> Tensor:
-        """d'G P G'd for each row, with d its `direction`, from the layers that were watched."""
-        rows, total = (
-            len(outputs),
-            outputs.new_zeros(len(outputs), dtype=P.layers[0].output_spectrum.dtype),
-        )
-        gradients = iter(
-            _grad(outputs, [output for own in calls for _, output in own], direction, True)
-        )
-        for layer, own, precision, prior in zip(
-            self.layers, calls, P.layers, P.values.tolist(), strict=True
-        ):
-            if not own:
-                continue
-            pairs = [layer.by_row(inputs, next(gradients), rows) for inputs, _ in own]
-            a, g = (torch.cat(parts, 1) if len(parts) > 1 else parts[0] for parts in zip(*pairs))
-            variances, g = (
-                precision.spectrum.add_(prior).reciprocal_(),
-                times(g, precision.of_outputs),
-            )
-            if a.shape[1] == 1:
-                a, g = times(a[:, 0], precision.of_inputs).square(), g[:, 0].square()
-                total += (
-                    ((a @ variances.T) * g).sum(1)
-                    if a.shape[1] > g.shape[1]
-                    else ((g @ variances) * a).sum(1)
-                )
-                continue
-            length = max(1, _CHUNK_NUMBERS // variances.numel())
-            parts = (
-                times(one.mT @ other, precision.of_inputs)
-                for one, other in zip(g.split(length), a.split(length))
-            )
-            total += torch.cat([part.square().flatten(1) @ variances.flatten() for part in parts])
-        return total
 
 
 def _widened(values: Tensor) -> Tensor:

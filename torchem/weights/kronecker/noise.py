@@ -3,12 +3,9 @@
 import math
 
 import torch
-from torch import Tensor
 
 from torchem.weights.kronecker.scores import Scores
-from torchem.weights.likelihoods.base import Outputs
-from torchem.weights.likelihoods.heteroscedastic import VarianceFunction, per_row
-from torchem.weights.smoothers.interface import Parameters
+from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 
 #: The gain in log-likelihood, in nats for each output, that shows the noise to vary.
 CLEARLY = 8.0
@@ -30,17 +27,6 @@ def variance_function(scores: Scores) -> VarianceFunction | None:
     ratios = (squares / factors).sum(0) / squares.sum(0)
     gain = -(counts * (factors * ratios).log()).sum() / 2
     return function if gain > CLEARLY * f.shape[1] else None
-
-
-def mean_noise(parameters: Parameters) -> Tensor:
-    function = parameters.variance_function
-    return per_row(parameters.R, function and function.average)
-
-
-def noise_at(parameters: Parameters, f: Outputs) -> Tensor:
-    """R, for each row if it varies."""
-    function = parameters.variance_function
-    return per_row(parameters.R, function and function.factors(f, f[:, :0]))
 
 
 def evened(scores: Scores, function: VarianceFunction | None) -> Scores:

@@ -1,4 +1,4 @@
-"""`predict` and `update` under the Kronecker form.
+"""`update` under the Kronecker form.
 
 `update` takes the posterior for the prior of the new rows, and adds their factors to it (Ritter,
 Botev and Barber 2018). With drift, it first tests whether the rows are worse than expected, and
@@ -15,20 +15,18 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchem.core.data import Batch, Data, Inputs, mapped, rows_of
-from torchem.core.prediction import OnlineFit, Prediction
+from torchem.core.data import Batch, Data, mapped
+from torchem.core.prediction import OnlineFit
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array
 from torchem.weights import class_moments
-from torchem.weights.calibration import leading_class
 from torchem.weights.kronecker import classes, laplace, outliers
 from torchem.weights.kronecker.batches import Standard, Survey, at_least, seeded, standard_inputs
 from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecision, Matrix
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
 from torchem.weights.kronecker.laplace import Measured
 from torchem.weights.kronecker.network import LayeredNetwork
-from torchem.weights.kronecker.noise import evened, mean_noise, noise_at
-from torchem.weights.kronecker.outputs import output_moments, rows_at_once
+from torchem.weights.kronecker.noise import evened
 from torchem.weights.kronecker.scores import Scores, is_least_squares
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
@@ -60,25 +58,12 @@ def _covariance(state: State) -> Kronecker:
     return state.fitted.covariance
 
 
-def predict(
-    spec: Specification, state: State, x: Inputs, times: Tensor | None = None
-) -> Prediction:
-    network, parts = LayeredNetwork(spec.network, state.units.coordinates), []
-    direction = leading_class if spec.likelihood.is_exclusive else None
-    size = rows_at_once(x)
-    for start in range(0, rows_of(x), size):
-        some = standard_inputs(mapped(itemgetter(slice(start, start + size)), x), state.units)
-        parts.append(output_moments(network, _covariance(state), some, direction))
-    R = state.fitted.parameters.R
-    f, variances = (torch.cat(part).to(R.device).double() for part in zip(*parts))
-    R = noise_at(state.fitted.parameters, f)
-    return Prediction(spec.predictive(state, f, variances, R), state.units.layout)
-
-
 def update(spec: Specification, state: State, data: Data) -> OnlineFit:
     """The rows are all predicted first, and then learned together."""
-    posterior, units = state.fitted, state.units
+    units = state.units
     network = LayeredNetwork(spec.network, units.coordinates)
+    P = _covariance(state).to(network.device)
+    state.posterior = posterior = state.fitted._replace(covariance=P)
     likelihood, checksums = spec.likelihood_of(state), list[Array]()
 
     def scored(state: State, batches: Iterable[Batch]) -> Scores:
@@ -113,7 +98,7 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
         if not likelihood.has_labels:
             likelihood.check(scores.y[:, : units.width], scores.f.shape[1])
         _refuse_huge_inputs(scores, posterior.parameters.R)
-        R, weights = noise_at(posterior.parameters, scores.f), torch.ones_like(scores.counts)
+        R, weights = posterior.parameters.noise_at(scores.f), torch.ones_like(scores.counts)
         predictive = spec.predictive(state, scores.f, scores.variances, R)
         has_changed = False
         if likelihood.is_gaussian:
@@ -147,7 +132,7 @@ def _refuse_huge_inputs(scores: Scores, R: Tensor) -> None:
 
 def _squares(scores: Scores, errors: Tensor, parameters: Parameters) -> Tensor:
     """Over the innovations' variances. NaN for what is not to be learned."""
-    noise = noise_at(parameters, scores.f).diagonal(dim1=-2, dim2=-1)
+    noise = parameters.noise_at(scores.f).diagonal(dim1=-2, dim2=-1)
     return (errors.square() / (noise + scores.variances)).where(
         scores.counts[:, None] > 0, math.nan
     )
@@ -168,7 +153,7 @@ def _learn(
 ) -> None:
     posterior, P, likelihood = state.fitted, _covariance(state), spec.likelihood_of(state)
     parameters, earlier_rows = posterior.parameters, posterior.fingerprint[0]
-    R, scores = mean_noise(parameters), evened(scores, parameters.variance_function)
+    R, scores = parameters.mean_noise, evened(scores, parameters.variance_function)
     measure = partial(Measured.of, network, data, state.units, likelihood, R)
     counts: Tensor | None = None
     offsets: Tensor | float = 0.0
@@ -287,7 +272,7 @@ def _loss_and_excess(spec: Specification, state: State, scores: Scores) -> tuple
     """
     likelihood, P, calibration = spec.likelihood_of(state), _covariance(state), state.calibration
     f, variances, y, counts = scores
-    R, expected = mean_noise(state.fitted.parameters), P.expected_loss
+    R, expected = state.fitted.parameters.mean_noise, P.expected_loss
     f = f / calibration.temperature
     if P.class_counts is not None:
         f = f * (1 + (calibration.moderation or 0) * variances).rsqrt()
@@ -339,7 +324,7 @@ def _with_noise(
         return parameters._replace(likelihood=likelihood.updated(scores.f[rows], V, scores.y[rows]))
     if not likelihood.is_additive or spec.structure["R"] == "fixed":
         return parameters
-    R = mean_noise(parameters)
+    R = parameters.mean_noise
     residuals = scores.rows(likelihood, R).quadratic(scores.f).residual
     ratios = (residuals.square() / (1 + scores.variances / R.diagonal())).sum(0) / (
         scores.counts @ (~scores.y.isnan()).double()

@@ -11,7 +11,7 @@ from torchem.weights.calibration import best_moderation, leading_class
 from torchem.weights.kronecker.batches import Standard
 from torchem.weights.kronecker.covariance import WIDEST, Kronecker
 from torchem.weights.kronecker.network import LayeredNetwork
-from torchem.weights.kronecker.outputs import last_layers, output_moments
+from torchem.weights.kronecker.outputs import ForwardPass, last_layers
 from torchem.weights.likelihoods.base import ObservationModel, Outputs, RowLikelihood
 from torchem.weights.units import Units
 
@@ -47,13 +47,11 @@ class Scores(NamedTuple):
         parts, rows = [], 0
         for given in data:
             batch = Standard.of(given, units)
-            f, variances = (
-                part.to(batch.y)
-                for part in output_moments(
-                    network, P, batch.x, leading_class if likelihood.is_exclusive else None
-                )
-            )
-            f = f if R is None else _left_out(network, P, batch, f, batch.likelihood(likelihood, R))
+            forward = ForwardPass(network, P, batch.x)
+            f = forward.f.to(batch.y)
+            variances = forward.variances(leading_class if likelihood.is_exclusive else None).to(f)
+            if R is not None:
+                f = _left_out(network, P, forward, variances, batch.likelihood(likelihood, R))
             parts.append((f, variances, batch.y, batch.counts))
             if (rows := rows + len(f)) >= most:
                 break
@@ -78,21 +76,22 @@ class Scores(NamedTuple):
 
 
 def _left_out(
-    network: LayeredNetwork, P: Kronecker, batch: Standard, f: Outputs, rows: RowLikelihood
+    network: LayeredNetwork, P: Kronecker, forward: ForwardPass, v: Outputs, rows: RowLikelihood
 ) -> Outputs:
     """f − v g / (1 − v h), with g and h the row's score and curvature (Cook and Weisberg 1982).
 
     For exclusive classes it is f − v g, in the log-odds of the row's own class.
     """
-    own, is_exclusive = batch.y > 0.5, rows.likelihood.is_exclusive
-    direction = (lambda f: leading_class(f, own.to(f.device))) if is_exclusive else None
+    f, is_own, is_exclusive = forward.f.to(v), rows.y > 0.5, rows.likelihood.is_exclusive
+    if is_exclusive:
+        v = forward.variances(lambda f: leading_class(f, is_own.to(f.device))).to(f)
     # The mean leverage is γ/N, so γ tells how much the other layers add to the last ones' variance.
     gamma = P.effective_weights
     last = float(gamma[last_layers(network) or slice(None)].sum())
     scale = fitted_share(network, rows.likelihood) * float(gamma.sum()) / max(last, 1e-30)
-    v, score = scale * output_moments(network, P, batch.x, direction)[1].to(f), rows.score(f)
+    v, score = scale * v, rows.score(f)
     if is_exclusive:
-        return f - own * v * score
+        return f - is_own * v * score
     curvature = rows.quadratic(f).matrices().square().sum(1)
     return f - v * score / (1 - (v * curvature).clamp(max=MOST_LEVERAGE))
 

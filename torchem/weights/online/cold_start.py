@@ -26,12 +26,13 @@ from torchem.numerics.compiling import Array, array, entry_point, tensors
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, write_weights
 from torchem.weights.class_moments import without_rare
+from torchem.weights.covariances import Full
+from torchem.weights.forms import SMALL_NETWORK
 from torchem.weights.online.driver import OnlineFilter
 from torchem.weights.online.outliers import THRESHOLD
 from torchem.weights.online.rules import WindowedEM
 from torchem.weights.problem import SMALLEST_NOISE
 from torchem.weights.sampled import Descent
-from torchem.weights.sizing import FORMS, SMALL_NETWORK
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, RestartedFilter, State
@@ -189,9 +190,7 @@ class ColdStart(NamedTuple):
             )
         first, P = float(times[0]), form.matrix.of(parameters.Pi)
         before = first - state.units.time_step
-        state.posterior = Posterior(
-            parameters, weights, P, first, before, times[:1], weights[None], [0], 0
-        )
+        state.posterior = Posterior.without_path(parameters, weights, P, (first, before), [0])
         return state
 
 
@@ -241,7 +240,7 @@ def restarted_filter(
         return None
     if network.is_split or max(network.size, math.prod(state.units.input_shape)) > SMALL_NETWORK:
         return None
-    if settings.covariance in FORMS and not FORMS[settings.covariance].matrix.is_dense:
+    if settings.covariance not in ("auto", Full.form):
         return None
     may_drift = bool(settings.drift) or spec.may_drift_later
     waiting = State(state.units, stream=Stream(first_weights=weights))

@@ -1,4 +1,4 @@
-"""`predict` and `update`, after a fit or from cold.
+"""`update`, after a fit or from cold.
 
 `update` hands its rows to the filter of `driver.py`, which runs `loop.py` where that is possible.
 An ordinary single row takes a short cut to the same loop.
@@ -6,11 +6,10 @@ An ordinary single row takes a short cut to the same loop.
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchem.core.distributions import Placed, Predictive
 from torchem.core.labels import Labels
-from torchem.core.prediction import OnlineFit, Prediction
+from torchem.core.prediction import OnlineFit
 from torchem.core.rows import Rows
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array, array
@@ -32,27 +31,6 @@ def cold_state(spec: Specification, rows: Rows, labels: Labels | None) -> State:
     state = ColdStart.of(spec).start(rows, labels)
     state.restarted = restarted_filter(spec, state, state.stream.first_weights)
     return state
-
-
-def predict(spec: Specification, state: State, x: Tensor, times: Tensor | None) -> Prediction:
-    if predictive := single_row.predicted(spec, state, x, times):
-        return Prediction(predictive, state.units.layout)
-    predictive, restarted = _predicted(spec, state, x, times), state.restarted
-    if restarted is not None and spec.gates_outliers and restarted.sums[0].max() > 0:
-        restarted.state.flat = state.flat
-        predictive = blended(state, predictive, _predicted(spec, restarted.state, x, times))
-    return Prediction(predictive, state.units.layout)
-
-
-def _predicted(spec: Specification, state: State, x: Tensor, times: Tensor | None) -> Predictive:
-    posterior, units = state.fitted, state.units
-    x, ahead = units.x(x), torch.ones(len(x), dtype=torch.float64, device=units.device)
-    if times is not None:
-        ahead = ((times.to(ahead) - posterior.last_time) / units.time_step).clamp(min=0)
-    network = spec.function(state, x)
-    parameters, x = posterior.parameters, network.encode(x)
-    f, V = posterior.output_moments(network, x, ahead)
-    return spec.predictive(state, f, V, parameters.noise_at(f, network.plain(x)))
 
 
 def update(spec: Specification, state: State, given: Rows) -> OnlineFit:

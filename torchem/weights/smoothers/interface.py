@@ -58,8 +58,14 @@ class Parameters(NamedTuple):
     def is_static(self) -> bool:
         return self.A is None and not self.Q.any()
 
-    def noise_at(self, f: Tensor, x: Tensor) -> Tensor:
+    @property
+    def mean_noise(self) -> Tensor:
+        """R, or where it varies its mean over the training rows."""
+        return per_row(self.R, self.variance_function and self.variance_function.average)
+
+    def noise_at(self, f: Tensor, x: Tensor | None = None) -> Tensor:
         """R, or where the noise is heteroscedastic, an R for each of these outputs and inputs."""
+        x = f[:, :0] if x is None else x
         return per_row(self.R, self.variance_function and self.variance_function.factors(f, x))
 
 
