@@ -33,6 +33,8 @@ class LayerUnits(NamedTuple):
     axes: list[int]
 
     def to(self, like: Tensor) -> "LayerUnits":
+        if (self.inputs.scale.dtype, self.inputs.scale.device) == (like.dtype, like.device):
+            return self
         inputs, outputs = (Scaling(*(part.to(like) for part in one)) for one in self[2:4])
         return self._replace(inputs=inputs, outputs=outputs)
 

@@ -1,6 +1,6 @@
 """A posterior precision that is block-diagonal by layer, and a Kronecker product within each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from torchem.numerics.devices import working_device
-from torchem.numerics.gaussian import Covariance, is_recording
+from torchem.numerics.gaussian import Covariance
 from torchem.weights.covariances import WeightCovariance
 
 Matrix = Float[Tensor, "outputs inputs"]
-#: A symmetric or an orthogonal matrix by its diagonal blocks. A vector is a diagonal block.
+#: A symmetric or an orthogonal matrix by its diagonal blocks, in stacks of one width, so that one
+#: call serves many. A lone vector is a diagonal.
 Blocks = list[Tensor]
 
 #: A factor is cut into diagonal blocks no wider than this, which bounds the cost of a step for
@@ -29,25 +30,28 @@ def gram(rows: Tensor, weights: int, is_diagonal: bool = False) -> Blocks:
     count = -(-rows.shape[1] // (WIDEST if weights <= LARGE_LAYER else NARROWER))
     if is_diagonal or count > MOST_BLOCKS or rows.shape[1] == 1:
         return [rows.square().sum(0)]
-    return [part.T @ part for part in rows.tensor_split(count, 1)]
+    width, wider = divmod(rows.shape[1], count)
+    shapes = [(wider, width + 1), (count - wider, width)]
+    return [part.mT @ part for part in _by_block(rows, shapes[not wider :])]
+
+
+def _by_block(rows: Tensor, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+    """The columns for stacks of (blocks, width), each shaped (blocks, rows, width)."""
+    parts = rows.split([blocks * width for blocks, width in shapes], 1)
+    return [part.unflatten(1, shape).transpose(0, 1) for part, shape in zip(parts, shapes)]
 
 
 def times(rows: Tensor, blocks: Blocks, transposed: bool = False) -> Tensor:
     """rows·U or rows·U' along the last axis, for a basis U. That of a diagonal is the identity."""
     if blocks[0].ndim == 1:
         return rows
-    if len(blocks) == 1 and rows.is_contiguous():
-        return rows @ (blocks[0].T if transposed else blocks[0])
-    flat, sizes = rows.reshape(-1, rows.shape[-1]), [len(block) for block in blocks]
-    if rows.requires_grad or is_recording():
-        pairs = zip(flat.split(sizes, 1), blocks, strict=True)
-        parts = [part @ (block.T if transposed else block) for part, block in pairs]
-        return torch.cat(parts, 1).reshape(rows.shape)
-    # Products that write into place save joining the parts, which costs as much again.
-    result = torch.empty_like(flat)
-    for part, block, own in zip(flat.split(sizes, 1), blocks, result.split(sizes, 1), strict=True):
-        torch.mm(part, block.T if transposed else block, out=own)
-    return result.reshape(rows.shape)
+    stacks = [stack.mT for stack in blocks] if transposed else blocks
+    if stacks[0].shape[2] == rows.shape[-1]:
+        return rows @ stacks[0][0]
+    flat, shapes = rows.reshape(-1, rows.shape[-1]), [stack.shape[:2] for stack in stacks]
+    pairs = zip(_by_block(flat, shapes), stacks, strict=True)
+    parts = [(part @ stack).transpose(0, 1).flatten(1) for part, stack in pairs]
+    return torch.cat(parts, 1).reshape(rows.shape)
 
 
 class Factors(NamedTuple):
@@ -78,8 +82,12 @@ class Factors(NamedTuple):
         )
 
 
+def _diagonal(stack: Tensor) -> Tensor:
+    return stack if stack.ndim == 1 else stack.diagonal(dim1=1, dim2=2)
+
+
 def _trace(blocks: Blocks) -> Tensor:
-    return torch.stack([one.sum() if one.ndim == 1 else one.trace() for one in blocks]).sum()
+    return torch.stack([_diagonal(stack).sum() for stack in blocks]).sum()
 
 
 class LayerPrecision(NamedTuple):
@@ -128,7 +136,7 @@ class LayerPrecision(NamedTuple):
             blocks[0]
             if blocks[0].ndim == 1
             else torch.cat(
-                [((block @ basis) * basis).sum(0) for block, basis in zip(blocks, bases)]
+                [((block @ basis) * basis).sum(1).flatten() for block, basis in zip(blocks, bases)]
             )
             for blocks, bases in zip(other, (self.of_outputs, self.of_inputs))
         )
@@ -139,31 +147,28 @@ def _diagonalised(blocks: Blocks) -> tuple[Blocks, Tensor]:
     if blocks[0].ndim == 1:
         return [blocks[0][:0]], blocks[0]
     bases, spectra = [], []
-    for block in blocks:
-        scale = block.diagonal().max().clamp(min=1e-30)
+    for stack in blocks:
+        scales = _diagonal(stack).amax(1, keepdim=True).clamp(min=1e-30)
         # In float32, LAPACK may fail on the repeated zero eigenvalues that dead units leave.
-        jitter = (
-            torch.linspace(1, 2, len(block), device=block.device)
-            * torch.finfo(block.dtype).eps
-            / 10
-        )
-        work = (block / scale + jitter.diag()).to(working_device(block.device))
+        least = torch.finfo(stack.dtype).eps / 10
+        jitter = torch.linspace(least, 2 * least, stack.shape[1], device=stack.device)
+        work = (stack / scales[..., None] + jitter.diag()).to(working_device(stack.device))
         try:
             spectrum, basis = torch.linalg.eigh(work)
             if not basis.isfinite().all():
                 raise torch.linalg.LinAlgError
         except torch.linalg.LinAlgError:
             spectrum, basis = torch.linalg.eigh(work.double())
-        bases.append(basis.to(block).contiguous())
-        spectra.append((spectrum.to(block) - jitter[0]).clamp(min=0) * scale)
+        bases.append(basis.to(stack).contiguous())
+        spectra.append(((spectrum.to(stack) - least).clamp(min=0) * scales).flatten())
     return bases, torch.cat(spectra)
 
 
 def _composed(bases: Blocks, spectrum: Tensor) -> Blocks:
     if bases[0].ndim == 1:
         return [spectrum]
-    parts = zip(bases, spectrum.split([len(basis) for basis in bases]), strict=True)
-    return [(basis * part) @ basis.T for basis, part in parts]
+    parts = _by_block(spectrum[None], [basis.shape[:2] for basis in bases])
+    return [(basis * part) @ basis.mT for basis, part in zip(bases, parts, strict=True)]
 
 
 @dataclass(eq=False)

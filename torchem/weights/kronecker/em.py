@@ -134,9 +134,11 @@ class KroneckerEM(EM[Pass]):
                 Scores.of(network, P, part, units, likelihood, is_shared) for part in (held, fitted)
             )
             held_out = next(filter(None, each))
-        mean, last = (network.vector(one).to(units.device) for one in (running.average, weights))
-        if not (mean.isfinite().all() and held_out.f.isfinite().all()):
-            raise FloatingPointError
+            mean, last = (
+                network.vector(one).to(units.device) for one in (running.average, weights)
+            )
+            if not (last.isfinite().all() and held_out.f.isfinite().all()):
+                raise FloatingPointError
         new = laplace.noise_fitted(self._spec, parameters, held_out)
         score = held_out.log_likelihood(self._spec.likelihood.at(new.likelihood), new.R)
         return Pass(parameters, mean, last, carried, P, held_out, mse, new, score)

@@ -159,35 +159,34 @@ class MiniBatchFilter:
         return f
 
     def _move(self, gradients: list[Matrix], count: float, level: float) -> None:
-        """Gradients and steps are in units of `share`, which is B/N."""
-        memory, steps, length, share = self.memory, [], 0.0, count / self._rows
+        """Gradients and steps are in units of `share`, which is B/N.
+
+        Nothing here waits for the device, and each `_foreach` call serves all the layers.
+        """
+        memory, weights, share = self.memory, self.weights, count / self._rows
         memory.steps, self._taken = memory.steps + 1, self._taken + 1
+        pull = share * (1 if self.priors[0].earlier else min(1, memory.steps / WARM_UP))
+        pulls = [prior.gradient(matrix) for prior, matrix in zip(self.priors, weights, strict=True)]
+        pulled = torch._foreach_sub(gradients, pulls, alpha=pull)
+        gradients = [*map(LayerPrecision.into, self._precisions, pulled)]
+        # Stale factors can miss a direction. The gradients' own squares are a floor under s.
         newest = max(1 - SQUARES_KEPT, 1 / memory.steps)
-        for gradient, weights, prior, basis, spectrum, squares in zip(
-            gradients,
-            self.weights,
-            self.priors,
-            self._precisions,
-            self._spectra,
-            memory.squares,
-            strict=True,
-        ):
-            pull = share * (1 if prior.earlier else min(1, memory.steps / WARM_UP))
-            gradient = basis.into(gradient.sub(prior.gradient(weights), alpha=pull))
-            # Stale factors can miss a direction. The gradients' own squares are a floor under s.
-            squares.mul_(1 - newest).addcmul_(gradient, gradient, value=newest / share)
-            step = gradient / spectrum.maximum(squares).add_(prior.precision)
-            length = length + step.flatten() @ gradient.flatten()
-            steps.append(basis.out_of(step))
-        if not math.isfinite(length := float(length)):
-            raise FloatingPointError
+        torch._foreach_mul_(memory.squares, 1 - newest)
+        torch._foreach_addcmul_(memory.squares, gradients, gradients, value=newest / share)
+        precisions = torch._foreach_maximum(self._spectra, memory.squares)
+        torch._foreach_add_(precisions, [prior.precision for prior in self.priors])
+        steps = torch._foreach_div(gradients, precisions)
         # δ'(s + λ)δ / 2N bounds the KL divergence for each row.
-        trust = TRUST * math.sqrt(count / DEFAULT_BATCH)
-        trusted = math.sqrt(2 * trust * self._all_rows / max(length, 1e-30))
-        gain = min(level * min(max(share, LEAST_GAIN), MOST_GAIN) / share, trusted * level**0.5)
-        for weights, velocity, step in zip(self.weights, memory.velocity, steps, strict=True):
-            weights.add_(velocity.mul_(self._momentum).add_(step, alpha=gain))
-        self.network.write(self.weights)
+        products = [step.flatten() @ slope.flatten() for step, slope in zip(steps, gradients)]
+        length, trust = torch.stack(products).sum(), TRUST * math.sqrt(count / DEFAULT_BATCH)
+        if length.is_cpu and not math.isfinite(length):  # Elsewhere, the end of the pass tells.
+            raise FloatingPointError
+        trusted = length.clamp(min=1e-30).rsqrt() * math.sqrt(2 * trust * self._all_rows * level)
+        gain = trusted.clamp(max=level * min(max(share, LEAST_GAIN), MOST_GAIN) / share)
+        torch._foreach_mul_(steps, gain)
+        torch._foreach_mul_(memory.velocity, self._momentum)
+        torch._foreach_add_(memory.velocity, [*map(LayerPrecision.out_of, self._precisions, steps)])
+        torch._foreach_add_(weights, memory.velocity)
+        self.network.write(weights)
         if self._taken % 2:
-            for average, weights in zip(self.average, self.weights, strict=True):
-                average.lerp_(weights, 2 / (self._taken // 2 + 2))
+            torch._foreach_lerp_(self.average, weights, 2 / (self._taken // 2 + 2))

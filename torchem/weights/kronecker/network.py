@@ -102,7 +102,10 @@ class LayeredNetwork:
         self.module, self.coordinates = module, coordinates
         self.parameters = list(trainable(module).values())
         self.device, self.dtype = self.parameters[0].device, self.parameters[0].dtype
-        scaled = coordinates.layers if coordinates else []
+        # A copy in the weights' own type and place, so that no step has to convert it.
+        like = _widened(self.parameters[0].new_empty(0))
+        scaled = [one.to(like) for one in coordinates.layers] if coordinates else []
+        self._near = coordinates and coordinates._replace(layers=scaled)
         units = {id(self.parameters[one.weight]): one for one in scaled}
         self.layers = [one._replace(units=units.get(id(one.weight))) for one in _layers(module)]
         sizes = (0, *accumulate(weight.numel() for weight in self.parameters))
@@ -172,9 +175,7 @@ class LayeredNetwork:
     @torch.no_grad()
     def write(self, matrices: Sequence[Matrix]) -> None:
         parts = self._parts(matrices)
-        parts = self.coordinates.own_parts(parts) if self.coordinates else parts
-        for parameter, part in zip(self.parameters, parts, strict=True):
-            parameter.copy_(part)
+        torch._foreach_copy_(self.parameters, self._near.own_parts(parts) if self._near else parts)
 
     def saved(self) -> Callable[[], None]:
         """Gives a call that puts the module's weights and buffers back as they are now."""
@@ -207,13 +208,13 @@ class LayeredNetwork:
 
     def _pulled(self, gradients: dict[int, Tensor]) -> dict[int, Tensor]:
         """Those of some parameters, by id, in the standard coordinates."""
-        if self.coordinates is None:
+        if self._near is None:
             return gradients
         parts: list[Any] = [gradients.get(id(one)) for one in self.parameters]
-        layers = [one for one in self.coordinates.layers if parts[one.weight] is not None]
+        layers = [one for one in self._near.layers if parts[one.weight] is not None]
         for at in (at for one in layers for at in (one.weight, one.bias) if at is not None):
             parts[at] = _widened(parts[at].to_dense())
-        pulled = self.coordinates._replace(layers=layers).pulled_parts(parts)
+        pulled = self._near._replace(layers=layers).pulled_parts(parts)
         return dict(zip(map(id, self.parameters), pulled, strict=True))
 
     # Gradients.

@@ -114,7 +114,7 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
             if likelihood.is_gaussian and not state.fitted.parameters.Q.any():
                 latest = torch.cat([recent, squares[scores.counts > 0]])
                 _covariance(state).recent = latest[-outliers.RECENT :].clone()
-    except FloatingPointError:
+    except (FloatingPointError, torch.linalg.LinAlgError):
         raise TorchemError(laplace.NOT_FINITE) from None
     y = units.targets.undo(scores.y)[:, : units.width]
     return OnlineFit(predictive, units.layout, y, scores.counts > 0, weights < 1)
