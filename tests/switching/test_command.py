@@ -38,6 +38,21 @@ def test_a_table_is_segmented_resumed_and_forecast(tmp_path, monkeypatch, capsys
     assert found.level_mean[40] == pytest.approx(4, abs=0.5) and found["class"][39:].nunique() == 1
 
 
+def test_labels_are_read_from_standard_input(run, tmp_path, monkeypatch):
+    regime = np.arange(120) // 30 % 2
+    level = 4 * regime + np.random.default_rng(0).normal(0, 0.3, 120)
+    text = pd.DataFrame({"level": level, "kind": np.array(["low", "high"])[regime]}).to_csv(
+        index=False
+    )
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    words = (
+        "train model=switching dataset=table dataset.path=- dataset.target=level model.labels=kind"
+    )
+    run(*words.split(), "trainer.max_iter=3", f"output_dir={tmp_path}")
+    labels = pd.read_csv(tmp_path / "predictions.csv").class_label
+    assert labels[[15, 45]].tolist() == ["low", "high"]
+
+
 def test_the_juggling_experiment_runs(tmp_path):
     small = [
         "dataset.train_rows=80",

@@ -1,6 +1,5 @@
 """What `torchem train model=forecast` does."""
 
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,7 +18,6 @@ from torchem.forecast.placing import refuse_lookalikes
 from torchem.forecast.report import ForecastReport
 from torchem.forecast.state import all_placed
 from torchem.tables.dataset import Dataset, Source
-from torchem.tables.files import read_file
 from torchem.tables.frames import as_text
 from torchem.tables.parsing import labelled
 from torchem.tables.series import series_table
@@ -40,22 +38,9 @@ class ForecastDataset(Dataset):
 
 class ForecastCommand(Command):
     dataset: ForecastDataset
-    #: The file's columns that are no inputs for want of a second value, with their first.
-    _constants: dict[str, list[str]] | None = None
 
     def read_table(self, **keys: Any) -> Source:
-        source = series_table(**keys, has_calendar=True)
-        self._constants = {} if keys["inputs"] is None else None
-        if self._constants is not None and os.path.isfile(keys["path"]):  # A pipe is spent.
-            schema = source.schema
-            with silenced():
-                table = read_file(keys["path"], schema.options)[0]
-            unused = table.columns.difference(
-                [*schema.inputs, *schema.targets, *schema.identifiers]
-            )
-            cells = {name: [*labelled(table[name], schema.missing).unique()] for name in unused}
-            self._constants = {name: cells[name] for name in unused if len(cells[name]) < 2}
-        return source
+        return series_table(**keys, has_calendar=True)
 
     def prepare(self, window: int | None = None) -> None:
         source, schema = self.source, self.source.schema
@@ -70,15 +55,12 @@ class ForecastCommand(Command):
                 raise TorchemError("For a forecast, a series' test rows must follow its others.")
             kept[one.rows] = True
         self.source = source.take(kept)
-        idle = {
-            name: {joined_key(one.name): cell for one in series for cell in cells}
-            for name, cells in (self._constants or {}).items()
-        }
+        is_chosen = self.config["dataset"].get("inputs") is not None
         fields: dict[str, Any] = {
             "input_names": [called for _, called in schema.encoded],
             "train_series": _part(placed, kept & ~is_test),
             "test_series": _part(placed, kept & is_test),
-            "idle": None if self._constants is None else idle,
+            "idle": None if is_chosen else _idle(source, series),
         }
         self.dataset = ForecastDataset(**vars(self.source.dataset()) | fields)
 
@@ -92,6 +74,20 @@ class ForecastCommand(Command):
 
     def final_model(self) -> Forecaster:
         return self.report.latest
+
+
+def _idle(source: Source, series: list[Given]) -> Idle | None:
+    """The file's columns that are no inputs for want of a second value, with their first."""
+    if source.cells is None:
+        return None
+    schema = source.schema
+    unused = source.cells.columns.difference([*schema.inputs, *schema.targets, *schema.identifiers])
+    values = {name: labelled(source.cells[name], schema.missing).unique() for name in unused}
+    return {
+        name: {joined_key(one.name): cell for one in series for cell in values[name]}
+        for name in unused
+        if len(values[name]) < 2
+    }
 
 
 def _part(series: list[Given], mask: np.ndarray) -> list[Given]:

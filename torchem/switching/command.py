@@ -1,6 +1,5 @@
 """What `torchem train` does for `SwitchingAR`."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +14,6 @@ from torchem.tables.categories import check_labels
 from torchem.tables.columns import as_list, find_one
 from torchem.tables.dataset import Source
 from torchem.tables.parsing import labelled
-from torchem.tables.table import Request
 
 
 class SwitchingCommand(SeriesCommand):
@@ -30,10 +28,9 @@ class SwitchingCommand(SeriesCommand):
         keys["inputs"] = []
         source = super().read_table(**keys)
         if name := self.config["model"]["labels"]:
-            assert source.labels is not None
-            asked = Request(**keys)
-            frame = replace(asked, time=asked.time or "row").read()[0]
-            cells = labelled(frame[find_one(frame, name, "model.labels")], source.schema.missing)
+            assert source.labels is not None and source.cells is not None
+            column = source.cells[find_one(source.cells, name, "model.labels")]
+            cells = labelled(column, source.schema.missing)
             check_labels(cells)
             cells = cells.reindex(source.labels.iloc[:, 0])
             self._labels = np.where(cells.notna(), cells.to_numpy(object), np.array(None))

@@ -104,6 +104,8 @@ class Source:
     sequences: np.ndarray | None = None
     is_binary: bool = False
     weights: torch.Tensor | None = None
+    #: For a model of sequences, every cell of the file, indexed by its line.
+    cells: pd.DataFrame | None = None
 
     @property
     def model_schema(self) -> Schema | None:

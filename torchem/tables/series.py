@@ -45,16 +45,16 @@ def series_table(path: str, target: Any, has_calendar: bool = False, **keys: Any
         raise TorchemError("This model keeps its own memory of the past. Leave dataset.lags at 0.")
     if request.weight:
         raise TorchemError("This model weighs every row alike. Leave dataset.weight out.")
-    frame, split, schema, notes = replace(request, time=request.time or "row").read()
+    cells, split, schema, notes = replace(request, time=request.time or "row").read()
     time, sequence = request.time, schema.sequence
     if sequence in (*schema.targets, *schema.inputs):
         raise TorchemError(f"{sequence!r} cannot both name the sequences and be a target or input.")
     notes.insert(0, f"Inputs: {listed(schema.features) or 'none'}.")
     if time is None:
         notes.append("No dataset.time is given, so the rows are a series in the file's order.")
-        if clocks := [name for name in time_like(frame, schema.targets) if name != sequence]:
+        if clocks := [name for name in time_like(cells, schema.targets) if name != sequence]:
             notes[-1] += f" These look like times: {listed(clocks)}."
-    frame = frame if split else with_blank_rows(frame, schema)
+    frame = cells if split else with_blank_rows(cells, schema)
     steps, lines = in_steps(frame, schema), frame.index
     if has_calendar and not steps.dates and schema.time and _may_be_serials(steps.times):
         # As plain steps they would lose their seasons, and months would be uneven.
@@ -81,7 +81,9 @@ def series_table(path: str, target: Any, has_calendar: bool = False, **keys: Any
     labels = frame[schema.identifiers].reset_index(allow_duplicates=True)
     schema, notes = replace(schema, dates=steps.dates), notes + steps.notes
     rows = x, y, is_test, steps.times
-    source = Source(name_of(path), schema, *rows, labels, notes, sequences=steps.sequences)
+    source = Source(
+        name_of(path), schema, *rows, labels, notes, sequences=steps.sequences, cells=cells
+    )
     if has_calendar or schema.time is None:
         return source
     return _on_grid(source, [times for _, times in steps.each(lines)])
