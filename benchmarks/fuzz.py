@@ -15,8 +15,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from torchem.data.table import table
 from torchem.errors import TorchemError
-from torchem.tables.table import table
 
 CELLS = """1 -2.5 1,234 1.234,5 (0.5) 0.5- 15% $1,502.40 5.4°C <0.5 １２ 1e400 nan - ? true north
 North. 2WD =A1 [kg] $ 2024-01-31 31.01.70 1/2/24 Jan-81 31-Jan-70 198512 20240131 1659-01-31 18:00

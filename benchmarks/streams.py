@@ -6,7 +6,7 @@ import pandas as pd
 import public_data
 import torch
 
-from torchem.tables.builtin import sequential
+from torchem.data.builtin import sequential
 
 
 class Stream(NamedTuple):

@@ -12,9 +12,9 @@ from timing import Row, Stopwatch, timed
 from tracks import SORTS, agreement, track
 
 from torchem import SwitchingAR
+from torchem.data import builtin as simulator
 from torchem.switching import noisy
 from torchem.switching.particles import Random
-from torchem.tables import builtin as simulator
 
 ACCELERATION = {"order": 2, "A": [2, -1], "structure": {"A": "fixed"}}
 

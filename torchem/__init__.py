@@ -15,14 +15,14 @@ if TYPE_CHECKING:
     from torchem.latent.model import LatentDynamics as LatentDynamics
     from torchem.switching.model import SwitchingAR as SwitchingAR
     from torchem.training.loop import EMLoop as EMLoop
-    from torchem.weights.ensembles.committee import Committee as Committee
+    from torchem.weights.committee.model import Committee as Committee
     from torchem.weights.likelihoods.custom import Likelihood as Likelihood
     from torchem.weights.model import StateSpaceModel as StateSpaceModel
 
 # torch and Lightning take seconds to import. `torchem --help` needs neither, and predicting
 # needs no Lightning.
 _HOMES = {
-    "Committee": "weights.ensembles.committee",
+    "Committee": "weights.committee.model",
     "EMLoop": "training.loop",
     "EMModel": "family.model",
     "Forecaster": "forecast.model",

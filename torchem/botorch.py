@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchem.core.arguments import flag
-from torchem.core.arrays import as_inputs, as_times
 from torchem.core.plain import Plain
+from torchem.data.arrays import as_inputs, as_times
 from torchem.errors import TorchemError
 from torchem.numerics.statistics import Scaling
 from torchem.weights.model import StateSpaceModel

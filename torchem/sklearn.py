@@ -11,14 +11,14 @@ import torch
 from torch import nn
 
 from torchem.core.arguments import suggesting
-from torchem.core.arrays import as_array
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL
 from torchem.core.prediction import Prediction
+from torchem.data import given
+from torchem.data.arrays import as_array
+from torchem.data.frames import is_frame, is_named
 from torchem.networks import MLP
 from torchem.numerics.jacobians.copying import copied
-from torchem.tables import given
-from torchem.tables.frames import is_frame, is_named
-from torchem.weights.ensembles.committee import AnyWeights, Committee, weight_model
+from torchem.weights.committee.model import AnyWeights, Committee, weight_model
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

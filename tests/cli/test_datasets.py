@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchem
-from torchem.core.data import Data
+from torchem.data.batches import Data
 from torchem.networks import CNN
 
 OWN = """

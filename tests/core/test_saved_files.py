@@ -15,7 +15,7 @@ import torch
 import torchem
 from torchem.core import plain
 from torchem.core.format import VERSION, record_name
-from torchem.tables.schema import Schema
+from torchem.data.schema import Schema
 from torchem.training.fit import fit
 
 FOLDER = Path(__file__).parents[1] / "saved"
@@ -242,8 +242,8 @@ def test_a_saved_model_does_not_follow_the_codes_constants(file, monkeypatch, tm
         torchem.load(file).save(file := tmp_path / file.name)
     before = figures(file)
     for name, value in {
-        "weights.ensembles.design.SHARPNESS": 1.0,
-        "weights.ensembles.design.MOST_INPUTS": 0,
+        "weights.committee.design.SHARPNESS": 1.0,
+        "weights.committee.design.MOST_INPUTS": 0,
         "weights.likelihoods.heteroscedastic.MOST_INPUTS": 0,
         "weights.likelihoods.heteroscedastic.SCORES": torch.zeros(3),
         "forecast.terms.HARMONICS": 1,

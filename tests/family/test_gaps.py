@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 from torch.testing import assert_close
 
 from torchem import LatentDynamics, SwitchingAR, TorchemError, TorchemWarning, load
+from torchem.data.gaps import steps_of
 from torchem.errors import silenced
-from torchem.tables.gaps import steps_of
 
 pytestmark = pytest.mark.filterwarnings("error::torchem.TorchemWarning")
 RANDOM = np.random.default_rng(0)

@@ -11,7 +11,6 @@ from scipy.signal import lfilter
 from shops import MONTHS, SEASON, TRUTH, days, fitted, noise
 
 import torchem
-from torchem.core.distributions import LogNormal, Normal
 
 
 @pytest.fixture(scope="module")
@@ -116,23 +115,6 @@ def test_a_short_series_gets_a_warning_and_a_sound_forecast(y):
 def test_unusable_series_are_refused(given, message):
     with pytest.raises(torchem.TorchemError, match=message):
         fitted(*given)
-
-
-def test_the_log_normal_equals_scipys():
-    predictive, peer = (
-        LogNormal(Normal(*torch.tensor([[[1.0]], [[0.25]]]).double())),
-        stats.lognorm(0.5, 0, np.e),
-    )
-    at = torch.tensor([[2.0]]).double()
-    found = (
-        predictive.mean,
-        predictive.variance,
-        predictive.log_prob(at),
-        predictive.cdf(at),
-        predictive.quantile(0.9),
-    )
-    expected = peer.mean(), peer.var(), peer.logpdf(2), peer.cdf(2), peer.ppf(0.9)
-    assert [*map(float, found)] == pytest.approx(expected)
 
 
 def test_a_daily_peak_that_weekends_lack_is_forecast():

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import torchem
+from torchem.data.builtin import tanh
+from torchem.data.series import series_table
 from torchem.latent import search
-from torchem.tables.builtin import tanh
-from torchem.tables.series import series_table
 
 TABLE = ["train", "model=latent", "dataset=table", "dataset.path=log.csv", "dataset.target=y"]
 TABLE += ["model.state_dim=1", "trainer.progress=false"]

@@ -6,7 +6,7 @@ from ray.cluster_utils import Cluster
 
 import torchem
 from torchem.networks import MLP
-from torchem.weights.problem import Problem
+from torchem.weights.em.problem import Problem
 from torchem.weights.smoothers import stretches
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import torchem
 from torchem.networks import MLP
-from torchem.weights.ensembles.network import TableNetwork
+from torchem.weights.committee.network import TableNetwork
 
 
 @pytest.fixture(scope="module")

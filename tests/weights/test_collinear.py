@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchem
-from torchem.weights.ensembles.components import Components
+from torchem.weights.committee.components import Components
 
 PLACES = np.linspace(0, 1, 60)
 

@@ -17,8 +17,8 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torchem
 from torchem import EMLoop, StateSpaceModel, TorchemError
+from torchem.data.shapes import shapes
 from torchem.networks import CNN
-from torchem.tables.shapes import shapes
 
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 

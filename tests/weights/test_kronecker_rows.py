@@ -15,7 +15,7 @@ from torch.utils.data import (
 
 import torchem
 from torchem import StateSpaceModel, TorchemError
-from torchem.core.data import Data
+from torchem.data.batches import Data
 from torchem.weights.kronecker import method
 
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}

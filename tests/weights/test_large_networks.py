@@ -8,7 +8,7 @@ import torchem
 from torchem import StateSpaceModel, TorchemError
 from torchem.networks import MLP
 from torchem.weights import forms
-from torchem.weights.drift import agreement
+from torchem.weights.em.drift import agreement
 
 NOISE = 0.2
 
@@ -126,7 +126,7 @@ def test_a_frozen_body_runs_once_however_long_the_fit():
 def test_no_tensor_is_made_on_the_default_device(method, form, rows, monkeypatch):
     """Stands in for a GPU: a tensor that did not follow the data would land on `meta` and fail."""
     monkeypatch.setattr(forms, "SAMPLE_VALUES", 20)
-    monkeypatch.setattr("torchem.weights.sampled.STEPS", 3)
+    monkeypatch.setattr("torchem.weights.em.sampled.STEPS", 3)
     x, y = data(rows, drift=1.0)
     model = StateSpaceModel(MLP(2, 1, 3), method, covariance=form)
     with torch.device("meta"):

@@ -78,7 +78,7 @@ def test_a_linear_network_with_a_flat_prior_equals_statsmodels(name):
 @pytest.mark.parametrize("way", ["fit", "classic", "block", "cold"])
 @pytest.mark.parametrize("name", ["bernoulli", "categorical", "poisson", "student_t"])
 def test_the_true_mean_is_recovered(name, way, monkeypatch):
-    monkeypatch.setattr("torchem.weights.sizing.SAMPLE_VALUES", 15)
+    monkeypatch.setattr("torchem.weights.forms.SAMPLE_VALUES", 15)
     x, y, mean = drawn(name, 500)
     settings = {"classic": {"method": "classic"}, "block": {"covariance": "block"}}.get(way, {})
     model = linear(3 if name == "categorical" else 1, likelihood=name, **settings)

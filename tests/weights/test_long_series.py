@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchem
 from torchem.networks import MLP
 from torchem.numerics.gaussian import Belief
-from torchem.weights.problem import Problem
+from torchem.weights.em.problem import Problem
 from torchem.weights.smoothers import stretches
 from torchem.weights.smoothers.dense import DenseSmoother
 from torchem.weights.smoothers.interface import Drift, Observations

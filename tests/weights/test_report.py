@@ -20,15 +20,15 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from tensorboard.util.tensor_util import make_ndarray
 
 import torchem
-from torchem.core.labels import Labels
-from torchem.core.rows import Rows
+from torchem.data.dataset import Dataset
+from torchem.data.labels import Labels
+from torchem.data.rows import Rows
 from torchem.report import convergence
 from torchem.report.canvas import break_at_gaps
 from torchem.report.convergence import Chart, arrange
 from torchem.report.dashboard import Dashboard
 from torchem.report.page import publish
 from torchem.report.surfaces import draw_roc
-from torchem.tables.dataset import Dataset
 from torchem.training.batches import Whole
 from torchem.training.compatibility import quiet_lightning
 from torchem.weights.report.sections import WeightsReport

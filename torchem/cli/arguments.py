@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from torchem.cli.messages import as_command
+from torchem.data.columns import unquote
+from torchem.data.frames import nearest
 from torchem.errors import TorchemError
 from torchem.family.modules import Config, names_code, targets_in
-from torchem.tables.columns import unquote
-from torchem.tables.frames import nearest
 
 
 def pairs(arguments: Sequence[str], command: str) -> dict[str, str]:

@@ -19,12 +19,12 @@ from omegaconf.errors import OmegaConfBaseException
 from torchem.cli import run_folder
 from torchem.cli.arguments import as_path, escaped
 from torchem.core import registry
+from torchem.data import options
+from torchem.data.columns import unquote
+from torchem.data.files import STANDARD_INPUT
 from torchem.errors import TorchemError
 from torchem.family.model import EMModel
 from torchem.family.modules import Config
-from torchem.tables import options
-from torchem.tables.columns import unquote
-from torchem.tables.files import STANDARD_INPUT
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, and a checkout beside it.

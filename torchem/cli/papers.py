@@ -7,8 +7,8 @@ import pandas as pd
 from torchem.cli import sweep
 from torchem.cli.arguments import as_path, options_of
 from torchem.core.plain import Plain
+from torchem.data.builtin import FRAME_RATE
 from torchem.errors import TorchemError
-from torchem.tables.builtin import FRAME_RATE
 
 
 def _ballistic(metrics: Plain) -> dict[str, float]:

@@ -10,14 +10,14 @@ import pandas as pd
 from torchem.cli import messages, run_folder
 from torchem.cli.arguments import as_path, check_trusted, options_of, split_trusted
 from torchem.core import storage
+from torchem.data import options
+from torchem.data.columns import as_list
+from torchem.data.files import read_file
+from torchem.data.schema import Schema, required
 from torchem.errors import TorchemError, listed, warn
 from torchem.family import modules
 from torchem.family.model import load
 from torchem.report import sheets
-from torchem.tables import options
-from torchem.tables.columns import as_list
-from torchem.tables.files import read_file
-from torchem.tables.schema import Schema, required
 
 _READING_KEYS = [f"dataset.{name}" for name in (*options.NAMES, "missing")]
 #: Imported only by the command that needs it.

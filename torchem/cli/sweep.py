@@ -22,10 +22,10 @@ from torchem.cli.train import train
 from torchem.core import storage
 from torchem.core.plain import Plain
 from torchem.core.tasks import on_ray, run_all
+from torchem.data.files import STANDARD_INPUT, read_bytes
 from torchem.errors import TorchemError
 from torchem.family.modules import Config
 from torchem.report import sheets
-from torchem.tables.files import STANDARD_INPUT, read_bytes
 
 MOST_RUNS = 1000
 _ERROR = "error.txt"

@@ -15,11 +15,11 @@ from torchem.cli.configuration import configure, reconfigure
 from torchem.core import registry, storage
 from torchem.core.plain import on_device
 from torchem.core.tasks import on_ray
+from torchem.data.columns import unquote
 from torchem.errors import TorchemError
 from torchem.family.datasets import DatasetError
 from torchem.migrations import of_file
 from torchem.report import sheets
-from torchem.tables.columns import unquote
 
 if TYPE_CHECKING:  # It brings matplotlib and TensorBoard, which --cfg does without.
     from torchem.family.command import Command

@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 
-from torchem.core.data import Data
 from torchem.core.plain import Plain
-from torchem.core.rows import joined
+from torchem.data.batches import Data
+from torchem.data.rows import joined
 from torchem.errors import TorchemError, warn
 
 DEFAULT_MAX_ITER = 200

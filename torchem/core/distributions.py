@@ -126,23 +126,6 @@ class Student(Predictive):
         return (mode + scale * t.where(is_lower, -t)).maximum(self._least)
 
 
-class LogNormal(Predictive):
-    """Of entries whose logs have this distribution."""
-
-    def __init__(self, logs: Normal) -> None:
-        self._logs, self.mean = logs, (logs.mean + logs.variance / 2).exp()
-        self.variance = self.mean.square() * logs.variance.expm1()
-
-    def log_prob(self, y: Entries) -> Entries:
-        return (self._logs.log_prob(y.log()) - y.log()).masked_fill(y <= 0, -math.inf)
-
-    def cdf(self, values: Entries) -> Entries:
-        return self._logs.cdf(values.clamp(min=0).log())
-
-    def icdf(self, probabilities: Tensor) -> Tensor:
-        return self._logs.icdf(probabilities).exp()
-
-
 def negative_binomial(log_mean: Tensor, dispersion: Tensor) -> distributions.NegativeBinomial:
     """Counts with the mean m and the variance m + dispersion · m²."""
     logits = log_mean + dispersion.log()
@@ -266,7 +249,7 @@ class Compound(Predictive):
             return super().quantile(probability)
         odds, std = math.sqrt(probability / (1 - probability)), self.variance.sqrt()
         # Cantelli's inequality brackets the quantile.
-        return _bisected(self.cdf, probability, self.mean - std / odds, self.mean + std * odds, 22)
+        return bisected(self.cdf, probability, self.mean - std / odds, self.mean + std * odds, 22)
 
 
 def drawn(given: Distribution, *draws: int) -> Tensor:
@@ -281,9 +264,9 @@ def drawn(given: Distribution, *draws: int) -> Tensor:
         return given.sample(draws)
 
 
-def _bisected(
+def bisected(
     cdf: Callable[[Tensor], Tensor],
-    probability: float,
+    probability: Tensor | float,
     low: Tensor,
     high: Tensor,
     steps: int,
@@ -446,7 +429,7 @@ class Mixture(Predictive):
         low, high = torch.stack(
             [predictive.quantile(probability) for predictive in self.predictives]
         ).aminmax(dim=0)
-        values = _bisected(self.cdf, probability, low, high, 60)
+        values = bisected(self.cdf, probability, low, high, 60)
         return values.round() if self.is_discrete else values
 
     def draw(self, uniforms: Tensor) -> Tensor:

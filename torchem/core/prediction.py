@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchem.core.arguments import count, seed_of, suggesting
-from torchem.core.arrays import as_targets, as_tensor, by_name, is_surely_finite
 from torchem.core.distributions import Mixture, Normal, Placed, Predictive
-from torchem.core.labels import Label, Labels
+from torchem.data.arrays import as_targets, as_tensor, by_name, is_surely_finite
+from torchem.data.labels import Label, Labels
 from torchem.errors import TorchemError
 
 

@@ -9,13 +9,10 @@ from functools import cached_property
 import torch
 from torch import Tensor, distributions
 
-from torchem.core.distributions import Counts, Entries, Predictive, Student, _bisected
+from torchem.core.distributions import Counts, Entries, Predictive, bisected
 
 #: The share of `Hurdle`'s wide component.
 _WIDE = 0.15
-
-
-SkewedStudent = Student
 
 
 class Hurdle(Predictive):
@@ -65,7 +62,7 @@ class Hurdle(Predictive):
     def icdf(self, probabilities: Tensor) -> Tensor:
         share = 1 - (1 - probabilities) / self._chance
         bound = torch.full_like(share, 32)
-        logs = _bisected(lambda logs: self._below(logs.exp()) - share, 0, -bound, bound, 37)
+        logs = bisected(lambda logs: self._below(logs.exp()), share, -bound, bound, 37)
         return logs.exp() * self.mean / self._chance * (share > 0)
 
 

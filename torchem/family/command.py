@@ -10,15 +10,15 @@ import torch
 
 from torchem.core import registry
 from torchem.core.prediction import Prediction
+from torchem.data import builtin
+from torchem.data.dataset import Dataset, SeriesDataset, Source
+from torchem.data.series import series_table
+from torchem.data.table import table
 from torchem.errors import TorchemError
 from torchem.family.model import EMModel
 from torchem.family.modules import Config, names_code
 from torchem.report.findings import Report
 from torchem.report.page import Section, publish
-from torchem.tables import builtin
-from torchem.tables.dataset import Dataset, SeriesDataset, Source
-from torchem.tables.series import series_table
-from torchem.tables.table import table
 
 
 class Command:

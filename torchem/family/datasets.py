@@ -12,20 +12,20 @@ from torch import Tensor
 from torch.utils import data as torch_data
 
 from torchem.core.arguments import count
-from torchem.core.arrays import as_targets
 from torchem.core.contract import Record, Trainable
-from torchem.core.data import DEFAULT_BATCH, Arrays, Batch, Data, kept
-from torchem.core.labels import Label, Labels, distinct_labels
 from torchem.core.prediction import Prediction, concatenated
-from torchem.core.rows import Rows
+from torchem.data.arrays import as_targets
+from torchem.data.batches import DEFAULT_BATCH, Arrays, Batch, Data, kept
+from torchem.data.builtin import parts
+from torchem.data.columns import as_list
+from torchem.data.dataset import Dataset, Source
+from torchem.data.labels import Label, Labels, distinct_labels
+from torchem.data.rows import Rows
+from torchem.data.schema import Schema
+from torchem.data.shapes import shapes
 from torchem.errors import TorchemError, listed
 from torchem.family import modules
 from torchem.family.modules import Config
-from torchem.tables.builtin import parts
-from torchem.tables.columns import as_list
-from torchem.tables.dataset import Dataset, Source
-from torchem.tables.schema import Schema
-from torchem.tables.shapes import shapes
 
 #: The keys of a data set's config that are not its constructor's.
 _OURS = ("name", "test", "test_fraction", "batch_size", "workers", "seed", "suggested")

@@ -16,19 +16,19 @@ from torch.utils._pytree import tree_map_only
 from torchem import migrations
 from torchem.core import registry, storage
 from torchem.core.arguments import flag, suggesting
-from torchem.core.arrays import as_inputs, as_targets, as_tensor
 from torchem.core.atomic import Guarded, Snapshot
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record, Trainable
 from torchem.core.format import VERSION, check_keys
 from torchem.core.plain import Completions, Plain, from_plain, on_device, to_plain
 from torchem.core.prediction import Prediction
-from torchem.core.rows import Rows, joined
+from torchem.data import given
+from torchem.data.arrays import as_inputs, as_targets, as_tensor
+from torchem.data.frames import placeholders
+from torchem.data.rows import Rows, joined
+from torchem.data.schema import Schema
 from torchem.errors import TorchemError, listed
 from torchem.networks import snapshot
 from torchem.numerics.devices import device_of, working_device
-from torchem.tables import given
-from torchem.tables.frames import placeholders
-from torchem.tables.schema import Schema
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,10 +121,11 @@ class EMModel(Guarded, Trainable):
 
     def to(self, device: str | torch.device) -> Self:
         """Move the network and all that has been learned to a device. Returns this model."""
+        self._device = working_device(torch.device(device))
         if isinstance(network := getattr(self, "network", None), nn.Module):
             network.to(device)
         if self.state is not None:
-            self.load_state_dict(on_device(self.state_dict(), working_device(torch.device(device))))
+            self.load_state_dict(on_device(self.state_dict(), self._device))
         return self
 
     def plot(self, *data: Any) -> "Figure":

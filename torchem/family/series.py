@@ -16,13 +16,9 @@ from torch import Tensor
 from torchem.core.contract import Record
 from torchem.core.distributions import Predictive
 from torchem.core.prediction import Prediction, placed
-from torchem.core.sequences import each_of, from_batches, is_several
-from torchem.errors import TorchemError, listed, silenced, warn
-from torchem.family.model import EMModel
-from torchem.numerics.devices import off_apple
-from torchem.tables import gaps, given, series
-from torchem.tables.dates import refuse_cells
-from torchem.tables.frames import (
+from torchem.data import gaps, given, series
+from torchem.data.dates import refuse_cells
+from torchem.data.frames import (
     LINE,
     aligned,
     as_table,
@@ -33,7 +29,11 @@ from torchem.tables.frames import (
     placeholders,
     with_index,
 )
-from torchem.tables.schema import Schema
+from torchem.data.schema import Schema
+from torchem.data.sequences import each_of, from_batches, is_several
+from torchem.errors import TorchemError, listed, silenced, warn
+from torchem.family.model import EMModel
+from torchem.numerics.devices import off_apple
 
 _SHOWN_ROWS = 1024
 

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchem.core.arrays import as_times
+from torchem.data import dates
+from torchem.data.arrays import as_times
+from torchem.data.frames import text
+from torchem.data.schema import Schema
 from torchem.errors import TorchemError
 from torchem.forecast.calendar import TICKS, Calendar, wall_clock
-from torchem.tables import dates
-from torchem.tables.frames import text
-from torchem.tables.schema import Schema
 
 _ISO = re.compile(r"\d{4}-\d\d")
 

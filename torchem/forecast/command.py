@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchem.core.rows import Rows
+from torchem.data.dataset import Dataset, Source
+from torchem.data.frames import as_text
+from torchem.data.parsing import labelled
+from torchem.data.rows import Rows
+from torchem.data.series import series_table
 from torchem.errors import TorchemError, silenced
 from torchem.family.command import Command
 from torchem.family.modules import Config
@@ -17,10 +21,6 @@ from torchem.forecast.model import Forecaster
 from torchem.forecast.placing import refuse_lookalikes
 from torchem.forecast.report import ForecastReport
 from torchem.forecast.state import all_placed
-from torchem.tables.dataset import Dataset, Source
-from torchem.tables.frames import as_text
-from torchem.tables.parsing import labelled
-from torchem.tables.series import series_table
 
 
 @dataclass(frozen=True)

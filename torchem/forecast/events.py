@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchem.data import parsing
+from torchem.data.files import read_file
+from torchem.data.frames import as_table, as_text, is_frame
 from torchem.errors import TorchemError
 from torchem.forecast.calendar import DAY, TICKS, Calendar
-from torchem.tables import parsing
-from torchem.tables.files import read_file
-from torchem.tables.frames import as_table, as_text, is_frame
 
 #: The most holidays that get a weight of their own. All share three more.
 MOST_NAMES = 24

@@ -8,14 +8,10 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchem.core.arrays import as_array, as_inputs, as_targets, refuse_markers
-from torchem.core.sequences import each_of, is_several
-from torchem.errors import TorchemError, listed, warn
-from torchem.family.series import schema_of
-from torchem.forecast.clocks import Clock, clock_of, clock_of_column, dates_of, is_date
-from torchem.tables import series as tables
-from torchem.tables.dates import day_comes_first
-from torchem.tables.frames import (
+from torchem.data import series as tables
+from torchem.data.arrays import as_array, as_inputs, as_targets, refuse_markers
+from torchem.data.dates import day_comes_first
+from torchem.data.frames import (
     LINE,
     aligned,
     as_table,
@@ -25,7 +21,11 @@ from torchem.tables.frames import (
     text,
     where,
 )
-from torchem.tables.schema import Schema, required
+from torchem.data.schema import Schema, required
+from torchem.data.sequences import each_of, is_several
+from torchem.errors import TorchemError, listed, warn
+from torchem.family.series import schema_of
+from torchem.forecast.clocks import Clock, clock_of, clock_of_column, dates_of, is_date
 
 ONE, LIST, FRAME = "one", "list", "frame"
 #: What the columns of a long frame are usually called.

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchem.data import categories, parsing
+from torchem.data.frames import as_table, is_named, text
+from torchem.data.schema import Schema
 from torchem.errors import silenced
 from torchem.forecast.given import Idle, joined_key, other_columns, plain
 from torchem.forecast.group import Group
 from torchem.forecast.series import Series
 from torchem.forecast.state import State
-from torchem.tables import categories, parsing
-from torchem.tables.frames import as_table, is_named, text
-from torchem.tables.schema import Schema
 
 
 def widened(

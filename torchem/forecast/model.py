@@ -13,6 +13,7 @@ from torchem.core.arguments import count, suggesting
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.plain import Plain
 from torchem.core.prediction import Prediction
+from torchem.data.frames import is_frame, nearest
 from torchem.errors import TorchemError, listed, silenced, warn
 from torchem.family.model import EMModel
 from torchem.forecast import backtest, given, training
@@ -26,7 +27,6 @@ from torchem.forecast.placing import Complaints, refuse_lookalikes
 from torchem.forecast.results import Forecast, Forecasts, future_inputs, labels_of_steps
 from torchem.forecast.state import State, first_state
 from torchem.forecast.updating import updated
-from torchem.tables.frames import is_frame, nearest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

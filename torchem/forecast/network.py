@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchem.core.data import Batch, Data
+from torchem.data.batches import Batch, Data
 from torchem.errors import silenced
 from torchem.forecast.johnson import JohnsonSU
 from torchem.forecast.kernels import STRUCTURAL

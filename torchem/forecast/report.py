@@ -9,6 +9,7 @@ import torch
 
 from torchem.core.distributions import Normal
 from torchem.core.prediction import Layout, Prediction
+from torchem.data.dataset import Dataset
 from torchem.forecast import figures, kernels
 from torchem.forecast.backtest import backtested
 from torchem.forecast.components import REST, components
@@ -22,7 +23,6 @@ from torchem.report.canvas import MAX_OUTPUTS
 from torchem.report.findings import Report
 from torchem.report.page import Section, number
 from torchem.report.scores import LEVEL
-from torchem.tables.dataset import Dataset
 
 _WINDOWS, _DRAWN, _LISTED = 3, 3, 20
 _COLUMN = Layout((1,), torch.float64)

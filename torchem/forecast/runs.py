@@ -12,6 +12,11 @@ from torchem.core import registry
 from torchem.core.arguments import count
 from torchem.core.distributions import Normal
 from torchem.core.prediction import Prediction, placed
+from torchem.data import gaps, series
+from torchem.data.files import read_file
+from torchem.data.frames import as_text
+from torchem.data.options import Options
+from torchem.data.schema import Schema
 from torchem.errors import TorchemError, listed
 from torchem.family.series import SeriesModel
 from torchem.forecast.calendar import DAY, NUMBERS, TICKS, Calendar
@@ -20,11 +25,6 @@ from torchem.forecast.frequency import calendar_of
 from torchem.forecast.model import MOST_STEPS, Forecaster
 from torchem.forecast.results import inputs_at
 from torchem.report.sheets import guarded
-from torchem.tables import gaps, series
-from torchem.tables.files import read_file
-from torchem.tables.frames import as_text
-from torchem.tables.options import Options
-from torchem.tables.schema import Schema
 
 PATHS = 500
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from torchem.core.tasks import is_spread, run_all
+from torchem.data.frames import placeholders
 from torchem.errors import TorchemError, listed
 from torchem.forecast.calendar import Calendar
 from torchem.forecast.clocks import Clock, from_days
@@ -21,7 +22,6 @@ from torchem.forecast.online import with_rows
 from torchem.forecast.placing import Broken, Complaints, Placer, refuse_lookalikes
 from torchem.forecast.series import Series, filled
 from torchem.forecast.terms import Design, seasons_of
-from torchem.tables.frames import placeholders
 
 Result = TypeVar("Result")
 Placed = tuple[Given, Calendar, np.ndarray]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchem.core.arguments import count_or_auto
-from torchem.core.sequences import Sequences
+from torchem.data.sequences import Sequences
 from torchem.errors import TorchemError
 from torchem.family import modules
 from torchem.family.command import SeriesCommand

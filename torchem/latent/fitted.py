@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchem.core.arrays import check_finite_run
-from torchem.core.sequences import Sequences
+from torchem.data.arrays import check_finite_run
+from torchem.data.sequences import Sequences
 from torchem.latent import simulation
 from torchem.latent.candidates import Candidate
 from torchem.latent.covariance import ParameterCovariance, kalman_gains

@@ -11,12 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from torchem.core.arguments import count, suggesting
-from torchem.core.arrays import as_inputs, given_values
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.distributions import Normal
 from torchem.core.plain import Completions, Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedStates, placed
-from torchem.core.sequences import Format, Sequences, each_of, from_batches, is_several
+from torchem.data import gaps
+from torchem.data.arrays import as_inputs, given_values
+from torchem.data.frames import is_frame
+from torchem.data.sequences import Format, Sequences, each_of, from_batches, is_several
 from torchem.errors import TorchemError
 from torchem.family.series import SeriesModel, paired, schema_of, with_gaps
 from torchem.latent.e_step import Expectations, run_filter, smooth
@@ -32,8 +34,6 @@ from torchem.numerics.devices import off_apple, one_thread
 from torchem.numerics.jacobians.flat import trainable, write_weights
 from torchem.numerics.jacobians.tracing import probe_like
 from torchem.numerics.jacobians.vetting import check_module
-from torchem.tables import gaps
-from torchem.tables.frames import is_frame
 
 
 @suggesting

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchem.core.distributions import Normal
-from torchem.core.sequences import Sequences
+from torchem.data.sequences import Sequences
 from torchem.latent.e_step import run_filter
 from torchem.latent.fitted import Fitted, Start
 from torchem.latent.system import Data

@@ -11,10 +11,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchem.core.arrays import as_targets
 from torchem.core.prediction import Prediction
-from torchem.core.rows import Rows
-from torchem.core.sequences import Sequences
+from torchem.data.arrays import as_targets
+from torchem.data.dataset import SeriesDataset
+from torchem.data.frames import placeholders
+from torchem.data.rows import Rows
+from torchem.data.sequences import Sequences
 from torchem.latent import simulation
 from torchem.latent.model import LatentDynamics
 from torchem.latent.online import FilterState
@@ -35,8 +37,6 @@ from torchem.report.canvas import (
 )
 from torchem.report.findings import Report
 from torchem.report.page import Section, crossed, number, per_target
-from torchem.tables.dataset import SeriesDataset
-from torchem.tables.frames import placeholders
 
 WARMUP, RIVAL_STEPS = 5, 25
 _DRAWN_ROWS = 1024

@@ -14,8 +14,8 @@ from torchem.core.arguments import (
     require_fixed_values,
     structure_of,
 )
-from torchem.core.arrays import check_covariance
 from torchem.core.plain import Plain
+from torchem.data.arrays import check_covariance
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.flat import trainable
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchem.core.sequences import Sequences, interpolated
+from torchem.data.sequences import Sequences, interpolated
 from torchem.latent import m_step
 from torchem.latent.basis import Basis
 from torchem.latent.e_step import Expectations

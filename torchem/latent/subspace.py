@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchem.core.sequences import Sequences, interpolated
+from torchem.data.sequences import Sequences, interpolated
 from torchem.numerics.statistics import Scaling
 
 #: The most rows of the past and of the future, and the rows for each coefficient.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchem.core.sequences import Sequences, interpolated
+from torchem.data.sequences import Sequences, interpolated
 from torchem.errors import TorchemError
 from torchem.latent.basis import Basis, Guarded, Network
 from torchem.latent.maps import Map, Neural

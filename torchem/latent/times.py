@@ -5,10 +5,10 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torchem.core.sequences import Sequences
+from torchem.data import gaps
+from torchem.data.sequences import Sequences
 from torchem.errors import TorchemError
 from torchem.latent.online import FilterState, digests_of
-from torchem.tables import gaps
 
 
 def new_rows(online: FilterState, times: gaps.Times, rows: Sequences) -> np.ndarray:

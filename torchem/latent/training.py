@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import torch
 
-from torchem.core.arrays import check_observed
 from torchem.core.contract import Record
-from torchem.core.sequences import Format, Sequences
+from torchem.data.arrays import check_observed
+from torchem.data.sequences import Format, Sequences
 from torchem.errors import TorchemError, warn
 from torchem.latent import m_step
 from torchem.latent.candidates import SWEEP_TOL, Candidate, best

@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from torchem.core.plain import Plain
-from torchem.core.rows import digest_of
+from torchem.data.frames import placeholders
+from torchem.data.rows import digest_of
 from torchem.migrations.edits import Change, edits, filled, named, only, renamed, without
-from torchem.tables.frames import placeholders
 
 scaling = named("offset", "scale")
 labels = named("classes", "exclusive")

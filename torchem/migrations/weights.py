@@ -1,13 +1,13 @@
 """The steps of a `StateSpaceModel`."""
 
 import math
+from itertools import groupby
 
-import numpy as np
 import torch
+from torch import Tensor
 
 from torchem.core.plain import Plain
-from torchem.core.rows import digest_of, stamped
-from torchem.migrations import outline
+from torchem.migrations import learned, outline
 from torchem.migrations.edits import Change, edits, filled, named, only, renamed, without
 
 
@@ -121,39 +121,18 @@ to_3 = edits(
     ("", outline.to_3),
 )
 
-# In format 3, the stream and the bookmark kept the last rows that were learned.
 
-
-def _with_ledger(saved: Plain) -> Plain:
-    if not (state := saved.get("state")):
-        return saved
-    schema = saved["schema"]
-    if bookmark := schema and schema.get("bookmark"):
-        until = bookmark["learned"]["time"]
-        gaps = bookmark.get("gaps", [])
-        digests = [digest_of(np.array(row), until) for row in bookmark["last_rows"]]
-    else:
-        until = state["stream"].get("learned_until", -math.inf)
-        gaps = []
-        rows = state["stream"].get("last_rows", ())
-        digests = [stamped(bytes.fromhex(row), until) for row in rows]
-    # The rows at a gap's two ends were learned.
-    starts = [-math.inf, *(math.nextafter(end, -math.inf) for _, end in gaps)]
-    ends = [*(math.nextafter(start, math.inf) for start, _ in gaps), until]
-    ledger = {"waiting": digests, "latest": until, "forgotten": [*zip(starts, ends, strict=True)]}
-    return saved | {"state": state | {"ledger": ledger, "gaps": schema and _gaps(state["units"])}}
-
-
-def _gaps(units: Plain) -> Plain | None:
-    """A table's missing input is known only by its column's mean and spread."""
-    if not units["inputs"] or len(units["input_shape"]) not in (1, 2):
-        return None
-    columns = {key: part.reshape(-1, part.shape[-1])[-1] for key, part in units["inputs"].items()}
-    return {"columns": columns, "correlations": (columns["scale"] > 0).double().diag(), "words": []}
+def _stacked(blocks: list[Tensor]) -> list[Tensor]:
+    """A Kronecker factor's blocks of one width have become one tensor."""
+    if blocks[0].ndim == 1:
+        return blocks
+    return [torch.stack([*alike]) for _, alike in groupby(blocks, len)]
 
 
 to_4 = edits(
-    ("", _with_ledger),
+    ("state.posterior.covariance.layers.*.of_outputs|of_inputs", _stacked),
+    ("state.run.progress.memory.filter.factors.*.G|A", _stacked),
+    ("", learned.with_ledger),
     (
         "",
         _each_state(

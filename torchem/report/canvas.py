@@ -20,9 +20,9 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from torchem.core.prediction import Prediction
-from torchem.core.rows import Rows
+from torchem.data.dataset import Dataset
+from torchem.data.rows import Rows
 from torchem.report.scores import LEVEL
-from torchem.tables.dataset import Dataset
 
 Array = NDArray[Any]
 

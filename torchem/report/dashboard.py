@@ -10,8 +10,8 @@ from pytorch_lightning.loggers import Logger
 from torch.utils.tensorboard import SummaryWriter
 
 from torchem.core.contract import Record, Trainable
+from torchem.data.dataset import Dataset
 from torchem.report.convergence import arrange
-from torchem.tables.dataset import Dataset
 
 
 class Dashboard(Callback):

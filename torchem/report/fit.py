@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchem.core.prediction import Prediction, SmoothedFit
+from torchem.data.dataset import Dataset
 from torchem.report.canvas import (
     BLUE,
     GREY,
@@ -18,7 +19,6 @@ from torchem.report.canvas import (
     row_times,
 )
 from torchem.report.scores import Predictor, rows_by_part
-from torchem.tables.dataset import Dataset
 
 _CLOSE_UP_ROWS = 72
 

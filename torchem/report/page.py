@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.utils.tensorboard import FileWriter
 
 from torchem.core import storage
+from torchem.data.dataset import Dataset
 from torchem.report.canvas import Picture
-from torchem.tables.dataset import Dataset
 
 #: Columns by their headings. A float is written by `number`.
 Table = Mapping[str, Iterable[Any]]

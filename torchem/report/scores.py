@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchem.core.contract import Record
-from torchem.core.labels import Labels
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction
-from torchem.core.rows import Rows
-from torchem.tables.dataset import Dataset
-from torchem.tables.lags import lagged
+from torchem.data.dataset import Dataset
+from torchem.data.labels import Labels
+from torchem.data.lags import lagged
+from torchem.data.rows import Rows
 
 LEVEL = 0.95
 CLASS_THRESHOLD = 0.5

@@ -5,9 +5,9 @@ import pandas as pd
 import torch
 
 from torchem.core.prediction import OnlineFit, Prediction, RegimePrediction
+from torchem.data.dataset import Source
+from torchem.data.schema import Schema
 from torchem.report.scores import LEVEL, Evaluation
-from torchem.tables.dataset import Source
-from torchem.tables.schema import Schema
 
 _FORMULA_STARTS = tuple("=+-@\t\r＝＋－＠")
 

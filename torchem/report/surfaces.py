@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from torchem.core.prediction import Prediction
+from torchem.data.dataset import Dataset
 from torchem.report.canvas import COLOURS, Array, Canvas, Picture, array, label, unit_square
 from torchem.report.scores import CLASS_THRESHOLD, Predictor, rows_by_part
-from torchem.tables.dataset import Dataset
 
 _DRAWN_ROWS = 300
 #: One for each class that is drawn.

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from torchem.data.categories import check_labels
+from torchem.data.columns import as_list, find_one
+from torchem.data.dataset import Source
+from torchem.data.parsing import labelled
 from torchem.errors import TorchemError
 from torchem.family.command import SeriesCommand
 from torchem.family.modules import Config
 from torchem.switching.model import SwitchingAR
 from torchem.switching.report import SwitchingReport
-from torchem.tables.categories import check_labels
-from torchem.tables.columns import as_list, find_one
-from torchem.tables.dataset import Source
-from torchem.tables.parsing import labelled
 
 
 class SwitchingCommand(SeriesCommand):

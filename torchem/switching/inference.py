@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchem.core.arrays import as_targets, by_name, check_finite_run
-from torchem.core.sequences import Sequences
+from torchem.data.arrays import as_targets, by_name, check_finite_run
+from torchem.data.sequences import Sequences
 from torchem.errors import TorchemError
 from torchem.switching import e_step, noisy
 from torchem.switching.markov import best_path

@@ -22,13 +22,14 @@ from torchem.core.arguments import (
     structure_of,
     suggesting,
 )
-from torchem.core.arrays import given_values
 from torchem.core.contract import DEFAULT_MAX_ITER, Record
 from torchem.core.distributions import Normal, Sampled
-from torchem.core.labels import Label
 from torchem.core.plain import Plain
 from torchem.core.prediction import Layout, Prediction, RegimePrediction
-from torchem.core.sequences import each_of, from_batches, is_several
+from torchem.data import gaps
+from torchem.data.arrays import given_values
+from torchem.data.labels import Label
+from torchem.data.sequences import each_of, from_batches, is_several
 from torchem.errors import TorchemError
 from torchem.family.series import SeriesModel, paired, schema_of, with_gaps
 from torchem.numerics.devices import one_thread
@@ -41,7 +42,6 @@ from torchem.switching.selection import Score
 from torchem.switching.settings import Plan
 from torchem.switching.track import Expectations, Track
 from torchem.switching.training import State, first_state, training_track
-from torchem.tables import gaps
 
 FORECAST_DRAWS = 2000
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchem.core.sequences import Sequences
+from torchem.data.sequences import Sequences
 from torchem.errors import TorchemError, warn
 
 #: An outlier is this many large steps away from the median of its nearest rows.

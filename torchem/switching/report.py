@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.core.arrays import as_targets
 from torchem.core.distributions import Normal
 from torchem.core.prediction import RegimePrediction
-from torchem.core.rows import Rows
+from torchem.data.arrays import as_targets
+from torchem.data.dataset import SeriesDataset
+from torchem.data.frames import placeholders
+from torchem.data.rows import Rows
 from torchem.report.canvas import COLOURS, GREY, Array, Canvas, Picture, array
 from torchem.report.findings import Report
 from torchem.report.page import Section, crossed, number, per_target
 from torchem.switching.inference import Regimes
 from torchem.switching.model import SwitchingAR
-from torchem.tables.dataset import SeriesDataset
-from torchem.tables.frames import placeholders
 
 _CLEAR, _EMPTY = 0.9, 0.01
 _MOST_ROWS, _LEAST_SHOWN = 600, 0.005

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchem.core.arguments import choice, count, count_or_auto, require_fixed_values
-from torchem.core.arrays import check_covariance
 from torchem.core.plain import Plain
+from torchem.data.arrays import check_covariance
 from torchem.errors import TorchemError
 from torchem.switching.particles import Density
 

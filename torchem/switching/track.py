@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchem.core.sequences import Sequences, interpolated
+from torchem.data.sequences import Sequences, interpolated
 from torchem.numerics.gaussian import identity_like
 from torchem.numerics.statistics import Scaling
 from torchem.switching.markov import stationary

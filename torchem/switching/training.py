@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchem.core.arrays import check_observed, warn_if_few
-from torchem.core.labels import Label, Labels, distinct_labels
-from torchem.core.sequences import Format, Sequences, each_of
+from torchem.data.arrays import check_observed, warn_if_few
+from torchem.data.labels import Label, Labels, distinct_labels
+from torchem.data.sequences import Format, Sequences, each_of
 from torchem.errors import TorchemError, listed, warn
 from torchem.numerics.statistics import Scaling
 from torchem.switching.e_step import is_exact

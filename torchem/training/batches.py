@@ -8,7 +8,7 @@ from typing import Any
 from lightning_fabric.utilities.data import sized_len
 
 from torchem.core.contract import Trainable
-from torchem.core.data import (
+from torchem.data.batches import (
     Batch,
     Data,
     Loader,

@@ -13,8 +13,8 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torchem.core import storage
 from torchem.core.arguments import suggesting
 from torchem.core.contract import DEFAULT_TOL, Record, Trainable
-from torchem.core.data import Data, kept
 from torchem.core.plain import Plain
+from torchem.data.batches import Data, kept
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
 from torchem.training.batches import all_batches, check_order, stream_of

@@ -15,21 +15,21 @@ import torch
 from torch import Tensor, nn
 
 from torchem.core.arguments import count, suggesting
-from torchem.core.arrays import as_targets, as_tensor, as_times, kind_of_times
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
-from torchem.core.data import Batch, Data, is_loader, is_tree
 from torchem.core.distributions import Normal, Predictive, overlaid
-from torchem.core.labels import Labels
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, concatenated, placed
-from torchem.core.rows import Rows, joined
+from torchem.data import given
+from torchem.data.arrays import as_targets, as_tensor, as_times, kind_of_times
+from torchem.data.batches import Batch, Data, is_loader, is_tree
+from torchem.data.frames import aligned
+from torchem.data.given import TableRows
+from torchem.data.labels import Labels
+from torchem.data.row import as_rows
+from torchem.data.rows import Rows, joined
 from torchem.errors import TorchemError, warn
 from torchem.numerics.jacobians.tracing import probe_like
 from torchem.numerics.statistics import are_sorted
-from torchem.tables import given
-from torchem.tables.frames import aligned
-from torchem.tables.given import TableRows
-from torchem.tables.row import as_rows
 from torchem.weights.checks import warn_if_far
 from torchem.weights.describing import DescribingCalls
 from torchem.weights.diagnostics import DriftReport
@@ -38,9 +38,9 @@ from torchem.weights.kronecker.outliers import Reweighted
 from torchem.weights.ledger import Entries
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.online.cold_start import can_settle, settle
+from torchem.weights.scaling.units import takes_indices
 from torchem.weights.settings import Settings
 from torchem.weights.through_lags import through_lags
-from torchem.weights.units import takes_indices
 
 #: A late row counts as of now. After this many on end, it is the clock that is wrong.
 LATE_ROWS = 8

@@ -14,7 +14,7 @@ from torchem.errors import TorchemError, warn
 from torchem.numerics.compiling import Array, array
 from torchem.numerics.jacobians.flat import FlatNetwork, NetworkFunction, trainable
 from torchem.numerics.jacobians.vetting import check_module
-from torchem.weights.units import same_layout
+from torchem.weights.scaling.units import same_layout
 
 
 def check_network(network: nn.Module) -> None:

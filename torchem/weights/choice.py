@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchem.core.data import Data
+from torchem.data.batches import Data
 from torchem.errors import TorchemError
 from torchem.numerics.devices import device_of
 from torchem.numerics.jacobians.copying import private_copy
@@ -13,10 +13,10 @@ from torchem.numerics.jacobians.flat import trainable
 from torchem.numerics.jacobians.tracing import output_of
 from torchem.numerics.jacobians.vetting import as_own
 from torchem.weights import checks
-from torchem.weights.constants import constants_of
 from torchem.weights.forms import FORMS, MEDIUM_NETWORK, Size
 from torchem.weights.kronecker.method import KroneckerMethod
 from torchem.weights.method import Method
+from torchem.weights.scaling.constants import constants_of
 from torchem.weights.smoothing import SmootherMethod
 from torchem.weights.specification import Specification
 

@@ -4,16 +4,16 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from torchem.core.labels import Labels
+from torchem.data.columns import as_list
+from torchem.data.dataset import Source
+from torchem.data.labels import Labels
+from torchem.data.table import table
 from torchem.errors import TorchemError
 from torchem.family import datasets, modules
 from torchem.family.command import Command
 from torchem.family.datasets import LoadedSource
 from torchem.family.modules import Config
-from torchem.tables.columns import as_list
-from torchem.tables.dataset import Source
-from torchem.tables.table import table
-from torchem.weights.ensembles.committee import AnyWeights, Committee, weight_model
+from torchem.weights.committee.model import AnyWeights, Committee, weight_model
 from torchem.weights.report.sections import WeightsReport
 from torchem.weights.settings import PARAMETERS
 

@@ -5,14 +5,14 @@ from typing import Any
 import pandas as pd
 
 from torchem.core.arguments import suggesting
-from torchem.core.arrays import as_inputs
 from torchem.core.prediction import Prediction
+from torchem.data import given
+from torchem.data.arrays import as_inputs
+from torchem.data.dataset import Dataset
+from torchem.data.frames import placeholders
+from torchem.data.schema import Schema
 from torchem.errors import TorchemError, listed
 from torchem.family.model import EMModel
-from torchem.tables import given
-from torchem.tables.dataset import Dataset
-from torchem.tables.frames import placeholders
-from torchem.tables.schema import Schema
 from torchem.weights.explanations import Explainer
 from torchem.weights.profile import Profile
 

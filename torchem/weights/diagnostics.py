@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchem.numerics.gaussian import diagonal, identity_like
 from torchem.numerics.statistics import Scaling
-from torchem.weights import drift
-from torchem.weights.calibrated import CalibratedEM
-from torchem.weights.em import SmootherEM
-from torchem.weights.problem import Expectations, Problem
-from torchem.weights.schedule import Schedule
+from torchem.weights.em import drift
+from torchem.weights.em.calibrated import CalibratedEM
+from torchem.weights.em.classic import SmootherEM
+from torchem.weights.em.problem import Expectations, Problem
+from torchem.weights.em.schedule import Schedule
 from torchem.weights.smoothers.blocked import read_blocks
 from torchem.weights.smoothers.interface import Observations, Parameters, last_weights
 

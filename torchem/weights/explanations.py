@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchem.core.arguments import choice
+from torchem.data.schema import Schema
 from torchem.errors import TorchemError
-from torchem.tables.schema import Schema
 from torchem.weights.profile import Profile
 
 #: The values at which a number is tried.

@@ -14,8 +14,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.core.distributions import Mixture, Normal, Predictive
+from torchem.data.schema import Schema
 from torchem.numerics.statistics import Scaling
-from torchem.tables.schema import Schema
 
 DRAWS = 32
 #: The columns' correlations are shrunk by this much, which also lets one-hot columns be inverted.

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchem.core.arrays import as_targets, as_times, as_weights
-from torchem.core.data import Batch, rows_of, tensors_of
-from torchem.core.labels import Labels
-from torchem.core.rows import Rows, digest_of
+from torchem.data.arrays import as_targets, as_times, as_weights
+from torchem.data.batches import Batch, rows_of, tensors_of
+from torchem.data.labels import Labels
+from torchem.data.rows import Rows, digest_of
+from torchem.data.schema import Schema
 from torchem.numerics.compiling import Array, array
-from torchem.tables.schema import Schema
 
 #: The digests in each of two generations, and how many wait in a list before they join the newer.
 GENERATION, WAITING = 2**19, 256

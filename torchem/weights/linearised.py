@@ -12,12 +12,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchem.core.data import Inputs
+from torchem.data.batches import Inputs
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import any_root, dense, identity_like, product
 from torchem.numerics.jacobians.flat import FlatNetwork, NetworkFunction
-from torchem.weights.coordinates import in_standard_coordinates
 from torchem.weights.likelihoods.base import OutputCovariance, Outputs
+from torchem.weights.scaling.coordinates import in_standard_coordinates
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 

@@ -16,14 +16,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchem.core.arrays import check_observed, refuse_markers, warn_if_few
 from torchem.core.contract import Record
-from torchem.core.data import Data, Inputs
 from torchem.core.prediction import OnlineFit
+from torchem.data.arrays import check_observed, refuse_markers, warn_if_few
+from torchem.data.batches import Data, Inputs
 from torchem.errors import TorchemError
+from torchem.weights.em.run import EM, E, Run, Updates
 from torchem.weights.gaps import Gaps
 from torchem.weights.linearised import Linearised
-from torchem.weights.run import EM, E, Run, Updates
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 

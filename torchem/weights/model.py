@@ -13,26 +13,29 @@ import torch
 from torch import Tensor, nn
 
 from torchem.core.arguments import suggesting
-from torchem.core.arrays import kind_of_times
 from torchem.core.contract import Record
-from torchem.core.data import Data
 from torchem.core.distributions import Normal, Predictive, overlaid
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, placed
-from torchem.core.rows import Rows, joined
+from torchem.data.arrays import kind_of_times
+from torchem.data.batches import Data
+from torchem.data.frames import is_frame, placeholders
+from torchem.data.rows import Rows, joined
+from torchem.data.schema import Schema
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import Covariance, dense
 from torchem.numerics.jacobians.flat import read_weights, trainable
-from torchem.tables.frames import is_frame, placeholders
-from torchem.tables.schema import Schema
 from torchem.weights import checks, likelihoods
 from torchem.weights.base import NEEDS_A_FIT, WeightModel
 from torchem.weights.choice import method_for, method_of
 from torchem.weights.diagnostics import DriftReport, drift_report
-from torchem.weights.em import SmootherEM
+from torchem.weights.em.classic import SmootherEM
+from torchem.weights.em.leave_one_out import Distinct
+from torchem.weights.em.problem import Expectations
+from torchem.weights.em.run import Expected
+from torchem.weights.em.schedule import PRETRAINED, Schedule
 from torchem.weights.filters import Filters
 from torchem.weights.gaps import Gaps
-from torchem.weights.leave_one_out import Distinct
 from torchem.weights.ledger import Entries
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.custom import Likelihood
@@ -40,16 +43,13 @@ from torchem.weights.likelihoods.heteroscedastic import per_row
 from torchem.weights.method import Method
 from torchem.weights.online import single_row
 from torchem.weights.online.update import cold_state
-from torchem.weights.problem import Expectations
 from torchem.weights.profile import Profile
-from torchem.weights.run import Expected
-from torchem.weights.schedule import PRETRAINED, Schedule
+from torchem.weights.scaling.units import Units, takes_indices
 from torchem.weights.settings import Settings
 from torchem.weights.smoothers.interface import SmoothedInOrder, mean_variance, weights_by_row
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 from torchem.weights.table import weight_table
-from torchem.weights.units import Units, takes_indices
 
 _LARGEST_DENSE = 10_000
 #: The effect expected of an input that has never moved, in the targets' standard deviations.

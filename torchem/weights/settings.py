@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from torchem.core.arguments import choice, count, flag, structure_of
-from torchem.core.arrays import as_parameter, check_covariance, given_values
-from torchem.core.labels import Label, checked_classes
 from torchem.core.plain import Plain
+from torchem.data.arrays import as_parameter, check_covariance, given_values
+from torchem.data.labels import Label, checked_classes
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import dense, identity_like
 from torchem.weights import likelihoods
 from torchem.weights.forms import FORMS
 from torchem.weights.likelihoods.base import ObservationModel
+from torchem.weights.scaling.units import Units
 from torchem.weights.stream import rules
-from torchem.weights.units import Units
 
 PARAMETERS = ("R", "Q", "A", "mu", "Pi")
 # The first structure of each parameter is its default. "tensor" is one variance per weight tensor;

@@ -7,33 +7,33 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchem.core.data import Data
-from torchem.core.labels import Labels
 from torchem.core.prediction import OnlineFit
-from torchem.core.rows import Rows
+from torchem.data.batches import Data
+from torchem.data.labels import Labels
+from torchem.data.rows import Rows
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import read_weights
 from torchem.weights import class_moments
 from torchem.weights.diagnostics import input_relevance
-from torchem.weights.drift import warn_if_ordered
-from torchem.weights.em import SmootherEM
+from torchem.weights.em.classic import SmootherEM
+from torchem.weights.em.drift import warn_if_ordered
+from torchem.weights.em.leave_one_out import Distinct, LeaveOneOut, without_own_rows
+from torchem.weights.em.problem import Expectations
+from torchem.weights.em.run import Run
+from torchem.weights.em.varying_noise import with_extra_noise, with_varying_noise
 from torchem.weights.forms import FORMS, CovarianceForm
 from torchem.weights.gaps import Gaps
-from torchem.weights.leave_one_out import Distinct, LeaveOneOut, without_own_rows
 from torchem.weights.linearised import ByJacobian, JacobianOutputs, Linearised
 from torchem.weights.method import Figures, Method, check_first_rows, check_resumed
 from torchem.weights.mix import Mix
 from torchem.weights.online.cold_start import restarted_filter, start_restarted
 from torchem.weights.online.update import update
-from torchem.weights.problem import Expectations
-from torchem.weights.run import Run
+from torchem.weights.scaling.units import typical_step
 from torchem.weights.smoothers import stretches
 from torchem.weights.smoothers.interface import last_weights
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
-from torchem.weights.units import typical_step
 from torchem.weights.unseen import Unseen, uncalibrated
-from torchem.weights.varying_noise import with_extra_noise, with_varying_noise
 
 #: The most points of a path that a posterior keeps.
 KNOTS = 128

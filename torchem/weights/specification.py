@@ -5,34 +5,34 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchem.core.arrays import as_inputs
-from torchem.core.data import Inputs
 from torchem.core.distributions import Moderated, Normal, Predictive
-from torchem.core.labels import Labels
 from torchem.core.prediction import Layout
-from torchem.core.rows import Rows
+from torchem.data.arrays import as_inputs
+from torchem.data.batches import Inputs
+from torchem.data.labels import Labels
+from torchem.data.rows import Rows
 from torchem.networks.rbf import RBF
 from torchem.numerics.devices import device_of, free_memory, working_device
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, trainable, write_weights
 from torchem.numerics.jacobians.vetting import materialise
 from torchem.numerics.statistics import Scaling
 from torchem.weights import checks, forms
-from torchem.weights.calibrated import CalibratedEM
 from torchem.weights.calibration import logit_variances
-from torchem.weights.coordinates import in_standard_coordinates
-from torchem.weights.em import SmootherEM
+from torchem.weights.em.calibrated import CalibratedEM
+from torchem.weights.em.classic import SmootherEM
+from torchem.weights.em.problem import Problem
+from torchem.weights.em.sampled import DecoupledEM, SampledEM
+from torchem.weights.em.schedule import FORMULA, PRETRAINED, Schedule
 from torchem.weights.forms import FORMS, CovarianceForm
 from torchem.weights.likelihoods.base import LikelihoodParameters, ObservationModel
 from torchem.weights.likelihoods.custom import repeated
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
-from torchem.weights.problem import Problem
-from torchem.weights.sampled import DecoupledEM, SampledEM
-from torchem.weights.schedule import FORMULA, PRETRAINED, Schedule
+from torchem.weights.scaling.coordinates import in_standard_coordinates
+from torchem.weights.scaling.standardising import Wanted, standardised
+from torchem.weights.scaling.units import Units, as_batch, in_logs, takes_indices, typical_step
 from torchem.weights.settings import Settings, in_standard_units
 from torchem.weights.smoothers import stretches
-from torchem.weights.standardising import Wanted, standardised
 from torchem.weights.state import Posterior, State
-from torchem.weights.units import Units, as_batch, in_logs, takes_indices, typical_step
 
 #: Beyond it, the mean of a log-normal says only how little is known.
 LARGEST_LOG_VARIANCE = 2.0

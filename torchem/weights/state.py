@@ -11,15 +11,15 @@ from torchem.core.plain import UNSAVED, Plain
 from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.weights.calibration import Calibration
 from torchem.weights.covariances import WeightCovariance
+from torchem.weights.em.leave_one_out import LeaveOneOut
+from torchem.weights.em.run import Run
 from torchem.weights.gaps import Gaps
-from torchem.weights.leave_one_out import LeaveOneOut
 from torchem.weights.ledger import Ledger
 from torchem.weights.mix import Mix
 from torchem.weights.profile import Profile
-from torchem.weights.run import Run
+from torchem.weights.scaling.units import Units
 from torchem.weights.smoothers.interface import Parameters, Path
 from torchem.weights.stream import Stream
-from torchem.weights.units import Units
 
 
 class Posterior(NamedTuple):

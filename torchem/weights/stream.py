@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.core.plain import subclasses
-from torchem.core.rows import Rows
+from torchem.data.rows import Rows
 from torchem.numerics.compiling import Array, array
 from torchem.numerics.gaussian import Covariance, identity_like, inverse_factor, product
 from torchem.weights.covariances import WeightCovariance

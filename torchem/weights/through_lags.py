@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.core.distributions import Mixture, Normal, Predictive
-from torchem.core.rows import Rows
+from torchem.data.rows import Rows
 
 PATHS = 256
 

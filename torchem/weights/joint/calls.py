@@ -10,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchem.core.arguments import seed_of, suggesting
-from torchem.core.arrays import as_inputs, as_times
-from torchem.core.data import (
+from torchem.core.prediction import Asked, Prediction, concatenated, seeded
+from torchem.data import given
+from torchem.data.arrays import as_inputs, as_times
+from torchem.data.batches import (
     Data,
     Inputs,
     as_tree,
@@ -22,15 +24,13 @@ from torchem.core.data import (
     takes_one_argument,
     tensors_of,
 )
-from torchem.core.prediction import Asked, Prediction, concatenated, seeded
-from torchem.core.rows import joined
+from torchem.data.rows import joined
 from torchem.errors import TorchemError
 from torchem.family.model import EMModel
 from torchem.numerics.devices import device_of, working_device
-from torchem.tables import given
 from torchem.weights.joint.posterior import JointPosterior
 from torchem.weights.joint.predictor import Predictor
-from torchem.weights.units import takes_indices
+from torchem.weights.scaling.units import takes_indices
 
 #: The most numbers of a loader's inputs that its prediction keeps, for joint draws.
 MOST_KEPT = 2**26

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from torchem.core.data import Inputs, mapped, tensors_of
 from torchem.core.plain import Plain
+from torchem.data.batches import Inputs, mapped, tensors_of
+from torchem.data.schema import Schema
 from torchem.errors import TorchemError
 from torchem.numerics.exporting.recording import for_any_rows, recorded
-from torchem.tables.schema import Schema
 from torchem.weights.joint.predictor import Predictor
 
 #: An input this many times its range from zero, such as a date, loses too much in float32.

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchem.core.data import Inputs, tensors_of
 from torchem.core.distributions import even_normals
 from torchem.core.prediction import seeded
+from torchem.data.batches import Inputs, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import identity_like, square_root
 from torchem.weights.filters import Filters

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchem.core.data import Inputs
 from torchem.core.distributions import Predictive
+from torchem.data.batches import Inputs
 from torchem.errors import TorchemError
 from torchem.weights.filters import Filters
 from torchem.weights.linearised import GaussianOutputs

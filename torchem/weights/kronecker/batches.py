@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, distributed
 
-from torchem.core.arrays import (
+from torchem.data.arrays import (
     as_inputs,
     as_targets,
     as_times,
     as_weights,
 )
-from torchem.core.data import Batch, Data, Inputs, mapped, tensors_of
-from torchem.core.labels import distinct_labels
-from torchem.core.rows import signatures
+from torchem.data.batches import Batch, Data, Inputs, mapped, tensors_of
+from torchem.data.labels import distinct_labels
+from torchem.data.rows import signatures
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
 from torchem.numerics.statistics import Scaling
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import ObservationModel, Outputs, RowLikelihood
 from torchem.weights.method import check_first_rows
+from torchem.weights.scaling.units import Units
 from torchem.weights.specification import Specification
-from torchem.weights.units import Units
 
 #: The units come from about this many rows, and from no more numbers than this.
 SAMPLE_ROWS, SAMPLE_NUMBERS = 4096, 2**22

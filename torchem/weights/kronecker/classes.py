@@ -6,7 +6,7 @@ from torch import Tensor
 from torchem.weights.class_moments import Moments, gaussians
 from torchem.weights.kronecker.batches import Standard, standard_inputs
 from torchem.weights.likelihoods.base import ObservationModel
-from torchem.weights.units import Units
+from torchem.weights.scaling.units import Units
 
 
 def counts_of(y: Tensor, counts: Tensor, likelihood: ObservationModel) -> Tensor:

@@ -16,7 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, distributed
 
-from torchem.core.data import Data
+from torchem.data.batches import Data
+from torchem.weights.em.run import EM, MethodMemory, Progress, Run, Updates
 from torchem.weights.kronecker import laplace
 from torchem.weights.kronecker.batches import (
     Standard,
@@ -30,10 +31,9 @@ from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prio
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.scores import Scores
 from torchem.weights.likelihoods.base import ObservationModel
-from torchem.weights.run import EM, MethodMemory, Progress, Run, Updates
+from torchem.weights.scaling.units import Units
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
-from torchem.weights.units import Units
 
 #: An iteration repeats its pass until it has this many steps.
 FEWEST_STEPS = 24

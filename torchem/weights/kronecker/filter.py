@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchem.core.data import DEFAULT_BATCH
+from torchem.data.batches import DEFAULT_BATCH
 from torchem.weights.kronecker.batches import Standard, summed
 from torchem.weights.kronecker.covariance import Factors, LayerPrecision, Matrix
 from torchem.weights.kronecker.network import LayeredNetwork

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, distributed
 
-from torchem.core.data import Data, Inputs
+from torchem.data.batches import Data, Inputs
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import constrained
-from torchem.weights import class_moments, m_step
+from torchem.weights import class_moments
 from torchem.weights.calibration import Calibration
 from torchem.weights.class_moments import Moments
+from torchem.weights.em import m_step
+from torchem.weights.em.leave_one_out import LeaveOneOut
+from torchem.weights.em.problem import SMALLEST_NOISE
 from torchem.weights.kronecker import classes, noise
 from torchem.weights.kronecker.batches import Standard, summed
 from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecision, Matrix
@@ -25,13 +28,11 @@ from torchem.weights.kronecker.scores import (
     fitted_share,
     is_least_squares,
 )
-from torchem.weights.leave_one_out import LeaveOneOut
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.heteroscedastic import per_row
-from torchem.weights.problem import SMALLEST_NOISE
+from torchem.weights.scaling.units import Units
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
-from torchem.weights.units import Units
 from torchem.weights.unseen import Unseen
 
 #: In rescaling R and P by the held-out errors, the fit's own estimate counts as this many values.

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, distributed
 
-from torchem.core.data import Data
 from torchem.core.prediction import OnlineFit
+from torchem.data.batches import Data
 from torchem.errors import TorchemError
 from torchem.numerics.devices import free_memory
 from torchem.numerics.jacobians.flat import write_weights
 from torchem.weights import checks
 from torchem.weights.covariances import WeightCovariance
+from torchem.weights.em.run import Progress, Run, Start
 from torchem.weights.gaps import Gaps
 from torchem.weights.kronecker import laplace, online
 from torchem.weights.kronecker.batches import Standard, Survey, joined_sample, seeded
@@ -23,12 +24,11 @@ from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.outputs import by_layers
 from torchem.weights.linearised import Linearised
 from torchem.weights.method import Figures, Method, check_resumed
-from torchem.weights.run import Progress, Run, Start
+from torchem.weights.scaling.units import Units
 from torchem.weights.settings import in_standard_units
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
-from torchem.weights.units import Units
 
 #: The first prior precision, over the fan-in. A tighter one would pull a fresh network to zero
 #: before it has found anything.

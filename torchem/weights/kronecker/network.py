@@ -16,12 +16,12 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, unfold
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchem.core.data import Inputs, rows_of
+from torchem.data.batches import Inputs, rows_of
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.flat import read_weights, trainable
-from torchem.weights.coordinates import Coordinates, LayerUnits
 from torchem.weights.kronecker.covariance import Factors, Matrix, gram
-from torchem.weights.trial import called
+from torchem.weights.scaling.coordinates import Coordinates, LayerUnits
+from torchem.weights.scaling.trial import called
 
 #: For each layer, the inputs and the output of each of its calls.
 Calls = list[list[tuple[Tensor, Tensor]]]
@@ -175,7 +175,9 @@ class LayeredNetwork:
     @torch.no_grad()
     def write(self, matrices: Sequence[Matrix]) -> None:
         parts = self._parts(matrices)
-        torch._foreach_copy_(self.parameters, self._near.own_parts(parts) if self._near else parts)
+        torch._foreach_copy_(
+            [*self.parameters], self._near.own_parts(parts) if self._near else parts
+        )
 
     def saved(self) -> Callable[[], None]:
         """Gives a call that puts the module's weights and buffers back as they are now."""

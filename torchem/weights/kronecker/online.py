@@ -15,8 +15,8 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchem.core.data import Batch, Data, mapped
 from torchem.core.prediction import OnlineFit
+from torchem.data.batches import Batch, Data, mapped
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array
 from torchem.weights import class_moments

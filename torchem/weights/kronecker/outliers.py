@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.core import identity
-from torchem.core.arrays import as_weights
-from torchem.core.data import Batch, Data
+from torchem.data import identity
+from torchem.data.arrays import as_weights
+from torchem.data.batches import Batch, Data
 from torchem.weights.online.outliers import RUN, THRESHOLD
 
 #: The gate widens with the median of the new rows' squared innovations and this many earlier ones.

@@ -15,7 +15,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchem.core.data import Inputs, mapped, rows_of
+from torchem.data.batches import Inputs, mapped, rows_of
 from torchem.numerics.gaussian import is_recording
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import write_weights

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, distributed
 
-from torchem.core.data import Batch
+from torchem.data.batches import Batch
 from torchem.weights.calibration import best_moderation, leading_class
 from torchem.weights.kronecker.batches import Standard
 from torchem.weights.kronecker.covariance import WIDEST, Kronecker
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.outputs import ForwardPass, last_layers
 from torchem.weights.likelihoods.base import ObservationModel, Outputs, RowLikelihood
-from torchem.weights.units import Units
+from torchem.weights.scaling.units import Units
 
 #: The rows whose outputs are kept, to calibrate on.
 MOST_SCORED = 4000

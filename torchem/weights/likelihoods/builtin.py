@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor, distributions
 
-from torchem.core.arrays import refuse
 from torchem.core.distributions import (
     Counts,
     LogitNormal,
@@ -14,6 +13,7 @@ from torchem.core.distributions import (
     Student,
     negative_binomial,
 )
+from torchem.data.arrays import refuse
 from torchem.numerics.gaussian import identity_like, inverse_factor
 from torchem.numerics.statistics import Scaling
 from torchem.weights.calibration import Calibration, HeldOut

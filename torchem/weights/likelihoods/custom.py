@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, distributions, nn
 from torch.distributions import Distribution
 
-from torchem.core.arrays import refuse
 from torchem.core.distributions import Compound, Predictive, drawn, even_normals
+from torchem.data.arrays import refuse
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import square_root
 from torchem.numerics.jacobians.autograd import gradient

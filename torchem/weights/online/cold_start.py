@@ -19,20 +19,20 @@ import torch
 from torch import Tensor
 
 from torchem.core.distributions import Predictive
-from torchem.core.labels import Labels
-from torchem.core.rows import Rows, joined
+from torchem.data.labels import Labels
+from torchem.data.rows import Rows, joined
 from torchem.errors import TorchemError, silenced
 from torchem.numerics.compiling import Array, array, entry_point, tensors
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, write_weights
 from torchem.weights.class_moments import without_rare
 from torchem.weights.covariances import Full
+from torchem.weights.em.problem import SMALLEST_NOISE
+from torchem.weights.em.sampled import Descent
 from torchem.weights.forms import SMALL_NETWORK
 from torchem.weights.online.driver import OnlineFilter
 from torchem.weights.online.outliers import THRESHOLD
 from torchem.weights.online.rules import WindowedEM
-from torchem.weights.problem import SMALLEST_NOISE
-from torchem.weights.sampled import Descent
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, RestartedFilter, State

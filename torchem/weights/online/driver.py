@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.core.rows import Rows
+from torchem.data.rows import Rows
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array, array
 from torchem.weights.likelihoods.base import RowLikelihood

@@ -18,7 +18,7 @@ import numpy as np
 from torchem.numerics.compiling import Array, compiled, entry_point, require, require_within
 from torchem.numerics.kalman import copy, inverse
 from torchem.numerics.shapes import OrEmpty
-from torchem.weights.problem import SMALLEST_NOISE
+from torchem.weights.em.problem import SMALLEST_NOISE
 from torchem.weights.stream import WindowArrays, window_shapes
 
 #: A sudden change may be in all tensors alike, or in just one of the last few.

@@ -16,9 +16,9 @@ from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array, array
 from torchem.numerics.gaussian import diagonal
 from torchem.weights.covariances import Diagonal
+from torchem.weights.em.problem import SMALLEST_NOISE
 from torchem.weights.online import kernels
 from torchem.weights.online.kernels import FIXED, FREE, MOST_VARIANCE, SCALAR, Adapting
-from torchem.weights.problem import SMALLEST_NOISE
 from torchem.weights.smoothers.filter import Filter
 from torchem.weights.stream import Rule, Window, spread
 

@@ -12,13 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchem.core.arrays import as_times, kind_of_times
 from torchem.core.distributions import Predictive
 from torchem.core.prediction import OnlineFit
-from torchem.core.rows import Rows, digest_of
+from torchem.data.arrays import as_times, kind_of_times
+from torchem.data.rows import Rows, digest_of
 from torchem.numerics.compiling import Array, array, entry_point
 from torchem.numerics.shapes import OrEmpty
-from torchem.weights.coordinates import Coordinates
 from torchem.weights.online import loop, outliers
 from torchem.weights.online.cold_start import Moments, blend
 from torchem.weights.online.driver import compiles, kept
@@ -27,10 +26,11 @@ from torchem.weights.online.loop import advance
 from torchem.weights.online.regimes import REGIMES, RegimeArrays, arrays_of
 from torchem.weights.online.rules import WindowedEM
 from torchem.weights.online.trend import NO_TREND, TREND, extrapolate
+from torchem.weights.scaling.coordinates import Coordinates
+from torchem.weights.scaling.units import Units
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 from torchem.weights.stream import WeightTrend, WindowArrays, window_shapes
-from torchem.weights.units import Units
 
 #: A filter's mean, P, Q and R.
 Beliefs = tuple[Array, Array, Array, Array]

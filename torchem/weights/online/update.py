@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from torchem.core.distributions import Placed, Predictive
-from torchem.core.labels import Labels
 from torchem.core.prediction import OnlineFit
-from torchem.core.rows import Rows
+from torchem.data.labels import Labels
+from torchem.data.rows import Rows
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array, array
 from torchem.weights.checks import widened

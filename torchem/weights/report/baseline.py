@@ -5,10 +5,10 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from torchem.core.rows import Rows
+from torchem.data.dataset import Dataset
+from torchem.data.rows import Rows
 from torchem.errors import TorchemError, silenced
-from torchem.tables.dataset import Dataset
-from torchem.weights.ensembles.committee import AnyWeights
+from torchem.weights.committee.model import AnyWeights
 from torchem.weights.model import StateSpaceModel
 
 _ITERATIONS, _MOST_WEIGHTS = 12, 2000

@@ -7,6 +7,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchem.core.prediction import Prediction, SmoothedFit
+from torchem.data.dataset import Dataset
 from torchem.report.canvas import (
     BLUE,
     GREY,
@@ -21,9 +22,8 @@ from torchem.report.canvas import (
 )
 from torchem.report.findings import NOTABLE_SURPRISE
 from torchem.report.scores import LEVEL
-from torchem.tables.dataset import Dataset
+from torchem.weights.committee.model import AnyWeights
 from torchem.weights.diagnostics import DriftReport
-from torchem.weights.ensembles.committee import AnyWeights
 from torchem.weights.explanations import POINTS, Explainer
 
 _LARGEST_ALWAYS_DRAWN = 100

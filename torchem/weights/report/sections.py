@@ -3,14 +3,14 @@
 import math
 
 from torchem.core.prediction import Prediction
-from torchem.core.rows import Rows, joined
+from torchem.data.dataset import Dataset
+from torchem.data.rows import Rows, joined
 from torchem.errors import TorchemError
 from torchem.report import fit, scores, surfaces
 from torchem.report.findings import Report
 from torchem.report.page import Section, moment, per_target
-from torchem.tables.dataset import Dataset
+from torchem.weights.committee.model import AnyWeights, Committee
 from torchem.weights.diagnostics import DriftReport
-from torchem.weights.ensembles.committee import AnyWeights, Committee
 from torchem.weights.explanations import Explainer
 from torchem.weights.profile import Profile
 from torchem.weights.report import baseline, figures
@@ -106,7 +106,7 @@ class WeightsReport(Report):
         if any(state.fitted.parameters.variance_function for state in model._states):
             note += " Its size varies from row to row, and this is its mean over the training rows."
         # Smoothing needs all the inputs at once, and a network small enough for an exact form.
-        can_smooth = model.history and dataset.input_names and model._batch_form is None
+        can_smooth = model.history and dataset.input_names and not model._reads_batches
         is_drawn = can_smooth and self._likelihood.is_additive
         return self.noise(
             wording.answer.format(**sizes),

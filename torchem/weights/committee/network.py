@@ -1,0 +1,220 @@
+"""A member's network: units or a kernel beside a linear path, on features of the raw inputs."""
+
+import copy
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import linear, softplus
+
+from torchem.numerics.jacobians.flat import NetworkFunction
+from torchem.weights.committee.design import Design
+from torchem.weights.committee.features import Shared
+
+#: The first prior variance of the linear path beside units or a kernel, and that of the offset.
+BESIDE_UNITS, BESIDE_KERNEL, OFFSET_PRIOR = 0.01, 0.3, 10.0
+RELEVANCE_ROWS = 1000
+
+
+class TableNetwork(nn.Module):
+    """Takes the inputs in the user's units, with NaN for a gap."""
+
+    takes_gaps = True
+
+    def __init__(self, design: Design) -> None:
+        super().__init__()
+        self.design, units, outputs = design, design.hidden, design.outputs
+        shapes = {
+            "slopes": (units, len(design.common)),
+            "offsets": (units,),
+            "heights": (outputs, units),
+        }
+        shapes = shapes if units else {}
+        shapes["linear"] = outputs, len(design.columns)
+        more = {"kernel": design.kernel_size, "beyond": design.edge_count}
+        shapes |= {name: (outputs, count) for name, count in more.items() if count}
+        shapes["bias"] = (outputs,)
+        for name, shape in shapes.items():
+            self.register_parameter(name, nn.Parameter(design.inputs.fills.new_zeros(shape)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        function = self.as_function()
+        weights = torch.cat([weight.flatten() for weight in self.parameters()])
+        return function.differentiable(weights, function.encode(x))
+
+    def as_function(self) -> "TableFunction":
+        return TableFunction(
+            self.design, {name: one.shape for name, one in self.named_parameters()}
+        )
+
+    @torch.no_grad()
+    def draw_weights(self, x: Tensor, generator: torch.Generator) -> None:
+        """Each unit turns at a training row."""
+        design, own = self.design, dict(self.named_parameters())
+        if not design.hidden:
+            return
+        rows = torch.randint(len(x), (design.hidden,), generator=generator, device="cpu")
+        scales = {"slopes": _group_count(design) ** -0.5, "heights": 0.1 / design.hidden**0.5}
+        for name, scale in scales.items():
+            own[name].copy_(scale * torch.randn(own[name].shape, generator=generator, device="cpu"))
+        features = design.features(design.inputs.shared(x[rows]))[:, design.common]
+        own["offsets"].copy_(-(own["slopes"] * features).sum(1))
+
+
+class Hidden(NamedTuple):
+    """The hidden units on some rows."""
+
+    heights: Tensor
+    seen: Float[Tensor, "rows features"]
+    values: Float[Tensor, "rows units"]
+    slopes: Float[Tensor, "rows units"]
+
+
+class TableFunction(NetworkFunction):
+    """In closed form, and by operations that can be traced.
+
+    An encoded row holds what the direct weights multiply, tensor by tensor; then each output's
+    fixed trend; and then the transformed inputs.
+    """
+
+    _offsets: Tensor | None = None
+
+    def __init__(self, design: Design, shapes: dict[str, torch.Size]) -> None:
+        self.design, self._shapes, self._features = design, shapes, len(design.columns)
+        self.group_sizes = [shape.numel() for shape in shapes.values()]
+        self.outputs, self._inner = design.outputs, 3 * bool(design.hidden)
+        self._widths = [size // self.outputs for size in self.group_sizes[self._inner :]]
+        self._direct = sum(self._widths)
+
+    def shifted(self, offsets: Tensor) -> "TableFunction":
+        """With these added to its outputs."""
+        function = copy.copy(self)
+        function._offsets = offsets
+        return function
+
+    def encode(self, x: Tensor) -> Tensor:
+        return self.encode_shared(self.design.inputs.shared(x))
+
+    def encode_shared(self, shared: Shared) -> Tensor:
+        design, even = self.design, shared.even
+        features, ones = design.features(shared), even.new_ones(even.shape[0], 1)
+        if design.trend is None:
+            beyond = even.new_zeros(even.shape[0], design.edge_count)
+            trend = even.new_zeros(even.shape[0], self.outputs)
+        else:
+            beyond, trend = design.trend(shared.excess, design.kind.in_logs)
+        trend = trend if self._offsets is None else trend + self._offsets
+        kernel = even[:, :0] if design.kernel is None else design.kernel(features)
+        return torch.cat([features, kernel, beyond, ones, trend, self.plain_shared(shared)], 1)
+
+    def plain(self, x: Tensor) -> Tensor:
+        return x[:, self._direct + self.outputs :]
+
+    def plain_shared(self, shared: Shared) -> Tensor:
+        return shared.even if self.design.noise_sees_inputs else shared.even[:, :0]
+
+    def differentiable(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs"]:
+        return self._outputs(weights, x, self._units(weights, x) if self.design.hidden else None)
+
+    def jacobian(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs weights"]:
+        return self._jacobian(x, self._units(weights, x) if self.design.hidden else None)
+
+    def linearise(self, weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        units = self._units(weights, x) if self.design.hidden else None
+        return self._outputs(weights, x, units), self._jacobian(x, units)
+
+    def _jacobian(self, x: Tensor, units: Hidden | None) -> Tensor:
+        direct = x[:, : self._direct]
+        blocks = [direct] if self.outputs == 1 else [*direct.split(self._widths, 1)]
+        if units is None:
+            return torch.cat([self._by_output(block) for block in blocks], 2)
+        back = units.heights * units.slopes[:, None]
+        inner = (back[..., None] * units.seen[:, None, None]).flatten(2)
+        return torch.cat([inner, back, *map(self._by_output, [units.values, *blocks])], 2)
+
+    def _by_output(self, values: Tensor) -> Tensor:
+        """The Jacobian of W·values in W."""
+        if self.outputs == 1:
+            return values[:, None]
+        identity = torch.eye(self.outputs, dtype=values.dtype, device=values.device)
+        return (identity[:, :, None] * values[:, None, None]).flatten(2)
+
+    def _outputs(self, weights: Tensor, x: Tensor, units: Hidden | None) -> Tensor:
+        direct = weights[..., self.size - self.outputs * self._direct :]
+        if self.outputs == 1:
+            matrix = direct[..., None, :]
+        else:
+            pieces = zip(direct.split(self.group_sizes[self._inner :], -1), self._widths)
+            matrix = torch.cat([one.unflatten(-1, (self.outputs, n)) for one, n in pieces], -1)
+        trend = x[:, self._direct : self._direct + self.outputs]
+        outputs = _times(matrix, x[:, : self._direct]) + trend
+        return outputs if units is None else outputs + _times(units.heights, units.values)
+
+    def input_columns(self, x: Tensor) -> Tensor:
+        """For each weight, the prior group of the feature that it multiplies, or −1."""
+        columns, groups = x.new_full((self.size,), -1, dtype=torch.long), self.design.groups
+        own = self._parts(columns)
+        own["linear"].copy_(groups)
+        if self.design.hidden:
+            own["slopes"].copy_(groups[self.design.common])
+        return columns
+
+    def first_priors(self, width: float) -> Tensor:
+        """`width` is the variance that the outputs are expected to have."""
+        design, groups = self.design, _group_count(self.design)
+        share = BESIDE_UNITS if design.hidden else BESIDE_KERNEL if design.kernel else 1
+        first = {
+            "slopes": 1 / groups,
+            "heights": width / max(1, design.hidden),
+            "linear": width * share / groups,
+            "kernel": width,
+            "bias": width * OFFSET_PRIOR,
+        }
+        return self.by_tensor(first, 1.0)
+
+    def by_tensor(self, values: dict[str, float], otherwise: float) -> Tensor:
+        """One value for each weight."""
+        each = self.design.inputs.fills.new_tensor(
+            [values.get(name, otherwise) for name in self._shapes]
+        )
+        return each.repeat_interleave(each.new_tensor(self.group_sizes).long())
+
+    @torch.enable_grad()
+    def relevance(self, weights: Tensor, x: Tensor) -> Tensor:
+        """For each given input, the mean square of its part in the outputs, to first order."""
+        design, leaf = self.design, x[:RELEVANCE_ROWS].clone().requires_grad_()
+        sources, count = design.inputs.sources[design.columns], self._features
+        squares = x.new_zeros(design.inputs.given)
+        for total in self.differentiable(weights, leaf).sum(0):
+            parts = torch.autograd.grad(total, leaf, retain_graph=True)[0] * leaf.detach()
+            by_input = x.new_zeros(len(leaf), len(squares)).index_add_(1, sources, parts[:, :count])
+            if design.kernel is not None:
+                variance = parts[:, count : count + design.kernel_size].sum(1).var(correction=0)
+                squares.index_add_(0, sources, design.kernel.importance * variance)
+            squares += by_input.square().mean(0)
+        components = design.inputs.components
+        return squares if components is None else components.by_column(squares)
+
+    def _parts(self, weights: Tensor) -> dict[str, Tensor]:
+        pieces = zip(self._shapes.items(), weights.split(self.group_sizes, -1), strict=True)
+        return {name: piece.unflatten(-1, shape) for (name, shape), piece in pieces}
+
+    def _units(self, weights: Tensor, x: Tensor) -> Hidden:
+        design, seen = self.design, x.index_select(1, self.design.common)
+        slopes, offsets, heights = weights.split_with_sizes(self.group_sizes, -1)[:3]
+        drive = _times(slopes.unflatten(-1, self._shapes["slopes"]), seen) + offsets
+        heights = heights.unflatten(-1, self._shapes["heights"])
+        if design.kind.activation == "tanh":
+            return Hidden(heights, seen, values := drive.tanh(), 1 - values.square())
+        values = softplus(drive, design.sharpness)
+        return Hidden(heights, seen, values, (design.sharpness * drive).sigmoid())
+
+
+def _times(matrix: Tensor, rows: Tensor) -> Tensor:
+    """One matrix for all rows, or one for each."""
+    return linear(rows, matrix) if matrix.ndim == 2 else (matrix @ rows[..., None])[..., 0]
+
+
+def _group_count(design: Design) -> int:
+    return max(1, len(design.groups.unique()))
