@@ -144,7 +144,7 @@ def test_timed_rows_are_learned_once(model):
 @pytest.mark.parametrize("form", ["full", "lowrank", "block", "diagonal"])
 def test_the_state_does_not_grow(form, monkeypatch):
     """Once the ledger of rows is full."""
-    monkeypatch.setattr("torchem.weights.ledger.GENERATION", 512)
+    monkeypatch.setattr("torchem.data.ledger.GENERATION", 512)
     model, sizes = new(covariance=form), []
     for rows in (576, 576):
         x, y = series(rows, seed=len(sizes))

@@ -60,7 +60,7 @@ def test_rows_that_agree_by_chance_are_all_learned():
 
 
 def test_rows_older_than_a_full_ledger_are_taken_as_learned(monkeypatch):
-    monkeypatch.setattr("torchem.weights.ledger.GENERATION", 256)
+    monkeypatch.setattr("torchem.data.ledger.GENERATION", 256)
     data, model = rows(900), MODELS["full"]()
     for part in zip(*(one.split(300) for one in data)):
         model.update(*part)

@@ -1,5 +1,7 @@
 """Which rows are the same row, so that one that is held out is never trained on."""
 
+import hashlib
+import struct
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +17,23 @@ HELD_OUT, MOST_HELD_OUT, FEW_HELD_OUT = 10, 4000, 20
 ACCIDENT = 0.1
 #: That chance is judged on this many rows and columns of each part.
 PROBED_ROWS, PROBED_COLUMNS = 1000, 256
+
+
+def digests_of(values: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+    """A one-way hash in 64 bits of each row of a matrix of numbers, and of its time."""
+    plain = np.fmin(values + 0.0, np.inf, dtype=float, order="C")  # With one zero, and one NaN.
+    hashes = [*map(_hash, plain)]
+    if times is not None:
+        hashes = [*map(stamped, hashes, times.tolist())]
+    return np.frombuffer(b"".join(hashes), "<i8")
+
+
+def stamped(digest: bytes, time: float) -> bytes:
+    return _hash(digest + struct.pack("<d", time + 0.0))
+
+
+def _hash(content: Any) -> bytes:
+    return hashlib.blake2b(content, digest_size=8).digest()
 
 
 def checksums(parts: Sequence[Any]) -> np.ndarray:

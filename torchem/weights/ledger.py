@@ -1,130 +1,41 @@
-"""Which rows a model has learned, so that none counts twice. It keeps digests, and no row.
+"""The ledger's entries for a model of weights."""
 
-A row with a time is a copy if an earlier call held the same inputs, targets and time. Rows without
-times, or of a few coarse values, may agree by chance. They are copies only where more agree than
-chance allows.
-"""
+from collections.abc import Iterable
 
-import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
-
-import numpy as np
 import torch
 
+from torchem.data import ledger
 from torchem.data.arrays import as_targets, as_times, as_weights
 from torchem.data.batches import Batch, rows_of, tensors_of
 from torchem.data.labels import Labels
-from torchem.data.rows import Rows, digest_of
+from torchem.data.ledger import Ledger
+from torchem.data.rows import Rows
 from torchem.data.schema import Schema
-from torchem.numerics.compiling import Array, array
+from torchem.numerics.compiling import array
 
-#: The digests in each of two generations, and how many wait in a list before they join the newer.
-GENERATION, WAITING = 2**19, 256
-#: Rows without times are copies if chance would give as many matches less often than this.
-CHANCE = 1e-6
-#: So are rows with times, where over this share of the rows have an equal anyway.
-RARELY = 0.1
+__all__ = ["Entries", "Ledger"]
 
 
-class Entries(NamedTuple):
-    """Of some rows."""
-
-    digests: Array
-    times: Array | None
-    #: Marks those with a target and a weight above zero.
-    counted: Array
-
+class Entries(ledger.Entries):
     @classmethod
-    def of(cls, rows: Rows, schema: Schema | None) -> "Entries":
+    def of(cls, rows: Rows, schema: Schema | None) -> ledger.Entries:  # type: ignore[override]
         """A row is what its own line of the table says, whatever lags or window it has gained."""
         x, y, times, weights = rows
         if schema is not None and schema.bookmark is not None:
             x = x if schema.bookmark.latest.window is None else x[:, -1]
             x = x[:, : len(schema.encoded)] if schema.lags else x
             times = times if schema.time else None
-        parts = [
-            array(part.double()).reshape(len(y), part[:1].numel()) for part in (*tensors_of(x), y)
-        ]
-        stamps = [None] * len(y) if times is None else times.tolist()
-        digests = np.fromiter(map(digest_of, np.hstack(parts), stamps), np.int64, len(y))
-        counted = (
-            rows.has_target if weights is None else rows.has_target & (weights.to(y.device) > 0)
-        )
-        return cls(digests, None if times is None else array(times), array(counted))
+        others = (None if part is None else array(part) for part in (times, weights))
+        return ledger.Entries.of([*map(array, tensors_of(x))], array(y.double()), *others)
 
     @classmethod
     def of_batches(
         cls, batches: Iterable[Batch], labels: Labels | None, schema: Schema | None
-    ) -> "Entries":
+    ) -> ledger.Entries:
         each = []
         with torch.random.fork_rng(devices=[]):
             for x, y, times, weights in batches:
                 y = as_targets(labels.encode(y) if labels else y, size := rows_of(x))
                 rows = Rows(x, y, as_times(times, size), as_weights(weights, size))
                 each.append(cls.of(rows, schema))
-        digests, times, counted = zip(*each, strict=True)
-        joined = None if times[0] is None else np.concatenate(times)
-        return cls(np.concatenate(digests), joined, np.concatenate(counted))
-
-
-class Ledger(NamedTuple):
-    #: Both sorted.
-    older: np.ndarray = np.empty(0, np.int64)
-    newer: np.ndarray = np.empty(0, np.int64)
-    waiting: tuple[int, ...] = ()
-    #: The earliest time in the newer generation, and the latest of all.
-    since: float = math.inf
-    latest: float = -math.inf
-    #: The open spans of time whose rows were learned, but whose digests are gone.
-    forgotten: tuple[tuple[float, float], ...] = ()
-
-    def copies(self, entries: Entries) -> Array:
-        """A mask."""
-        rows, times, counted = entries
-        found = np.isin(rows, self.waiting) if self.waiting else np.zeros(len(rows), bool)
-        for known in (self.older, self.newer):
-            if len(known):
-                found |= known[known.searchsorted(rows) % len(known)] == rows
-        found &= counted
-        if found.any():
-            found &= self._are_no_chance(rows[counted], found[counted], times is not None)
-        if times is not None:
-            for start, end in self.forgotten:
-                found |= (start < times) & (times < end) & counted
-        return found
-
-    def _are_no_chance(self, rows: Array, found: Array, are_timed: bool) -> bool:
-        """A new row repeats an earlier one about as often as rows have so far (Good 1953)."""
-        from scipy.special import bdtrc  # Slow to import.
-
-        known = np.concatenate([self.older, self.newer, np.array(self.waiting, np.int64)])
-        repeated = max(_repeated(known), _repeated(rows))
-        if are_timed and repeated < RARELY:
-            return True
-        matches, distinct = len(np.unique(rows[found])), len(np.unique(rows))
-        return bdtrc(matches - 1, distinct, max(repeated, 1 / (len(known) + 1))) < CHANCE
-
-    def with_entries(self, entries: Entries, learned: Array | None = None) -> "Ledger":
-        chosen = entries.counted if learned is None else entries.counted & learned
-        times = [] if entries.times is None else entries.times[chosen].tolist()
-        return self.after(entries.digests[chosen].tolist(), times and [min(times), max(times)])
-
-    def after(self, rows: Sequence[int], times: Sequence[float]) -> "Ledger":
-        """With the digests of more rows, and their times if they have any."""
-        waiting, span = (*self.waiting, *rows), (self.since, self.latest)
-        since, latest = (min(span[0], *times), max(span[1], *times)) if times else span
-        if len(waiting) < WAITING:
-            return Ledger(self.older, self.newer, waiting, since, latest, self.forgotten)
-        new = np.sort(waiting)
-        newer = np.insert(self.newer, self.newer.searchsorted(new), new)
-        if len(newer) < GENERATION:
-            return Ledger(self.older, newer, (), since, latest, self.forgotten)
-        is_lost = len(self.older) and math.isfinite(since)
-        forgotten = ((-math.inf, since),) if is_lost else self.forgotten
-        return Ledger(newer, latest=latest, forgotten=forgotten)
-
-
-def _repeated(digests: Array) -> float:
-    """The share of the rows that have an equal."""
-    return float(1 - (np.unique(digests, return_counts=True)[1] == 1).sum() / len(digests))
+        return ledger.Entries.joined(each)
