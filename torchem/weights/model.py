@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from torchem.core.arguments import suggesting
 from torchem.core.contract import Record
-from torchem.core.distributions import Normal, Predictive, overlaid
+from torchem.core.distributions import Predictive
 from torchem.core.plain import Plain
-from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit, placed
+from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
 from torchem.data.arrays import kind_of_times
 from torchem.data.batches import Data
 from torchem.data.frames import is_frame, placeholders
@@ -25,7 +25,7 @@ from torchem.data.schema import Schema
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import Covariance, dense
 from torchem.numerics.jacobians.flat import read_weights, trainable
-from torchem.weights import checks, likelihoods
+from torchem.weights import checks, likelihoods, row_calls
 from torchem.weights.base import NEEDS_A_FIT, WeightModel
 from torchem.weights.choice import method_for, method_of
 from torchem.weights.diagnostics import DriftReport, drift_report
@@ -52,8 +52,6 @@ from torchem.weights.state import Posterior, State
 from torchem.weights.table import weight_table
 
 _LARGEST_DENSE = 10_000
-#: The effect expected of an input that has never moved, in the targets' standard deviations.
-UNSEEN_EFFECT = 2.0
 
 
 @suggesting
@@ -305,59 +303,20 @@ class StateSpaceModel(WeightModel):
             self.schema = replace(self.schema, classes=state.units.layout.labels)
 
     def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
-        if (places := self._with_gaps(x)) is None:
-            return self._wide_where_moved(self._predict_complete(x, times), x)
-        found = self._predict_complete(self._completed(x), times)
-        own = self._over_gaps(x[places], None if times is None else times[places])
-        return found._with(overlaid(found._predictive, [(own, places)]))
-
-    def _wide_where_moved(self, found: Prediction, x: Any) -> Prediction:
-        """No row has shown what an input does that has been constant so far."""
-        state = self._fitted()
-        if state.units.coordinates is None or state.units.coordinates.constants:
-            return found
-        if (
-            not self._spec.likelihood.is_additive
-            or (moved := checks.first_moves(x, state.bounds)) is None
-        ):
-            return found
-        mean, variance = found._predictive.mean, found._predictive.variance
-        extra = moved.to(mean)[:, None] * (UNSEEN_EFFECT * state.units.targets.scale) ** 2
-        return found._with(Normal(mean, variance + extra))
-
-    def _with_gaps(self, x: Any) -> Tensor | None:
-        """The places of any rows with a missing input or a new word."""
-        if (gaps := self._fitted().gaps) is None or not isinstance(x, Tensor):
-            return None
-        missing = gaps.marked(self._units.shaped(x)).isnan()
-        return missing.flatten(1).any(1).nonzero()[:, 0].cpu() if missing.any() else None
-
-    def _over_gaps(self, x: Tensor, times: Tensor | None) -> Predictive:
-        def predict(rows: Tensor) -> Predictive:
-            when = None if times is None else times.repeat(len(rows) // len(times))
-            return self._predict_complete(rows, when)._predictive
-
-        gaps, is_additive = self._fitted().gaps, self._spec.likelihood.is_additive
-        assert gaps is not None
-        return gaps.predictive(self._units.shaped(x), predict, is_additive)
-
-    def _predict_complete(self, x: Tensor, times: Tensor | None) -> Prediction:
-        spec, state = self._spec, self._fitted()
-        predictive = single_row.predicted(spec, state, x, times) if isinstance(x, Tensor) else None
-        if predictive is None:
-            filters = Filters(spec, state)
-            predictive = filters.predictive(filters.outputs(x, times))
-        return Prediction(predictive, state.units.layout)
+        return row_calls.predict(self._spec, self._fitted(), x, times)
 
     @property
     def _reads_batches(self) -> bool:
         return method_of(self._fitted().covariance_form).reads_batches
 
     def _update_batches(self, data: Data) -> OnlineFit:
+        state = self._between_fits()
+        return method_of(state.covariance_form).update(self._spec, state, data)
+
+    def _between_fits(self) -> State:
         if self._method is not None:
             raise TorchemError("update() cannot run in the middle of a fit.")
-        state = self._fitted()
-        return method_of(state.covariance_form).update(self._spec, state, data)
+        return self._fitted()
 
     def _left_out_predictive(self, rows: slice | Tensor) -> Predictive:
         state = self._fitted()
@@ -374,37 +333,7 @@ class StateSpaceModel(WeightModel):
         return single_row.update_row(self._spec, self.state, x, y, times)
 
     def _update(self, rows: Rows) -> OnlineFit:
-        if self._with_gaps(rows.x) is None:
-            return self._update_complete(rows)
-        if self._reads_batches or len(rows.y) == 1:
-            return self._update_gaps(rows)
-        # What a gap costs depends on all that was learned before its row.
-        order = rows.in_time_order()[1].argsort().cpu()
-        cuts = self._with_gaps(rows.x[order])
-        assert cuts is not None
-        parts = [
-            part for part in order.tensor_split(torch.cat([cuts, cuts + 1]).unique()) if len(part)
-        ]
-        return placed([(self._update(rows.take(part)), part) for part in parts], len(order))
-
-    def _update_gaps(self, rows: Rows) -> OnlineFit:
-        """A row with gaps counts by the share of its variance that is not due to them."""
-        state, filled = self._fitted(), self._filled(rows)
-        assert state.gaps is not None
-        usual = self._predict_complete(filled.x, rows.times)._predictive
-        wide = self._predict(rows.x, rows.times)._predictive
-        noise = self.R.diagonal().to(wide.mean)
-        shares = (noise / (noise + (wide.variance - usual.variance).clamp(min=0))).amin(1)
-        weights = state.units.weight if rows.weights is None else rows.weights
-        found = self._update_complete(filled._replace(weights=weights * shares))
-        errors = found._y.to(wide.mean).reshape(wide.mean.shape) - wide.mean
-        state.gaps = state.gaps.after(self._units.shaped(rows.x), errors)
-        return found._with(wide)
-
-    def _update_complete(self, rows: Rows) -> OnlineFit:
-        labels = self._units.layout.labels if self._reads_batches else None
-        y = labels.for_model(rows.y.cpu()) if labels else rows.y
-        return self._update_batches(Data.of(rows.x, y, rows.times, rows.weights))
+        return row_calls.update(self._spec, self._between_fits(), rows)
 
     def _smooth(self, rows: Rows) -> SmoothedFit:
         rows, order = self._filled(rows).in_time_order()
