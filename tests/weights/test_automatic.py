@@ -189,7 +189,7 @@ def test_a_new_mix_of_classes_is_no_drift_but_a_new_boundary_is_learned(is_timed
     assert accuracy(*rows(4, 0, 1000, swapped)) > 0.5
 
 
-@pytest.mark.parametrize("step", ["_build_for", "end"])
+@pytest.mark.parametrize("step", ["begin", "end"])
 def test_a_failed_refit_leaves_the_committee_whole(houses, fitted, step, monkeypatch):
     model, done = copy.deepcopy(fitted), getattr(torchem.Committee, step)
 

@@ -10,8 +10,8 @@ from torchem.core.distributions import Counts, Normal, Predictive, Student, Temp
 
 #: The tails that are tried. A weak prior on their log keeps few rows from choosing an extreme.
 DEGREES, USUAL_DEGREES, DEGREES_PRIOR = (3, 4, 5, 6, 8, 12, 20, 50), 6, 8.0
-#: Likewise for the logs of the temperatures.
-TEMPERATURES, TEMPERATURE_PRIOR = torch.linspace(-1.2, 0.6, 19, device="cpu").exp().tolist(), 2.0
+#: Likewise for the log of a temperature.
+TEMPERATURE_PRIOR = 2.0
 #: The κ that are tried. π/8 makes the probit approximation; a Laplace posterior is often too wide.
 MODERATIONS = [math.pi / 8 * factor for factor in (0.01, 0.1, 0.3, 1.0)]
 #: Leave-one-out errors of a linearised network are too small: the log of the scale is raised by
@@ -34,7 +34,7 @@ class Calibration(NamedTuple):
     #: For each output, of counts that vary more than Poisson's.
     dispersion: Tensor | None = None
 
-    def apply(self, predictive: Predictive, exclusive: bool) -> Predictive:
+    def apply(self, predictive: Predictive, exclusive: bool = False) -> Predictive:
         if self.temperature != 1:
             return Tempered(predictive, self.temperature, exclusive)
         if self.dispersion is not None:
@@ -53,37 +53,33 @@ class Calibration(NamedTuple):
         return self._replace(scale=scale * math.exp(2 * OPTIMISM * flexibility))
 
 
-class HeldOut(NamedTuple):
-    """Leave-one-out predictions with their targets, in the user's units."""
+class HeldOut:
+    """Predictions of rows that were not learned, with their targets."""
 
-    predictive: Predictive
-    y: Tensor
-    #: How many observations each entry stands for; zero for a missing one.
-    entry_counts: Tensor
-    exclusive: bool
+    def __init__(self, predictive: Predictive, y: Tensor, entry_counts: Tensor) -> None:
+        self.predictive, self.y = predictive, y
+        #: How many observations each entry stands for; zero for one that is not scored.
+        self.entry_counts = entry_counts
 
-    def log_probs(self, predictive: Predictive | None = None) -> Tensor:
+    def under(self, predictive: Predictive) -> "HeldOut":
+        return HeldOut(predictive, self.y, self.entry_counts)
+
+    def log_probs(self) -> Tensor:
         """Of each row."""
-        each = (
-            (predictive or self.predictive)
-            .log_prob(self.y.nan_to_num())
-            .where(self.entry_counts > 0, 0)
-        )
-        return (each * self.y.nan_to_num() if self.exclusive else each).sum(1)
+        return self.predictive.log_prob(self.y.nan_to_num()).where(self.entry_counts > 0, 0).sum(1)
 
     def total(self, calibration: Calibration) -> float:
-        return float(
-            self.log_probs(calibration.apply(self.predictive, self.exclusive))
-            @ self.entry_counts.amax(1)
-        )
+        """The log-likelihood of numbers under a calibration."""
+        calibrated = self.under(calibration.apply(self.predictive))
+        return float(calibrated.log_probs() @ self.entry_counts.amax(1))
 
     @property
     def squares(self) -> Tensor:
         return ((self.y - self.predictive.mean).square() / self.predictive.variance).nan_to_num()
 
-    def bias(self, predictive: Predictive) -> tuple[Tensor, Tensor]:
+    def bias(self) -> tuple[Tensor, Tensor]:
         """Each output's mean error, and that over its standard error."""
-        errors, count = (self.y - predictive.mean).nan_to_num(), self.entry_counts.sum(0)
+        errors, count = (self.y - self.predictive.mean).nan_to_num(), self.entry_counts.sum(0)
         mean = (self.entry_counts * errors).sum(0) / count
         variance = (self.entry_counts * (errors - mean).square()).sum(0) / count
         return mean, (mean / (variance / count).sqrt()).nan_to_num()
@@ -101,17 +97,17 @@ class HeldOut(NamedTuple):
         return Calibration((scale * degrees / (degrees - 2)).clamp(min=1e-6), degrees)
 
     def best_scale_and_tails(self) -> Calibration:
-        def objective(one: Calibration) -> float:
-            prior = DEGREES_PRIOR * math.log((one.degrees or 0) / USUAL_DEGREES) ** 2
-            return self.total(one) - prior
+        def objective(tried: Calibration) -> float:
+            prior = DEGREES_PRIOR * math.log((tried.degrees or 0) / USUAL_DEGREES) ** 2
+            return self.total(tried) - prior
 
         return max(map(self.with_tails, DEGREES), key=objective)
 
-    def best_temperature(self) -> Calibration:
-        def objective(one: Calibration) -> float:
-            return self.total(one) - TEMPERATURE_PRIOR * math.log(one.temperature) ** 2
-
-        return max((Calibration(temperature=value) for value in TEMPERATURES), key=objective)
+    def best_for_classes(self, exclusive: bool) -> Calibration:
+        """Of probabilities alone, only the temperature can change."""
+        logits = self.predictive.mean.log() if exclusive else self.predictive.mean.logit()
+        best = best_moderation(logits, None, self.y, self.entry_counts.amax(1), exclusive)
+        return Calibration(temperature=best.temperature)
 
     def best_dispersion(self) -> Calibration:
         """Of the negative binomial, for each output whose counts clearly call for one."""
@@ -148,17 +144,17 @@ def best_moderation(
     y = y.nan_to_num()[:, None] if exclusive else torch.stack([1 - y, y], 2).nan_to_num()
     # Targets are smoothed as by Platt (1999): n rows cannot show an error rate much below 1/n.
     y = y.lerp(y.new_tensor(1 / y.shape[2]), 0.5 / (float(weights.sum()) + 1))
-    found = []
+    fits = []
     for moderation in [0.0] if variances is None else MODERATIONS:
         logits = f if variances is None else f * (1 + moderation * variances).rsqrt()
         logits = logits[:, None] if exclusive else torch.stack([0 * logits, logits], 2)
-        inverse, own = 1.0, (logits * y).sum(2)
+        inverse, labelled = 1.0, (logits * y).sum(2)
         # Newton's method in 1/T, in which the log-likelihood is concave.
         for _ in range(20):
             p = (inverse * logits).softmax(2)
             mean = (p * logits).sum(2)
             slope = (
-                float((weights * (own - mean)).sum())
+                float((weights * (labelled - mean)).sum())
                 - 2 * TEMPERATURE_PRIOR * math.log(inverse) / inverse
             )
             curvature = (
@@ -170,6 +166,6 @@ def best_moderation(
             if abs(step) < 1e-3 * inverse:
                 break
         total = float((weights * ((inverse * logits).log_softmax(2) * y).sum(2)).sum())
-        found.append((total - TEMPERATURE_PRIOR * math.log(inverse) ** 2, moderation, 1 / inverse))
-    _, moderation, temperature = max(found)
+        fits.append((total - TEMPERATURE_PRIOR * math.log(inverse) ** 2, moderation, 1 / inverse))
+    _, moderation, temperature = max(fits)
     return Calibration(temperature=temperature, moderation=moderation)

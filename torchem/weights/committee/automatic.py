@@ -1,261 +1,226 @@
-"""The automatic committee: its members for a table, their stacking, and the final distribution."""
+"""The team of a committee without a network: members of several kinds, built for a table."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchem.core.distributions import Mixture, Normal, Predictive, Tempered
-from torchem.core.skewed import Hurdle, Overdispersed
-from torchem.data.labels import Labels
-from torchem.data.rows import Rows
-from torchem.data.schema import Schema
-from torchem.numerics.statistics import Scaling
+from torchem.core.arguments import choice
+from torchem.core.distributions import Predictive
+from torchem.core.plain import Plain
+from torchem.core.prediction import OnlineFit, Prediction, placed
+from torchem.data.arrays import check_observed, refuse_markers
+from torchem.data.batches import Data
+from torchem.data.labels import Labels, checked_classes
+from torchem.data.rows import Rows, joined
 from torchem.weights import likelihoods
-from torchem.weights.calibration import Calibration, HeldOut
-from torchem.weights.committee.base import PSEUDO_ROWS, stacked
-from torchem.weights.committee.design import Design, designs
-from torchem.weights.committee.features import reach_of
-from torchem.weights.committee.imputation import Imputation
-from torchem.weights.committee.member import LOGIT_VARIANCE, Member
-from torchem.weights.committee.shape import Shape
-from torchem.weights.committee.unknowns import Unknowns
-from torchem.weights.likelihoods.base import ObservationModel
-from torchem.weights.mix import Mix
+from torchem.weights.committee.design import designs
+from torchem.weights.committee.features import as_matrix, is_constant
+from torchem.weights.committee.gross import with_errors_doubted
+from torchem.weights.committee.member import Member
+from torchem.weights.committee.stacking import Stacking
+from torchem.weights.committee.team import Team, equal, mixture, time_order
+from torchem.weights.em.leave_one_out import Distinct
+from torchem.weights.linearised import one_array
+from torchem.weights.model import StateSpaceModel
 
-#: A heavy-tailed member gets no share if its errors' mean is this many standard errors from zero.
-BIASED = 2.0
-#: Nor does a member that misses far targets by twice the best, and this share of their distance.
-MISSED = 0.01
-#: The nats that the members in logs must add.
-EARNED = 1.0
-#: Leave-one-out errors flatter what was chosen on the same rows. So the variance is multiplied by
-#: exp(OPTIMISM · the members' flexibility) · (1 + CHOICES / rows).
-OPTIMISM, CHOICES = 1.5, 18.0
-#: Stacking for classes leans on equal shares by this many rows, since a label says little.
-LABEL_PSEUDO_ROWS = 8.0
-#: `update` revises the variance of unknown values after this many rows that have one, and the
-#: mix of classes after this many rows.
-UNKNOWN_ROWS, MIX_ROWS = 8, 32
+SETTINGS = ("likelihood", "classes", "noise", "drift", "adapt", "covariance")
 
 
 @dataclass(frozen=True)
-class Stacking:
-    """What an automatic committee has learned, beside its members."""
+class Automatic(Team):
+    """It has its members and its stacking from its first fit on."""
 
-    designs: list[Design]
-    #: The settings that were left to the data. No likelihood stands for the user's own.
-    likelihood: str | None
-    labels: Labels | None
-    drift: bool
-    #: Whether `update` may learn a drift, even if the fit's rows were independent.
-    follows: bool = False
-    #: The rest are made at the end of a fit. For numbers, a shape takes the calibration's place.
-    stacked: Tensor | None = None
-    calibration: Calibration = field(default_factory=Calibration)
-    shape: Shape | None = None
-    imputation: Imputation | None = None
-    unknowns: Unknowns | None = None
-    mix: Mix | None = None
+    takes_gaps = True
+    in_file: ClassVar[Plain] = {"network": None}
+
+    members: Sequence[Member]
+    stacking: Stacking
+    #: The user's settings, and the most members.
+    asked: Plain
+    most: int | None
+    seed: int
 
     @classmethod
-    def of(
-        cls, rows: Rows, likelihood: Any, labels: Labels | None, drift: bool, most: int | None
-    ) -> "Stacking":
-        x, y = (part.reshape(len(part), -1).double() for part in (rows.x, rows.y))
-        found = [*islice(designs(x, y, likelihoods.observation_model(likelihood)), most)]
-        return cls(found, likelihood if isinstance(likelihood, str) else None, labels, drift)
+    def of(cls, most: int | None, settings: Plain) -> Self:
+        seed = int(torch.randint(2**31, (), device="cpu"))
+        return cls([], equal(0), None, {}, most, seed)._asking(settings)  # type: ignore[arg-type]
 
-    def members(self, likelihood: Any, **settings: Any) -> list[Member]:
-        settings |= {
-            "drift": self.drift,
-            "follows": self.follows,
-            "classes": self.labels and self.labels.classes,
+    def _asking(self, settings: Plain) -> Self:
+        asked = self.asked | {
+            choice("A setting without a network", name, SETTINGS): value
+            for name, value in settings.items()
         }
-        return [
-            Member(design, self.likelihood or likelihood, **settings) for design in self.designs
-        ]
+        if asked.get("classes") is not None:
+            asked["classes"] = checked_classes(asked["classes"])
+        team = replace(self, asked=asked)
+        team._blank()  # It refuses what no model could have.
+        return team
 
-    def judged(self, members: Sequence[Any], rows: Rows, schema: Schema | None) -> "Stacking":
-        """With the shares and the distribution that these rows' leave-one-out errors call for."""
-        y, likelihood = rows.y.reshape(len(rows.y), -1).double(), members[0]._spec.likelihood
-        entry_counts = ~y.isnan() * (1.0 if rows.weights is None else rows.weights[:, None])
-        each = [member._left_out_predictive(slice(len(y))) for member in members]
-        held_out = HeldOut(each[0], y, entry_counts.double(), likelihood.is_exclusive)
-        found = replace(self, designs=[member.network.design for member in members])
-        shares = found._shares(held_out, each, found._follow_far_targets(members, rows.x, y))
-        held_out = held_out._replace(predictive=Mixture(each, shares[:, None].expand(-1, len(y))))
-        found = replace(found, stacked=shares.cpu())
-        if likelihood.is_additive:
-            flexibility = shares @ shares.new_tensor([member.flexibility for member in members])
-            factor = math.exp(OPTIMISM * flexibility) * (1 + CHOICES / entry_counts.sum(0).max())
-            in_logs = any(
-                one.kind.in_logs and share > 0 for one, share in zip(self.designs, shares)
-            )
-            found = replace(found, shape=Shape.of(held_out, in_logs).widened(float(factor)))
-        else:
-            found = replace(found, calibration=likelihood.calibration(held_out))
-        if self.labels:
-            found = replace(found, mix=Mix.of(y, rows.weights, self.labels.exclusive))
-        x, variances = rows.x.reshape(len(y), -1).double(), Scaling.of(y).scale.square()
-        schema = schema if schema and len(schema.features) == x.shape[1] else None
-        variances = torch.full_like(variances, LOGIT_VARIANCE) if self.labels else variances
-        found = replace(found, unknowns=Unknowns.of(x, self.designs[0].inputs, schema, variances))
-        return found._with_imputation(members, rows.x, shares, bool(schema and schema.categories))
+    def _provisional(self) -> Plain:
+        """The settings before the data have been seen."""
+        likelihood = "categorical" if self.asked.get("classes") else "gaussian"
+        given = {name: value for name, value in self.asked.items() if value not in ("auto", None)}
+        return {"drift": False, "likelihood": likelihood} | given
 
-    def _follow_far_targets(self, members: Sequence[Member], x: Tensor, y: Tensor) -> list[bool]:
-        """A member that misses a few far targets loses little likelihood, but spoils their mean."""
-        middle, reach = reach_of(y)
-        is_far, follows = (y - middle).abs() > reach, y.new_ones(len(members), dtype=torch.bool)
-        rows = is_far.any(1).nonzero()[:, 0]
-        if members[0]._spec.likelihood.is_additive and len(rows):
-            shared = self.designs[0].inputs.shared(x[rows])
-            left_out = [member._left_out_predictive(rows).mean for member in members]
-            # Only the fit itself can reach a target that has no like among the other rows.
-            for means in (left_out, [member._noise(shared).mean for member in members]):
-                errors = (torch.stack(means) - y[rows]) / (y[rows] - middle)
-                misses = errors[:, is_far[rows]].abs().mean(1)
-                follows &= misses <= 2 * misses[follows].min() + MISSED
-        return follows.tolist()
+    def _blank(self) -> StateSpaceModel:
+        return StateSpaceModel(nn.Linear(1, 1, device="meta"), **self._provisional())
 
-    def _shares(self, held_out: HeldOut, each: Sequence[Predictive], follows: list[bool]) -> Tensor:
-        kinds, counts = [design.kind for design in self.designs], held_out.entry_counts.amax(1)
-        densities = torch.stack([*map(held_out.log_probs, each)])
+    def settings(self) -> Plain:
+        return self.asked | {"members": self.most}
 
-        def among(kept: list[bool]) -> tuple[float, Tensor]:
-            shares = torch.zeros_like(densities[:, 0])
-            pseudo_rows = LABEL_PSEUDO_ROWS if self.labels else PSEUDO_ROWS
-            if any(kept):
-                shares[kept] = stacked(densities[kept], counts, pseudo_rows)
-            return float((densities + shares.log()[:, None]).logsumexp(0) @ counts), shares
+    def changed(self, name: str, value: Any) -> Self:
+        team = self._asking({name: value})
+        # The other settings take effect at the next fit.
+        for member in self.members if name == "adapt" else ():
+            member.adapt = value
+        return team
 
-        # Heavy tails follow the mode, which may stand for the mean only where the two agree.
-        unbiased = [
-            not kind.heavy_tails or bool((held_out.bias(one)[1].abs() < BIASED).all())
-            for kind, one in zip(kinds, each, strict=True)
-        ]
-        sound = [all(pair) for pair in zip(unbiased, follows, strict=True)]
-        sound = sound if any(sound) else follows
-        # A member in logs bends a straight line beyond the data, so it must earn its place.
-        score, shares = among(sound)
-        without = among([is_sound and not kind.in_logs for is_sound, kind in zip(sound, kinds)])
-        return shares if score > without[0] + EARNED else without[1]
+    @property
+    def first(self) -> StateSpaceModel:
+        return self.members[0] if self.members else self._blank()
 
-    def _with_imputation(
-        self, members: Sequence[Member], x: Tensor, shares: Tensor, has_words: bool
-    ) -> "Stacking":
-        inputs = self.designs[0].inputs
+    @property
+    def leader(self) -> StateSpaceModel:
+        shares = dict(zip(self.members, self.shares.tolist(), strict=True))
+        return max(self.comparable, key=shares.__getitem__, default=self.first)
 
-        def effect(rows: Tensor) -> Tensor:
-            """The mean, or for classes the logits."""
-            shared = inputs.of_rotated(rows)
-            means = torch.stack([member._noise(shared).mean for member in members])
-            mean = torch.tensordot(shares, means, 1)
-            return mean.logit(1e-4) if self.labels else mean
+    @property
+    def comparable(self) -> list[Member]:
+        return [member for member in self.members if not member.design.kind.in_logs]
 
-        relevance = shares @ torch.stack([member._posterior.relevance for member in members])  # type: ignore[misc]
-        if inputs.components is not None:
-            relevance = inputs.components.by_component(relevance)
-        return replace(
-            self, imputation=Imputation.of(inputs.rotated(x), inputs, relevance, effect, has_words)
-        )
+    def figure(self, name: str) -> Any:
+        """Each member has other weights, so their matrices have no mean."""
+        is_of_weights = name in ("Q", "A", "mu", "Pi")
+        return getattr(self.leader, name) if is_of_weights else super().figure(name)
 
-    def parts(self, rows: Rows) -> list[Tensor]:
-        """The places of the rows that `update` can learn together, in time order."""
-        ordered, restore = rows.in_time_order()
-        starts = torch.zeros_like(restore)
-        if self.unknowns is not None:
-            counts = self.unknowns.marks(ordered.x).any(1).cumsum(0)
-            starts += (counts - 1).clamp(min=0) // UNKNOWN_ROWS
-        if self.mix is not None:
-            starts += torch.arange(len(starts), device=starts.device) // MIX_ROWS
-        if self.shape is not None and self.shape.is_constant:
-            starts += self.shape.moves(ordered.y).sum(1).cumsum(0) > 0
-        sizes = starts.unique_consecutive(return_counts=True)[1]
-        return [*restore.argsort().cpu().split(sizes.tolist())]
+    def labels_in(self, y: Any) -> Labels | None:
+        if self.asked.get("likelihood", "auto") == "auto":
+            return Labels.found(y, self.asked.get("classes"))
+        return self._blank()._labels_in(y)
 
-    def after_unknowns(
-        self, mixture: Predictive, likelihood: ObservationModel, rows: Rows
-    ) -> "Stacking":
-        """From the members' mixture for rows with an unknown value, before they are learned."""
-        assert self.unknowns is not None
-        y, replaced = rows.y.reshape(len(rows.y), -1).double(), self._replaced_variance(rows.x)
-        counts = ~y.isnan() * (True if rows.weights is None else rows.weights[:, None] > 0)
-        held_out = HeldOut(mixture, y, counts, likelihood.is_exclusive)
+    def streams(self, data: Data) -> bool:
+        return False
 
-        def log_probs(extra: Tensor) -> Tensor:
-            return held_out.log_probs(self._with_extra(mixture, likelihood, replaced + extra))
+    def to_learn(self, batches: Sequence[Any]) -> Sequence[Any]:
+        is_data = bool(batches) and isinstance(batches[0], Data)
+        x, y, times, weights = batches[0].joined() if is_data else joined(batches)
+        if self._blank()._observation_model.is_additive and not self.labels_in(y):
+            rows = Rows.checked(x, y, times, weights, gaps=True)
+            y, weights = with_errors_doubted(rows) or (y, weights)
+        return [(x, y, times, weights)]
 
-        return replace(self, unknowns=self.unknowns.after(rows.x, log_probs))
+    def renewed(self, batches: Sequence[Any], device: torch.device | None) -> Self:
+        x, y, times, weights = joined(batches)
+        labels, settings = self.labels_in(y), self._provisional()
+        is_open = self.asked.get("drift") in ("auto", None)
+        drift = times is not None if is_open else settings["drift"]
+        rows = Rows.checked(x, labels.encode(y) if labels else y, times, weights, gaps=True)
+        rows = Distinct.of(rows.to(device or rows.y.device), merge=not drift).rows
+        check_observed(rows.y)
+        refuse_markers(rows.x, "x")
+        chosen = settings["likelihood"]
+        if labels:
+            chosen = "categorical" if labels.exclusive else "bernoulli"
+        likelihood = likelihoods.observation_model(chosen)
+        likelihood.check(rows.y, None)
+        x, y = as_matrix(rows.x), as_matrix(rows.y)
+        # In labels and counts, a rare row passes for a sudden change too easily. So would the
+        # noise of a constant, which is learned from its first move on.
+        follows = is_open and likelihood.is_additive and not is_constant(y)
+        kept = [*islice(designs(x, y, likelihood), self.most)]
+        name = chosen if isinstance(chosen, str) else None
+        team = self._built(Stacking(kept, name, labels, drift, follows))
+        generator = torch.Generator().manual_seed(self.seed)
+        team.each(lambda member: member.draw_weights(x, y, generator))
+        return team
 
-    def prepared(self, members: Sequence[Member], rows: Rows) -> "Stacking":
-        """Before `update`: what was constant in the fit takes its unit from its first move."""
-        found, inputs = self, self.designs[0].inputs
-        if self.unknowns is not None and (bounds := members[0]._fitted().bounds) is not None:
-            unknowns, inputs = self.unknowns.handed_over(inputs, rows.x, bounds.to(rows.x.device))
-            if unknowns is not self.unknowns:
-                handed = [design._replace(inputs=inputs) for design in self.designs]
-                found = replace(self, designs=handed, unknowns=unknowns)
-                for member, design in zip(members, handed, strict=True):
-                    member._redesign(design)
-        if (edges := inputs.edges) and edges.is_constant.any():
-            excess = edges.excess(inputs.rotated(rows.in_time_order()[0].x))
-            moves = _first(excess.abs()) * edges.is_constant.repeat(2)
-            for member in members if moves.any() else ():
-                member._widen_for(moves)
-        if self.shape and self.shape.is_constant:
-            moves = _first(self.shape.moves(rows.in_time_order()[0].y))
-            for member in members if moves.any() else ():
-                member._rescale_targets(moves)
-        return found
+    def _built(self, stacking: Stacking) -> Self:
+        settings = self._provisional()
+        settings |= {
+            "likelihood": stacking.likelihood or settings["likelihood"],
+            "classes": stacking.labels and stacking.labels.classes,
+            "drift": stacking.drift,
+            "follows": stacking.follows,
+        }
+        members = [Member(design, **settings) for design in stacking.designs]
+        return replace(self, members=members, shares=equal(len(members)), stacking=stacking)
 
-    def imputation_variance(self, x: Tensor) -> Tensor | None:
-        """What replaced and unknown inputs add, for each of the raw rows x and each output."""
-        if self.imputation is None:
-            return None
-        replaced = self._replaced_variance(x)
-        return replaced if self.unknowns is None else replaced + self.unknowns.variance(x)
+    def loaded(self, states: list[Plain]) -> Self:
+        team = self._built(self.stacking) if states else self
+        for member, state in zip(team.members, states, strict=True):
+            member.load_state_dict(state)
+        return team
 
-    def _replaced_variance(self, x: Tensor) -> Tensor:
-        assert self.imputation is not None
-        return self.imputation.variance(self.designs[0].inputs.rotated(x))
+    def ended(self) -> Self:
+        rows = self.members[0].training_rows if self.members else None
+        super().ended()
+        if rows is None or not self.first._has_started:
+            return self
+        stacking = self.stacking.judged(self.members, rows)
+        assert stacking.stacked is not None
+        return replace(self, shares=stacking.stacked, stacking=stacking)
 
-    def predictive(
-        self, mixture: Predictive, likelihood: ObservationModel, x: Tensor | None
+    def together(
+        self, predictives: Sequence[Predictive], shares: Tensor, x: Tensor | None = None
     ) -> Predictive:
-        """From the members' mixture. Given the raw rows, it allows for replaced inputs."""
-        return self._with_extra(
-            mixture, likelihood, None if x is None else self.imputation_variance(x)
-        )
+        """Given the raw rows x, it allows for the inputs that the members replace."""
+        first = self.members[0]
+        extra = None if x is None else self.stacking.extra_variance(first.learned.units.x(x))
+        return self.stacking.predictive(mixture(predictives, shares), first.observations, extra)
 
-    def _with_extra(
-        self, mixture: Predictive, likelihood: ObservationModel, extra: Tensor | None
-    ) -> Predictive:
-        if self.shape is not None:
-            return self.shape.predictive(mixture.mean, mixture.variance, extra)
-        if extra is None or likelihood.is_additive:
-            return self.calibration.apply(mixture, likelihood.is_exclusive)
-        if likelihood.has_labels:
-            # MacKay's (1992) moderation, for logits with that much more variance.
-            extra = extra.mean(1, keepdim=True) if likelihood.is_exclusive else extra
-            temperature = self.calibration.temperature * (1 + math.pi / 8 * extra).sqrt()
-            return Tempered(mixture, temperature, likelihood.is_exclusive)
-        return self._widened(mixture, extra)
+    def _each_predictive(self, x: Tensor, times: Tensor | None) -> list[Predictive]:
+        first = self.members[0]
+        shared, ahead = first.design.inputs.shared(x), first.learned.steps_ahead(len(x), times)
+        return [member.predictive(shared, ahead) for member in self.members]
 
-    def _widened(self, own: Predictive, extra: Tensor) -> Predictive:
-        """A likelihood of its own shape is mixed with a wider distribution of the same mean."""
-        share = (extra / (extra + own.variance)).amax(1)
-        mean, variance = own.mean, own.variance + extra / share[:, None].clamp(min=1e-30)
-        wider: Predictive = Normal(mean, variance)
-        if self.likelihood is not None:
-            wider = Overdispersed(mean, variance) if own.is_discrete else Hurdle(mean, variance)
-        return Mixture([own, wider], torch.stack([1 - share, share]))
+    def predict(self, x: Tensor, times: Tensor | None) -> Prediction:
+        units = self.first._fitted().units
+        x = units.x(one_array(x))
+        predictive = self.together(self._each_predictive(x, times), self.shares, x)
+        return Prediction(predictive, units.layout)
 
+    def updated(self, rows: Rows) -> tuple[Self, OnlineFit]:
+        rows = rows._replace(x=self.members[0].learned.units.x(rows.x))
+        parts = self.stacking.parts(rows)
+        if len(parts) == 1:
+            return self._after_part(rows)
+        team, fits = self, []
+        for part in parts:
+            team, fit = team._after_part(rows.take(part))
+            fits.append((fit, part))
+        return team, placed(fits, len(rows.y))
 
-def _first(moves: Tensor) -> Tensor:
-    """Each column's first entry above zero, if it has one."""
-    return moves.gather(0, (moves > 0).byte().argmax(0, keepdim=True))[0]
+    def _after_part(self, rows: Rows) -> tuple[Self, OnlineFit]:
+        first, stacking = self.members[0], self.stacking.prepared(self.members, rows)
+        unknowns, likelihood = stacking.unknowns, first.observations
+        if unknowns and (are_unknown := unknowns.marks(rows.x).any(1)).any():
+            some = rows.take(are_unknown)
+            usual = mixture(self._each_predictive(some.x, some.times), self.shares)
+            unknowns = stacking.unknowns_after(usual, likelihood, some)
+        extra, offsets = replace(stacking, unknowns=unknowns).extra_variance(rows.x), None
+        if stacking.mix and stacking.labels:
+            before, exclusive = self._each_predictive(rows.x, rows.times), stacking.labels.exclusive
+            usual = mixture(before, self.shares)
+            probs = stacking.predictive(usual, likelihood, stacking.extra_variance(rows.x)).mean
+            weights = None if rows.weights is None else rows.weights / first.learned.units.weight
+            mix = stacking.mix.after(rows.y, probs, weights, exclusive)
+            stacking = replace(stacking, mix=mix)
+            offsets = mix.offsets(exclusive) if mix.offsets(exclusive).any() else None
+        fits = self.each(lambda member: member.learn(rows, extra, offsets))
+        if offsets is not None:
+            # The offsets know these rows' labels, which a prediction must not.
+            fits = [
+                OnlineFit(predictive, fit._layout, fit._y, fit.learned)
+                for predictive, fit in zip(before, fits, strict=True)
+            ]
+        if stacking.shape:
+            stacking = replace(stacking, shape=stacking.shape.after(fits[0]._y[fits[0].learned]))
+        # The shares that stacking gave hold for as long as the data stay as they were.
+        moving = time_order(rows) if stacking.drift and offsets is None else ()
+        team, fit = replace(self, stacking=stacking).mixed(fits, moving, rows.x)
+        # These rows were predicted before they raised any variance.
+        return replace(team, stacking=replace(stacking, unknowns=unknowns)), fit

@@ -30,8 +30,6 @@ class Kind(NamedTuple):
     #: At most. The inputs also reach the output along a linear path.
     hidden: int
     activation: str = "softplus"
-    #: Whether the units started steep, as some in files of format 2 did.
-    steep: bool = False
     #: How strongly each input's prior variance is shrunk to the pooled one.
     pseudo_counts: float = 0.3
     varying_noise: bool = True
@@ -127,7 +125,7 @@ class Design(NamedTuple):
 
     @property
     def edge_count(self) -> int:
-        return 2 * len(self.inputs.edges.columns) if self.inputs.edges else 0
+        return 2 * len(self.inputs.edges.columns)
 
     @property
     def columns(self) -> Tensor:

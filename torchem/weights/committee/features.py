@@ -80,8 +80,7 @@ class Inputs(NamedTuple):
     power_transform: PowerTransform
     #: How many columns there are to choose from.
     given: int
-    #: Files of format 2 have none, but wider bounds.
-    edges: Edges | None = None
+    edges: Edges
     components: Components | None = None
 
     @classmethod
@@ -104,13 +103,22 @@ class Inputs(NamedTuple):
         kept = kept.sort().values
         values = values[:, kept]
         bounds = torch.where(is_flag[kept], x.new_tensor([[0], [1]]), ranges[:, sources[kept]])
-        scaling, edges = Scaling.of_columns(values), Edges.of(x, ranges, outputs)
-        own = sources[kept], is_flag[kept], fills[sources[kept]], bounds, scaling
-        return cls(*own, PowerTransform.of(scaling.apply(values)), x.shape[1], edges, components)
+        scaling = Scaling.of_columns(values)
+        return cls(
+            sources=sources[kept],
+            is_flag=is_flag[kept],
+            fills=fills[sources[kept]],
+            bounds=bounds,
+            scaling=scaling,
+            power_transform=PowerTransform.of(scaling.apply(values)),
+            given=x.shape[1],
+            edges=Edges.of(x, ranges, outputs),
+            components=components,
+        )
 
     def rotated(self, x: Tensor) -> Matrix:
         """The raw rows, with the components in place of any collinear columns."""
-        x = x.unsqueeze(-1).flatten(1).double()
+        x = as_matrix(x)
         return x if self.components is None else self.components(x)
 
     @property
@@ -126,8 +134,12 @@ class Inputs(NamedTuple):
     def of_rotated(self, x: Matrix) -> Shared:
         filled = _filled(x, self.sources, self.is_flag, self.fills)
         standard = self.scaling.apply(filled.clamp(self.bounds[0], self.bounds[1]))
-        excess = x[:, :0] if self.edges is None else self.edges.excess(x)
-        return Shared(standard, self.power_transform(standard), excess)
+        return Shared(standard, self.power_transform(standard), self.edges.excess(x))
+
+
+def as_matrix(values: Tensor) -> Matrix:
+    """By operations that can be traced for any number of rows."""
+    return values.unsqueeze(-1).flatten(1).double()
 
 
 def is_constant(values: Matrix) -> bool:

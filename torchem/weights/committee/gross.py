@@ -11,11 +11,11 @@ from torch import Tensor
 from torchem.data.rows import Rows
 from torchem.errors import silenced, warn
 from torchem.numerics.statistics import ranges_of
-from torchem.weights import likelihoods
 from torchem.weights.committee.design import Kind, designs
-from torchem.weights.committee.features import reach_of
+from torchem.weights.committee.features import as_matrix, reach_of
 from torchem.weights.committee.member import Member
 from torchem.weights.em.leave_one_out import Distinct
+from torchem.weights.likelihoods.builtin import Gaussian
 
 PILOT = Kind("plain", 0, kernel=True, pseudo_counts=0.01, varying_noise=False)
 #: A prediction explains a far target if it goes this share of the way there.
@@ -26,7 +26,7 @@ MOST_ERRORS = 3
 
 def with_errors_doubted(given: Rows) -> tuple[Tensor, Tensor] | None:
     """The targets and weights, with each gross error held to the others' range. None if none."""
-    raw = given.y.reshape(len(given.y), -1).double()
+    raw = as_matrix(given.y)
     weights = torch.ones_like(raw[:, 0]) if given.weights is None else given.weights
     y = raw.where(weights[:, None] > 0, torch.nan)
     middle, reach = reach_of(y)
@@ -53,18 +53,15 @@ def with_errors_doubted(given: Rows) -> tuple[Tensor, Tensor] | None:
 
 def _are_explained(given: Rows, middle: Tensor) -> Tensor:
     rows = Distinct.of(given, merge=True).rows
-    x, gaussian = (
-        rows.x.reshape(len(rows.x), -1).double(),
-        likelihoods.observation_model("gaussian"),
-    )
-    pilot = Member(next(designs(x, rows.y, gaussian, [PILOT])), "gaussian", drift=False)
+    design = next(designs(as_matrix(rows.x), rows.y, Gaussian(), [PILOT]))
+    pilot = Member(design, "gaussian", drift=False)
     with silenced():
         pilot.begin([given])
         while not pilot.converged:
             pilot.iterate()
         pilot.end()
-    found = pilot.left_out._predictive
-    reached = (found.mean - middle) / (given.y - middle)
+    left_out = pilot.left_out._predictive
+    reached = (left_out.mean - middle) / (given.y - middle)
     # A row that alone has some input has no witness. Only its own prediction is then unsure.
-    is_alone = found.variance > 100 * found.variance.quantile(0.9, 0)
+    is_alone = left_out.variance > 100 * left_out.variance.quantile(0.9, 0)
     return (reached > EXPLAINED) | is_alone

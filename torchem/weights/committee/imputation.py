@@ -14,8 +14,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.numerics.statistics import ranges_of
-from torchem.weights.committee.edges import probed
-from torchem.weights.committee.features import Inputs
+from torchem.weights.committee.edges import Edges, probed
 from torchem.weights.profile import one_hot_runs
 
 #: The most inputs that are tried one by one. The least relevant are tried together.
@@ -46,7 +45,7 @@ class Imputation(NamedTuple):
     def of(
         cls,
         x: Tensor,
-        inputs: Inputs,
+        edges: Edges,
         relevance: Tensor,
         predict: Callable[[Tensor], Tensor],
         has_words: bool,
@@ -77,14 +76,13 @@ class Imputation(NamedTuple):
         moves[:, len(marks) :] *= NEW_CATEGORY
         # A standard deviation, were the values spread evenly.
         units = ((high - low) / 12**0.5).where(high > low, math.inf)
-        if (edges := inputs.edges) is not None:
-            low[edges.columns] -= edges.reach * edges.units
-            high[edges.columns] += edges.reach * edges.units
+        low[edges.columns] -= edges.reach * edges.units
+        high[edges.columns] += edges.reach * edges.units
         gap_weights = (HALF_LEARNED / (HALF_LEARNED + gaps)).sqrt()
         covariance = moves @ moves.mT / moves.shape[2]
         categories |= x.nan_to_num().eq(0).all(0) & (not has_words)
-        own = low, high, units, categories.T.double().contiguous(), covariance
-        return cls(blocks.T.contiguous(), gap_weights, *own)
+        marked = categories.T.double().contiguous()
+        return cls(blocks.T.contiguous(), gap_weights, low, high, units, marked, covariance)
 
     def variance(self, x: Tensor) -> Float[Tensor, "rows outputs"]:
         gaps = x.isnan()

@@ -19,14 +19,15 @@ from torchem.data.rows import Rows
 from torchem.numerics.gaussian import Covariance, identity_like
 from torchem.numerics.statistics import Scaling
 from torchem.weights import likelihoods
-from torchem.weights.calibration import Calibration, best_moderation, logit_variances
+from torchem.weights.calibration import Calibration
 from torchem.weights.committee.design import Design
 from torchem.weights.committee.edges import Trend
-from torchem.weights.committee.features import Shared, is_constant
+from torchem.weights.committee.features import Matrix, Shared, is_constant
 from torchem.weights.committee.network import TableFunction, TableNetwork
 from torchem.weights.em.problem import Expectations, Problem
 from torchem.weights.em.run import Expected
 from torchem.weights.em.schedule import Schedule
+from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.builtin import Poisson
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.likelihoods.tweedie import Tweedie
@@ -36,6 +37,7 @@ from torchem.weights.model import StateSpaceModel
 from torchem.weights.online.outliers import THRESHOLD
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.smoothing import SmootherMethod
+from torchem.weights.state import State
 from torchem.weights.stream import Gate
 
 WITH_UNITS = Schedule(
@@ -49,8 +51,6 @@ WITH_UNITS = Schedule(
 )
 LINEAR = replace(WITH_UNITS, hold=0, first_damping=0.0, iterations=10)
 WITH_KERNEL = replace(LINEAR, iterations=7)
-#: The variance that is expected of a logit.
-LOGIT_VARIANCE = 4.0
 #: The tails under which members are compared, so that one wild row does not decide.
 DEGREES = 8
 #: The cuts were placed by the same rows, so each counts as this many further weights.
@@ -72,8 +72,8 @@ class _MemberMethod(SmootherMethod):
     def has_constant_targets(self) -> bool:
         return self.spec.likelihood.is_additive and is_constant(self.em.problem.y)
 
-    def _calibrate(self, found: Expectations) -> None:
-        self.last = found
+    def _calibrate(self, expectations: Expectations) -> None:
+        self.last = expectations
 
 
 class Member(StateSpaceModel):
@@ -87,41 +87,36 @@ class Member(StateSpaceModel):
         follows: bool = False,
         **settings: Any,
     ) -> None:
-        kind, traits, network = (
-            design.kind,
-            likelihoods.observation_model(likelihood),
-            TableNetwork(design),
-        )
-        varies = traits.is_additive and kind.varying_noise and noise != "constant"
+        kind, network = design.kind, TableNetwork(design)
+        usual = likelihoods.observation_model(likelihood)
+        varies = usual.is_additive and kind.varying_noise and noise != "constant"
         likelihood = "student_t" if kind.heavy_tails else copy.deepcopy(likelihood)
         if design.means is not None:
             likelihood, varies = Tweedie(design.means, design.power), False
         super().__init__(
             network, likelihood=likelihood, noise="varying" if varies else "constant", **settings
         )
-        function, width = network.as_function(), LOGIT_VARIANCE if traits.has_labels else 1.0
+        function, width = network.as_function(), usual.output_variance
         Pi = function.first_priors(width)
         # Units must keep their spread of places, and must not slide towards a polynomial.
         least = function.by_tensor({"offsets": 0.1, "beyond": 1.0, "bias": float(Pi[-1])}, 1e-10)
         most = function.by_tensor(
             {"heights": 20 * width, "beyond": 1.0, "bias": float(Pi[-1])}, 1e6
         )
-        self._log, self._schedule = (
-            kind.log,
-            replace(
-                WITH_UNITS if design.hidden else WITH_KERNEL if design.kernel else LINEAR,
-                first_values=partial(_first_values, Pi),
-                damping_unit=partial(_damping_unit, width),
-                pseudo_counts=(kind.pseudo_counts, kind.pseudo_counts),
-                prior_bounds=(least, most),
-            ),
+        self._log = kind.log
+        self._schedule = replace(
+            WITH_UNITS if design.hidden else WITH_KERNEL if design.kernel else LINEAR,
+            first_values=partial(_first_values, Pi),
+            damping_unit=partial(_damping_unit, width),
+            pseudo_counts=(kind.pseudo_counts, kind.pseudo_counts),
+            prior_bounds=(least, most),
         )
         #: The effective number of the units' inner weights and the kernel's lengths, per row.
         self.flexibility = 0.0
         self._follows = follows
 
     def __repr__(self) -> str:
-        kind, design = self.network.design.kind, self.network.design
+        kind, design = self.design.kind, self.design
         parts = {
             f"{kind.features} inputs": True,
             f"{design.hidden} {kind.activation} units": design.hidden,
@@ -132,14 +127,31 @@ class Member(StateSpaceModel):
         return f"Member({', '.join(name for name, has in parts.items() if has)})"
 
     @property
+    def design(self) -> Design:
+        return self.network.design
+
+    @property
+    def learned(self) -> State:
+        return self._fitted()
+
+    @property
+    def observations(self) -> ObservationModel:
+        return self._spec.likelihood
+
+    @property
+    def training_rows(self) -> Rows | None:
+        """The distinct rows of the run in progress."""
+        return self._method.distinct.rows if isinstance(self._method, _MemberMethod) else None
+
+    @property
     def R(self) -> Tensor:
         """As a variance in the targets' own units, whatever this member's form."""
-        R, (offset, scale) = super().R, self._units.targets
-        if (means := self.network.design.means) is not None:
+        R, (offset, scale) = super().R, self.learned.units.targets
+        if (means := self.design.means) is not None:
             return R * torch.outer(means, means).to(R)
-        if self._units.log:
+        if self.learned.units.log:
             R = R * torch.outer(typical := (offset + scale**2).exp(), typical).to(R)
-        return R * self._spec.likelihood.variance_factor
+        return R * self.observations.variance_factor
 
     # Constant targets would take R and Π to zero, and `update` could then learn nothing.
 
@@ -167,40 +179,44 @@ class Member(StateSpaceModel):
     def _has_constant_targets(self) -> bool:
         return isinstance(self._method, _MemberMethod) and self._method.has_constant_targets
 
-    def _draw_weights(self, rows: Rows, generator: torch.Generator) -> None:
-        self.network.draw_weights(rows.x.reshape(len(rows.x), -1).double(), generator)
-        if isinstance(self._spec.likelihood, Poisson):
+    def _examples(self) -> dict[str, Tensor]:
+        return {}  # Its design builds the network again.
+
+    def draw_weights(self, x: Matrix, y: Matrix, generator: torch.Generator) -> None:
+        self.network.draw_weights(x, generator)
+        if isinstance(self.observations, Poisson):
             # Counts are not standardised, and from a rate of 1 the first step would overshoot.
-            means = rows.y.reshape(len(rows.y), -1).double().nanmean(0)
-            self.network.get_parameter("bias").data.copy_(means.clamp(min=0.01).log())
+            self.network.get_parameter("bias").data.copy_(y.nanmean(0).clamp(min=0.01).log())
 
     @property
     def _function(self) -> TableFunction:
-        state = self._fitted()
+        state = self.learned
         if not isinstance(state.flat, TableFunction):
             state.flat = self.network.as_function()
         return state.flat
 
-    def _predictive(self, shared: Shared, ahead: Tensor) -> Predictive:
+    def predictive(self, shared: Shared, ahead: Tensor) -> Predictive:
         """`ahead` time steps after the last row."""
         function = self._function
-        outputs = JacobianOutputs(self._posterior, function, function.encode_shared(shared), ahead)
+        outputs = JacobianOutputs(
+            self.learned.fitted, function, function.encode_shared(shared), ahead
+        )
         return self._given_outputs(shared, outputs.f, outputs.blocks)
 
     def _given_outputs(self, shared: Shared, f: Tensor, V: Tensor) -> Predictive:
-        state = self._fitted()
+        state = self.learned
         R = state.fitted.parameters.noise_at(f, self._function.plain_shared(shared))
         return self._spec.predictive(state, f, V, R)
 
-    def _noise(self, shared: Shared) -> Predictive:
+    def noise_alone(self, shared: Shared) -> Predictive:
         """Its prediction, were its weights certain."""
         function = self._function
-        f = function(self._posterior.mean, function.encode_shared(shared))
+        f = function(self.learned.fitted.mean, function.encode_shared(shared))
         return self._given_outputs(shared, f, (0 * f).diag_embed())
 
-    def _rescale_targets(self, moves: Tensor) -> None:
+    def rescale_targets(self, moves: Tensor) -> None:
         """Targets that were constant get their unit from their first move, and start afresh."""
-        state = self._fitted()
+        state = self.learned
         offset, scale = state.units.targets
         scale = moves.where(moves > 0, scale * (moves / scale).max())
         state.units = state.units._replace(targets=Scaling(offset, scale))
@@ -209,22 +225,23 @@ class Member(StateSpaceModel):
         state.posterior = state.fitted._replace(parameters=parameters, covariance=P)
         state.stream.rule, state.stream.gate = None, Gate()
 
-    def _widen_for(self, moves: Tensor) -> None:
+    def widen_for(self, moves: Tensor) -> None:
         """A constant input's unit was a guess. Its first move, however small, may matter fully.
 
         `moves` has the first excess on each side of the `Edges`, and zero for the others.
         """
-        sides, P = moves.nonzero()[:, 0], self._posterior.covariance
+        sides, P = moves.nonzero()[:, 0], self.learned.fitted.covariance
         places = self._function.by_tensor({"beyond": 1.0}, 0.0).nonzero().view(-1, len(moves))
-        extra = torch.zeros_like(self._posterior.mean)
+        extra = torch.zeros_like(self.learned.fitted.mean)
         extra[places[:, sides]] = moves[sides].square().reciprocal().clamp(1, MOST_WIDENING) - 1
         # A weight that any row has touched is correlated with the others.
         extra *= P.times(torch.ones_like(extra)[None])[0] == P.diagonal()
         if extra.any():
-            (P := P.copy()).add_drift_(extra, 1.0)
-            self._fitted().posterior = self._posterior._replace(covariance=P)
+            P = P.copy()
+            P.add_drift_(extra, 1.0)
+            self.learned.posterior = self.learned.fitted._replace(covariance=P)
 
-    def _learn(self, rows: Rows, extra: Tensor | None, offsets: Tensor | None) -> OnlineFit:
+    def learn(self, rows: Rows, extra: Tensor | None, offsets: Tensor | None) -> OnlineFit:
         """Rows with this `extra` variance, under these `offsets` of the outputs."""
         spec, function = self._spec, self._function
         excess = self._excess(rows.x, extra) if extra is not None and extra.any() else None
@@ -233,71 +250,70 @@ class Member(StateSpaceModel):
         if self._follows and (excess is None or excess.median() < 1):
             Q = "tensor"
         # Under a new mix, each row of a class that has become rare would pass for a sudden change.
-        if offsets is not None and offsets.any():
-            Q, self._fitted().flat = "fixed", function.shifted(offsets)
+        if offsets is not None:
+            Q = "fixed"
+            self.learned.flat = function.shifted(offsets)
         self._specification = spec._replace(structure=spec.structure | {"Q": Q})
-        found = self._update(rows) if excess is None else self._update_unsure(rows, excess)
-        self._specification, self._fitted().flat = spec, function
+        fit = self._update(rows) if excess is None else self._update_unsure(rows, excess)
+        self._specification = spec
+        self.learned.flat = function
         self._blend_rows()
-        return found
+        return fit
 
     def _blend_rows(self) -> None:
         """A low-rank factor has a row for each row learned. Its principal axes are nobody's."""
-        if rank := self._posterior.covariance.rank:
-            P = self._posterior.covariance.copy()
+        if rank := self.learned.fitted.covariance.rank:
+            P = self.learned.fitted.covariance.copy()
             P.truncate_(rank)
-            self._fitted().posterior = self._posterior._replace(covariance=P)
+            self.learned.posterior = self.learned.fitted._replace(covariance=P)
 
     def _excess(self, x: Tensor, extra: Tensor) -> Tensor:
         """An `extra` variance over that of the noise. For classes, it is a logit's."""
-        noise = self._noise(self.network.design.inputs.shared(x)).variance
-        return extra * noise if self._spec.likelihood.has_labels else extra / noise
+        noise = self.noise_alone(self.design.inputs.shared(x)).variance
+        return extra * noise if self.observations.has_labels else extra / noise
 
     def _update_unsure(self, rows: Rows, excess: Tensor) -> OnlineFit:
         """Rows with an `excess` of variance, as from a replaced input, count for less."""
-        weights = self._units.weight if rows.weights is None else rows.weights
+        weights = self.learned.units.weight if rows.weights is None else rows.weights
         shares = 1 / (1 + excess.mean(1))
-        if self.network.design.hidden:
+        if self.design.hidden:
             # Large errors that say little would only walk the units away from their linearisation.
             shares = shares * (shares > LEAST_SHARE)
         rows = rows._replace(weights=weights * shares)
-        function = self._posterior.parameters.variance_function
+        function = self.learned.fitted.parameters.variance_function
         if function is None or excess.max() < 1:
             return self._update(rows)
         # Their errors say nothing of the noise. With no covariance, its slopes stay as they are.
         self._set_variance_function(function._replace(covariance=0 * function.covariance))
-        try:
-            return self._update(rows)
-        finally:
-            self._set_variance_function(function)
+        fit = self._update(rows)
+        self._set_variance_function(function)
+        return fit
 
     def _set_variance_function(self, function: VarianceFunction) -> None:
-        parameters = self._posterior.parameters._replace(variance_function=function)
-        self._fitted().posterior = self._posterior._replace(parameters=parameters)
+        parameters = self.learned.fitted.parameters._replace(variance_function=function)
+        self.learned.posterior = self.learned.fitted._replace(parameters=parameters)
 
-    def _calibrate(self, training: _MemberMethod, found: Expectations) -> None:
+    def _calibrate(self, training: _MemberMethod, expectations: Expectations) -> None:
         """All its variances are scaled to its leave-one-out errors. The rest is the committee's."""
-        state, design, function = training.state, self.network.design, self.network.as_function()
+        state, design, function = training.state, self.design, self.network.as_function()
         assert state.left_out is not None
         self._blend_rows()
-        determined = found.parameters.Pi * found.smoothed.prior_information
+        determined = expectations.parameters.Pi * expectations.smoothed.prior_information
         inner = function.by_tensor({"slopes": 1.0, "offsets": 1.0}, 0.0)
-        problem, likelihood = training.em.problem, self._spec.likelihood
+        problem, likelihood = training.em.problem, self.observations
         # A length is fitted to the same rows too, as far as the kernel is used at all.
         used = float(determined @ function.by_tensor({"kernel": 1.0}, 0.0))
         lengths = min(len(design.inputs.sources), used / 2)
         self.flexibility = (float(determined @ inner) + lengths) / float(problem.counts.sum())
         cuts = len(design.ramps.columns) if design.ramps and design.kind.features == "cuts" else 0
-        f, V, _ = state.left_out.take(slice(len(found.outputs)))
-        f += (f - found.outputs) * CUT_COST * cuts / determined.sum().clamp(min=1)
+        f = state.left_out.f[: len(expectations.outputs)]
+        f += (f - expectations.outputs) * CUT_COST * cuts / determined.sum().clamp(min=1)
         self._measure_trend(training.distinct.rows.x)
         if likelihood.has_labels:
-            exclusive, counts = likelihood.is_exclusive, problem.entry_counts.amax(1)
-            variances = logit_variances(f, V, exclusive)
-            state.calibration = best_moderation(f, variances, problem.y, counts, exclusive)
+            state.calibration = likelihood.calibrate(training.held_out())
         if not (likelihood.is_additive or design.kind.log_link) or training.has_constant_targets:
             return
-        scale = training.held_out().predictions.with_tails(DEGREES).scale
+        scale = training.held_out().with_tails(DEGREES).scale
         assert scale is not None
         if design.kind.log_link:
             state.calibration = Calibration(scale, DEGREES)
@@ -311,26 +327,27 @@ class Member(StateSpaceModel):
         )
         state.calibration = Calibration(scale / factor, DEGREES)
         # The gate takes in every row of the fit: to discount a long tail would pull the mean down.
-        squares = training.held_out().predictions.squares * problem.entry_counts.clamp(max=1)
+        squares = training.held_out().squares * problem.entry_counts.clamp(max=1)
         furthest = float(squares.max().sqrt())
         state.stream.gate_width = max(1.0, furthest / THRESHOLD)
 
     def _measure_trend(self, x: Tensor) -> None:
-        design, function, weights = self.network.design, self._function, self._posterior.mean
-        if design.inputs.edges is None or not design.edge_count:
+        design, function, weights = self.design, self._function, self.learned.fitted.mean
+        if not design.edge_count:
             return
-        std = LOGIT_VARIANCE**0.5 if self._spec.likelihood.has_labels else 1.0
+        std = self.observations.output_variance**0.5
 
         def network(rows: Tensor) -> Tensor:
             return function(weights, function.encode_shared(design.inputs.of_rotated(rows)))
 
         trend = Trend.of(design.inputs.edges, network, design.inputs.rotated(x), std)
-        self._redesign(design._replace(trend=trend))
+        self.redesign(design._replace(trend=trend))
 
-    def _redesign(self, design: Design) -> None:
+    def redesign(self, design: Design) -> None:
         """On a copy with the same weights: a failed update goes back to the old network."""
         self.network = copy.copy(self.network)
-        self.network.design, self._fitted().flat = design, None
+        self.network.design = design
+        self.learned.flat = None
 
 
 def _first_values(Pi: Tensor, problem: Problem) -> dict[str, Tensor]:

@@ -67,7 +67,7 @@ class Shape(NamedTuple):
 
         def fitted(family: str) -> tuple[float, Shape]:
             shape = cls(family, none, none, none, level, is_bounded)
-            bias, score = held_out.bias(Normal(shape._mean(mean, variance), variance))
+            bias, score = held_out.under(Normal(shape._mean(mean, variance), variance)).bias()
             # Shrunk as by James and Stein, so that one wild target moves nothing.
             shape = shape._replace(shift=bias * (1 - 1 / score.square()).clamp(min=0))
             centres, stds = y.new_tensor(PRIORS[family]).T[..., None] + none
@@ -90,9 +90,6 @@ class Shape(NamedTuple):
         if is_bounded:
             found += map(fitted, ["gamma", "lognormal", *["counts"] * are_whole])
         return max(found, key=lambda pair: pair[0])[1]._replace(signed=student.values)
-
-    def widened(self, factor: float) -> "Shape":
-        return self._replace(widening=self.widening * factor)
 
     def moves(self, y: Tensor) -> Float[Tensor, "rows outputs"]:
         """How far targets lie from the level. Zero for a gap."""

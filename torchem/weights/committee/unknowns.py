@@ -16,7 +16,7 @@ from torchem.data.categories import OTHER
 from torchem.data.schema import Schema
 from torchem.numerics.statistics import ranges_of
 from torchem.weights.committee.edges import CONSTANT_STD
-from torchem.weights.committee.features import Inputs, Matrix
+from torchem.weights.committee.features import Inputs, Matrix, as_matrix
 from torchem.weights.committee.imputation import HALF_LEARNED
 from torchem.weights.profile import one_hot_runs
 
@@ -45,8 +45,7 @@ class Unknowns(NamedTuple):
         for at, columns in enumerate(runs):
             words[columns, at] = 1
         constants = low.where(low == high, torch.nan)
-        if (edges := inputs.edges) is not None:
-            constants[inputs.unrotated[edges.columns[edges.is_constant]]] = torch.nan
+        constants[inputs.unrotated[inputs.edges.columns[inputs.edges.is_constant]]] = torch.nan
         # Nothing shows what a second word or a first move may do, unless, as in a sparse table,
         # many training rows were the only ones to have some column (Good 1953).
         lone = ((x != x.nanmedian(0).values) & ~x.isnan()).sum(0).eq(1).sum()
@@ -58,7 +57,7 @@ class Unknowns(NamedTuple):
 
     def marks(self, x: Tensor) -> Float[Tensor, "rows kinds"]:
         """Of raw rows. A gap is no new value."""
-        x = x.unsqueeze(-1).flatten(1).double()
+        x = as_matrix(x)
         is_new = (x != 0).to(x.dtype) @ self.words == 0
         has_moved = self._moves(x).to(x.dtype).sum(1, keepdim=True) > 0
         return torch.cat([is_new, has_moved], 1).to(x.dtype)
@@ -69,10 +68,10 @@ class Unknowns(NamedTuple):
 
     def handed_over(self, inputs: Inputs, x: Tensor, bounds: Tensor) -> tuple["Unknowns", Inputs]:
         """Constants that move in x take the `Edges` of any that never have, as `bounds` show."""
-        edges, x = inputs.edges, x.reshape(len(x), -1).double()
+        edges, x = inputs.edges, as_matrix(x)
         is_still = bounds[0] == bounds[1]
         moved = (self._moves(x).any(0) & bounds[0].isfinite()).nonzero()[:, 0]
-        if edges is None or not len(moved):
+        if not len(moved):
             return self, inputs
         is_still &= ((x == bounds[0]) | x.isnan()).all(0)
         places = edges.is_constant.nonzero()[:, 0]

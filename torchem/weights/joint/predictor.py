@@ -1,39 +1,55 @@
 """A model's posterior as it stands, apart from what the model goes on to learn."""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from torchem.core.distributions import Predictive
 from torchem.data.batches import Inputs
 from torchem.errors import TorchemError
+from torchem.family.model import EMModel
 from torchem.weights.filters import Filters
 from torchem.weights.linearised import GaussianOutputs
+
+if TYPE_CHECKING:
+    from torchem.weights.model import StateSpaceModel
 
 #: Each member's outputs, followed by those of its restarted filter if that has a share.
 Moments = Sequence[Sequence[GaussianOutputs]]
 
 
+class Mixing(ABC):
+    """A model that mixes its members' predictions. Any other is its own only member."""
+
+    if TYPE_CHECKING:  # Loading evaluates a model's annotations.
+        members: list[StateSpaceModel]
+    shares: Tensor
+
+    @abstractmethod
+    def _together(self, predictives: Sequence[Predictive], x: Inputs) -> Predictive: ...
+
+
 class Predictor:
     """It holds only references, since learning replaces a posterior and never changes one."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: EMModel) -> None:
         with model._turns.lock:  # Another thread may be in an update.
             model._fitted()
-            self.model = copy.copy(model)
-            members = [copy.copy(member) for member in getattr(model, "members", ())]
-            self.members = [
-                Filters(one._spec, one.state, lasting=True) for one in members or [model]
-            ]
-            for member, filters in zip(members or [self.model], self.members, strict=True):
+            self.model: Any = copy.copy(model)
+            self.shares = torch.ones(1, device="cpu")
+            members: list[StateSpaceModel] = [self.model]
+            if isinstance(self.model, Mixing):
+                members = self.model.members = [*map(copy.copy, self.model.members)]
+                self.shares = self.model.shares
+            self.members = [Filters(each._spec, each._fitted(), lasting=True) for each in members]
+            for member, filters in zip(members, self.members, strict=True):
                 member.state = filters.state
         self.units = self.members[0].state.units
-        self.shares: Tensor = self.units.targets.scale.new_ones(1)
-        if members:
-            self.model.members, self.shares = members, model.shares
-        self.is_additive: bool = model._observation_model.is_additive
+        self.is_additive = self.members[0].spec.likelihood.is_additive
 
     def check_times(self, times: Tensor | None) -> None:
         has_A = self.members[0].state.fitted.parameters.A is not None
@@ -47,6 +63,4 @@ class Predictor:
         """As `predict` gives it. With `certain`, as if the weights were known."""
         pairs = zip(self.members, moments, strict=True)
         each = [member.predictive(outputs, certain) for member, outputs in pairs]
-        if not hasattr(self.model, "members"):
-            return each[0]
-        return self.model._together(each, self.shares, x)
+        return self.model._together(each, x) if isinstance(self.model, Mixing) else each[0]

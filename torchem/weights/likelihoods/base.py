@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from torchem.core.distributions import Predictive
+from torchem.core.distributions import Mixture, Normal, Predictive
 from torchem.numerics.gaussian import identity_like
 from torchem.numerics.statistics import Scaling
 from torchem.weights.calibration import Calibration, HeldOut
@@ -89,6 +89,10 @@ class ObservationModel(ABC):
     takes_more_outputs = False
     #: The variance of the noise over R.
     variance_factor = 1.0
+    #: The variance that is expected of an output.
+    output_variance = 1.0
+    #: The parameter that `calibrate` corrects, if any.
+    corrected = ""
     wording = NoiseWording()
     #: Its parameters other than R, as `at` bound them, and the user's module that holds them.
     learned: LikelihoodParameters | None = None
@@ -168,9 +172,23 @@ class ObservationModel(ABC):
         """The targets on about the outputs' scale, for least squares that places features."""
         return y
 
-    def calibration(self, held_out: HeldOut) -> Calibration:
-        """The correction under which these leave-one-out predictions are most likely."""
+    def scored(self, y: Outputs) -> Outputs:
+        """Marks the entries whose predicted log-probabilities add up to their row's."""
+        return ~y.isnan()
+
+    def calibrate(self, held_out: HeldOut) -> Calibration:
+        """The correction under which these held-out predictions are most likely."""
         return Calibration()
+
+    def widened(self, usual: Predictive, calibration: Calibration, extra: Outputs) -> Predictive:
+        """With an `extra` variance: mixed with a wider distribution of the same mean."""
+        share = (extra / (extra + usual.variance)).amax(1)
+        wider = self.with_moments(usual.mean, usual.variance + extra / share[:, None].clamp(1e-30))
+        return Mixture([usual, wider], torch.stack([1 - share, share]))
+
+    def with_moments(self, mean: Outputs, variance: Outputs) -> Predictive:
+        """Some distribution that keeps to the values that y can have, as far as those are known."""
+        return Normal(mean, variance)
 
     # Only a likelihood with parameters of its own needs the rest.
 

@@ -11,8 +11,10 @@ from torchem.core.distributions import (
     Normal,
     Predictive,
     Student,
+    Tempered,
     negative_binomial,
 )
+from torchem.core.skewed import Overdispersed
 from torchem.data.arrays import refuse
 from torchem.numerics.gaussian import identity_like, inverse_factor
 from torchem.numerics.statistics import Scaling
@@ -32,11 +34,12 @@ _FEW_COUNTS, _LONGEST_RISE = 10, 20.0
 
 class Additive(ObservationModel):
     has_noise = is_additive = True
+    corrected = "R"
 
     def working_response(self, y: Outputs) -> Outputs:
         return Scaling.of(y).apply(y)
 
-    def calibration(self, held_out: HeldOut) -> Calibration:
+    def calibrate(self, held_out: HeldOut) -> Calibration:
         return held_out.best_scale_and_tails()
 
 
@@ -121,6 +124,8 @@ class Bernoulli(CanonicalLink):
     """f is a logit."""
 
     name, has_labels = "bernoulli", True
+    output_variance = 4.0
+    corrected = "Pi"
 
     def mean(self, f: Outputs) -> Outputs:
         return f.sigmoid()
@@ -131,8 +136,14 @@ class Bernoulli(CanonicalLink):
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
         return LogitNormal(f, V, self.mean)
 
-    def calibration(self, held_out: HeldOut) -> Calibration:
-        return held_out.best_temperature()
+    def calibrate(self, held_out: HeldOut) -> Calibration:
+        return held_out.best_for_classes(self.is_exclusive)
+
+    def widened(self, usual: Predictive, calibration: Calibration, extra: Outputs) -> Predictive:
+        """MacKay's (1992) moderation, for logits with that much more variance."""
+        extra = extra.mean(1, keepdim=True) if self.is_exclusive else extra
+        temperature = calibration.temperature * (1 + math.pi / 8 * extra).sqrt()
+        return Tempered(usual, temperature, self.is_exclusive)
 
 
 class Categorical(Bernoulli):
@@ -160,6 +171,9 @@ class Categorical(Bernoulli):
         p = self.mean(f)
         z = torch.randint_like(f, 2).mul_(2).sub_(1) * p.sqrt() * ~y.isnan()
         return z - p * z.sum(1, keepdim=True)  # L'ε, without forming L.
+
+    def scored(self, y: Outputs) -> Outputs:
+        return y > 0
 
     def contrast(self, jacobians: Tensor) -> Tensor:
         return jacobians - jacobians.mean(-2, keepdim=True)
@@ -199,8 +213,11 @@ class Poisson(CanonicalLink):
     def working_response(self, y: Outputs) -> Outputs:
         return y.log1p()
 
-    def calibration(self, held_out: HeldOut) -> Calibration:
+    def calibrate(self, held_out: HeldOut) -> Calibration:
         return Calibration() if self.has_noise else held_out.best_dispersion()
+
+    def with_moments(self, mean: Outputs, variance: Outputs) -> Predictive:
+        return Overdispersed(mean, variance)
 
 
 class NegativeBinomial(Poisson):

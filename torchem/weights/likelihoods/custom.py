@@ -13,7 +13,8 @@ import torch
 from torch import Tensor, distributions, nn
 from torch.distributions import Distribution
 
-from torchem.core.distributions import Compound, Predictive, drawn, even_normals
+from torchem.core.distributions import Compound, Normal, Predictive, drawn, even_normals
+from torchem.core.skewed import Hurdle
 from torchem.data.arrays import refuse
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import square_root
@@ -197,6 +198,9 @@ class FromDistribution(ObservationModel):
             return Compound(f, V, self.distribution)
         except ValueError as error:
             raise self._refusal("fails so far from the training data", error) from error
+
+    def with_moments(self, mean: Outputs, variance: Outputs) -> Predictive:
+        return Hurdle(mean, variance) if self.has_log_link else Normal(mean, variance)
 
     def mean(self, f: Outputs) -> Outputs:
         return repeated(Compound(f, None, self.distribution).mean, f.shape[1])
