@@ -41,6 +41,7 @@ def take(network: nn.Module, examples: Mapping[str, Tensor]) -> Plain:
         "class": type(network).__name__,
         "blueprint": blueprint,
         "layers": _standard_layers(network),
+        "scalings": _scalings(network),
         "state": network.state_dict(),
         "trainable": {name: weight.requires_grad for name, weight in network.named_parameters()},
         "training": {name: part.training for name, part in network.named_modules()},
@@ -177,6 +178,12 @@ def _standard_layers(network: nn.Module) -> list[str]:
     return [kind.__name__ for kind in leaves if kind.__module__.startswith("torch.nn.")]
 
 
+def _scalings(network: nn.Module) -> Plain:
+    """The factors on peft's adapters, which it keeps outside the `state_dict`."""
+    each = ((name, getattr(part, "scaling", None)) for name, part in network.named_modules())
+    return {name: [*map(float, own.values())] for name, own in each if isinstance(own, dict)}
+
+
 def _structure_difference(snapshot: Plain, network: nn.Module) -> str | None:
     saved, present = snapshot["state"], network.state_dict(keep_vars=True)
     if lacking := [name for name in saved if name not in present]:
@@ -192,6 +199,10 @@ def _structure_difference(snapshot: Plain, network: nn.Module) -> str | None:
     layers = [name.removeprefix("Lazy") for name in _standard_layers(network)]
     if layers != snapshot["layers"]:
         return f"its layers are {layers}, not {snapshot['layers']}"
+    scalings = _scalings(network)
+    for name, factors in snapshot.get("scalings", {}).items():
+        if scalings.get(name) != factors:
+            return f"the adapter at {name} is scaled by {scalings.get(name)}, not {factors}"
     ours, theirs = describe(network), snapshot["blueprint"]
     if ours and theirs and ours["type"] == theirs["type"] and ours != describe(rebuild(theirs)):
         return f"it is {ours}, not {theirs}"

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._export.utils import _compiling_state_context
 from torch.func import functionalize
 from torch.fx import Graph, GraphModule, Node
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -37,7 +38,8 @@ def recorded(
     options: Any = {"_error_on_data_dependent_ops": not branches}
 
     def run(*parts: Tensor) -> Any:
-        with Rewriting():
+        # Libraries such as transformers drop their data-dependent short cuts for an export.
+        with Rewriting(), _compiling_state_context():
             return function(*parts)
 
     found = make_fx(run, DECOMPOSITIONS, **options)(*given)

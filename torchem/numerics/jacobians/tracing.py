@@ -101,7 +101,7 @@ class Reference(NamedTuple):
         """`weights` are the module's own."""
         with torch.enable_grad(), Evaluating() as mode:
             outputs = [output_of(module(row.clone())).flatten() for row in x.split(1)]
-        nodes = _graph(outputs)
+        nodes = graph_of(outputs)
         leaves = [node.variable for node in nodes if hasattr(node, "variable")]
         unregistered = [leaf for leaf in leaves if id(leaf) not in map(id, weights)]
         slopes = torch.stack([_gradient(output, weights) for output in outputs])
@@ -143,7 +143,7 @@ def _gradient(output: Tensor, weights: Sequence[nn.Parameter]) -> Tensor:
     return torch.cat([part.flatten() for part in torch.autograd.grad(total, weights)])
 
 
-def _graph(outputs: Sequence[Tensor]) -> list[Any]:
+def graph_of(outputs: Sequence[Tensor]) -> list[Any]:
     """Every node of the autograd graph behind the outputs."""
     nodes: dict[Any, None] = {}
     waiting = [output.grad_fn for output in outputs]

@@ -133,7 +133,7 @@ class MiniBatchFilter:
         is_early = memory.steps < DIAGONALISE_EVERY
         measures = memory.steps < 2 * MEASURE_EVERY or memory.steps % MEASURE_EVERY == 0
         measures = measures or memory.factors is None
-        with network.watching(lambda at: measures and network.layers[at].is_linear) as calls:
+        with network.watching(lambda layer: measures and layer.is_linear) as calls:
             outputs = network(batch.x)
         f = outputs.detach().to(batch.y) + offsets
         if measures:

@@ -152,19 +152,15 @@ class Measured(NamedTuple):
         for given in data:
             batch = Standard.of(given, units)
             own = batch.likelihood(likelihood, R)
-            with (
-                torch.enable_grad(),
-                network.mode(),
-                network.watching(lambda at: network.layers[at].is_linear) as calls,
-            ):
-                outputs = network(batch.x)
-            new = network.factors(outputs, own.random_score(f := outputs.detach().to(R)), calls)
+            # A checkpoint runs its layers again in each backward pass, so the mode must last.
+            with torch.enable_grad(), network.mode():
+                with network.watching(lambda layer: layer.is_linear) as calls:
+                    outputs = network(batch.x)
+                f = outputs.detach().to(R)
+                new = network.factors(outputs, own.random_score(f), calls)
+                slopes = network.gradients(outputs, own.score(f)) if with_gradients else []
             factors = [one.plus(old) for one, old in zip(new, factors)] if factors else new
-            if with_gradients:
-                slopes = network.gradients(outputs, own.score(f))
-                gradients = (
-                    [one + old for one, old in zip(slopes, gradients)] if gradients else slopes
-                )
+            gradients = [*map(torch.add, slopes, gradients)] if gradients else slopes
             if likelihood.is_additive:
                 squares, counts = (
                     squares + own.quadratic(f).residual.square().sum(0),

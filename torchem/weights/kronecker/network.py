@@ -5,26 +5,37 @@ of weights is a single column, so its covariance is diagonal.
 """
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
+from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn.functional import pad, unfold
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchem.data.batches import Inputs, rows_of
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.flat import read_weights, trainable
+from torchem.numerics.jacobians.tracing import graph_of
 from torchem.weights.kronecker.covariance import Factors, Matrix, gram
 from torchem.weights.scaling.coordinates import Coordinates, LayerUnits
-from torchem.weights.scaling.trial import called
+from torchem.weights.scaling.trial import ONE_CALL, called
 
-#: For each layer, the inputs and the output of each of its calls.
-Calls = list[list[tuple[Tensor, Tensor]]]
+
+class Call(NamedTuple):
+    """Of a layer, by its place among the layers."""
+
+    at: int
+    inputs: Tensor
+    #: Where the gradient of its result flows, whatever later steps do to that in place.
+    result: GradientEdge
+    shape: torch.Size
 
 
 class Layer(NamedTuple):
@@ -57,6 +68,10 @@ class Layer(NamedTuple):
             self.is_own and is_plain and module.groups == 1 and not isinstance(module.padding, str)
         )
 
+    @property
+    def is_table(self) -> bool:
+        return self.is_own and type(self.module).forward is nn.Embedding.forward
+
     def matrix(self, parts: Sequence[Tensor]) -> Matrix:
         """From tensors shaped like its parameters."""
         rows = len(self.weight) if self.weight.ndim > 1 else self.weight.numel()
@@ -69,30 +84,34 @@ class Layer(NamedTuple):
             return [matrix.reshape(self.weight.shape)]
         return [matrix[:, :-1].reshape(self.weight.shape), matrix[:, -1]]
 
-    def by_row(self, inputs: Tensor, gradients: Tensor, rows: int) -> tuple[Tensor, Tensor]:
-        """A call's a and g, each shaped (rows, places, size). A row's gradient is Σ g a'."""
+    @property
+    def width(self) -> int:
+        """Of its result at one place."""
+        return self.weight.shape[self.is_table]
+
+    def of_places(self, results: Tensor) -> Float[Tensor, "places width"]:
+        return (results.movedim(1, -1) if self.is_convolution else results).reshape(-1, self.width)
+
+    # The weights' gradient is Σ g a' over the places of its calls.
+
+    def inputs_by_place(self, inputs: Tensor) -> Float[Tensor, "places inputs"]:
+        """a."""
         if self.is_convolution:
             module, is_line = self.module, inputs.ndim == 3
             names = ("kernel_size", 1), ("dilation", 1), ("padding", 0), ("stride", 1)
             options = [(first,) * is_line + getattr(module, name) for name, first in names]
             inputs = unfold(inputs[:, :, None] if is_line else inputs, *options).mT
-            gradients = gradients.flatten(2).mT
-        elif len(inputs) != rows and inputs.ndim > 2 and inputs.shape[1] == rows:
-            inputs, gradients = inputs.transpose(0, 1), gradients.transpose(0, 1)
-        if inputs[..., 0].numel() % rows:  # The call did not see the rows, so it counts for each.
-            inputs, gradients = (
-                inputs.expand(rows, *inputs.shape),
-                gradients.expand(rows, *gradients.shape) / rows,
-            )
-        a, g = (part.reshape(rows, -1, part.shape[-1]) for part in (inputs, gradients))
-        a, g = a.to(dtype := torch.promote_types(a.dtype, torch.float32)), g.to(dtype)
+        a = _widened(inputs.reshape(-1, inputs.shape[-1]))
         if self.units is not None:
-            units = self.units.to(a)
-            offset, scale = (
-                part[0].expand(self.weight.shape[1:]).flatten() for part in units.inputs
-            )
-            a, g = (a - offset) / scale, g * units.of_bias.scale
-        return a if self.bias is None else pad(a, (0, 1), value=1.0), g
+            shape = self.weight.shape[1:]
+            offset, scale = (part[0].expand(shape).flatten() for part in self.units.inputs)
+            a = (a - offset) / scale
+        return a if self.bias is None else pad(a, (0, 1), value=1.0)
+
+    def gradients_by_place(self, gradients: Tensor) -> Float[Tensor, "places width"]:
+        """g."""
+        g = _widened(self.of_places(gradients))
+        return g if self.units is None else g * self.units.of_bias.scale
 
 
 class LayeredNetwork:
@@ -111,6 +130,8 @@ class LayeredNetwork:
         sizes = (0, *accumulate(weight.numel() for weight in self.parameters))
         starts = dict(zip(map(id, self.parameters), sizes))
         self.starts = [[starts[id(one)] for one in layer.parameters] for layer in self.layers]
+        #: How the layers' places lie among the rows, by their calls' shapes: see `jacobians.py`.
+        self.strides: dict[Hashable, list[int]] = {}
 
     def __call__(self, x: Inputs) -> Tensor:
         """Shaped (rows, outputs)."""
@@ -222,26 +243,21 @@ class LayeredNetwork:
     # Gradients.
 
     @contextmanager
-    def watching(self, watched: Callable[[int], bool]) -> Iterator[Calls]:
-        """Records the calls of these layers."""
-        calls: Calls = [[] for _ in self.layers]
-        with ExitStack() as hooks:
+    def watching(self, is_watched: Callable[[Layer], bool]) -> Iterator[list[Call]]:
+        """Records the calls of these layers, in their order."""
+        calls: list[Call] = []
+
+        def record(at: int, _: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+            if inputs and output.requires_grad:
+                calls.append(Call(at, inputs[0], get_gradient_edge(output), output.shape))
+
+        with ONE_CALL, ExitStack() as hooks:
             if "torch._dynamo" in sys.modules:  # Compiled code would pass the hooks by.
                 hooks.enter_context(torch.compiler.set_stance("force_eager"))
             for at, layer in enumerate(self.layers):
-
-                def record(
-                    _: nn.Module, inputs: tuple[Tensor, ...], output: Tensor, own: list = calls[at]
-                ) -> Tensor | None:
-                    if not (inputs and torch.is_grad_enabled()):
-                        return None
-                    if not output.requires_grad:  # In a frozen copy.
-                        output = output + torch.zeros_like(output, requires_grad=True)
-                    own.append((inputs[0], output))
-                    return output.clone()  # The next layer may work in place.
-
-                if watched(at):
-                    hooks.callback(layer.module.register_forward_hook(record, prepend=True).remove)
+                if is_watched(layer):
+                    hook = layer.module.register_forward_hook(partial(record, at), prepend=True)
+                    hooks.callback(hook.remove)
             yield calls
 
     def gradients(self, outputs: Tensor, direction: Tensor, again: bool = False) -> list[Matrix]:
@@ -249,41 +265,48 @@ class LayeredNetwork:
         own = _grad(outputs, self.parameters, direction, again)
         return self._matrices([*self._pulled(dict(zip(map(id, self.parameters), own))).values()])
 
-    def factors(self, outputs: Tensor, direction: Tensor, calls: Calls) -> list[Factors]:
+    def factors(self, outputs: Tensor, direction: Tensor, calls: list[Call]) -> list[Factors]:
         """Of a batch's Fisher information, from a random `direction` with the outputs' covariance.
 
         The rows' gradients are then independent with a mean of zero, so the batch's own gradient D
         has E[D D'] and E[D' D] for the two partial traces, whatever the layer does. For a linear
         layer, the sums over its inputs and its outputs' gradients give them with far less noise.
         """
-        rows, found = len(outputs), []
-        is_plain = [len(own) == 1 and own[0][1].shape[:-1] == (rows,) for own in calls]
-        results = [output for own in calls for _, output in own]
-        pairs = zip(self.layers, is_plain, strict=True)
-        weights = [one for layer, plain in pairs if not plain for one in layer.parameters]
-        each = _grad(outputs, [*weights, *results], direction, again=True)
-        whole, gradients = (
-            self._pulled(dict(zip(map(id, weights), each))),
-            iter(each[len(weights) :]),
-        )
-        for layer, own, plain in zip(self.layers, calls, is_plain, strict=True):
-            by_call = [layer.by_row(inputs.detach(), next(gradients), rows) for inputs, _ in own]
-            if not plain:
-                D = layer.matrix([whole[id(one)] for one in layer.parameters])
-            if not own:
-                is_table = isinstance(layer.module, nn.Embedding | nn.EmbeddingBag)
-                is_table |= D.shape[1] == 1 and layer.weight.ndim < 2
-                found.append(Factors(gram(D.T, D.numel(), is_table), gram(D, D.numel())))
+        calls = reaching(outputs, calls)
+        shapes = [
+            [call.shape[:-1] for call in calls if call.at == at] for at in range(len(self.layers))
+        ]
+        # These are called once, on one vector for each row.
+        are_plain = [each == [(len(outputs),)] for each in shapes]
+        pairs = zip(self.layers, are_plain, strict=True)
+        weights = [one for layer, is_plain in pairs if not is_plain for one in layer.parameters]
+        gradients = _grad(outputs, [*weights, *(call.result for call in calls)], direction, True)
+        of_weights = self._pulled(dict(zip(map(id, weights), gradients)))
+        by_layer = defaultdict(list)
+        for call, gradient in zip(calls, gradients[len(weights) :], strict=True):
+            layer = self.layers[call.at]
+            a, g = layer.inputs_by_place(call.inputs.detach()), layer.gradients_by_place(gradient)
+            by_layer[call.at].append((a, g))
+        factors = []
+        for at, (layer, is_plain) in enumerate(zip(self.layers, are_plain, strict=True)):
+            if not is_plain:
+                D = layer.matrix([of_weights[id(one)] for one in layer.parameters])
+            if at not in by_layer:
+                is_diagonal = isinstance(layer.module, nn.Embedding | nn.EmbeddingBag)
+                is_diagonal |= D.shape[1] == 1 and layer.weight.ndim < 2
+                factors.append(Factors(gram(D.T, D.numel(), is_diagonal), gram(D, D.numel())))
                 continue
-            a, g = (
-                torch.cat(parts, 1).flatten(0, 1) if len(parts) > 1 else parts[0].flatten(0, 1)
-                for parts in zip(*by_call)
-            )
-            trace = a.square().sum(1) @ g.square().sum(1) if plain else D.square().sum()
-            found.append(
-                Factors(*(gram(part, layer.weight.numel()) for part in (g, a))).with_trace(trace)
-            )
-        return found
+            a, g = (torch.cat(parts) if parts[1:] else parts[0] for parts in zip(*by_layer[at]))
+            trace = a.square().sum(1) @ g.square().sum(1) if is_plain else D.square().sum()
+            grams = (gram(part, layer.weight.numel()) for part in (g, a))
+            factors.append(Factors(*grams).with_trace(trace))
+        return factors
+
+
+def reaching(outputs: Tensor, calls: list[Call]) -> list[Call]:
+    """Those on whose results the outputs depend."""
+    nodes = {*graph_of([outputs])} if calls else set()
+    return [call for call in calls if call.result.node in nodes]
 
 
 def _widened(values: Tensor) -> Tensor:
@@ -291,15 +314,13 @@ def _widened(values: Tensor) -> Tensor:
 
 
 def _grad(
-    outputs: Tensor, inputs: Sequence[Tensor], direction: Tensor, again: bool
+    outputs: Tensor, inputs: Sequence[Any], direction: Tensor, again: bool
 ) -> Sequence[Tensor]:
+    """Zeros for a weight that is not used."""
     if not outputs.requires_grad:
         raise TorchemError("The network's output has no gradient in its trainable weights.")
-    return (
-        torch.autograd.grad(outputs, inputs, direction.to(outputs), again, materialize_grads=True)
-        if inputs
-        else ()
-    )
+    each = torch.autograd.grad(outputs, inputs, direction.to(outputs), again, allow_unused=True)
+    return [torch.zeros_like(one) if own is None else own for one, own in zip(inputs, each)]
 
 
 def _layers(module: nn.Module) -> list[Layer]:

@@ -7,7 +7,6 @@ then discounts what each layer had learned by as much as makes them likeliest.
 
 import math
 from collections.abc import Iterable
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -237,18 +236,12 @@ def _learn(
 
 def _are_hidden(network: LayeredNetwork, data: Data, state: State) -> list[bool]:
     """For each layer, whether its inputs depend on trainable weights."""
-    first: set[int] = set()
-
-    def note(module: torch.nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        if inputs and not inputs[0].requires_grad:
-            first.add(id(module))
-
-    with ExitStack() as hooks, torch.enable_grad(), network.mode():
-        for layer in network.layers:
-            if layer.is_linear or layer.is_convolution:
-                hooks.callback(layer.module.register_forward_pre_hook(note).remove)
-        network(standard_inputs(mapped(itemgetter(slice(2)), data.first.x), state.units))
-    return [id(layer.module) not in first for layer in network.layers]
+    x = standard_inputs(mapped(itemgetter(slice(2)), data.first.x), state.units)
+    watching = network.watching(lambda layer: layer.is_linear or layer.is_convolution)
+    with torch.enable_grad(), network.mode(), watching as calls:
+        network(x)
+    first = {call.at for call in calls if not call.inputs.requires_grad}
+    return [at not in first for at in range(len(network.layers))]
 
 
 def _misfit(seen: Measured) -> Tensor:

@@ -1,27 +1,24 @@
-"""The posterior of the network's outputs under a Kronecker covariance, from its last layers.
+"""The posterior of the network's outputs under a Kronecker covariance."""
 
-A layer's Jacobian for one output is Σ g a' over the places of a row. In the layer's eigenbasis its
-entries have independent weights, with the variances 1 / (s + λ).
-"""
-
-import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from operator import itemgetter
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchem.data.batches import Inputs, mapped, rows_of
-from torchem.numerics.gaussian import is_recording
+from torchem.errors import TorchemError
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import write_weights
 from torchem.weights.calibration import leading_class
 from torchem.weights.kronecker.batches import seeded, standard_inputs
-from torchem.weights.kronecker.covariance import Kronecker, Matrix, times
+from torchem.weights.kronecker.covariance import Kronecker
+from torchem.weights.kronecker.jacobians import Jacobian, LastLayers, is_watched
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import OutputCovariance
 from torchem.weights.linearised import ByJacobian, GaussianOutputs, Linearised, in_runs, normals
@@ -30,13 +27,8 @@ from torchem.weights.state import State
 
 #: Each backward pass gives one variance. More outputs than this share them.
 MOST_PASSES = 4
-#: The layers that give `predict`'s variances, from the last one back, hold this many weights.
-CHEAP_WEIGHTS = 20_000
-#: For a network without a linear or convolutional layer, the draws that stand in for them.
+#: Where no layer gives the rows' Jacobians, the draws that stand in for them.
 DRAWS = 16
-#: The most numbers in the Jacobians of single rows at one time.
-_CHUNK_NUMBERS = 2**22
-_WATCHING = threading.RLock()
 
 #: From the outputs f, a direction d for each row.
 Direction = Callable[[Tensor], Tensor]
@@ -49,28 +41,11 @@ def by_layers(spec: Specification, state: State, lasting: bool) -> Linearised:
     network = LayeredNetwork(module, state.units.coordinates)
     if lasting:
         write_weights(module, state.units.own(state.fitted.mean))
-        if not last_layers(network):
+        if not any(map(is_watched, network.layers)):
             parameters = state.fitted.parameters._replace(Q=torch.zeros_like(state.fitted.mean))
             still = replace(state, posterior=state.fitted._replace(parameters=parameters))
             return ByJacobian(spec._replace(network=module), still)
-        module.requires_grad_(False)
     return partial(_LayerOutputs, network, state, spec.likelihood.is_exclusive)
-
-
-def last_layers(network: LayeredNetwork) -> list[int]:
-    """The layers that give the variances.
-
-    They carry what matters most, how far x lies from the training rows' features (Kristiadi et al.
-    2020), and cost little.
-    """
-    found: list[int] = []
-    weights = 0
-    for at, layer in reversed([*enumerate(network.layers)]):
-        if layer.is_linear or layer.is_convolution:
-            weights += layer.weight.numel()
-            if not found or weights <= CHEAP_WEIGHTS:
-                found.append(at)
-    return found
 
 
 @cache
@@ -84,42 +59,6 @@ def grouped(outputs: int) -> Float[Tensor, "groups outputs"]:
     return (2 * signs - 1) * members / members.sum(1, keepdim=True).sqrt()
 
 
-class _Jacobian(NamedTuple):
-    """Of one layer, in its eigenbasis."""
-
-    a: Float[Tensor, "rows places inputs"]
-    g: Float[Tensor, "rows directions places units"]
-    variances: Matrix
-
-    def whitened(self) -> Float[Tensor, "rows directions weights"]:
-        return (self.g.mT @ self.a[:, None] * self.variances.sqrt()).flatten(2)
-
-    def blocks(self) -> Float[Tensor, "rows directions directions"]:
-        if self.a.shape[1] == 1:
-            g = self.g[:, :, 0]
-            return g * (self.a.square() @ self.variances.T) @ g.mT
-        length = max(1, _CHUNK_NUMBERS // self.variances.numel())
-        runs = [self[:2]] if is_recording() else zip(self.a.split(length), self.g.split(length))
-        each = (_Jacobian(a, g, self.variances).whitened() for a, g in runs)
-        return torch.cat([J @ J.mT for J in each])
-
-    def covariance(self, batches: int) -> Tensor:
-        if self.a.shape[1] > 1 or self.g.shape[1] == 1:
-            return (J := self.whitened().reshape(batches, -1, self.variances.numel())) @ J.mT
-        a, g = (part.unflatten(0, (batches, -1)) for part in (self.a[:, 0], self.g[:, :, 0]))
-        by_row = [
-            torch.einsum("bcu,btu,btdu->bctd", own, (a * one[:, None]) @ self.variances.T, g)
-            for one, own in zip(a.unbind(1), g.unbind(1), strict=True)
-        ]
-        return torch.stack(by_row, 1).flatten(3).flatten(1, 2)
-
-    def times(self, normals: Float[Tensor, "draws units inputs"]) -> Tensor:
-        if self.a.shape[1] > 1:
-            return torch.einsum("dw,tow->dto", normals.flatten(1), self.whitened())
-        moved = (normals * self.variances.sqrt()) @ self.a[:, 0].T
-        return torch.einsum("dut,tou->dto", moved, self.g[:, :, 0])
-
-
 class ForwardPass:
     """From it, any number of backward passes can start."""
 
@@ -128,15 +67,16 @@ class ForwardPass:
         self, network: LayeredNetwork, P: Kronecker, x: Inputs, tracks: bool = False
     ) -> None:
         self._network, self._P, self._x, self._tracks = network, P, x, tracks
-        watching = network.watching(last_layers(network).__contains__)
-        # Hooks on a module would also see another thread's call.
-        with _WATCHING, torch.enable_grad(), network.mode(), watching as self._calls:
-            self._outputs = network(x)
-        self.f = self._outputs if tracks else self._outputs.detach()
+        # Only plain kernels have second derivatives, and a form in ONNX.
+        kernels = _plain_kernels() if tracks else nullcontext()
+        with torch.enable_grad(), network.mode(), network.watching(is_watched) as calls, kernels:
+            outputs = network(x)
+        self.f = outputs if tracks else outputs.detach()
+        self.layers = LastLayers(network, outputs, calls)
 
     def variances(self, direction: Direction | None) -> Tensor:
         """The diagonal of G P G'. With a `direction` d, the one column d'G P G'd."""
-        if not any(self._calls):
+        if not self.layers.places:
             return _drawn_variances(self._network, self._P, self._x, self.f, direction)
         if direction is not None:
             return _blocks(self.jacobians([direction(self.f)]))[:, 0]
@@ -144,25 +84,19 @@ class ForwardPass:
         blocks = _blocks(self.jacobians([*directions]))
         return blocks.diagonal(dim1=1, dim2=2) @ directions.sign().abs().to(blocks)
 
-    def jacobians(self, directions: Sequence[Tensor]) -> list[_Jacobian]:
-        """Of d'f for each direction d, which is shaped like the outputs or like one row of them."""
-        outputs, jacobians = self._outputs, []
-        results = [result for calls in self._calls for _, result in calls]
-        options = {"create_graph": self._tracks, "retain_graph": True, "materialize_grads": True}
-        passes = [
-            torch.autograd.grad(outputs, results, one.to(outputs).expand_as(outputs), **options)
-            for one in directions
-        ]
-        gradients = zip(*passes, strict=True)
-        layers = zip(self._network.layers, self._calls, self._P.layers, self._P.values.tolist())
-        for layer, calls, precision, prior in (one for one in layers if one[1]):
-            inputs = [x if self._tracks else x.detach() for x, _ in calls]
-            pairs = [[layer.by_row(x, g, len(outputs)) for g in next(gradients)] for x in inputs]
-            a = torch.cat([call[0][0] for call in pairs], 1)
-            g = torch.cat([torch.stack([g for _, g in call], 1) for call in pairs], 2)
-            a, g = times(a, precision.of_inputs), times(g, precision.of_outputs)
-            jacobians.append(_Jacobian(a, g, 1 / (precision.spectrum + prior)))
-        return jacobians
+    def jacobians(self, directions: Sequence[Tensor]) -> list[Jacobian]:
+        if not self.layers.places:
+            raise TorchemError(
+                "A joint posterior needs the last layers to take each row by itself, and all rows "
+                "at equally many places. Pad the rows to one length, or give them one at a time."
+            )
+        return self.layers.jacobians(self._P, directions, self._tracks)
+
+
+@contextmanager
+def _plain_kernels() -> Iterator[None]:
+    with sdpa_kernel(SDPBackend.MATH), torch.backends.mkldnn.flags(False, None, None, None):
+        yield
 
 
 class _LayerOutputs(GaussianOutputs):
@@ -192,7 +126,7 @@ class _LayerOutputs(GaussianOutputs):
         runs = (slice(start, start + size) for start in range(0, rows_of(self._x), size))
         return (self._run(mapped(itemgetter(rows), self._x)) for rows in runs)
 
-    def _of_outputs(self) -> Iterator[list[_Jacobian]]:
+    def _of_outputs(self) -> Iterator[list[Jacobian]]:
         directions = [*torch.eye(self.f.shape[1], device="cpu")]
         return (one.jacobians(directions) for one in self._passes())
 
@@ -206,8 +140,8 @@ class _LayerOutputs(GaussianOutputs):
     def covariance(self, batches: int) -> Tensor:
         each = []
         for parts in zip(*self._of_outputs(), strict=True):
-            a, g = (torch.cat(one) for one in zip(*(part[:2] for part in parts), strict=True))
-            each.append(parts[0]._replace(a=a, g=g).covariance(batches))
+            inputs, g = (torch.cat([part[at] for part in parts]) for at in (0, 1))
+            each.append(type(parts[0])(inputs, g, parts[0].variances).covariance(batches))
         return torch.stack(each).sum(0).to(self.f)
 
     def deviations(self, draws: int, random: torch.Generator) -> Tensor:
@@ -223,7 +157,7 @@ class _LayerOutputs(GaussianOutputs):
         return torch.cat(found, 1).to(self.f)
 
 
-def _blocks(layers: list[_Jacobian]) -> Tensor:
+def _blocks(layers: list[Jacobian]) -> Tensor:
     return torch.stack([one.blocks() for one in layers]).sum(0)
 
 

@@ -11,7 +11,7 @@ from torchem.weights.calibration import best_moderation, leading_class
 from torchem.weights.kronecker.batches import Standard
 from torchem.weights.kronecker.covariance import WIDEST, Kronecker
 from torchem.weights.kronecker.network import LayeredNetwork
-from torchem.weights.kronecker.outputs import ForwardPass, last_layers
+from torchem.weights.kronecker.outputs import ForwardPass
 from torchem.weights.likelihoods.base import ObservationModel, Outputs, RowLikelihood
 from torchem.weights.scaling.units import Units
 
@@ -87,7 +87,7 @@ def _left_out(
         v = forward.variances(lambda f: leading_class(f, is_own.to(f.device))).to(f)
     # The mean leverage is γ/N, so γ tells how much the other layers add to the last ones' variance.
     gamma = P.effective_weights
-    last = float(gamma[last_layers(network) or slice(None)].sum())
+    last = float(gamma[forward.layers.places or slice(None)].sum())
     scale = fitted_share(network, rows.likelihood) * float(gamma.sum()) / max(last, 1e-30)
     v, score = scale * v, rows.score(f)
     if is_exclusive:

@@ -1,6 +1,8 @@
 """A private copy of the module, run on some rows under weights of our choice, and watched."""
 
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils._pytree import tree_leaves
+from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
 from torchem.data.batches import Inputs, mapped, takes_one_argument, tensors_of
 from torchem.errors import TorchemError
@@ -22,6 +25,8 @@ _PRODUCTS = {torch.matmul, torch.mm, Tensor.matmul, Tensor.__matmul__, Tensor.mm
 _SUMS = {torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__}
 _RECURRENT = {torch.gru, torch.lstm, torch.rnn_tanh, torch.rnn_relu}
 _CELLS = {torch.gru_cell, torch.lstm_cell, torch.rnn_tanh_cell, torch.rnn_relu_cell}
+#: Held while a module is called with our hooks or settings, which other threads would meet too.
+ONE_CALL = threading.RLock()
 
 
 def called(module: nn.Module, x: Inputs, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -29,14 +34,32 @@ def called(module: nn.Module, x: Inputs, device: torch.device, dtype: torch.dtyp
     # A copy, since a forward pass may change its input in place.
     x = mapped(lambda one: one.to(device, dtype if one.is_floating_point() else None, copy=True), x)
     try:
-        if isinstance(x, dict) and not takes_one_argument(module):
-            return output_of(module(**x))
-        return output_of(module(*x) if isinstance(x, tuple) else module(x))
+        with _without_reentry():
+            if isinstance(x, dict) and not takes_one_argument(module):
+                return output_of(module(**x))
+            return output_of(module(*x) if isinstance(x, tuple) else module(x))
     except (RuntimeError, TypeError, IndexError, KeyError, ValueError) as error:
         shapes = mapped(lambda one: tuple(one.shape), x)  # type: ignore[arg-type, return-value]
         raise TorchemError(
             f"The network fails on a batch of inputs of shape {shapes}: {error}"
         ) from error
+
+
+@contextmanager
+def _without_reentry() -> Iterator[None]:
+    """Reentrant checkpoints hide their layers from `autograd.grad`. The other kind does not."""
+
+    def apply(function: Callable[..., Any], preserve_rng_state: bool, *arguments: Any) -> Any:
+        return checkpoint(
+            function, *arguments, use_reentrant=False, preserve_rng_state=preserve_rng_state
+        )
+
+    with ONE_CALL:
+        CheckpointFunction.apply = apply  # type: ignore[method-assign]
+        try:
+            yield
+        finally:
+            del CheckpointFunction.apply
 
 
 @dataclass(eq=False)
