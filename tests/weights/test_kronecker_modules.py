@@ -175,3 +175,15 @@ def test_an_adapter_learns_under_checkpoints_exports_and_keeps_its_scaling(tmp_p
     assert_close(torchem.load(file, network=bert()).predict(x).probs, model.predict(x).probs)
     with pytest.raises(torchem.TorchemError, match=r"scaled by \[16.0\], not \[4.0\]"):
         torchem.load(file, network=bert(lora_alpha=32))
+
+
+def test_a_fit_hands_back_a_trained_network_that_it_cannot_improve():
+    """The network is the truth. In 200 noisy rows, its many weights can only learn the noise."""
+    network = nn.Sequential(nn.Linear(20, 200), nn.Tanh(), nn.Linear(200, 1))
+    x, new = torch.randn(2, 200, 20)
+    with torch.no_grad():
+        y, truth = network(x) + 0.01 * torch.randn(200, 1), network(new)
+    model = kronecker(network, pretrained=True).fit(x, y, progress=False)
+    assert model.converged
+    assert_close(network(new), truth)
+    assert model.predict(new).std.mean().item() == pytest.approx(0.01, rel=0.4)

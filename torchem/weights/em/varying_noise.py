@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchem.weights.em.classic import SmootherEM
 from torchem.weights.em.problem import Expectations
+from torchem.weights.likelihoods.base import Outputs
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 
 #: The most rows that are tested, and the scoring steps of the test and the rounds of the refit.
@@ -21,16 +22,14 @@ DEGREES = 6
 def with_varying_noise(em: SmootherEM, expectations: Expectations) -> Expectations:
     """A formula's constants stay those of least squares. Weights are fitted again."""
     problem = em.problem
-    if not _varies(em, expectations):
-        return expectations
-    x, squares, freedom = (
-        problem.network.plain(problem.x),
-        expectations.errors.square(),
-        problem.entry_counts,
+    x = problem.network.plain(problem.x)
+    squares = expectations.errors.square()
+    tested = problem.spread_rows(TESTED_ROWS)
+    function = shown_variation(
+        expectations.outputs, x, problem.y, squares, problem.entry_counts, tested
     )
-    function = VarianceFunction.flat(x, problem.y)
-    for _ in range(2 * STEPS):
-        function = function.fitted(expectations.outputs, x, squares * freedom, freedom)
+    if function is None:
+        return expectations
     R = expectations.parameters.R / function.average.outer(function.average).sqrt()
     parameters, plain = (
         expectations.parameters._replace(R=R, variance_function=function),
@@ -63,23 +62,28 @@ def with_extra_noise(em: SmootherEM, expectations: Expectations, extra: Tensor) 
     return em.path_under(parameters, expectations.path, -math.inf)
 
 
-def _varies(em: SmootherEM, expectations: Expectations) -> bool:
-    """Two-fold cross-validation of the variance function, on the fit's errors."""
-    problem = em.problem
-    rows = problem.spread_rows(TESTED_ROWS)
-    if len(rows) < 10 * DEGREES:
+def shown_variation(
+    f: Outputs, x: Tensor, y: Outputs, squares: Outputs, counts: Outputs, tested: Tensor | slice
+) -> VarianceFunction | None:
+    """How these squared errors vary with f and x. None unless the `tested` rows clearly show it."""
+    if not _varies(f[tested], x[tested], y[tested], squares[tested]):
+        return None
+    function = VarianceFunction.flat(x, y)
+    for _ in range(2 * STEPS):
+        function = function.fitted(f, x, squares * counts, counts)
+    return function
+
+
+def _varies(f: Outputs, x: Tensor, y: Outputs, squares: Outputs) -> bool:
+    """Two-fold cross-validation of the variance function."""
+    if len(y) < 10 * DEGREES:
         return False
-    f, x, seen = (
-        expectations.outputs[rows],
-        problem.network.plain(problem.x[rows]),
-        problem.observed[rows],
-    )
-    squares, gains = expectations.errors[rows].square(), []
+    seen, gains = ~y.isnan(), []
     usual = squares.where(seen, math.nan).nanmedian(0).values.nan_to_num().clamp(min=1e-300)
     squares = (squares / usual).clamp(max=400)
     halves = slice(0, None, 2), slice(1, None, 2)
     for fitted, others in (halves, halves[::-1]):
-        function, freedom = VarianceFunction.flat(x, problem.y[rows]), seen[fitted].double()
+        function, freedom = VarianceFunction.flat(x, y), seen[fitted].double()
         for _ in range(STEPS):
             function = function.fitted(f[fitted], x[fitted], squares[fitted], freedom)
         factors = function.factors(f[others], x[others])

@@ -65,6 +65,8 @@ class KroneckerMemory(MethodMemory):
     cooling: int = 0
     cooled: int = 0
     setbacks: int = 0
+    #: Whether a trained network, as it was given, is still the best.
+    is_given_best: bool = False
 
 
 class Pass(NamedTuple):
@@ -76,12 +78,14 @@ class Pass(NamedTuple):
     last: Tensor
     memory: FilterMemory
     covariance: Kronecker
-    held_out: Scores
     #: Each output's mean squared error on some of the fitted batches.
     mse: Tensor
+    held_out: Scores
     #: With the noise that the held-out rows show, and their log-likelihood for each row under it.
     noise_fitted: Parameters
     score: float
+    #: Whether `path` is the trained network that the fit was given, which the pass did not beat.
+    is_given: bool
 
     @property
     def is_finite(self) -> bool:
@@ -111,37 +115,57 @@ class KroneckerEM(EM[Pass]):
 
     def e_step(self, parameters: Parameters, path: Tensor) -> Pass:
         network, memory, units = self._network, self.memory, self._units
-        fitted, held, both = self._parts
+        fitted, _, both = self._parts
         data, is_shared = both if memory.cooling else fitted, self._data.is_shared
         precisions = laplace.prior_precisions(network, parameters.Pi)
         priors = [Prior(*pair) for pair in zip(network.matrices(parameters.mu), precisions)]
         rows = self._survey.weight / units.weight
+        row_weight = rows / self._survey.rows
         rows *= data.rows / self._data.rows if data.rows and self._data.rows else 1
         seed = memory.seed + 64 * self.progress.iteration
         seed += distributed.get_rank() if is_shared else 0
         likelihood = self._spec.likelihood.at(parameters.likelihood)
         with network.undone_on_failure(), seeded(seed, network.device):
             weights, carried = network.matrices(path), memory.filter.copy()
-            running = MiniBatchFilter(network, weights, priors, rows, carried, is_shared)
+            running = MiniBatchFilter(
+                network, weights, priors, rows, row_weight, carried, is_shared
+            )
             mse = self._filter(running, data, likelihood, parameters.R)
             network.write(running.average)
             if is_shared:
                 _average_statistics(network)
             layers = [*map(LayerPrecision.of, running.factors())]
             P = Kronecker(torch.tensor(precisions, device="cpu"), layers, network.starts)
-            # With too few rows to hold any out, the fitted ones are scored.
-            each = (
-                Scores.of(network, P, part, units, likelihood, is_shared) for part in (held, fitted)
-            )
-            held_out = next(filter(None, each))
             mean, last = (
                 network.vector(one).to(units.device) for one in (running.average, weights)
             )
-            if not (last.isfinite().all() and held_out.f.isfinite().all()):
+            if not last.isfinite().all():
                 raise FloatingPointError
-        new = laplace.noise_fitted(self._spec, parameters, held_out)
-        score = held_out.log_likelihood(self._spec.likelihood.at(new.likelihood), new.R)
-        return Pass(parameters, mean, last, carried, P, held_out, mse, new, score)
+            result = Pass(
+                parameters, mean, last, carried, P, mse, *self._judged(parameters, P), False
+            )
+            # The prior is centred on a network that has been trained.
+            if not self.progress.iteration and torch.allclose(parameters.mu, path.double(), 1e-4):
+                network.write(network.matrices(path))
+                given = Pass(
+                    parameters, path, last, carried, P, mse, *self._judged(parameters, P), True
+                )
+                result = max(result, given, key=lambda one: one.score)
+        return result
+
+    def _judged(self, parameters: Parameters, P: Kronecker) -> tuple[Scores, Parameters, float]:
+        """The network as it is, on the held-out rows. With too few for that, on the fitted ones."""
+        likelihood, is_shared = self._spec.likelihood, self._data.is_shared
+        at = likelihood.at(parameters.likelihood)
+        each = (
+            Scores.of(self._network, P, rows, self._units, at, is_shared)
+            for rows in self._parts[1::-1]
+        )
+        scores = next(filter(None, each))
+        if not scores.f.isfinite().all():
+            raise FloatingPointError
+        fitted = laplace.noise_fitted(self._spec, parameters, scores)
+        return scores, fitted, scores.log_likelihood(likelihood.at(fitted.likelihood), fitted.R)
 
     def _filter(
         self, running: MiniBatchFilter, data: Data, likelihood: ObservationModel, R: Tensor
@@ -186,12 +210,14 @@ class KroneckerEM(EM[Pass]):
             return replace(run, parameters=new, path=expectations.last)
         new = new._replace(likelihood=expectations.noise_fitted.likelihood)
         if score > run.best_objective:
-            memory.held_out = expectations.held_out
+            memory.held_out, memory.is_given_best = expectations.held_out, expectations.is_given
         run = run.with_best(score, new, expectations.path)
         memory.scores = scores = [*memory.scores, score]
         if not _has_stalled(scores, carried.steps, len(expectations.held_out.f)):
             return replace(run, parameters=new, path=expectations.last)
         memory.cooling = max(LEAST_COOLING, round(COOLING * (scores.index(max(scores)) + 1)))
+        # Training has only done harm, and with no rows held out, nothing would show more of it.
+        memory.cooled = memory.cooling * memory.is_given_best
         return run.rolled_back()
 
     def update_R(self, expectations: Pass) -> Tensor:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 from torchem.data.batches import DEFAULT_BATCH
 from torchem.weights.kronecker.batches import Standard, summed
@@ -86,11 +86,14 @@ class MiniBatchFilter:
         weights: list[Matrix],
         priors: list[Prior],
         rows: float,
+        row_weight: float,
         memory: FilterMemory,
         is_shared: bool = False,
         earlier_rows: float = 0,
         has_momentum: bool = True,
     ) -> None:
+        """`rows` is the sum of the observed rows' weights, and `row_weight` that over all rows."""
+        self._row_weight = row_weight
         self.network, self.weights, self.priors, self.memory = network, weights, priors, memory
         self._rows, self._is_shared = rows, is_shared
         self._all_rows, self._taken = rows + earlier_rows, 0
@@ -128,7 +131,9 @@ class MiniBatchFilter:
         self, batch: Standard, likelihood: RowLikelihood, level: float, offsets: Tensor | float = 0
     ) -> Tensor:
         """`level` scales the gain, and `offsets` are added to the outputs, which it returns."""
-        network, memory, count = self.network, self.memory, float(batch.counts.sum())
+        network, memory = self.network, self.memory
+        # The batch's expected weight keeps the gradient unbiased, and is known without a wait.
+        count = len(batch.y) * self._row_weight
         # Early on the weights move fast, and so do the factors.
         is_early = memory.steps < DIAGONALISE_EVERY
         measures = memory.steps < 2 * MEASURE_EVERY or memory.steps % MEASURE_EVERY == 0
@@ -152,10 +157,8 @@ class MiniBatchFilter:
             self._diagonalise()
         gradients = network.gradients(outputs, likelihood.score(f))
         if self._is_shared:
-            *gradients, total = summed([*gradients, gradients[0].new_tensor(count)], True)
-            count = float(total)
-        if count:
-            self._move(gradients, count, level)
+            gradients, count = summed(gradients, True), count * distributed.get_world_size()
+        self._move(gradients, count, level)
         return f
 
     def _move(self, gradients: list[Matrix], count: float, level: float) -> None:

@@ -1,25 +1,23 @@
 """The Laplace approximation at given weights: its factors, its priors, R, and its calibration."""
 
 import math
-from functools import reduce
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 
 from torchem.data.batches import Data, Inputs
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import constrained
 from torchem.weights import class_moments
 from torchem.weights.calibration import Calibration
-from torchem.weights.class_moments import Moments
 from torchem.weights.em import m_step
 from torchem.weights.em.leave_one_out import LeaveOneOut
 from torchem.weights.em.problem import SMALLEST_NOISE
-from torchem.weights.kronecker import classes, noise
-from torchem.weights.kronecker.batches import Standard, summed
-from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecision, Matrix
+from torchem.weights.kronecker.batches import Standard
+from torchem.weights.kronecker.covariance import Kronecker, LayerPrecision, Matrix
 from torchem.weights.kronecker.filter import Prior
+from torchem.weights.kronecker.measured import Measured
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.scores import (
     MOST_LEVERAGE,
@@ -45,10 +43,6 @@ BY_HEART, UNEXPLAINED = 1.2, 0.03
 #: It knows classes by heart if it errs on fewer than the first share of the rows, but leave-one-out
 #: on more than the second, once the logits are softened to leave the third to the other classes.
 NO_ERRORS, MANY_ERRORS, DOUBT = 0.005, 0.04, 0.15
-NOT_FINITE = (
-    "The network gives no finite output or gradient for these rows. Look for a huge input, such as "
-    "a marker of missing values."
-)
 _ROUNDS = 30
 
 
@@ -95,99 +89,17 @@ def noise_fitted(spec: Specification, parameters: Parameters, scores: Scores) ->
         return parameters._replace(
             likelihood=likelihood.maximised(scores.rows(likelihood, R), scores.f, V)
         )
-    left = ~scores.y.isnan() * scores.counts[:, None]
+    left = scores.entry_counts
     for _ in range(_ROUNDS if spec.structure["R"] != "fixed" else 0):
-        share, residuals = (
-            likelihood.noise_share(scores.f, R),
-            scores.rows(likelihood, R).quadratic(scores.f).residual,
-        )
-        excess, freedom = (
-            (share * (residuals.square() - left)).sum(0),
-            (share.square() * left).sum(0),
-        )
-        old, R = (
-            R,
-            constrained(
-                m_step.fixed_point_R(R.diagonal(), excess, freedom).diag(),
-                spec.structure["R"],
-                SMALLEST_NOISE * torch.ones_like(excess),
-            ),
-        )
+        share = likelihood.noise_share(scores.f, R)
+        residuals = scores.rows(likelihood, R).quadratic(scores.f).residual
+        excess = (share * (residuals.square() - left)).sum(0)
+        new = m_step.fixed_point_R(R.diagonal(), excess, (share.square() * left).sum(0))
+        floor = SMALLEST_NOISE * torch.ones_like(new)
+        old, R = R, constrained(new.diag(), spec.structure["R"], floor)
         if torch.allclose(R, old, rtol=1e-4, atol=0):
             break
     return parameters._replace(R=R)
-
-
-class Measured(NamedTuple):
-    """Sums over all the rows, at the network's present weights."""
-
-    factors: list[Factors]
-    #: Of the log-likelihood, if it was asked for.
-    gradients: list[Matrix]
-    rows: float
-    #: For each output, the whitened residuals' sum of squares, and the observations or the class's
-    #: rows.
-    squares: Tensor
-    counts: Tensor
-    #: The first rows, with no variances.
-    sample: Scores
-    class_moments: Moments | None
-
-    @classmethod
-    def of(
-        cls,
-        network: LayeredNetwork,
-        data: Data,
-        units: Units,
-        likelihood: ObservationModel,
-        R: Tensor,
-        with_gradients: bool,
-        is_shared: bool = False,
-    ) -> "Measured":
-        factors: list[Factors] = []
-        gradients: list[Matrix] = []
-        parts: list[tuple[Tensor, ...]] = []
-        rows, moments = 0.0, None
-        squares, counts = torch.zeros(2, len(R), dtype=R.dtype, device=R.device)
-        for given in data:
-            batch = Standard.of(given, units)
-            own = batch.likelihood(likelihood, R)
-            # A checkpoint runs its layers again in each backward pass, so the mode must last.
-            with torch.enable_grad(), network.mode():
-                with network.watching(lambda layer: layer.is_linear) as calls:
-                    outputs = network(batch.x)
-                f = outputs.detach().to(R)
-                new = network.factors(outputs, own.random_score(f), calls)
-                slopes = network.gradients(outputs, own.score(f)) if with_gradients else []
-            factors = [one.plus(old) for one, old in zip(new, factors)] if factors else new
-            gradients = [*map(torch.add, slopes, gradients)] if gradients else slopes
-            if likelihood.is_additive:
-                squares, counts = (
-                    squares + own.quadratic(f).residual.square().sum(0),
-                    counts + batch.counts @ (~batch.y.isnan()).double(),
-                )
-            elif likelihood.has_labels:
-                counts = classes.counts_of(batch.y, batch.counts, likelihood) + (
-                    counts if parts else 0
-                )
-            if likelihood.is_exclusive:
-                own_moments = class_moments.moments_of(given.x, batch.y, batch.counts)
-                moments = class_moments.added(moments, own_moments) if parts else own_moments
-            if rows < MOST_SCORED:
-                parts.append((f, 0 * f, batch.y, batch.counts))
-            rows += float(batch.counts.sum())
-        blocks = [block for one in factors for side in one for block in side]
-        if not all(block.isfinite().all() for block in blocks):
-            raise TorchemError(NOT_FINITE)
-        flat = iter(summed([*blocks, *gradients], is_shared))
-        factors = [Factors(*([next(flat) for _ in side] for side in one)) for one in factors]
-        squares, counts, total = summed([squares, counts, R.new_tensor(rows)], is_shared)
-        if is_shared:
-            each: list = [None] * distributed.get_world_size()
-            distributed.all_gather_object(each, moments)
-            moments = reduce(class_moments.added, each)
-        sample = Scores(*map(torch.cat, zip(*parts)))
-        return cls(factors, [*flat], float(total), squares, counts, sample, moments)
 
 
 def newton_step(
@@ -241,8 +153,8 @@ def fitted(
         and spec.structure["R"] != "fixed"
     ):
         is_enough = data.is_shared or len(held_out.f) >= MANY_HELD_OUT
-        function = noise.variance_function(held_out if is_enough else measured.sample)
-        held_out = noise.evened(held_out, function)
+        function = (held_out if is_enough else measured.sample).variation()
+        held_out = held_out.evened(function)
     factor, loss = 1.0, -held_out.log_likelihood(likelihood, parameters.R)
     if likelihood.is_additive and spec.structure["R"] != "fixed" and is_held_out:
         # The held-out rows' variances are those of an earlier, and often wider, posterior.
@@ -255,9 +167,10 @@ def fitted(
         loss = -held_out.log_likelihood(likelihood, parameters.R * factor)
     elif keeps_weights and not (likelihood.is_additive or likelihood.has_labels):
         parameters = noise_fitted(spec, parameters, held_out)
-    f, variances, y, counts = held_out
-    counts = ~y.isnan() * counts[:, None]
-    unseen = Unseen(likelihood, f, variances * factor, parameters.R * factor, y, counts)
+    V = held_out.variances * factor
+    unseen = Unseen(
+        likelihood, held_out.f, V, parameters.R * factor, held_out.y, held_out.entry_counts
+    )
     R = likelihood.noise(measured.sample.f, parameters.R * factor)
     parameters = parameters._replace(
         R=per_row(R, function and 1 / function.average),
@@ -389,12 +302,9 @@ def _error_rate(scores: Scores, likelihood: ObservationModel) -> float:
 
 def _variance_factor(scores: Scores, likelihood: ObservationModel, R: Tensor) -> float:
     """On R and P together."""
-    counts = ~scores.y.isnan() * scores.counts[:, None]
-    residuals = scores.rows(likelihood, R).quadratic(scores.f).residual
-    ratio = float((residuals.square() / (1 + scores.variances / R.diagonal())).sum() / counts.sum())
-    if not 0 < ratio < math.inf:
-        return 1.0
-    return ratio ** float(counts.sum() / (counts.sum() + OWN_ESTIMATE))
+    count = float(scores.entry_counts.sum())
+    ratio = float(scores.misfit(likelihood, R).sum() / count)
+    return ratio ** (count / (count + OWN_ESTIMATE)) if 0 < ratio < math.inf else 1.0
 
 
 def _relevance(network: LayeredNetwork, batch: Standard) -> Tensor | None:

@@ -23,9 +23,8 @@ from torchem.weights.kronecker import classes, laplace, outliers
 from torchem.weights.kronecker.batches import Standard, Survey, at_least, seeded, standard_inputs
 from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecision, Matrix
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
-from torchem.weights.kronecker.laplace import Measured
+from torchem.weights.kronecker.measured import NOT_FINITE, Measured
 from torchem.weights.kronecker.network import LayeredNetwork
-from torchem.weights.kronecker.noise import evened
 from torchem.weights.kronecker.scores import Scores, is_least_squares
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
@@ -114,7 +113,7 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
                 latest = torch.cat([recent, squares[scores.counts > 0]])
                 _covariance(state).recent = latest[-outliers.RECENT :].clone()
     except (FloatingPointError, torch.linalg.LinAlgError):
-        raise TorchemError(laplace.NOT_FINITE) from None
+        raise TorchemError(NOT_FINITE) from None
     y = units.targets.undo(scores.y)[:, : units.width]
     return OnlineFit(predictive, units.layout, y, scores.counts > 0, weights < 1)
 
@@ -152,7 +151,7 @@ def _learn(
 ) -> None:
     posterior, P, likelihood = state.fitted, _covariance(state), spec.likelihood_of(state)
     parameters, earlier_rows = posterior.parameters, posterior.fingerprint[0]
-    R, scores = parameters.mean_noise, evened(scores, parameters.variance_function)
+    R, scores = parameters.mean_noise, scores.evened(parameters.variance_function)
     measure = partial(Measured.of, network, data, state.units, likelihood, R)
     counts: Tensor | None = None
     offsets: Tensor | float = 0.0
@@ -185,7 +184,9 @@ def _learn(
     def passes(R: Tensor) -> None:
         weights = network.read()
         memory = FilterMemory.empty(weights)
-        running = MiniBatchFilter(network, weights, firm, rows, memory, False, earlier_rows, is_far)
+        running = MiniBatchFilter(
+            network, weights, firm, rows, rows / survey.rows, memory, False, earlier_rows, is_far
+        )
         steps = max(FEWEST_STEPS, PASSES * math.ceil(survey.rows / data.first.rows))
         steps *= AFTER_DRIFT if has_drifted else 1
         with network.mode(dropout=True), torch.enable_grad():
@@ -317,11 +318,7 @@ def _with_noise(
         return parameters._replace(likelihood=likelihood.updated(scores.f[rows], V, scores.y[rows]))
     if not likelihood.is_additive or spec.structure["R"] == "fixed":
         return parameters
-    R = parameters.mean_noise
-    residuals = scores.rows(likelihood, R).quadratic(scores.f).residual
-    ratios = (residuals.square() / (1 + scores.variances / R.diagonal())).sum(0) / (
-        scores.counts @ (~scores.y.isnan()).double()
-    )
+    ratios = scores.misfit(likelihood, parameters.mean_noise).sum(0) / scores.entry_counts.sum(0)
     # What has since been learned, such as a new input's effect, was no noise.
     ratios = ratios.minimum((OVERFIT * _misfit(seen)).clamp(min=1))
     ratios = (

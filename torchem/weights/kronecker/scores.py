@@ -1,5 +1,6 @@
 """Rows that judge a posterior: held-out ones as they are, and fitted ones by leave-one-out."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,11 +9,13 @@ from torch import Tensor, distributed
 
 from torchem.data.batches import Batch
 from torchem.weights.calibration import best_moderation, leading_class
+from torchem.weights.em.varying_noise import shown_variation
 from torchem.weights.kronecker.batches import Standard
 from torchem.weights.kronecker.covariance import WIDEST, Kronecker
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.outputs import ForwardPass
 from torchem.weights.likelihoods.base import ObservationModel, Outputs, RowLikelihood
+from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.scaling.units import Units
 
 #: The rows whose outputs are kept, to calibrate on.
@@ -63,6 +66,30 @@ class Scores(NamedTuple):
 
     def rows(self, likelihood: ObservationModel, R: Tensor) -> RowLikelihood:
         return RowLikelihood(likelihood, self.y, R, self.counts)
+
+    def variation(self) -> VarianceFunction | None:
+        """Of the noise, in the prediction's rank alone, since x may be anything."""
+        f, squares = self.f, (self.y - self.f).nan_to_num().square()
+        # A few gross errors are no trend.
+        largest = squares.kthvalue(math.ceil(0.99 * len(f)) - (len(f) > 1), 0).values
+        squares = squares.minimum(largest)
+        return shown_variation(f, f[:, :0], self.y, squares, self.entry_counts, slice(None))
+
+    def evened(self, function: VarianceFunction | None) -> "Scores":
+        """Each row in the units in which its noise is the mean noise, as the filter takes it."""
+        if function is None:
+            return self
+        scales = (function.factors(self.f, self.f[:, :0]) / function.average).rsqrt()
+        return self._replace(f=self.f * scales, y=self.y * scales)
+
+    @property
+    def entry_counts(self) -> Outputs:
+        return ~self.y.isnan() * self.counts[:, None]
+
+    def misfit(self, likelihood: ObservationModel, R: Tensor) -> Outputs:
+        """The squared standardised innovations, times their counts."""
+        residuals = self.rows(likelihood, R).quadratic(self.f).residual
+        return residuals.square() / (1 + self.variances / R.diagonal())
 
     def log_likelihood(self, likelihood: ObservationModel, R: Tensor) -> float:
         """For each row. Classes get their best temperature."""

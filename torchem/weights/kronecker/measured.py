@@ -1,0 +1,99 @@
+"""One pass over all the rows, which measures the factors of the precision."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, distributed
+
+from torchem.data.batches import Data
+from torchem.errors import TorchemError
+from torchem.weights import class_moments
+from torchem.weights.class_moments import Moments
+from torchem.weights.kronecker import classes
+from torchem.weights.kronecker.batches import Standard, summed
+from torchem.weights.kronecker.covariance import Factors, Matrix
+from torchem.weights.kronecker.network import LayeredNetwork
+from torchem.weights.kronecker.scores import (
+    MOST_SCORED,
+    Scores,
+)
+from torchem.weights.likelihoods.base import ObservationModel
+from torchem.weights.scaling.units import Units
+
+NOT_FINITE = (
+    "The network gives no finite output or gradient for these rows. Look for a huge input, such as "
+    "a marker of missing values."
+)
+
+
+class Measured(NamedTuple):
+    """Sums over all the rows, at the network's present weights."""
+
+    factors: list[Factors]
+    #: Of the log-likelihood, if it was asked for.
+    gradients: list[Matrix]
+    rows: float
+    #: For each output, the whitened residuals' sum of squares, and the observations or the class's
+    #: rows.
+    squares: Tensor
+    counts: Tensor
+    #: The first rows, with no variances.
+    sample: Scores
+    class_moments: Moments | None
+
+    @classmethod
+    def of(
+        cls,
+        network: LayeredNetwork,
+        data: Data,
+        units: Units,
+        likelihood: ObservationModel,
+        R: Tensor,
+        with_gradients: bool,
+        is_shared: bool = False,
+    ) -> "Measured":
+        factors: list[Factors] = []
+        gradients: list[Matrix] = []
+        parts: list[tuple[Tensor, ...]] = []
+        rows, moments = 0.0, None
+        squares, counts = torch.zeros(2, len(R), dtype=R.dtype, device=R.device)
+        for given in data:
+            batch = Standard.of(given, units)
+            own = batch.likelihood(likelihood, R)
+            # A checkpoint runs its layers again in each backward pass, so the mode must last.
+            with torch.enable_grad(), network.mode():
+                with network.watching(lambda layer: layer.is_linear) as calls:
+                    outputs = network(batch.x)
+                f = outputs.detach().to(R)
+                new = network.factors(outputs, own.random_score(f), calls)
+                slopes = network.gradients(outputs, own.score(f)) if with_gradients else []
+            factors = [one.plus(old) for one, old in zip(new, factors)] if factors else new
+            gradients = [*map(torch.add, slopes, gradients)] if gradients else slopes
+            if likelihood.is_additive:
+                squares, counts = (
+                    squares + own.quadratic(f).residual.square().sum(0),
+                    counts + batch.counts @ (~batch.y.isnan()).double(),
+                )
+            elif likelihood.has_labels:
+                counts = classes.counts_of(batch.y, batch.counts, likelihood) + (
+                    counts if parts else 0
+                )
+            if likelihood.is_exclusive:
+                own_moments = class_moments.moments_of(given.x, batch.y, batch.counts)
+                moments = class_moments.added(moments, own_moments) if parts else own_moments
+            if rows < MOST_SCORED:
+                parts.append((f, 0 * f, batch.y, batch.counts))
+            rows += float(batch.counts.sum())
+        blocks = [block for one in factors for side in one for block in side]
+        if not all(block.isfinite().all() for block in blocks):
+            raise TorchemError(NOT_FINITE)
+        flat = iter(summed([*blocks, *gradients], is_shared))
+        factors = [Factors(*([next(flat) for _ in side] for side in one)) for one in factors]
+        squares, counts, total = summed([squares, counts, R.new_tensor(rows)], is_shared)
+        if is_shared:
+            each: list = [None] * distributed.get_world_size()
+            distributed.all_gather_object(each, moments)
+            moments = reduce(class_moments.added, each)
+        sample = Scores(*map(torch.cat, zip(*parts)))
+        return cls(factors, [*flat], float(total), squares, counts, sample, moments)
