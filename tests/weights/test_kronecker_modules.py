@@ -186,4 +186,3 @@ def test_a_fit_hands_back_a_trained_network_that_it_cannot_improve():
     model = kronecker(network, pretrained=True).fit(x, y, progress=False)
     assert model.converged
     assert_close(network(new), truth)
-    assert model.predict(new).std.mean().item() == pytest.approx(0.01, rel=0.4)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 
 from torchem.data.batches import DEFAULT_BATCH
 from torchem.weights.kronecker.batches import Standard, summed
@@ -157,7 +157,8 @@ class MiniBatchFilter:
             self._diagonalise()
         gradients = network.gradients(outputs, likelihood.score(f))
         if self._is_shared:
-            gradients, count = summed(gradients, True), count * distributed.get_world_size()
+            *gradients, total = summed([*gradients, gradients[0].new_tensor(count)], True)
+            count = float(total)
         self._move(gradients, count, level)
         return f
 

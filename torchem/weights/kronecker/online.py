@@ -37,6 +37,8 @@ ALARM, LEAST_EXCESS = 3.0, 0.1
 #: Errors whose squares are this many times R are first reduced under a larger R, until a round
 #: leaves this share of them.
 FAR, STALLED = 16.0, 0.97
+#: Then up to this many more rounds follow under R itself, while the squares are this many times R.
+SETTLING_ROUNDS, SETTLED = 3, 1.3
 #: The shares of a layer's precision that may be kept then.
 DISCOUNTS = 4.0 ** -torch.arange(8.0, device="cpu")
 #: A unit that the earlier rows hardly used has no curvature, yet reviving it changes their outputs.
@@ -201,11 +203,17 @@ def _learn(
     if not (is_exact := is_least_squares(network, likelihood)):
         # A step goes only so far in units of the noise, so a far move is made under more of it.
         last = factor = math.inf if likelihood.is_additive else 0.0
+        has_moved_far = False
         while factor > FAR and (misfit := float(_misfit(measure(False)).max())) < STALLED * last:
             last, factor = misfit, min(misfit, factor / 2)
             if factor > FAR:
                 passes(R * factor)
+                has_moved_far = True
         passes(R)
+        # After such a move, one round may end before the weights have settled.
+        for _ in range(SETTLING_ROUNDS * has_moved_far):
+            if _misfit(measure(False)).max() > SETTLED:
+                passes(R)
     seen = measure(with_gradients=is_exact)
     pairs = zip(seen.factors, P.layers, strict=True)
     merged = [LayerPrecision.of(new.plus(old.factors())) for new, old in pairs]
