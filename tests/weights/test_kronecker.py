@@ -373,7 +373,7 @@ def test_two_processes_share_one_posterior_of_all_the_rows(tmp_path, regression,
     # The precision of the last bias is N / R in standard units, so it counts the rows.
     for model in models[0], regression:
         posterior = model.state.fitted
-        precision = posterior.covariance.layers[-1].factors().A[0][-1, -1]
+        precision = posterior.covariance.layers[-1].factors().A[0][0, -1, -1]
         assert float(precision * posterior.parameters.R) == pytest.approx(1500, rel=0.05)
 
 
