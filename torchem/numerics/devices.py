@@ -51,8 +51,8 @@ def _limit_files() -> list[Path]:
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or "memory" in controllers:
-                own = Path(name.lstrip("/"))
-                groups += [own, *own.parents]
+                group_path = Path(name.lstrip("/"))
+                groups += [group_path, *group_path.parents]
     root = Path("/sys/fs/cgroup")
     layouts = (root, "memory.max"), (root / "memory", "memory.limit_in_bytes")
     return [folder / group / name for group in groups for folder, name in layouts]

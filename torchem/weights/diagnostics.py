@@ -83,8 +83,8 @@ def drift_report(
     drifts = in_order and evidence > drift.LEAST_EVIDENCE
     if em.calibrates and exact.problem is problem and path.ndim == 2:
         # The model's own drift is judged as at the end of its fit.
-        own = expectations.log_likelihood - static.log_likelihood
-        drifts, evidence = drifts or own > drift.LEAST_EVIDENCE, max(evidence, own)
+        of_fit = expectations.log_likelihood - static.log_likelihood
+        drifts, evidence = drifts or of_fit > drift.LEAST_EVIDENCE, max(evidence, of_fit)
     if drifts and path.ndim == 1:
         # The model was fitted on other rows, or told that there is no drift.
         parameters = static.parameters._replace(Q=Q)
@@ -146,9 +146,11 @@ def _shares_of_change(moves: Tensor, inputs: dict[str, Tensor]) -> dict[str, flo
         x = Scaling.of(x).apply(x).nan_to_num()
         # The ridge shares a slope out among inputs that move together.
         slopes = torch.linalg.solve(x.T @ x + 0.01 * len(x) * identity_like(x), x.T @ rest)
-        own, line = slopes.square().sum(1), x @ slopes
-        own, rest = own / own.sum() * line.square().mean(0).sum(), rest - line
-        squares |= {f"the slope of {name}": part for name, part in zip(inputs, own.nan_to_num())}
+        by_input, line = slopes.square().sum(1), x @ slopes
+        by_input, rest = by_input / by_input.sum() * line.square().mean(0).sum(), rest - line
+        squares |= {
+            f"the slope of {name}": part for name, part in zip(inputs, by_input.nan_to_num())
+        }
     squares["the shape"] = rest.square().mean(0).sum()
     total = sum(map(float, squares.values())) or 1
     return {name: float(square) / total for name, square in squares.items()}
@@ -163,9 +165,9 @@ _MOST_ROWS = 4096
 def input_relevance(em: SmootherEM, expectations: Expectations) -> Tensor | None:
     """Shares that sum to one, or None if no layer shows the inputs."""
     problem = em.smoothed_rows
-    own = problem.network.relevance(last_weights(expectations.path), problem.x[:_MOST_ROWS])
-    if own is not None:
-        return _shares(own)
+    declared = problem.network.relevance(last_weights(expectations.path), problem.x[:_MOST_ROWS])
+    if declared is not None:
+        return _shares(declared)
     if (columns := problem.input_columns) is None or problem.network.is_split:
         return None
     first, observations = columns >= 0, expectations.observations

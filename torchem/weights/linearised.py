@@ -193,14 +193,14 @@ class JacobianOutputs(GaussianOutputs):
         change = root_P(normals(draws, self._mean, random))
         ahead = self._ahead if root_Q.any() else 0 * self._ahead
         (steps, counts), order = ahead.unique(return_counts=True), ahead.argsort(stable=True)
-        found, reached = [], 0.0
+        by_step, reached = [], 0.0
         for step, rows in zip(steps.tolist(), order.split(counts.tolist()), strict=True):
             walk = product(normals(draws, self._mean, random), root_Q)
             change, reached = change + (step - reached) ** 0.5 * walk, step
             for some in rows.split(self._network.chunk_rows):
                 G = self._jacobian(self._x[some]) if self._kept is None else self._kept[some]
-                found.append(torch.einsum("dw,tow->dto", change, G))
-        return torch.cat(found, 1)[:, order.argsort()]
+                by_step.append(torch.einsum("dw,tow->dto", change, G))
+        return torch.cat(by_step, 1)[:, order.argsort()]
 
 
 class _AtEachTime(JacobianOutputs):

@@ -66,7 +66,7 @@ class Settings:
             "adapt": rules(),
         }
         classes, warmup, drift = arguments["classes"], arguments["warmup"], arguments["drift"]
-        found = cls(
+        settings = cls(
             **{name: choice(name, arguments[name], known) for name, known in options.items()},  # type: ignore[arg-type]
             likelihood=likelihoods.checked(arguments["likelihood"]),
             **{name: flag(name, arguments[name]) for name in ("standardize", "pretrained")},  # type: ignore[arg-type]
@@ -77,8 +77,8 @@ class Settings:
             given=given_values({name: arguments.get(name) for name in PARAMETERS}, PARAMETERS),
             chosen=dict(arguments["structure"] or {}),
         )
-        found.structure_under(likelihoods.observation_model(found.likelihood))
-        return found
+        settings.structure_under(likelihoods.observation_model(settings.likelihood))
+        return settings
 
     def arguments(self) -> Plain:
         plain = {field.name: getattr(self, field.name) for field in fields(self)[:-2]}

@@ -256,12 +256,20 @@ class Specification(NamedTuple):
     def problem(self, state: State, rows: Rows, times: Tensor, form: CovarianceForm) -> Problem:
         x, y, steps = state.units.x(rows.x), state.units.y(rows.y), state.units.steps(times)
         network = self.function(state, x)
-        own = network.encode(x), y, steps, form, rows.weights
-        found = state.units.coordinates
-        constants = found.marks(found.constants) if found and found.constants else None
-        centred = [one.bias for one in found.layers if one.outputs.offset.any()] if found else []
-        intercepts = found.marks(centred) if found and centred else None
-        return Problem(network, self.likelihood, *own, 0, constants, intercepts)
+        columns = network.encode(x), y, steps, form, rows.weights
+        coordinates = state.units.coordinates
+        constants = (
+            coordinates.marks(coordinates.constants)
+            if coordinates and coordinates.constants
+            else None
+        )
+        centred = (
+            [one.bias for one in coordinates.layers if one.outputs.offset.any()]
+            if coordinates
+            else []
+        )
+        intercepts = coordinates.marks(centred) if coordinates and centred else None
+        return Problem(network, self.likelihood, *columns, 0, constants, intercepts)
 
     def em(self, problem: Problem) -> SmootherEM:
         kind: type[SmootherEM] = CalibratedEM
@@ -296,12 +304,14 @@ class Specification(NamedTuple):
                 f, variances, calibration.moderation, calibration.temperature, exclusive
             )
         V = V if V.ndim == 3 else V.expand_as(f).diag_embed()
-        found = (likelihood or self.likelihood_of(state)).predictive(f, V, R, state.units.targets)
+        predictive = (likelihood or self.likelihood_of(state)).predictive(
+            f, V, R, state.units.targets
+        )
         if state.units.log:
-            variance = found.variance.clamp(max=LARGEST_LOG_VARIANCE)
-            mean = (found.mean + variance / 2).clamp(max=300).exp()
-            found = Normal(mean, mean.square() * variance.expm1())
-        return calibration.apply(found, exclusive)
+            variance = predictive.variance.clamp(max=LARGEST_LOG_VARIANCE)
+            mean = (predictive.mean + variance / 2).clamp(max=300).exp()
+            predictive = Normal(mean, mean.square() * variance.expm1())
+        return calibration.apply(predictive, exclusive)
 
     def adopt(self, state: State, posterior: Posterior) -> None:
         """The user's own modules take over what has been learned."""

@@ -42,21 +42,21 @@ def recorded(
         with Rewriting(), _compiling_state_context():
             return function(*parts)
 
-    found = make_fx(run, DECOMPOSITIONS, **options)(*given)
-    found.graph.eliminate_dead_code()
-    found.recompile()
+    recording = make_fx(run, DECOMPOSITIONS, **options)(*given)
+    recording.graph.eliminate_dead_code()
+    recording.recompile()
     if any(
         getattr(getattr(node.target, "_schema", None), "is_mutable", False)
-        for node in found.graph.nodes
+        for node in recording.graph.nodes
     ):
-        found = make_fx(functionalize(found), DECOMPOSITIONS)(*given)
-    return found
+        recording = make_fx(functionalize(recording), DECOMPOSITIONS)(*given)
+    return recording
 
 
 def for_any_rows(function: Callable[..., Any], row: Sequence[Tensor]) -> GraphModule:
     """`row` holds its arguments for one row, each with a first axis of length one."""
-    found, other = recorded(function, row, _FEWER), recorded(function, row, _MORE)
-    graph, pairs = found.graph, [*zip(found.graph.nodes, other.graph.nodes)]
+    recording, other = recorded(function, row, _FEWER), recorded(function, row, _MORE)
+    graph, pairs = recording.graph, [*zip(recording.graph.nodes, other.graph.nodes)]
     if any(one.target != twin.target for one, twin in pairs):
         raise RuntimeError("Its steps depend on the number of rows.")
     inputs = graph.find_nodes(op="placeholder")
@@ -73,10 +73,12 @@ def for_any_rows(function: Callable[..., Any], row: Sequence[Tensor]) -> GraphMo
         return graph.call_function(operator.add, (size, rest)) if rest else size
 
     for node, twin in pairs:
-        (own, tree), (others, _) = (tree_flatten((one.args, one.kwargs)) for one in (node, twin))
+        (arguments, tree), (others, _) = (
+            tree_flatten((one.args, one.kwargs)) for one in (node, twin)
+        )
         with graph.inserting_before(node):
-            node.args, node.kwargs = tree_unflatten([*map(general, own, others)], tree)
-    simplify(found)
+            node.args, node.kwargs = tree_unflatten([*map(general, arguments, others)], tree)
+    simplify(recording)
     for node in [*graph.nodes]:
         to_float32_if_needed(node)
     _follow_device(graph, inputs[-1])
@@ -86,7 +88,7 @@ def for_any_rows(function: Callable[..., Any], row: Sequence[Tensor]) -> GraphMo
         node.meta = {}
     plain = Graph()  # The recording's own would need its tracer again, to be loaded from a file.
     plain.output(plain.graph_copy(graph, {}))
-    module = GraphModule(found, plain, "Exported").eval()
+    module = GraphModule(recording, plain, "Exported").eval()
     _check(module, function, row)
     return module
 
@@ -104,8 +106,10 @@ def _check(module: GraphModule, function: Callable[..., Any], row: Sequence[Tens
     """On other rows than were recorded, and on another number of them."""
     rows = [part.expand(3, *part.shape[1:]).clone() for part in row]
     rows = [one + 0.01 * probe_like(one) if one.is_floating_point() else one for one in rows]
-    for found, wanted in zip(tree_leaves(module(*rows)), tree_leaves(function(*rows)), strict=True):
+    for result, wanted in zip(
+        tree_leaves(module(*rows)), tree_leaves(function(*rows)), strict=True
+    ):
         if not torch.allclose(
-            found, wanted, 1e-3, 1e-4 * float(wanted.abs().max()), equal_nan=True
+            result, wanted, 1e-3, 1e-4 * float(wanted.abs().max()), equal_nan=True
         ):
             raise RuntimeError("Its recording gives other results than it does.")

@@ -54,11 +54,11 @@ class Rewriting(TorchFunctionMode):
             x[:, :, None] if is_line else x,
             *((first,) * is_line + tuple(one) for one, first in options),
         )
-        found = weight.flatten(1) @ patches
-        found = found if bias is None else found + bias[:, None]
+        result = weight.flatten(1) @ patches
+        result = result if bias is None else result + bias[:, None]
         reach = dilation[0] * (weight.shape[2] - 1) + 1
         height = (x.shape[2] + 2 * padding[0] - reach) // stride[0] + 1
-        return found if is_line else found.unflatten(2, (height, -1))
+        return result if is_line else result.unflatten(2, (height, -1))
 
 
 def _searchsorted(ordered: Tensor, values: Tensor, *, right: bool = False, **_: Any) -> Tensor:
@@ -79,8 +79,10 @@ def _convolution_backward(
     rest = [
         (size + 2 * pad - gap * (kernel - 1) - 1) % step for size, kernel, step, pad, gap in sizes
     ]
-    found = aten.convolution(gradient, weight, None, stride, padding, dilation, True, rest, groups)
-    return found, None, None
+    of_inputs = aten.convolution(
+        gradient, weight, None, stride, padding, dilation, True, rest, groups
+    )
+    return of_inputs, None, None
 
 
 def _max_pool_backward(gradient: Tensor, x: Tensor, *options: Any) -> Tensor:

@@ -61,6 +61,6 @@ def _stored(
     if key not in seen:
         module.register_buffer(name := f"constant{len(seen)}", value)
         with module.graph.inserting_before(node):
-            seen[key] = own = module.graph.get_attr(name)
-        constants[own], own.meta = value, node.meta
+            seen[key] = stored = module.graph.get_attr(name)
+        constants[stored], stored.meta = value, node.meta
     return seen[key]

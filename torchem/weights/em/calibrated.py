@@ -44,11 +44,11 @@ class CalibratedEM(SmootherEM):
             mu=torch.zeros_like(weights),
             Pi=torch.full_like(weights, schedule.label_prior if self._starts_wide else 1.0),
         )
-        own: dict[str, Any] = schedule.first_values(problem) if schedule.first_values else {}
+        scheduled: dict[str, Any] = schedule.first_values(problem) if schedule.first_values else {}
         if problem.is_formula and problem.likelihood.is_additive:
             errors = problem.y - problem.outputs(weights)
-            own["R"] = self.as_noise(errors.square().nanmean(0).nan_to_num(1, 1))
-        first = problem.with_constants(first._replace(**own | given), weights)
+            scheduled["R"] = self.as_noise(errors.square().nanmean(0).nan_to_num(1, 1))
+        first = problem.with_constants(first._replace(**scheduled | given), weights)
         self.progress = Progress(
             hold=schedule.hold,
             damping=schedule.first_damping,
@@ -151,14 +151,14 @@ class CalibratedEM(SmootherEM):
     def _by_group(self, squares: Tensor, determined: Tensor) -> tuple[Tensor, Tensor]:
         """Summed over each prior group. An input's few weights borrow from their whole tensor's."""
         problem, structure = self.problem, self.structure["Pi"]
-        own = problem.pooled(squares, structure), problem.pooled(determined, structure)
+        sums = problem.pooled(squares, structure), problem.pooled(determined, structure)
         if structure != "input" or problem.input_columns is None:
-            return own
+            return sums
         pooled = problem.pooled(squares, "tensor") / problem.pooled(determined, "tensor")
         borrows = (problem.input_columns >= 0) & pooled.isfinite()
         counts = self.schedule.pseudo_counts[problem.likelihood.has_labels] * borrows
         counts = counts * (problem.input_groups is not problem.tensor_groups)
-        return own[0] + counts * pooled.nan_to_num(0, 0, 0), own[1] + counts
+        return sums[0] + counts * pooled.nan_to_num(0, 0, 0), sums[1] + counts
 
     def update_Q(self, expectations: Expectations, A: Tensor | None) -> Covariance:
         Q, problem, progress = self._tested_Q(expectations, A), self.problem, self.progress

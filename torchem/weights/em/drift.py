@@ -166,13 +166,13 @@ def agreement(gradients: Float[Tensor, "rows weights"]) -> float:
     spread = torch.arange(count, device=gradients.device).mul(0.618034).frac().argsort()
     some = gradients[spread[:_PAIRED_ROWS]].double()
     chance = float((some @ some.T).fill_diagonal_(0).square().sum()) / len(some) / (len(some) - 1)
-    best, length, own = -math.inf, 1, _squares(gradients)
+    best, length, squares = -math.inf, 1, _squares(gradients)
     while len(gradients) > 2 and chance > 0:
         halved = gradients[0::2].clone()
         halved[: len(gradients) // 2] += gradients[1::2]
         gradients, length = halved, 2 * length
         pairs = count * (length - 1)
-        excess = _squares(gradients) - own * (1 - (length - 1) / (count - 1))
+        excess = _squares(gradients) - squares * (1 - (length - 1) / (count - 1))
         best = max(best, excess / math.sqrt(2 * pairs * chance))
     return best
 
@@ -188,9 +188,11 @@ AIM, LIMIT = 0.02, 0.04
 _WINDOW = 2048
 
 
-def stretches_for(problem: Problem, found: Expectations, present: int) -> int:
+def stretches_for(problem: Problem, expectations: Expectations, present: int) -> int:
     """Over L rows, a walk that adds a share r of the noise in each strays by r·L/6."""
-    per_step = float(found.smoothed.sensitivity @ found.parameters.Q / problem.counts.sum())
+    per_step = float(
+        expectations.smoothed.sensitivity @ expectations.parameters.Q / problem.counts.sum()
+    )
     strays = per_step * float(problem.steps.sum()) / 6
     if strays > LIMIT * problem.most_stretches and has_room(problem):
         return len(problem.y)
@@ -209,19 +211,22 @@ def has_room(problem: Problem) -> bool:
     return False
 
 
-def faster_drift(problem: Problem, found: Expectations, turn: int) -> Tensor | None:
+def faster_drift(problem: Problem, expectations: Expectations, turn: int) -> Tensor | None:
     """A Q too fast for any stretch to show, if the exact filter finds one in a window of rows."""
-    rows, parameters = len(problem.y), found.parameters
+    rows, parameters = len(problem.y), expectations.parameters
     start = int((rows - _WINDOW) * (turn * 0.618034 % 1))
     window = slice(start, start + _WINDOW)
-    observations, steps = Observations.of(*found.observations.read(window)), problem.steps[window]
-    around = problem.weights_at(found.path, slice(start, start + 1)).flatten()
+    observations, steps = (
+        Observations.of(*expectations.observations.read(window)),
+        problem.steps[window],
+    )
+    around = problem.weights_at(expectations.path, slice(start, start + 1)).flatten()
 
     def log_likelihood(Q: Tensor) -> float:
         return run_filter(observations, around, Full.of(parameters.Pi), Drift(Q, steps))
 
-    shape = even_shape(problem, found, "tensor")
-    shape = shape * problem.counts.sum() / (found.smoothed.sensitivity @ shape)
+    shape = even_shape(problem, expectations, "tensor")
+    shape = shape * problem.counts.sum() / (expectations.smoothed.sensitivity @ shape)
     slowest = 6 * LIMIT * problem.most_stretches / float(problem.steps.sum())
     tried = [parameters.Q, *(shape * slowest * 10**power for power in range(4))]
     totals = torch.tensor([*map(log_likelihood, tried)], device="cpu")

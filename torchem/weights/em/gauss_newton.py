@@ -83,8 +83,8 @@ class Point(NamedTuple):
     ) -> Expectations:
         """With Laplace's approximation, log p(y) ≈ objective − ½ log det(I + Π_path G'G)."""
         total = self.objective - smoothed.log_det / 2
-        own = self.path, self.outputs, total, self.likelihood
-        return Expectations(self.parameters, observations, quadratic, smoothed, *own)
+        estimate = self.path, self.outputs, total, self.likelihood
+        return Expectations(self.parameters, observations, quadratic, smoothed, *estimate)
 
 
 def first_damping(current: Point, quadratic: Quadratic, smoothed: Smoothed) -> float:

@@ -171,8 +171,8 @@ class Problem:
         clock, weights = self._clock[rows], None if self.weights is None else self.weights[rows]
         steps = clock.diff(prepend=clock.new_zeros(1))
         form = form or self.size._replace(rows=len(rows)).exact_forms[0]
-        own = self.x[rows], self.y[rows], steps, form, weights
-        return Problem(self.network, self.likelihood, *own, 0, self.constants, self.intercepts)
+        columns = self.x[rows], self.y[rows], steps, form, weights
+        return Problem(self.network, self.likelihood, *columns, 0, self.constants, self.intercepts)
 
     def with_constants(self, parameters: Parameters, weights: Tensor) -> Parameters:
         """With the prior of any constants wide, and centred where they start."""
@@ -199,8 +199,8 @@ class Problem:
         if function is not None and outputs is not None:
             scales = function.factors(outputs, self.network.plain(self.x)).sqrt()
         if self.extra_noise is not None:
-            own = self.extra_noise / parameters.R.diagonal()
-            scales = (own + (1 if scales is None else scales.square())).sqrt()
+            extra = self.extra_noise / parameters.R.diagonal()
+            scales = (extra + (1 if scales is None else scales.square())).sqrt()
         likelihood = self.likelihood.at(parameters.likelihood)
         return RowLikelihood(likelihood, self.y, parameters.R, self.weights, scales)
 
@@ -218,8 +218,8 @@ class Problem:
         if not self.is_stretched(path):
             return at_rows(weights_by_row(path), rows)
         places = torch.arange(*rows.indices(len(self.y)), device=path.device)
-        own = ((places + 1) * (len(path) - 1) - 1) // len(self.y) + 1
-        return path[own[0]] if own[0] == own[-1] else path[own]
+        stretch = ((places + 1) * (len(path) - 1) - 1) // len(self.y) + 1
+        return path[stretch[0]] if stretch[0] == stretch[-1] else path[stretch]
 
     @cached_property
     def first_steps(self) -> Tensor:
@@ -266,8 +266,8 @@ class Problem:
         )
         jobs, each = [], count // stretches.FEWEST
         for first in range(0, count, each):
-            own, start = spans[first : first + each], spans[first].start
-            scales = likelihood.take(slice(start, own[-1].stop)).scales
+            in_shard, start = spans[first : first + each], spans[first].start
+            scales = likelihood.take(slice(start, in_shard[-1].stop)).scales
             # A shard has its own rows, so only the parameters travel.
             bare = RowLikelihood(
                 likelihood.likelihood,
@@ -276,18 +276,18 @@ class Problem:
                 None,
                 scales if scales is None else scales.clone(),
             )
-            local = [slice(span.start - start, span.stop - start) for span in own]
+            local = [slice(span.start - start, span.stop - start) for span in in_shard]
             jobs.append((around[first : first + each].clone(), local, bare))
-        found = Grams(
+        grams = Grams(
             *map(
                 path.new_empty,
                 [(count, self.y.shape[1], *around.shape[1:] * 2), around.shape, (count,)],
             )
         )
         for at, part in enumerate(self._shards.map(Problem._own_grams, jobs)):
-            for whole, piece in zip(found, part, strict=True):
+            for whole, piece in zip(grams, part, strict=True):
                 whole[at * each : (at + 1) * each] = piece
-        return found
+        return grams
 
     def _own_grams(self, job: tuple[Tensor, list[slice], RowLikelihood]) -> Grams:
         around, spans, bare = job

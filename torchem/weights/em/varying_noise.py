@@ -87,10 +87,10 @@ def _varies(f: Outputs, x: Tensor, y: Outputs, squares: Outputs) -> bool:
         for _ in range(STEPS):
             function = function.fitted(f[fitted], x[fitted], squares[fitted], freedom)
         factors = function.factors(f[others], x[others])
-        own, equal = (
+        varying, equal = (
             _log_densities(squares[others], one, seen[others]) for one in (factors, factors**0)
         )
-        gains.append((own - equal) * seen[others])
+        gains.append((varying - equal) * seen[others])
     each = gains[0].new_zeros(squares.shape)
     each[halves[0]], each[halves[1]] = gains[1], gains[0]
     mean, error = each.mean(0), each.std(0) / len(each) ** 0.5

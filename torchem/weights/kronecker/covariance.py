@@ -68,12 +68,14 @@ class Factors(NamedTuple):
     def trace(self) -> Tensor:
         return _trace(self.G)
 
-    def plus(self, other: "Factors | None", own: float = 1.0) -> "Factors":
+    def plus(self, other: "Factors | None", factor: float = 1.0) -> "Factors":
         """own·self + other."""
         if other is None:
-            return Factors(*([own * block for block in blocks] for blocks in self))
+            return Factors(*([factor * block for block in blocks] for blocks in self))
         pairs = (zip(*sides, strict=True) for sides in zip(self, other, strict=True))
-        return Factors(*([torch.add(new, old, alpha=own) for old, new in side] for side in pairs))
+        return Factors(
+            *([torch.add(new, old, alpha=factor) for old, new in side] for side in pairs)
+        )
 
     def with_trace(self, trace: Tensor) -> "Factors":
         scales = ((trace / _trace(blocks)).nan_to_num(0, 0, 0) for blocks in self)
@@ -227,11 +229,11 @@ class Kronecker(WeightCovariance):
         ):
             m, n = (spectrum := layer.spectrum).shape
             widths = (n - 1, 1) if len(starts) > 1 else (n,)
-            own = (
+            columns = (
                 at + torch.arange(m * width, device="cpu").view(m, -1)
                 for at, width in zip(starts, widths)
             )
-            places = torch.cat([*own], 1).to(rows.device)
+            places = torch.cat([*columns], 1).to(rows.device)
             matrices = rows[:, places].to(spectrum)
             scaled = layer.into(matrices) / (spectrum + prior) ** power
             result[:, places] = layer.out_of(scaled).to(rows)

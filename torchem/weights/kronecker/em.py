@@ -175,12 +175,12 @@ class KroneckerEM(EM[Pass]):
         mode = self._network.mode(dropout=True, statistics=not self._spec.settings.pretrained)
         with mode, torch.enable_grad():
             for done, given in at_least(FEWEST_STEPS, data, self._survey.rows):
-                own = (batch := Standard.of(given, self._units)).likelihood(likelihood, R)
+                rows = (batch := Standard.of(given, self._units)).likelihood(likelihood, R)
                 # One row has no statistics, so BatchNorm uses those that it has learned.
                 with self._network.mode(dropout=True) if given.rows == 1 else nullcontext():
-                    f = running.step(batch, own, self._level(done) / 2**self.memory.setbacks)
+                    f = running.step(batch, rows, self._level(done) / 2**self.memory.setbacks)
                 if running.memory.steps % 4 == 1:
-                    squares, count = squares + own.errors(f).square().sum(0), count + len(f)
+                    squares, count = squares + rows.errors(f).square().sum(0), count + len(f)
         return squares / max(count, 1)
 
     def _level(self, done: float) -> float:
@@ -250,6 +250,6 @@ def _has_stalled(scores: list[float], steps: int, held_out_rows: int) -> bool:
 
 def _average_statistics(network: LayeredNetwork) -> None:
     """Each process has BatchNorm statistics of its own rows."""
-    own = [buffer for buffer in network.module.buffers() if buffer.is_floating_point()]
-    for buffer, total in zip(own, summed(own, True) if own else ()):
+    statistics = [buffer for buffer in network.module.buffers() if buffer.is_floating_point()]
+    for buffer, total in zip(statistics, summed(statistics, True) if statistics else ()):
         buffer.copy_(total / distributed.get_world_size())

@@ -73,8 +73,8 @@ class FilterMemory:
         self.squares = [one * factor for one in self.squares]
 
     def copy(self) -> "FilterMemory":
-        own = ([matrix.clone() for matrix in part] for part in (self.velocity, self.squares))
-        return FilterMemory(*own, self.factors, self.rows, self.steps)  # type: ignore[arg-type, call-arg]
+        copies = ([matrix.clone() for matrix in part] for part in (self.velocity, self.squares))
+        return FilterMemory(*copies, self.factors, self.rows, self.steps)  # type: ignore[arg-type, call-arg]
 
 
 class MiniBatchFilter:

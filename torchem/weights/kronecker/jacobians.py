@@ -48,8 +48,8 @@ class AffineJacobian(NamedTuple):
             return (J := self.whitened().reshape(batches, -1, self.variances.numel())) @ J.mT
         a, g = (part.unflatten(0, (batches, -1)) for part in (self.a[:, 0], self.g[:, :, 0]))
         by_row = [
-            torch.einsum("bcu,btu,btdu->bctd", own, (a * one[:, None]) @ self.variances.T, g)
-            for one, own in zip(a.unbind(1), g.unbind(1), strict=True)
+            torch.einsum("bcu,btu,btdu->bctd", of_row, (a * one[:, None]) @ self.variances.T, g)
+            for one, of_row in zip(a.unbind(1), g.unbind(1), strict=True)
         ]
         return torch.stack(by_row, 1).flatten(3).flatten(1, 2)
 
@@ -74,8 +74,8 @@ class TableJacobian(NamedTuple):
         scaled = self.g * self.variances[self.words].sqrt()[:, None]
         words, scaled = (part.unflatten(0, (batches, -1)) for part in (self.words, scaled))
         by_row = []
-        for own, g in zip(words.unbind(1), scaled.unbind(1), strict=True):
-            same = (own[:, None, :, None] == words[:, :, None]).to(g)
+        for of_row, g in zip(words.unbind(1), scaled.unbind(1), strict=True):
+            same = (of_row[:, None, :, None] == words[:, :, None]).to(g)
             shared = same[:, :, None].mT @ g[:, None]
             by_row.append(torch.einsum("btcqk,btdqk->bctd", shared, scaled))
         return torch.stack(by_row, 1).flatten(3).flatten(1, 2)

@@ -57,12 +57,12 @@ def prior_precisions(network: LayeredNetwork, Pi: Tensor) -> list[float]:
 
 def per_weight(network: LayeredNetwork, values: list[float]) -> Tensor:
     """From one value for each layer."""
-    own = {
+    by_id = {
         id(one): value for layer, value in zip(network.layers, values) for one in layer.parameters
     }
     return torch.cat(
         [
-            torch.full((one.numel(),), own[id(one)], dtype=torch.float64, device="cpu")
+            torch.full((one.numel(),), by_id[id(one)], dtype=torch.float64, device="cpu")
             for one in network.parameters
         ]
     )
@@ -139,12 +139,12 @@ def fitted(
     likelihood, left_out = spec.likelihood.at(parameters.likelihood), None
     if keeps_weights and not data.is_held_out:
         _refuse_if_by_heart(spec, network, data, units, parameters, P, measured)
-    is_held_out, own = data.is_held_out or (held_out is not None and not is_exact), None
+    is_held_out, all_rows = data.is_held_out or (held_out is not None and not is_exact), None
     if data.whole is not None or held_out is None:
         most = MOST_SCORED if data.whole is None else math.inf
         fitted_R = None if data.is_held_out else parameters.R
-        own = Scores.of(network, P, data, units, likelihood, data.is_shared, fitted_R, most)
-        held_out = own if held_out is None or is_exact else held_out
+        all_rows = Scores.of(network, P, data, units, likelihood, data.is_shared, fitted_R, most)
+        held_out = all_rows if held_out is None or is_exact else held_out
     assert held_out is not None
     function = None
     if (
@@ -177,10 +177,10 @@ def fitted(
         Pi=per_weight(network, (1 / P.values).tolist()).to(R),
         variance_function=function,
     )
-    if data.whole is not None and own is not None:
-        places = torch.arange(len(own.f), device=R.device)
-        noises = parameters.noise_at(own.f)
-        left_out = LeaveOneOut(own.f, own.variances * factor, noises, places)
+    if data.whole is not None and all_rows is not None:
+        places = torch.arange(len(all_rows.f), device=R.device)
+        noises = parameters.noise_at(all_rows.f)
+        left_out = LeaveOneOut(all_rows.f, all_rows.variances * factor, noises, places)
     P.expected_loss, P.class_counts = loss, measured.counts if likelihood.has_labels else None
     P.class_moments = class_moments.without_rare(measured.class_moments)
     return Fitted(

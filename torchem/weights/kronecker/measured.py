@@ -60,19 +60,19 @@ class Measured(NamedTuple):
         squares, counts = torch.zeros(2, len(R), dtype=R.dtype, device=R.device)
         for given in data:
             batch = Standard.of(given, units)
-            own = batch.likelihood(likelihood, R)
+            of_batch = batch.likelihood(likelihood, R)
             # A checkpoint runs its layers again in each backward pass, so the mode must last.
             with torch.enable_grad(), network.mode():
                 with network.watching(lambda layer: layer.is_linear) as calls:
                     outputs = network(batch.x)
                 f = outputs.detach().to(R)
-                new = network.factors(outputs, own.random_score(f), calls)
-                slopes = network.gradients(outputs, own.score(f)) if with_gradients else []
+                new = network.factors(outputs, of_batch.random_score(f), calls)
+                slopes = network.gradients(outputs, of_batch.score(f)) if with_gradients else []
             factors = [one.plus(old) for one, old in zip(new, factors)] if factors else new
             gradients = [*map(torch.add, slopes, gradients)] if gradients else slopes
             if likelihood.is_additive:
                 squares, counts = (
-                    squares + own.quadratic(f).residual.square().sum(0),
+                    squares + of_batch.quadratic(f).residual.square().sum(0),
                     counts + batch.counts @ (~batch.y.isnan()).double(),
                 )
             elif likelihood.has_labels:

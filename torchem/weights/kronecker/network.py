@@ -76,8 +76,8 @@ class Layer(NamedTuple):
         """From tensors shaped like its parameters."""
         rows = len(self.weight) if self.weight.ndim > 1 else self.weight.numel()
         columns = [part.to_dense().reshape(rows, -1) for part in parts]
-        found = torch.cat(columns, 1) if len(columns) > 1 else columns[0]
-        return _widened(found)
+        joined = torch.cat(columns, 1) if len(columns) > 1 else columns[0]
+        return _widened(joined)
 
     def parts(self, matrix: Matrix) -> list[Tensor]:
         if self.bias is None:
@@ -169,7 +169,7 @@ class LayeredNetwork:
     # The weights as matrices, and as one vector in the order of `parameters()`.
 
     def matrices(self, vector: Tensor) -> list[Matrix]:
-        found = []
+        matrices = []
         for layer, starts in zip(self.layers, self.starts, strict=True):
             parts = [
                 vector[at : at + one.numel()].to(
@@ -177,8 +177,8 @@ class LayeredNetwork:
                 )
                 for at, one in zip(starts, layer.parameters)
             ]
-            found.append(layer.matrix(parts))
-        return found
+            matrices.append(layer.matrix(parts))
+        return matrices
 
     def vector(self, matrices: Sequence[Matrix]) -> Tensor:
         return torch.cat([part.flatten() for part in self._parts(matrices)])
@@ -226,8 +226,8 @@ class LayeredNetwork:
         return [parts[id(one)] for one in self.parameters]
 
     def _matrices(self, parts: Sequence[Tensor]) -> list[Matrix]:
-        own = dict(zip(map(id, self.parameters), parts, strict=True))
-        return [layer.matrix([own[id(one)] for one in layer.parameters]) for layer in self.layers]
+        by_id = dict(zip(map(id, self.parameters), parts, strict=True))
+        return [layer.matrix([by_id[id(one)] for one in layer.parameters]) for layer in self.layers]
 
     def _pulled(self, gradients: dict[int, Tensor]) -> dict[int, Tensor]:
         """Those of some parameters, by id, in the standard coordinates."""
@@ -262,8 +262,10 @@ class LayeredNetwork:
 
     def gradients(self, outputs: Tensor, direction: Tensor, again: bool = False) -> list[Matrix]:
         """Of Σ direction·outputs. With `again`, the graph is kept."""
-        own = _grad(outputs, self.parameters, direction, again)
-        return self._matrices([*self._pulled(dict(zip(map(id, self.parameters), own))).values()])
+        by_weight = _grad(outputs, self.parameters, direction, again)
+        return self._matrices(
+            [*self._pulled(dict(zip(map(id, self.parameters), by_weight))).values()]
+        )
 
     def factors(self, outputs: Tensor, direction: Tensor, calls: list[Call]) -> list[Factors]:
         """Of a batch's Fisher information, from a random `direction` with the outputs' covariance.
@@ -320,7 +322,10 @@ def _grad(
     if not outputs.requires_grad:
         raise TorchemError("The network's output has no gradient in its trainable weights.")
     each = torch.autograd.grad(outputs, inputs, direction.to(outputs), again, allow_unused=True)
-    return [torch.zeros_like(one) if own is None else own for one, own in zip(inputs, each)]
+    return [
+        torch.zeros_like(one) if gradient is None else gradient
+        for one, gradient in zip(inputs, each)
+    ]
 
 
 def _layers(module: nn.Module) -> list[Layer]:
@@ -328,7 +333,7 @@ def _layers(module: nn.Module) -> list[Layer]:
     for part in module.modules():
         for weight in part.parameters(recurse=False):
             owners.setdefault(id(weight), []).append(part)
-    found, taken = [], set()
+    layers, taken = [], set()
     for weight in trainable(module).values():
         owner, *others = owners[id(weight)]
         bias = getattr(owner, "bias", None) if weight is getattr(owner, "weight", None) else None
@@ -340,6 +345,6 @@ def _layers(module: nn.Module) -> list[Layer]:
         )
         joins = joins and len(owners[id(bias)]) == 1 and id(bias) not in taken
         if id(weight) not in taken:
-            found.append(Layer(weight, bias if joins else None, owner, not others))
-            taken |= set(map(id, found[-1].parameters))
-    return found
+            layers.append(Layer(weight, bias if joins else None, owner, not others))
+            taken |= set(map(id, layers[-1].parameters))
+    return layers

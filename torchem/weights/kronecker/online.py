@@ -68,11 +68,11 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
 
     def scored(state: State, batches: Iterable[Batch]) -> Scores:
         with seeded(int(posterior.fingerprint[0]), network.device):
-            found = Scores.of(
+            judged = Scores.of(
                 network, _covariance(state), batches, units, likelihood, most=math.inf
             )
-        assert found is not None
-        return found
+        assert judged is not None
+        return judged
 
     def learn(state: State, weights: Tensor, has_changed: bool) -> None:
         with seeded(int(posterior.fingerprint[0]), network.device):
@@ -173,7 +173,7 @@ def _learn(
     if has_drifted:
         P, added = _discounted(P, measure(with_gradients=True))
         Q = laplace.per_weight(network, [variance / rows for variance in added]).to(Q)
-    priors = [Prior(*own) for own in zip(network.read(), P.values.tolist(), P.layers)]
+    priors = [Prior(*parts) for parts in zip(network.read(), P.values.tolist(), P.layers)]
 
     firm = [
         prior._replace(earlier=old.floored(FLOOR, is_hidden))

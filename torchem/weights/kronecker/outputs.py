@@ -145,7 +145,7 @@ class _LayerOutputs(GaussianOutputs):
         return torch.stack(each).sum(0).to(self.f)
 
     def deviations(self, draws: int, random: torch.Generator) -> Tensor:
-        found, start = [], random.get_state()
+        by_run, start = [], random.get_state()
         for layers in self._of_outputs():
             random.set_state(start)  # Every run of rows meets the same weights.
             runs = in_runs(draws, max(one.variances.numel() for one in layers))
@@ -153,8 +153,8 @@ class _LayerOutputs(GaussianOutputs):
                 torch.stack([one.times(normals(some, one.variances, random)) for one in layers])
                 for some in runs
             ]
-            found.append(torch.cat(each, 1).sum(0))
-        return torch.cat(found, 1).to(self.f)
+            by_run.append(torch.cat(each, 1).sum(0))
+        return torch.cat(by_run, 1).to(self.f)
 
 
 def _blocks(layers: list[Jacobian]) -> Tensor:
@@ -182,10 +182,10 @@ def _drawn_variances(
                 layers = zip(mean, P.layers, P.values.tolist(), strict=True)
                 network.write(
                     [
-                        own
+                        matrix
                         + size
-                        * layer.out_of(torch.randn_like(own) * (layer.spectrum + prior).rsqrt())
-                        for own, layer, prior in layers
+                        * layer.out_of(torch.randn_like(matrix) * (layer.spectrum + prior).rsqrt())
+                        for matrix, layer, prior in layers
                     ]
                 )
                 change = (network(x) - f) / size

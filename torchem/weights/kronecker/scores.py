@@ -61,7 +61,7 @@ class Scores(NamedTuple):
         if is_shared:
             each: list = [None] * distributed.get_world_size()
             distributed.all_gather_object(each, [[one.cpu() for one in part] for part in parts])
-            parts = [part for own in each for part in own]
+            parts = [part for of_process in each for part in of_process]
         return cls(*(torch.cat(part).to(units.device) for part in zip(*parts))) if parts else None
 
     def rows(self, likelihood: ObservationModel, R: Tensor) -> RowLikelihood:

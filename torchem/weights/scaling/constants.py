@@ -31,12 +31,12 @@ def constants_of(module: nn.Module) -> list[int]:
     if hasattr(module, "as_function"):
         return []
     places = {id(weight): place for place, weight in enumerate(trainable(module).values())}
-    found, taken = set[int](), set[int]()
+    chosen, taken = set[int](), set[int]()
     for part in module.modules():
-        own = [one for one in part.parameters(recurse=False) if id(one) in places]
-        is_weights = _is_layer(part) or any(map(_is_drawn, own))
-        (taken if is_weights else found).update(places[id(one)] for one in own)
-    return sorted(found - taken)
+        weights = [one for one in part.parameters(recurse=False) if id(one) in places]
+        is_weights = _is_layer(part) or any(map(_is_drawn, weights))
+        (taken if is_weights else chosen).update(places[id(one)] for one in weights)
+    return sorted(chosen - taken)
 
 
 def another(module: nn.Module) -> nn.Module:
@@ -87,10 +87,10 @@ def sized(
         return [piece.view_as(weights[place]) for place, piece in pieces]
 
     def errors(values: np.ndarray) -> np.ndarray:
-        own = dict(zip(places, parts(values)))
-        outputs = trial([own.get(place, one) for place, one in enumerate(weights)])
-        found = outputs / spread if y is None else ((outputs - y) / spread)[~y.isnan()]
-        return found.flatten().nan_to_num(1e50).clamp(-1e50, 1e50).cpu().numpy()
+        by_place = dict(zip(places, parts(values)))
+        outputs = trial([by_place.get(place, one) for place, one in enumerate(weights)])
+        scaled = outputs / spread if y is None else ((outputs - y) / spread)[~y.isnan()]
+        return scaled.flatten().nan_to_num(1e50).clamp(-1e50, 1e50).cpu().numpy()
 
     step = float(torch.finfo(trial.weights[0].dtype).eps) ** 0.5
     values = first.cpu().numpy()
@@ -104,8 +104,8 @@ def sized(
                 values = other
         # One that the rows cannot tell from zero keeps room to move.
         size = np.maximum(abs(values), np.minimum(size, _sizes(errors, 0 * values, step, values)))
-    own = dict(zip(places, parts(values)))
-    return [own.get(place, one) for place, one in enumerate(weights)], parts(size)
+    by_place = dict(zip(places, parts(values)))
+    return [by_place.get(place, one) for place, one in enumerate(weights)], parts(size)
 
 
 def _sizes(
@@ -137,10 +137,10 @@ def _least_squares(
     def fitted(first: np.ndarray, scale: float | str, most: int) -> tuple[float, np.ndarray]:
         tight = {"ftol": 1e-12, "xtol": 1e-14, "gtol": None, "diff_step": step, "max_nfev": most}
         with np.errstate(all="ignore"):
-            found = least_squares(
-                lambda own: errors(own * size), first / size, x_scale=scale, **tight
+            solution = least_squares(
+                lambda scaled: errors(scaled * size), first / size, x_scale=scale, **tight
             )
-        return float(np.mean(found.fun**2)), found.x * size
+        return float(np.mean(solution.fun**2)), solution.x * size
 
     best, random = fitted(start, 1.0, 1000), np.random.default_rng(0)
     other = fitted(start, "jac", 1000)

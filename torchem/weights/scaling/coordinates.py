@@ -87,9 +87,9 @@ class Coordinates(NamedTuple):
                 parts[layer.bias] = layer.of_bias.undo(parts[layer.bias]) - layer.centre(W)
         return parts
 
-    def standard_parts(self, own: Sequence[Tensor]) -> list[Tensor]:
+    def standard_parts(self, weights: Sequence[Tensor]) -> list[Tensor]:
         """From w to θ."""
-        parts = [*own]
+        parts = [*weights]
         for layer in (one.to(parts[one.weight]) for one in self.layers):
             if layer.bias is not None:
                 centre = layer.centre(parts[layer.weight])
@@ -113,8 +113,8 @@ class Coordinates(NamedTuple):
     def own(self, standard: Tensor) -> Tensor:
         return self.joined(self.own_parts(self.split(standard))) if self.layers else standard
 
-    def standard(self, own: Tensor) -> Tensor:
-        return self.joined(self.standard_parts(self.split(own))) if self.layers else own
+    def standard(self, weights: Tensor) -> Tensor:
+        return self.joined(self.standard_parts(self.split(weights))) if self.layers else weights
 
     def pulled(self, gradients: Tensor) -> Tensor:
         return self.joined(self.pulled_parts(self.split(gradients))) if self.layers else gradients
@@ -161,8 +161,8 @@ class Reparametrised(NetworkFunction):
         return self._flat.encode(x)
 
     def differentiable(self, weights: Tensor, x: Tensor) -> Tensor:
-        own = self._coordinates.own(weights.double())
-        return self._coordinates.linked(self._flat.differentiable(own, x))
+        of_module = self._coordinates.own(weights.double())
+        return self._coordinates.linked(self._flat.differentiable(of_module, x))
 
     @torch.no_grad()
     def __call__(self, weights: Tensor, x: Tensor) -> Tensor:
@@ -170,9 +170,9 @@ class Reparametrised(NetworkFunction):
 
     @torch.no_grad()
     def jacobian(self, weights: Tensor, x: Tensor) -> Tensor:
-        own = self._coordinates.own(weights.double())
-        outputs = self._flat(own, x) if self._coordinates.link else None
-        return self._pulled(self._flat.jacobian(own, x), outputs)
+        of_module = self._coordinates.own(weights.double())
+        outputs = self._flat(of_module, x) if self._coordinates.link else None
+        return self._pulled(self._flat.jacobian(of_module, x), outputs)
 
     @torch.no_grad()
     def linearise_row(self, weights: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:

@@ -72,36 +72,41 @@ def standardised(
     trial = Trial(module, some, wanted.in_batches and wanted.scales_layers and len(y) > 1)
     shapes = [tuple(weight.shape) for weight in trial.weights]
     places = constants.constants_of(module)
-    found = Coordinates(shapes, [], wanted.outputs, None, places * wanted.scales_constants)
-    own, likelihood = found.split(weights), wanted.likelihood
+    coordinates = Coordinates(shapes, [], wanted.outputs, None, places * wanted.scales_constants)
+    tensors, likelihood = coordinates.split(weights), wanted.likelihood
     is_formula = len(places) == len(shapes)
     if not (places and likelihood.is_additive):  # Random constants say little of a formula's reach.
         few = mapped(itemgetter(slice(4)), some)
         trial.x, targets = few, y if len(y) >= TELLING_ROWS else None
-        found, trial.x = found._replace(link=link_of(trial, own, likelihood, targets)), some
-    if is_formula and likelihood.has_log_link and gives_rates(trial(own), y):
-        found = found._replace(link="log")
+        coordinates, trial.x = (
+            coordinates._replace(link=link_of(trial, tensors, likelihood, targets)),
+            some,
+        )
+    if is_formula and likelihood.has_log_link and gives_rates(trial(tensors), y):
+        coordinates = coordinates._replace(link="log")
     layers: dict[int, LayerUnits] = {}
-    if found.constants:
-        gives_rate = likelihood.has_log_link and found.link is not None
+    if coordinates.constants:
+        gives_rate = likelihood.has_log_link and coordinates.link is not None
         fits = is_formula and wanted.moves and (likelihood.is_additive or gives_rate)
         spread = Scaling.of(y).scale if gives_rate else wanted.outputs.scale
-        own, sizes = constants.sized(trial, own, places, y if fits else None, spread)
+        tensors, sizes = constants.sized(trial, tensors, places, y if fits else None, spread)
         for place, size in zip(places, sizes, strict=True):
             layers[place] = LayerUnits(place, None, _one(size), Scaling(0 * size, size), [])
-    inputs, folds = None, not (layers or found.link or wanted.in_batches)
-    outputs = wanted.outputs if found.constants else Scaling.none(y)
-    works = wanted.scales_layers and _works(trial, found, own, y, likelihood)
+    inputs, folds = None, not (layers or coordinates.link or wanted.in_batches)
+    outputs = wanted.outputs if coordinates.constants else Scaling.none(y)
+    works = wanted.scales_layers and _works(trial, coordinates, tensors, y, likelihood)
     if wanted.scales_layers and not is_formula:
-        search = _Search(trial, found, own, works, wanted)
+        search = _Search(trial, coordinates, tensors, works, wanted)
         inputs, folds = search.run(x, y, folds)
-        own, layers = search.own, layers | search.layers
+        tensors, layers = search.tensors, layers | search.layers
         outputs = search.outputs or outputs
-        if likelihood.is_additive and not (search.outputs or found.constants):
-            _check_within_reach(trial(own), y)
+        if likelihood.is_additive and not (search.outputs or coordinates.constants):
+            _check_within_reach(trial(tensors), y)
     changed = [one for one in layers.values() if not one.is_identity]
-    found = found._replace(layers=changed, outputs=outputs, folds=folds)
-    return Standardised(found, found.standard(found.joined(own)), inputs, works)
+    coordinates = coordinates._replace(layers=changed, outputs=outputs, folds=folds)
+    return Standardised(
+        coordinates, coordinates.standard(coordinates.joined(tensors)), inputs, works
+    )
 
 
 def _check_within_reach(outputs: Tensor, y: Tensor) -> None:
@@ -114,12 +119,16 @@ def _check_within_reach(outputs: Tensor, y: Tensor) -> None:
 
 
 def _works(
-    trial: Trial, found: Coordinates, own: list[Tensor], y: Tensor, likelihood: ObservationModel
+    trial: Trial,
+    coordinates: Coordinates,
+    tensors: list[Tensor],
+    y: Tensor,
+    likelihood: ObservationModel,
 ) -> bool:
     """Whether the module, as it is, explains most of the targets' variance."""
     if len(y) < TELLING_ROWS or likelihood.module is not None:
         return False
-    means = likelihood.mean(found._replace(outputs=Scaling.none(y)).linked(trial(own)))
+    means = likelihood.mean(coordinates._replace(outputs=Scaling.none(y)).linked(trial(tensors)))
     error, spread = ((y - one).square().nanmean(0) for one in (means, y.nanmean(0)))
     return bool((error / spread).nanmean() < 0.5)
 
@@ -128,17 +137,27 @@ class _Search:
     """Scales one layer after another, and moves a fresh layer's weights along with its units."""
 
     def __init__(
-        self, trial: Trial, found: Coordinates, own: list[Tensor], works: bool, wanted: Wanted
+        self,
+        trial: Trial,
+        coordinates: Coordinates,
+        tensors: list[Tensor],
+        works: bool,
+        wanted: Wanted,
     ) -> None:
-        self._trial, self._found, self._works, self._wanted = trial, found, works, wanted
-        self._given, self.own = own, [*own]
+        self._trial, self._coordinates, self._works, self._wanted = (
+            trial,
+            coordinates,
+            works,
+            wanted,
+        )
+        self._given, self.tensors = tensors, [*tensors]
         self.layers: dict[int, LayerUnits] = {}
         #: The standard units of the outputs, once a layer has been scaled to them.
         self.outputs: Scaling | None = None
 
     def run(self, x: Inputs, y: Tensor, folds: bool) -> tuple[Scaling | None, bool]:
         """The units of the inputs if the coordinates fold, and whether they do."""
-        seen, inputs = self._trial.layers(self.own)[0], None
+        seen, inputs = self._trial.layers(self.tensors)[0], None
         while self._wanted.scales_inputs and (layer := next(filter(self._is_due, seen), None)):
             assert layer.inputs is not None
             values = layer.inputs.detach().to(y)
@@ -151,16 +170,16 @@ class _Search:
             scaling = self._of_inputs(layer, values)
             self._scale(layer, inputs=scaling)
             inputs, folds = scaling, folds and is_whole
-            seen = self._trial.layers(self.own)[0]
+            seen = self._trial.layers(self.tensors)[0]
         last, wanted = [layer for layer in seen if layer.is_last], self._wanted.outputs
         if last and (wanted.offset.any() or (wanted.scale != 1).any()):
             folds = self._scale_outputs(last, y) and folds
         return inputs if folds else None, folds
 
     def _is_due(self, layer: Affine) -> bool:
-        if layer.weight in self.layers or layer.weight in self._found.constants:
+        if layer.weight in self.layers or layer.weight in self._coordinates.constants:
             return False
-        values, weight = layer.inputs, self.own[layer.weight]
+        values, weight = layer.inputs, self.tensors[layer.weight]
         width = weight.shape[_input_axis(layer, weight)]
         if values is None or not (layer.is_normed or values.shape[layer.features] == width):
             return False
@@ -185,16 +204,16 @@ class _Search:
                 offset, scale = (one.expand_as(scale) for one in Scaling.of(values.reshape(-1, 1)))
         if layer.is_padded:
             scale = scale.maximum(offset.abs() / FARTHEST_PADDING)
-        found = Scaling(offset, scale) if layer.bias is not None else _uncentred(offset, scale)
+        scaling = Scaling(offset, scale) if layer.bias is not None else _uncentred(offset, scale)
         if layer.inputs is not None and layer.inputs.requires_grad:
             is_wild = columns.square().mean(0).sqrt() > WILD
-            found = Scaling(found.offset * is_wild, found.scale.where(is_wild, 1))
-        return found
+            scaling = Scaling(scaling.offset * is_wild, scaling.scale.where(is_wild, 1))
+        return scaling
 
     def _scale_outputs(self, last: list[Affine], y: Tensor) -> bool:
         """Returns whether the coordinates may still fold."""
         layer, wanted = last[0], self._wanted.outputs
-        if layer.gives_output and self.own[layer.weight].shape[layer.axis] == y.shape[1]:
+        if layer.gives_output and self.tensors[layer.weight].shape[layer.axis] == y.shape[1]:
             self.outputs = _uncentred(*wanted) if layer.bias is None else wanted
             self._scale(layer, outputs=self.outputs)
             return True
@@ -209,22 +228,22 @@ class _Search:
         With their weights at zero, Newton's method finds the biases that meet the targets' mean.
         A unit is then the change of a layer's result that moves its outputs by the errors' spread.
         """
-        own, wanted = [*self.own], self._wanted.outputs
+        tensors, wanted = [*self.tensors], self._wanted.outputs
         is_known = self._wanted.likelihood.is_additive
         y = y if is_known else wanted.offset.expand_as(y)
         biases = [one.bias for one in last if one.bias is not None]
         for place in (*biases, *(one.weight for one in last)):
-            own[place] = torch.zeros_like(own[place])
-        link = self._found._replace(outputs=Scaling.none(y)).linked
+            tensors[place] = torch.zeros_like(tensors[place])
+        link = self._coordinates._replace(outputs=Scaling.none(y)).linked
         # The outputs that each unit of a layer moves, such as the pixels of a channel.
-        width = sum(own[one.weight].shape[one.axis] for one in last)
+        width = sum(tensors[one.weight].shape[one.axis] for one in last)
         moved = max(1, y.shape[1] // width)
 
         def loss(weights: list[Tensor]) -> float:
             return float(((link(self._trial(weights)) - y) / wanted.scale).square().nanmean())
 
         def linearised() -> tuple[list[Affine], Tensor, Tensor, list[Tensor]]:
-            seen, outputs = self._trial.layers(own)
+            seen, outputs = self._trial.layers(tensors)
             last = [one for one in seen if one.is_last]
             with torch.enable_grad():
                 outputs = link(outputs)
@@ -233,8 +252,8 @@ class _Search:
 
         # At zero a ReLU has no slope to follow.
         level = wanted.offset.mean() / max(1, len(biases))
-        lifted = [one + level * (place in biases) for place, one in enumerate(own)]
-        own = lifted if loss(lifted) < loss(own) else own
+        lifted = [one + level * (place in biases) for place, one in enumerate(tensors)]
+        tensors = lifted if loss(lifted) < loss(tensors) else tensors
         for _ in range(100):
             last, outputs, errors, slopes = linearised()
             steps = {
@@ -242,25 +261,25 @@ class _Search:
                 for one, slope, error in zip(last, slopes, _pulled(outputs, last, errors))
                 if one.bias is not None
             }
-            least = loss(own) * (1 - 1e-4)
+            least = loss(tensors) * (1 - 1e-4)
             tries = (
-                [one + 0.5**halved * steps.get(place, 0) for place, one in enumerate(own)]
+                [one + 0.5**halved * steps.get(place, 0) for place, one in enumerate(tensors)]
                 for halved in range(40 * bool(steps))
             )
             better = next((one for one in tries if loss(one) < least), None)
             if better is None or least < 1e-3:
                 break
-            own = better
+            tensors = better
         last, outputs, errors, slopes = linearised()
         spread = errors.square().mean(0).sqrt() * is_known
         spread = spread.where(spread > 1e-3 * wanted.scale, wanted.scale).expand_as(errors)
-        found = []
+        units = []
         for one, slope, change in zip(last, slopes, _pulled(outputs, last, spread)):
             if (scale := change.abs() * moved / slope.square()).isfinite().all() and scale.all():
-                found.append(
-                    (one, Scaling(0 * scale if one.bias is None else own[one.bias], scale))
+                units.append(
+                    (one, Scaling(0 * scale if one.bias is None else tensors[one.bias], scale))
                 )
-        return found
+        return units
 
     def _scale(
         self, layer: Affine, inputs: Scaling | None = None, outputs: Scaling | None = None
@@ -276,29 +295,29 @@ class _Search:
         if earlier := self.layers.get(layer.weight):
             inputs = earlier.inputs
         units = along(_input_axis(layer, weight), inputs), along(layer.axis, outputs)
-        found = self.layers[layer.weight] = LayerUnits(layer.weight, layer.bias, *units, axes)
-        alone = self._found._replace(layers=[found])
+        scaled = self.layers[layer.weight] = LayerUnits(layer.weight, layer.bias, *units, axes)
+        alone = self._coordinates._replace(layers=[scaled])
         places = [place for place in (layer.weight, layer.bias) if place is not None]
         readings = self._given, alone.standard_parts(self._given)
         fan_in = weight.numel() / weight.shape[layer.axis]
         fresh, trained = (_oddness([one[place] for place in places], fan_in) for one in readings)
         # An earlier fit, even to other rows, has left weights that suit the user's units.
         is_fresh = not self._works and fresh < trained + math.log(10)
-        own = alone.own_parts(self._given) if is_fresh else self._given
+        start = alone.own_parts(self._given) if is_fresh else self._given
         for place in places:
-            self.own[place] = own[place]
+            self.tensors[place] = start[place]
 
 
 def _pulled(outputs: Tensor, layers: Sequence[Affine], direction: Tensor) -> list[Tensor]:
     """For each unit of these layers, the rows' mean gradient of direction'outputs in its result."""
     results = [result for one in layers for result in one.results]
     each = iter(torch.autograd.grad(outputs, results, direction, True, materialize_grads=True))
-    found = []
+    means = []
     for one in layers:
         gradients = (next(each).movedim(one.features, -1) for _ in one.results)
         by_unit = torch.cat([part.reshape(-1, part.shape[-1]) for part in gradients])
-        found.append(by_unit.sum(0).to(direction) / len(direction))
-    return found
+        means.append(by_unit.sum(0).to(direction) / len(direction))
+    return means
 
 
 def _input_axis(layer: Affine, weight: Tensor) -> int:

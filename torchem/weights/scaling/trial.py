@@ -129,8 +129,8 @@ class Trial:
 
     def _set(self, weights: Sequence[Tensor]) -> None:
         with torch.no_grad():
-            for own, values in zip(self.weights, weights, strict=True):
-                own.copy_(values.to(own.dtype))
+            for weight, values in zip(self.weights, weights, strict=True):
+                weight.copy_(values.to(weight.dtype))
 
     def _run(self) -> Tensor:
         return called(self.module, self.x, self.weights[0].device, self.weights[0].dtype)
@@ -162,19 +162,19 @@ def _traced(
         is_norm = call.function is torch._weight_norm and id(call.args[1]) in places
         if is_norm and call.args[1].shape[:1] == call.args[0].shape[:1]:
             norms[id(call.result)] = places[id(call.args[1])]
-        if found := [
+        if of_call := [
             layers.setdefault(one.weight, one).add(one) for one in _affine(call, places | norms)
         ]:
-            found[0].is_normed = found[0].weight in norms.values()
-            before = {*found}
-            found[0].takes_x = x is not None and call.function is F.linear and origin[0] == id(x)
+            of_call[0].is_normed = of_call[0].weight in norms.values()
+            before = {*of_call}
+            of_call[0].takes_x = x is not None and call.function is F.linear and origin[0] == id(x)
         elif call.function in _SUMS and len(arguments) == 2:
             _take_bias(before, arguments, call.result, places)
         sources |= {id(one): before for one in results}
     each = [*places]
     for layer in layers.values():
-        own = [each[place] for place in (layer.weight, layer.bias) if place is not None]
-        is_own = all(uses.get(one) == 1 for one in own)
+        tensors = [each[place] for place in (layer.weight, layer.bias) if place is not None]
+        is_own = all(uses.get(one) == 1 for one in tensors)
         result = id(layer.results[-1]) if layer.results else None
         layer.takes_x &= is_own and uses.get(id(x)) == 1
         layer.is_last = bool(layer.results) and layer in sources.get(id(output), ())

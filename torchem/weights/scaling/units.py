@@ -42,16 +42,20 @@ class Units(NamedTuple):
 
     def weight_scales(self, like: Tensor) -> Tensor:
         """The factors on the weights in μ and Π as users see them: a constant is its own."""
-        found, ones = self.coordinates, torch.ones_like(diagonal(like))
-        if found is None or not found.constants:
+        coordinates, ones = self.coordinates, torch.ones_like(diagonal(like))
+        if coordinates is None or not coordinates.constants:
             return ones
-        return found.pulled(ones).where(found.marks(found.constants), 1)
+        return coordinates.pulled(ones).where(coordinates.marks(coordinates.constants), 1)
 
     def drift_scale(self, Q: Tensor) -> Tensor:
         """Shaped like Q. It makes G Q G' a variance in the targets' units, per unit of time."""
-        found, scales = self.coordinates, self.weight_scales(Q).square()
+        coordinates, scales = self.coordinates, self.weight_scales(Q).square()
         usual = self.targets.scale.square().mean()
-        is_own = found.marks(found.constants) if found and found.constants else scales < 0
+        is_own = (
+            coordinates.marks(coordinates.constants)
+            if coordinates and coordinates.constants
+            else scales < 0
+        )
         scales = scales.where(is_own, usual) / self.time_step
         return scales if Q.ndim == 1 else scales.outer(scales).sqrt()
 

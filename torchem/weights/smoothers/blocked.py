@@ -193,9 +193,9 @@ class BlockedSmoother(DisturbanceSmoother):
         return self._smooth(self._final_mean, self._standardised)
 
     def _record_innovations(self, block: Block, L: Tensor, innovation: Tensor) -> None:
-        own = diagonal_blocks(L, self._observations.outputs)
-        self.innovations[block.rows] = (own * innovation.view(len(own), 1, -1)).sum(-1)
-        self.innovation_covariances[block.rows] = own @ own.mT
+        blocks = diagonal_blocks(L, self._observations.outputs)
+        self.innovations[block.rows] = (blocks * innovation.view(len(blocks), 1, -1)).sum(-1)
+        self.innovation_covariances[block.rows] = blocks @ blocks.mT
         self.log_det += 2 * float(L.diagonal().log().sum())
         self.mahalanobis += float(innovation @ innovation)
         self.sensitivity += block.G.square().sum(0)

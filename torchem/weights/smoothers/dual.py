@@ -116,13 +116,13 @@ class DualSmoother(SmoothedInOrder):
 
     @cached_property
     def innovations(self) -> Tensor:
-        own = diagonal_blocks(self._L, self._outputs)
-        return (own * self._innovation.view(len(own), 1, -1)).sum(-1)
+        blocks = diagonal_blocks(self._L, self._outputs)
+        return (blocks * self._innovation.view(len(blocks), 1, -1)).sum(-1)
 
     @cached_property
     def innovation_covariances(self) -> Tensor:
-        own = diagonal_blocks(self._L, self._outputs)
-        return own @ own.mT
+        blocks = diagonal_blocks(self._L, self._outputs)
+        return blocks @ blocks.mT
 
     @cached_property
     def final_covariance(self) -> LowRank:

@@ -53,24 +53,24 @@ def chunks(span: slice, numbers_per_row: int) -> Iterator[slice]:
 
 def grams_of(
     read: Callable[[int, slice], tuple[Tensor, Tensor]],
-    own: list[slice],
+    runs: list[slice],
     around: Tensor,
     outputs: int,
 ) -> Grams:
     """`read` takes a stretch's place and some of its rows. It gives G, and z − G `around`."""
     count, size = around.shape
-    found = Grams(*map(around.new_zeros, [(count, outputs, size, size), (count, size), (count,)]))
-    for at, span in enumerate(own):
+    grams = Grams(*map(around.new_zeros, [(count, outputs, size, size), (count, size), (count,)]))
+    for at, span in enumerate(runs):
         for rows in chunks(span, outputs * size):
             G, z = read(at, rows)
-            for matrix, one in zip(found.matrices[at], G.unbind(1), strict=True):
+            for matrix, one in zip(grams.matrices[at], G.unbind(1), strict=True):
                 add_symmetric_product_(matrix, one, one)
-            found.gradients[at].addmv_(G.flatten(0, 1).T, z.flatten())
-            found.squares[at] += z.square().sum()
-    moved = (found.matrices @ around[:, None, :, None]).sum((1, 3))
-    found.squares.add_(((2 * found.gradients + moved) * around).sum(1))
-    found.gradients.add_(moved)
-    return found
+            grams.gradients[at].addmv_(G.flatten(0, 1).T, z.flatten())
+            grams.squares[at] += z.square().sum()
+    moved = (grams.matrices @ around[:, None, :, None]).sum((1, 3))
+    grams.squares.add_(((2 * grams.gradients + moved) * around).sum(1))
+    grams.gradients.add_(moved)
+    return grams
 
 
 def regridded(path: Tensor, count: int) -> Tensor:
