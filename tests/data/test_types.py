@@ -15,8 +15,8 @@ from torchem import TorchemError, TorchemWarning
 from torchem.data import parsing
 from torchem.data.files import read_file
 from torchem.data.frames import as_table
+from torchem.data.panel import read_frame
 from torchem.data.schema import Schema
-from torchem.data.series import in_steps
 from torchem.networks import MLP
 
 QUICK = {"max_iter": 3, "progress": False}
@@ -211,4 +211,4 @@ def test_a_series_whose_name_is_spelt_in_two_ways_is_refused():
     with pytest.raises(TorchemError, match=r"North.*north.*series"):
         torchem.Forecaster().fit(frame, max_iter=1, progress=False)
     with pytest.raises(TorchemError, match="one or two series"):
-        in_steps(as_table(frame), Schema([], ["y"], "ds", sequence="unique_id"))
+        read_frame(as_table(frame), Schema([], ["y"], "ds"), ["unique_id"])

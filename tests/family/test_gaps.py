@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from torch.testing import assert_close
 
 from torchem import LatentDynamics, SwitchingAR, TorchemError, TorchemWarning, load
-from torchem.data.gaps import steps_of
+from torchem.data.gaps import clock_in_index, steps_at
 from torchem.errors import silenced
 
 pytestmark = pytest.mark.filterwarnings("error::torchem.TorchemWarning")
@@ -17,6 +17,10 @@ SECONDS = pd.date_range("2024-01-01", periods=300, freq="s")
 U = pd.Series(RANDOM.normal(size=300), SECONDS, name="u")
 Y = pd.Series(lfilter([0, 1], [1, -0.8], U) + 0.1 * RANDOM.normal(size=300), SECONDS, name="y")
 KEPT = (RANDOM.random(300) > 0.3) | np.isin(range(300), [0, 49, 299])
+
+
+def steps_of(y):
+    return steps_at(clock_in_index(y), len(y))
 
 
 @pytest.mark.parametrize(
@@ -31,7 +35,7 @@ KEPT = (RANDOM.random(300) > 0.3) | np.isin(range(300), [0, 49, 299])
     ],
 )
 def test_each_kind_of_index_gives_the_steps(index):
-    assert steps_of(Y.set_axis(index)) is None
+    assert steps_of(Y.set_axis(index)).tolist() == [*range(300)]
     assert steps_of(Y.set_axis(index)[KEPT]).tolist() == np.flatnonzero(KEPT).tolist()
 
 
@@ -52,7 +56,7 @@ def test_an_index_that_leaves_doubt_is_refused(index, message):
 def test_row_numbers_show_gaps_but_no_order():
     with pytest.warns(TorchemWarning, match="skips 2 rows"):
         assert steps_of(Y[:4].set_axis([0, 1, 2, 5])).tolist() == [0, 1, 2, 5]
-    assert steps_of(Y[:4].set_axis([3, 2, 1, 0])) is None
+    assert steps_of(Y[:4].set_axis([3, 2, 1, 0])).tolist() == [0, 1, 2, 3]
     assert steps_of(Y[:4].set_axis(pd.Index([3, 2, 1, 0], name="year"))).tolist() == [3, 2, 1, 0]
 
 

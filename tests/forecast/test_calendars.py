@@ -6,7 +6,8 @@ import pytest
 from shops import days, fitted, flat, noise
 
 import torchem
-from torchem.forecast.frequency import calendar_of
+from torchem.data.clock import clock_of
+from torchem.data.frequency import calendar_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few values")
 SIX_DAYS = pd.offsets.CustomBusinessDay(weekmask="Mon Tue Wed Thu Fri Sat")
@@ -43,7 +44,9 @@ def test_a_rare_frequency_is_taken_from_the_index(frequency):
     ],
 )
 def test_the_seasons_are_counted_in_steps(frequency, seasons):
-    assert calendar_of(days(150, frequency).to_numpy()).seasons() == pytest.approx(seasons)
+    assert calendar_of(clock_of(days(150, frequency).to_numpy())).seasons() == pytest.approx(
+        seasons
+    )
 
 
 @pytest.mark.parametrize("form", ["date", "text", "period", "thirtieth", "jitter"])

@@ -40,7 +40,7 @@ def joint(bank, beliefs, k, terms):
 @pytest.mark.parametrize("k", range(0, 32, 5))
 def test_the_filter_and_the_smoother_equal_one_dense_gaussian(one, k):
     (group, series), terms = one, one[0].terms(one[1], np.empty((STEPS, 0)))
-    bank, first = group.start(series.units)
+    bank, first = group.start(series)
     C, levels = joint(bank, first, k, terms)
     z, seen = (series.y - bank.centre[0]) / bank.scale[0], np.flatnonzero(np.isfinite(series.y))
     inverse, gaps = np.linalg.inv(C[np.ix_(seen, seen)]), z[seen] - z[0]

@@ -118,7 +118,7 @@ def test_the_sweeps_equal_a_plain_extended_kalman_filter():
     structure = dict.fromkeys(values, "fixed")
     model = fitted(y, u, 1, f, 1, observation="fixed", structure=structure, **values)
     result = model._fitted()
-    found = run_filter(result.system, result.data(model._format.read(y, u))).filtered.updated.mean
+    found = run_filter(result.system, result.data(model._read(y, u)[0])).filtered.updated.mean
     x, P = 0.0, 1.0
     for t in range(150):
         gain = 0 if y[t].isnan() else P / (P + 0.04)

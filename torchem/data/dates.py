@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from torchem.data.clock import Clock
 from torchem.data.frames import ZONED, text, where
 from torchem.errors import TorchemError
 
@@ -59,7 +60,7 @@ def days(column: pd.Series, dayfirst: bool | None) -> np.ndarray:
     cells = cells.map(lambda cell: _year_first(cell, dayfirst))
     iso = cells.where(cells.str.match(r"\d{4}"))
     stamps = pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce")
-    result = _since_1970(stamps)
+    result = Clock(stamps.dt.tz_localize(None).to_numpy()).days
     # The lenient parser would invent what a cell leaves out, so it sees only whole dates.
     whole = rf"(?:\d{{4}}-\d\d?-\d\d?|{_WORDED})(?:,?[ T]{_CLOCK} ?{_ZONE}?)?"
     rest = np.isnan(result) & cells.str.fullmatch(whole, case=False).to_numpy(bool)
@@ -80,27 +81,27 @@ def days(column: pd.Series, dayfirst: bool | None) -> np.ndarray:
 def has_zone(column: pd.Series) -> bool:
     if column.dtype.kind == "M":
         return column.name in column.attrs.get(ZONED, ())
-    cells = (_with_offset(text(cell)) for cell in column.head(50))
-    return any(re.search(_ZONED, cell, re.IGNORECASE) for cell in cells)
+    return any(stated_offset(text(cell)) is not None for cell in column.head(50))
 
 
 def stated_offset(cell: str) -> int | None:
     """The minutes by which the cell's clock is ahead of UTC."""
-    if not re.search(_ZONED, cell := _with_offset(cell), re.IGNORECASE):
+    cell = _with_offset(cell)
+    if not re.search(_ZONED, cell, re.IGNORECASE):
         return None
-    found = re.search(r"([-+])(\d\d):?(\d\d)?$", cell)
-    return int(f"{found[1]}1") * (60 * int(found[2]) + int(found[3] or 0)) if found else 0
+    offset = re.search(r"([-+])(\d\d):?(\d\d)?$", cell)
+    return int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3] or 0)) if offset else 0
 
 
 def day_comes_first(column: pd.Series, stated: bool | None) -> bool | None:
     """As stated, or as a day past the 12th shows. None if no cell raises the question."""
     if stated is not None:
         return stated
-    found = {line: match for line, cell in column.items() if (match := _YEAR_LAST.match(cell))}
-    for match in found.values():
+    matches = {line: match for line, cell in column.items() if (match := _YEAR_LAST.match(cell))}
+    for match in matches.values():
         if max(int(match[1]), int(match[2])) > 12:
             return int(match[1]) > 12
-    for line, match in found.items():
+    for line, match in matches.items():
         if int(match[1]) != int(match[2]):
             raise AmbiguousDateError(
                 f"{where(column.loc[[line]])}: {match[0]!r} could have the day or the "
@@ -140,11 +141,6 @@ def refuse_cells(column: pd.Series, bad: np.ndarray, expected: str) -> None:
 def _mostly(column: pd.Series, pattern: str) -> bool:
     cells = [cell for cell in column.head(50) if cell]
     return 2 * sum(bool(re.fullmatch(pattern, cell, re.IGNORECASE)) for cell in cells) > len(cells)
-
-
-def _since_1970(stamps: pd.Series) -> np.ndarray:
-    since = stamps.dt.tz_localize(None).to_numpy() - np.datetime64(0, "s")
-    return since / np.timedelta64(1, "D")
 
 
 def _lenient_days(cell: str) -> float:

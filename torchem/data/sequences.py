@@ -14,6 +14,8 @@ from torch import Tensor
 
 from torchem.core.prediction import Layout
 from torchem.data.arrays import as_targets, refuse_markers
+from torchem.data.gaps import spread
+from torchem.data.panel import SeriesRows, each_of
 from torchem.data.rows import signatures
 from torchem.errors import TorchemError
 
@@ -25,6 +27,13 @@ class Sequences:
     y: Float[Tensor, "rows outputs"]
     u: Float[Tensor, "rows inputs"]
     lengths: list[int]
+
+    @classmethod
+    def spread(cls, sequences: Sequence[SeriesRows], steps: Sequence[np.ndarray]) -> "Sequences":
+        """Each one's rows at its steps, on the CPU."""
+        y = [spread(rows.y, at) for rows, at in zip(sequences, steps, strict=True)]
+        u = [spread(rows.x, at) for rows, at in zip(sequences, steps, strict=True)]
+        return cls(torch.from_numpy(np.vstack(y)), torch.from_numpy(np.vstack(u)), [*map(len, y)])
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -57,8 +66,8 @@ class Sequences:
 
     def fingerprint(self) -> list[float]:
         """Tells these rows from others."""
-        own = signatures(self.y, self.u) @ (self.positions + 1.0).double().sqrt()
-        return [*self._signature(slice(None)), len(self.lengths), float(own)]
+        digest = signatures(self.y, self.u) @ (self.positions + 1.0).double().sqrt()
+        return [*self._signature(slice(None)), len(self.lengths), float(digest)]
 
     def check_same(self, fingerprint: list[float]) -> None:
         if not all(map(math.isclose, self.fingerprint(), fingerprint)):
@@ -75,12 +84,11 @@ class Format:
     inputs: int
 
     @classmethod
-    def of(cls, y: Any, u: Any = None, name: str = "y") -> "Format":
-        y, u = each_of(y)[0], None if u is None else each_of(u)[0]
-        first = as_targets(y, what=name)
-        dtype = first.dtype if first.is_floating_point() else torch.float64
+    def of(cls, name: str, y: Tensor, u: Any) -> "Format":
+        """From one sequence."""
+        dtype = y.dtype if y.is_floating_point() else torch.float64
         inputs = 0 if u is None else as_targets(u, what="u")[0].numel()
-        return cls(name, tuple(first.shape[1:]), dtype, inputs)
+        return cls(name, tuple(y.shape[1:]), dtype, inputs)
 
     @property
     def outputs(self) -> int:
@@ -104,27 +112,6 @@ class Format:
             raise TorchemError(f"{what} has {len(inputs)} rows, where {rows} are needed.")
         return inputs
 
-    def read(self, y: Any, u: Any = None) -> Sequences:
-        ys = each_of(y)
-        us = [None] * len(ys) if u is None else each_of(u)
-        if len(us) != len(ys):
-            raise TorchemError(f"There are {len(ys)} sequences of {self.name}, but {len(us)} of u.")
-        suffixes = [f"[{index}]" for index in range(len(ys))] if is_several(y) else [""]
-        outputs = [self.read_y(one, self.name + suffix) for one, suffix in zip(ys, suffixes)]
-        inputs = [
-            self.read_u(one, len(own), "u" + suffix).to(own.device)
-            for one, own, suffix in zip(us, outputs, suffixes)
-        ]
-        return Sequences(torch.cat(outputs), torch.cat(inputs), [*map(len, outputs)])
-
-
-def is_several(values: Any) -> bool:
-    """A list of arrays is several sequences; a list of numbers, or of lists of them, is one."""
-    if not isinstance(values, list | tuple) or not values:
-        return False
-    first = values[0]
-    return len(getattr(first, "shape", ())) > 0 or (isinstance(first, list) and np.ndim(first) > 1)
-
 
 def from_batches(batches: Sequence[Any]) -> tuple[Any, Any]:
     """An epoch's y and u. A batch is y or (y, u), and holds one sequence or a list of them."""
@@ -133,13 +120,9 @@ def from_batches(batches: Sequence[Any]) -> tuple[Any, Any]:
         raise TorchemError("Each batch must be one sequence: y, or (y, u).")
     if len(pairs) == 1:
         return pairs[0][0], pairs[0][1] if len(pairs[0]) == 2 else None
-    y = [one for pair in pairs for one in each_of(pair[0])]
-    u = [one for pair in pairs if len(pair) == 2 for one in each_of(pair[1])]
+    y = [sequence for pair in pairs for sequence in each_of(pair[0])]
+    u = [sequence for pair in pairs if len(pair) == 2 for sequence in each_of(pair[1])]
     return y, u or None
-
-
-def each_of(values: Any) -> list[Any]:
-    return list(values) if is_several(values) else [values]
 
 
 def _columns(values: Any, count: int, what: str) -> Tensor:

@@ -5,55 +5,75 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from torchem.data.clock import Clock
 from torchem.data.dataset import Dataset, Source
-from torchem.data.frames import as_text
+from torchem.data.panel import SeriesRows, key_of
 from torchem.data.parsing import labelled
 from torchem.data.rows import Rows
-from torchem.data.series import series_table
-from torchem.errors import TorchemError, silenced
+from torchem.data.series import ids_of, read_series
+from torchem.data.table import Request
+from torchem.errors import TorchemError
 from torchem.family.command import Command
 from torchem.family.modules import Config
-from torchem.forecast.clocks import Clock, clock_of_column
-from torchem.forecast.given import LIST, Given, Idle, Panel, joined_key
+from torchem.forecast.intake import Panel
 from torchem.forecast.model import Forecaster
-from torchem.forecast.placing import refuse_lookalikes
+from torchem.forecast.placing import all_placed
 from torchem.forecast.report import ForecastReport
-from torchem.forecast.state import all_placed
+from torchem.forecast.state import LIST, Idle
+
+#: A spreadsheet's counts of the days from 1982 to 2119.
+_SERIALS = 3e4, 8e4
 
 
 @dataclass(frozen=True)
 class ForecastDataset(Dataset):
-    train_series: list[Given] = field(default_factory=list)
-    test_series: list[Given] = field(default_factory=list)
+    train_series: list[SeriesRows] = field(default_factory=list)
+    test_series: list[SeriesRows] = field(default_factory=list)
     #: See `State`. None if the user named the inputs.
     idle: Idle | None = None
 
     def batch(self, rows: Rows) -> tuple[Any, ...]:
-        ids = [self.schema.sequence] if self.schema and self.schema.sequence else []
+        ids = ids_of(self.schema) if self.schema else []
         series = self.train_series if rows is self.train else self.test_series
         return (Panel(series, LIST, self.schema, ids, self.idle),)
 
 
 class ForecastCommand(Command):
     dataset: ForecastDataset
+    #: Of a table. A built-in set is one series.
+    _series: list[SeriesRows] | None = None
 
     def read_table(self, **keys: Any) -> Source:
-        return series_table(**keys, has_calendar=True)
+        source, self._series = read_series(Request(**keys), tests_each=True)
+        schema, times = source.schema, np.asarray(source.times)
+        if (
+            schema.time
+            and not schema.dates
+            and _SERIALS[0] < times.min() <= times.max() < _SERIALS[1]
+        ):
+            # As plain steps they would lose their seasons, and months would be uneven.
+            raise TorchemError(
+                f"Column {schema.time!r} could hold a spreadsheet's dates or plain numbers. Save "
+                "it formatted as dates, or count its steps from 0."
+            )
+        return source
 
     def prepare(self, window: int | None = None) -> None:
-        source, schema = self.source, self.source.schema
+        source, schema, is_test = self.source, self.source.schema, self.source.is_test
         if source.times is None or len(schema.targets) != 1:
             raise TorchemError("model=forecast takes a series with one target.")
-        series, is_test = _series_of(source), source.is_test
-        refuse_lookalikes(one.name for one in series)
-        placed = [one for one, *_ in all_placed(series)]
+        whole = SeriesRows([], source.y, source.x, None, np.arange(len(source.y)))
+        series = [
+            rows._replace(clock=rows.clock or Clock(source.times[rows.places].astype(float)))
+            for rows in self._series or [whole]
+        ]
+        placed = [new.rows for new in all_placed(series)]
         kept = np.zeros(len(is_test), bool)
-        for one in placed:
-            if (np.diff(is_test[one.rows].astype(int)) < 0).any():
+        for rows in placed:
+            if (np.diff(is_test[rows.places].astype(int)) < 0).any():
                 raise TorchemError("For a forecast, a series' test rows must follow its others.")
-            kept[one.rows] = True
+            kept[rows.places] = True
         self.source = source.take(kept)
         is_chosen = self.config["dataset"].get("inputs") is not None
         fields: dict[str, Any] = {
@@ -76,7 +96,7 @@ class ForecastCommand(Command):
         return self.report.latest
 
 
-def _idle(source: Source, series: list[Given]) -> Idle | None:
+def _idle(source: Source, series: list[SeriesRows]) -> Idle | None:
     """The file's columns that are no inputs for want of a second value, with their first."""
     if source.cells is None:
         return None
@@ -84,29 +104,14 @@ def _idle(source: Source, series: list[Given]) -> Idle | None:
     unused = source.cells.columns.difference([*schema.inputs, *schema.targets, *schema.identifiers])
     values = {name: labelled(source.cells[name], schema.missing).unique() for name in unused}
     return {
-        name: {joined_key(one.name): cell for one in series for cell in values[name]}
+        name: {key_of(rows.name): cell for rows in series for cell in values[name]}
         for name in unused
         if len(values[name]) < 2
     }
 
 
-def _part(series: list[Given], mask: np.ndarray) -> list[Given]:
+def _part(series: list[SeriesRows], mask: np.ndarray) -> list[SeriesRows]:
     """Each series' rows within a mask of the source's, numbered among those."""
-    parts = (one.take(np.flatnonzero(mask[one.rows])) for one in series)
+    parts = (rows.take(np.flatnonzero(mask[rows.places])) for rows in series)
     numbers = np.cumsum(mask) - 1
-    return [part._replace(rows=numbers[part.rows]) for part in parts if len(part.y)]
-
-
-def _series_of(source: Source) -> list[Given]:
-    schema, rows, labels = source.schema, np.arange(len(source.y)), source.labels
-    clock = Clock(np.asarray(source.times, float))
-    if schema.time and labels is not None:
-        with silenced():  # Its warnings were given when the table was read.
-            clock = clock_of_column(labels.iloc[:, -1], schema)
-    x = source.x[:, : len(schema.encoded)].astype(float)
-    whole = Given([0], source.y[:, 0].astype(float), x, clock, rows)
-    if not schema.sequence or labels is None:
-        return [whole._replace(name=[])]
-    names = as_text(labels[schema.sequence]).to_numpy()
-    groups = pd.Series(rows).groupby(names, sort=False).indices
-    return [whole.take(places)._replace(name=[name]) for name, places in groups.items()]
+    return [part._replace(places=numbers[part.places]) for part in parts if len(part.y)]

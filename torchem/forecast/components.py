@@ -3,23 +3,20 @@
 import numpy as np
 
 from torchem.forecast.em import likeliest
-from torchem.forecast.group import Group, filtered
+from torchem.forecast.group import Group, filtered, smoothed
 from torchem.forecast.kernels import LEVEL, STRUCTURAL, TRANSIENT
 from torchem.forecast.series import Series
-from torchem.forecast.smoother import smooth
 
 PAST, REST = "past values", "rest"
 
 
 def components(group: Group, series: Series) -> dict[str, np.ndarray]:
     """The level, the terms by their part, the transient as "past values", and the rest."""
-    assert series.units is not None
     terms, names = group.terms(series), group.design.columns.part
-    k = likeliest(*filtered(group, series))
-    bank, beliefs = group.start(series.units)
+    bank, beliefs = filtered(group, series)
+    k = likeliest(bank, beliefs)
     is_log, centre, scale = bank.log[k], bank.centre[bank.log[k]], bank.scale[bank.log[k]]
-    z = ((np.log(series.y) if is_log else series.y) - centre) / scale
-    states = scale * smooth(bank, beliefs, k, z, series.marks, terms).states
+    states = scale * smoothed(group, series, terms, k).states
     weights = np.pad(states[:, STRUCTURAL:], [(0, 0), (0, STRUCTURAL + len(names) - bank.size[k])])
     parts = {str(name): (weights * terms)[:, names == name].sum(1) for name in dict.fromkeys(names)}
     parts[PAST], level = states[:, TRANSIENT], centre + states[:, LEVEL]

@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from torchem.data import parsing
+from torchem.data.calendar import TICKS, Calendar
+from torchem.data.clock import DAY
 from torchem.data.files import read_file
 from torchem.data.frames import as_table, as_text, is_frame
+from torchem.data.panel import as_long, read_clock
+from torchem.data.schema import Schema
 from torchem.errors import TorchemError
-from torchem.forecast.calendar import DAY, TICKS, Calendar
 
 #: The most holidays that get a weight of their own. All share three more.
 MOST_NAMES = 24
@@ -34,9 +37,7 @@ def as_setting(holidays: Any) -> str | list[list[str]] | None:
     elif isinstance(holidays, str | os.PathLike):
         return _pairs(read_file(os.fspath(holidays))[0])
     elif is_frame(holidays):
-        zoned = holidays.select_dtypes("datetimetz") if isinstance(holidays, pd.DataFrame) else ()
-        local = {name: holidays[name].dt.tz_localize(None) for name in zoned}
-        return _pairs(as_table(holidays.assign(**local) if local else holidays))
+        return _pairs(holidays)
     elif holidays is not None:
         try:
             pairs = holidays.items() if hasattr(holidays, "items") else holidays
@@ -49,17 +50,19 @@ def as_setting(holidays: Any) -> str | list[list[str]] | None:
     return holidays
 
 
-def _pairs(table: pd.DataFrame) -> list[list[str]]:
+def _pairs(frame: Any) -> list[list[str]]:
+    table = as_table(frame)
     dated = [
         name for name in table if table[name].dtype.kind == "M" or parsing.has_dates(table[name])
     ]
     if len(dated) != 1:
         raise TorchemError("The holidays need one column of dates, and may have one of names.")
-    days, others = parsing.times(table[dated[0]], (), None)[0], table.drop(columns=dated)
-    worded = [name for name in others if others[name].dtype == object]
-    names = as_text(others[worded[0]]) if worded else ["holiday"] * len(table)
-    known = (pair for pair in zip(days, names, strict=True) if np.isfinite(pair[0]))
-    return sorted([str(np.datetime64(int(day // 1), "D")), name] for day, name in known)
+    days = read_clock(as_long(frame), Schema([], [], dated[0])).wall.astype("M8[D]")
+    worded = [name for name in table if table[name].dtype == object and name not in dated]
+    names = as_text(table[worded[0]]) if worded else ["holiday"] * len(table)
+    return sorted(
+        [str(day), name] for day, name in zip(days, names, strict=True) if np.isfinite(day)
+    )
 
 
 @lru_cache(1024)
@@ -69,13 +72,13 @@ def _of_country(code: str, year: int) -> list[tuple[str, str]]:
     country, _, region = code.partition("-")
     try:
         # The names would otherwise follow the machine's language.
-        found = holidays.country_holidays(country.upper(), region or None, year, language="en_US")
+        days = holidays.country_holidays(country.upper(), region or None, year, language="en_US")
     except NotImplementedError as error:
         raise TorchemError(
             f"The holidays package does not know {code!r}. Give a country's code such as 'DE', "
             "or one with a region such as 'DE-BY'."
         ) from error
-    return [(str(day), name) for day in found for name in found.get_list(day)]
+    return [(str(day), name) for day in days for name in days.get_list(day)]
 
 
 class Events:
@@ -87,7 +90,7 @@ class Events:
         if isinstance(pairs, str):
             years = np.array([first, last]).astype("M8[Y]").astype(int).clip(-300, 300) + 1970
             pairs = [
-                one for year in range(years[0], years[1] + 1) for one in _of_country(pairs, year)
+                pair for year in range(years[0], years[1] + 1) for pair in _of_country(pairs, year)
             ]
         days = np.array([day for day, _ in pairs], "M8[D]")
         kept = (days >= first) & (days <= last)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from torchem.core.prediction import Prediction
+from torchem.data.panel import title_of
 from torchem.forecast.components import components
-from torchem.forecast.given import key_of
 from torchem.forecast.kernels import OUTLIER
 from torchem.forecast.series import Series
 from torchem.forecast.state import State
@@ -34,7 +34,7 @@ def horizon_of(state: State, number: int) -> int:
 
 
 def _title(series: Series, target: str) -> str:
-    return label(", ".join(key_of(series.name)) or target)
+    return label(title_of(series.name) or target)
 
 
 def _last_values(canvas: Canvas, state: State, series: Series, target: str, rows: int) -> Panel:

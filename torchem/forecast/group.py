@@ -23,6 +23,7 @@ from torchem.forecast.members import Members, members
 from torchem.forecast.network import Network
 from torchem.forecast.profile import with_profile
 from torchem.forecast.series import Series, Units, filled
+from torchem.forecast.smoother import Smoothed, smooth, standardized
 from torchem.forecast.terms import HOLIDAYS, Design
 
 #: The terms are made for this many further steps, which other series and later calls will want.
@@ -83,8 +84,9 @@ class Group:
 
     @classmethod
     def of(cls, design: Design, events: Events | None) -> "Group":
-        count = len((own := members()).log)
-        return cls(design, own, Constants(), Prior(np.ones(count) / count), None, events)
+        models = members()
+        prior = Prior(np.ones(len(models.log)) / len(models.log))
+        return cls(design, models, Constants(), prior, None, events)
 
     def terms(self, series: Series, future: np.ndarray | None = None) -> np.ndarray:
         """Of the series' steps, and of one more for each row of the inputs `future`."""
@@ -99,8 +101,6 @@ class Group:
             known = with_profile(self.design, series, known)
         if x.shape[1]:
             known = np.hstack([self._inputs(series, x), known])
-        _check(known.shape[1] == len(self.design.columns.part))
-        _check(series.y.shape == series.marks.shape == series.x.shape[:1])
         return known
 
     def _inputs(self, series: Series, x: np.ndarray) -> np.ndarray:
@@ -126,44 +126,48 @@ class Group:
         if not units.is_unseen.any():
             return units.amplitudes
         size = self.constants.unseen_effect * np.array([units.size, 1.0]) / units.scale
-        found = np.where(
+        amplitudes = np.where(
             units.is_unseen, np.maximum(size, units.spread)[:, None] ** 2, units.amplitudes
         )
         is_holiday = self.design.columns.part == HOLIDAYS
         if (is_seen := is_holiday & ~units.is_unseen).any():
-            found[:, is_holiday & units.is_unseen] = found[:, is_seen].max(1, keepdims=True)
-        return found
+            amplitudes[:, is_holiday & units.is_unseen] = amplitudes[:, is_seen].max(
+                1, keepdims=True
+            )
+        return amplitudes
 
-    def start(self, units: Units) -> tuple[Bank, Beliefs]:
-        """The members in these units, before the first row."""
-        own, columns, constants = self.members, self.design.columns, self.constants
-        _check(own.decay.shape == own.drift.shape == (len(own.log), STRUCTURAL))
-        _check(own.noise.shape == own.past.shape == own.log.shape == self.prior.shares.shape)
-        _check({*own.log} <= {0, 1} and {*own.past} <= {*range(LAGS + 1), PAST})
-        _check(units.centre.shape == units.scale.shape == units.spread.shape == (2,))
+    def start(self, series: Series) -> tuple[Bank, Beliefs]:
+        """The members in its units, before the first row."""
+        units, models, columns, constants = (
+            series.units,
+            self.members,
+            self.design.columns,
+            self.constants,
+        )
+        assert units is not None
         is_season, terms = columns.harmonic > 0, slice(STRUCTURAL, STRUCTURAL + len(columns.part))
-        is_shared = own.shared | (units.rows < self.design.informed)
-        is_shared &= (own.past == 0) & (self.prior.mu is not None)
+        is_shared = models.shared | (units.rows < self.design.informed)
+        is_shared &= (models.past == 0) & (self.prior.mu is not None)
         mean, covariance = self._first_states(units, is_shared)
 
         squares = covariance.diagonal(0, 1, 2)[:, terms] + mean[:, terms] ** 2
-        drift = own.term_drift[:, None] * np.minimum(
+        drift = models.term_drift[:, None] * np.minimum(
             squares, constants.large_weight * np.sqrt(squares)
         )
         drift /= np.where(is_season, columns.period, constants.input_period)
-        Q = np.hstack([own.drift, drift, np.zeros((len(drift), PAST))])
-        is_plain = (own.seasons == 0) & ~is_shared
+        Q = np.hstack([models.drift, drift, np.zeros((len(drift), PAST))])
+        is_plain = (models.seasons == 0) & ~is_shared
         # A sparse series' noise follows its mean in `outlook.parameters`.
         dispersion = units.dispersion * (not units.is_sparse)
         bank = Bank(
-            own.log,
-            terms.stop + np.where(is_plain, -is_season.sum(), own.past),
-            own.past,
-            own.decay,
+            models.log,
+            terms.stop + np.where(is_plain, -is_season.sum(), models.past),
+            models.past,
+            models.decay,
             Q,
-            own.noise,
+            models.noise,
             # Where most values are zero, one sale says little of the level.
-            np.log(self.prior.shares) - constants.steadiness * units.zeros * own.drift.sum(1),
+            np.log(self.prior.shares) - constants.steadiness * units.zeros * models.drift.sum(1),
             units.centre,
             units.scale,
             units.spread,
@@ -181,23 +185,26 @@ class Group:
             int(np.sum(columns.period == 0)),
         )
         lags, rows = np.zeros((len(mean), LAGS + 1)), np.full(len(mean), constants.prior_rows)
-        lags[:, LAGS] = units.spread[own.log]
-        is_used = (own.past == 0) | (units.rows >= constants.autoregression_rows)
-        evidence = np.where(is_used & ~((own.log > 0) & units.is_sparse), 0.0, -np.inf)
+        lags[:, LAGS] = units.spread[models.log]
+        is_used = (models.past == 0) | (units.rows >= constants.autoregression_rows)
+        evidence = np.where(is_used & ~((models.log > 0) & units.is_sparse), 0.0, -np.inf)
         sums = rows.copy(), rows, evidence, evidence.copy()
         return bank, Beliefs(mean, covariance, lags, 0 * rows, *sums)
 
     def _first_states(self, units: Units, is_shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own, (_, mu, Pi, _), count = self.members, self.prior, len(is_shared)
-        factors = np.where(self.design.columns.harmonic > 0, own.seasons[:, None], 1.0)
+        models, count = self.members, len(is_shared)
+        mu, Pi = self.prior.mu, self.prior.Pi
+        factors = np.where(self.design.columns.harmonic > 0, models.seasons[:, None], 1.0)
         of_lags, of_height = self.constants.past_variances
         past = np.tile(
             np.r_[of_lags / np.arange(1, LAGS + 1), [of_height] * (BENT + 1)], (count, 1)
         )
-        variances = np.hstack([own.variance, factors * self._amplitudes(units)[own.log], past])
-        variances[:, LEVEL] *= units.spread[own.log] ** 2
+        variances = np.hstack(
+            [models.variance, factors * self._amplitudes(units)[models.log], past]
+        )
+        variances[:, LEVEL] *= units.spread[models.log] ** 2
         # The mean step bounds the trend, and a line without noise is steeper than any prior.
-        squares = units.trend[own.log] ** 2
+        squares = units.trend[models.log] ** 2
         steep = variances[:, TREND] * np.maximum(1, squares / 4)
         variances[:, TREND] = np.minimum(steep, squares + 3 / units.rows**2)
         mean, covariance = np.zeros_like(variances), np.zeros((*variances.shape, len(variances.T)))
@@ -209,21 +216,34 @@ class Group:
             is_borrowed = is_pooled & np.r_[False, units.is_unseen]
             for log, factor in enumerate([units.size, 1.0] / units.scale):
                 for is_chosen, used in (is_shared, is_pooled), (~is_shared, is_borrowed):
-                    chosen, at = np.flatnonzero(is_chosen & (own.log == log)), places[used]
+                    chosen, at = np.flatnonzero(is_chosen & (models.log == log)), places[used]
                     mean[np.ix_(chosen, at)] = factor * mu[used]
                     covariance[np.ix_(chosen, at, at)] = factor**2 * Pi[np.ix_(used, used)]
         return mean, covariance
 
-
-def _check(is_sound: bool) -> None:
-    """The kernels do not check their bounds, and their arrays may come from a file."""
-    if not is_sound:
-        raise TorchemError("The forecaster's arrays do not fit together: its file is damaged.")
+    def check(self, series: Series) -> None:
+        """For arrays that come from a file."""
+        models, units = self.members, series.units
+        are_sound = (
+            series.y.shape == series.marks.shape == series.x.shape[:1],
+            series.x.shape[1:] == (len(self.design.input_scales),),
+            models.decay.shape == models.drift.shape == (len(models.log), STRUCTURAL),
+            models.noise.shape == models.past.shape == models.log.shape == self.prior.shares.shape,
+            {*models.log} <= {0, 1} and {*models.past} <= {*range(LAGS + 1), PAST},
+            units is None or units.centre.shape == units.scale.shape == units.spread.shape == (2,),
+        )
+        if not all(are_sound):
+            raise TorchemError("The forecaster's arrays do not fit together: its file is damaged.")
 
 
 def filtered(group: Group, series: Series) -> tuple[Bank, Beliefs]:
     """After the series' last row."""
-    assert series.units is not None
-    bank, beliefs = group.start(series.units)
+    bank, beliefs = group.start(series)
     kernels.advance(bank, beliefs, series.y, series.marks, group.terms(series), 0, len(series.y))
     return bank, beliefs
+
+
+def smoothed(group: Group, series: Series, terms: np.ndarray, k: int) -> Smoothed:
+    """By member k, over all the series' rows."""
+    bank, beliefs = group.start(series)
+    return smooth(bank, beliefs, k, standardized(bank, k, series.y), series.marks, terms)

@@ -4,51 +4,51 @@ Each gets a term of its own, which no series has yet shown. So it is wide until 
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from torchem.data import categories, parsing
 from torchem.data.frames import as_table, is_named, text
+from torchem.data.panel import key_of, keys_of, new_words, plain
 from torchem.data.schema import Schema
-from torchem.errors import silenced
-from torchem.forecast.given import Idle, joined_key, other_columns, plain
 from torchem.forecast.group import Group
 from torchem.forecast.series import Series
 from torchem.forecast.state import State
 
+AnySchema = TypeVar("AnySchema", Schema, Schema | None)
 
-def widened(
-    state: State, schema: Schema, frames: list[Any], is_long: bool, learns: bool
-) -> tuple[State, Schema]:
-    """With room for all that these frames hold. Only rows to be learned bring unknown columns."""
-    for frame in filter(is_named, frames):
-        table, keys = other_columns(frame, schema, state.ids)
-        wider, pasts = _with_new_words(schema, table), {}
-        if is_long and state.idle is not None:
-            idle: Idle = dict(state.idle)
-            for name in table.columns.difference(schema.inputs, sort=False):
-                if name in idle or (learns and _may_be_input(table[name], schema)):
-                    idle[name], moves = _compared(idle.get(name, {}), table[name], keys, schema)
-                    if moves:
-                        wider, pasts[name] = _woken(state, wider, idle.pop(name), table[name])
-            state = replace(state, idle=idle)
-        if wider.encoded != schema.encoded:
-            state, schema = _with_columns(state, schema, wider, pasts), wider
+
+def with_new_words(state: State, schema: AnySchema, inputs: list[Any]) -> tuple[State, AnySchema]:
+    """With room for all the categories that any frames among these hold."""
+    if schema is None or not schema.categories:
+        return state, schema
+    for frame in filter(is_named, inputs):
+        for name, cells in new_words(schema.renamed(as_table(frame)), schema).items():
+            words = schema.categories[name] + categories.categories_of(cells, schema.missing)
+            wider = replace(schema, categories=schema.categories | {name: words})
+            state, schema = _with_columns(state, schema, wider), wider
     return state, schema
 
 
-def _with_new_words(schema: Schema, table: pd.DataFrame) -> Schema:
-    words = dict(schema.categories)
-    for name in words.keys() & {*table}:
-        with silenced():
-            is_new = categories.one_hot(table[name], words[name], schema.missing).sum(1) == 0
-        if is_new.any():
-            words[name] = words[name] + categories.categories_of(
-                table[name][is_new], schema.missing
-            )
-    return replace(schema, categories=words)
+def with_moved_columns(
+    state: State, schema: Schema, frame: pd.DataFrame, learns: bool
+) -> tuple[State, Schema]:
+    """With the idle columns that move in a long frame. Only rows to be learned add unknown ones."""
+    if state.idle is None:
+        return state, schema
+    idle = dict(state.idle)
+    for name in frame.columns.drop(
+        [*state.ids, schema.time, *schema.targets, *schema.inputs], "ignore"
+    ):
+        column = as_table(frame[[name]])[name]
+        if name in idle or (learns and _may_be_input(column, schema)):
+            keys = keys_of(frame, state.ids if {*state.ids} <= {*frame} else [])
+            idle[name], moves = _compared(idle.get(name, {}), column, keys, schema)
+            if moves:
+                state, schema = _woken(state, schema, idle.pop(name), column)
+    return replace(state, idle=idle), schema
 
 
 def _may_be_input(column: pd.Series, schema: Schema) -> bool:
@@ -60,16 +60,17 @@ def _may_be_input(column: pd.Series, schema: Schema) -> bool:
 
 
 def _compared(
-    cells: dict[str, Any], column: pd.Series, keys: np.ndarray, schema: Schema
+    firsts: dict[str, Any], column: pd.Series, keys: np.ndarray, schema: Schema
 ) -> tuple[dict[str, Any], bool]:
-    """Each series' first cell, and whether any has now shown another. "" stands for all series."""
-    cells, moves = dict(cells), False
+    """Each series' first cell, and whether any has now shown another. No key is every series."""
+    firsts = dict(firsts)
     is_present = column.index.isin(parsing.labelled(column, schema.missing).index)
-    for key, cell in dict.fromkeys(zip(keys[is_present], map(plain, column[is_present]))):
-        for own in [key] if key or not cells else [*cells]:
-            first = cells.setdefault(own, cell)
-            moves = moves or not _is_same(first, cell)
-    return cells, moves
+    are_same = [
+        _is_same(firsts.setdefault(series, cell), cell)
+        for key, cell in dict.fromkeys(zip(keys[is_present], map(plain, column[is_present])))
+        for series in ([key or ""] if key or not firsts else [*firsts])
+    ]
+    return firsts, not all(are_same)
 
 
 def _is_same(cell: Any, other: Any) -> bool:
@@ -81,30 +82,30 @@ def _is_same(cell: Any, other: Any) -> bool:
 
 
 def _woken(
-    state: State, schema: Schema, cells: dict[str, Any], column: pd.Series
-) -> tuple[Schema, np.ndarray]:
-    """The schema with this input, and for each series its encoded value so far."""
+    state: State, schema: Schema, firsts: dict[str, Any], column: pd.Series
+) -> tuple[State, Schema]:
+    """With this input, which each series has had at its first cell so far."""
     name = str(column.name)
-    past = [cells.get(joined_key(one.name)) for one in state.series]
-    both = as_table(pd.DataFrame({name: [*map(text, past), *map(text, column)]}))
-    own = Schema.of(both, [name], targets=[], missing=schema.missing, options=schema.options)
+    past = [firsts.get(key_of(series.name)) for series in state.series]
+    cells = as_table(pd.DataFrame({name: [*map(text, past), *map(text, column)]}))
+    alone = Schema.of(cells, [name], targets=[], missing=schema.missing, options=schema.options)
     wider = replace(
         schema,
         inputs=[*schema.inputs, name],
-        categories=schema.categories | own.categories,
-        dated_inputs=schema.dated_inputs + own.dated_inputs,
+        categories=schema.categories | alone.categories,
+        dated_inputs=schema.dated_inputs + alone.dated_inputs,
     )
-    return wider, own.read_inputs(both)[: len(past)]
+    state = _with_columns(state, schema, wider)
+    for series, row in zip(state.series, alone.read_inputs(cells)):
+        series.x[:, -len(row) :] = row
+    return state, wider
 
 
-def _with_columns(state: State, old: Schema, new: Schema, pasts: dict[str, np.ndarray]) -> State:
+def _with_columns(state: State, old: Schema, new: Schema) -> State:
     added = np.flatnonzero([column not in old.encoded for column in new.encoded])
-    before, sources = added - np.arange(len(added)), np.array([name for name, _ in new.encoded])
-    series = [_series_with(one, before) for one in state.series]
-    for name, past in pasts.items():
-        for one, row in zip(series, past, strict=True):
-            one.x[:, sources == name] = row
+    before = added - np.arange(len(added))
     groups = [_group_with(group, before) for group in state.groups]
+    series = [_series_with(series, before) for series in state.series]
     return replace(state, groups=groups, series=series)
 
 

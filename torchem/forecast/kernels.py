@@ -325,16 +325,16 @@ def _member_ahead(
 
 
 @compiled
-def ahead(bank: Bank, beliefs: Beliefs, terms: Array, found: Array) -> None:
-    """Fill `found` with the mixture's centre, its spread and the log's part of it, for each step.
+def ahead(bank: Bank, beliefs: Beliefs, terms: Array, moments: Array) -> None:
+    """Fill `moments` with the mixture's centre, its spread and the log's part of it, for each step.
 
     A member of the log counts with its median, and with that times its standard deviation. Tempered
     shares give the better centre, and the plain posterior the better spread.
     """
     shares, posterior = shares_of(bank, beliefs, bank.temper), shares_of(bank, beliefs, 1.0)
-    used, steps = np.flatnonzero(shares > _NEGLIGIBLE), found.shape[1]
+    used, steps = np.flatnonzero(shares > _NEGLIGIBLE), moments.shape[1]
     means, variances = np.empty((len(used), steps)), np.empty(steps)
-    found[:] = 0.0
+    moments[:] = 0.0
     for at, k in enumerate(used):
         _member_ahead(bank, beliefs, int(k), terms, means[at], variances)
         centre, scale = bank.centre[bank.log[k]], bank.scale[bank.log[k]]
@@ -342,16 +342,16 @@ def ahead(bank: Bank, beliefs: Beliefs, terms: Array, found: Array) -> None:
             value, spread = centre + scale * means[at, h], scale * math.sqrt(variances[h])
             if bank.log[k]:
                 value = math.exp(min(value, centre + 200))
-                found[2, h] += posterior[k] * spread
+                moments[2, h] += posterior[k] * spread
                 spread *= value
             means[at, h] = value
-            found[0, h] += shares[k] * value
-            found[1, h] += posterior[k] * spread
-    found[0] /= shares[used].sum()
+            moments[0, h] += shares[k] * value
+            moments[1, h] += posterior[k] * spread
+    moments[0] /= shares[used].sum()
     for at, k in enumerate(used):
         for h in range(steps):
-            found[1, h] = math.hypot(
-                found[1, h], math.sqrt(posterior[k]) * (means[at, h] - found[0, h])
+            moments[1, h] = math.hypot(
+                moments[1, h], math.sqrt(posterior[k]) * (means[at, h] - moments[0, h])
             )
 
 
@@ -370,20 +370,20 @@ def forecasts(
 
     Returns what `ahead` finds, and the mean of each origin's states in the series' own units.
     """
-    found = np.full((len(origins), 3, steps), np.nan)
+    moments = np.full((len(origins), 3, steps), np.nan)
     states = np.zeros((len(origins), STRUCTURAL + terms.shape[1]))
     for at, origin in enumerate(origins):
         advance(bank, beliefs, y, marks, terms, start, origin)
         start, room = origin, min(steps, len(terms) - origin)
         require(room > 0)
-        own = np.empty((3, room))
-        ahead(bank, beliefs, terms[origin:], own)
-        found[at, :, :room] = own
+        from_origin = np.empty((3, room))
+        ahead(bank, beliefs, terms[origin:], from_origin)
+        moments[at, :, :room] = from_origin
         shares = shares_of(bank, beliefs, bank.temper) * (bank.past == 0)
         for k in np.flatnonzero(shares > 0):
-            unit = bank.scale[1] * own[0, 0] if bank.log[k] else bank.scale[0]
+            unit = bank.scale[1] * from_origin[0, 0] if bank.log[k] else bank.scale[0]
             states[at] += shares[k] / shares.sum() * unit * beliefs.mean[k, : states.shape[1]]
-    return found, states
+    return moments, states
 
 
 @entry_point(**SHAPES, terms=TERMS, shocks="draws steps")
@@ -398,7 +398,7 @@ def paths(bank: Bank, beliefs: Beliefs, k: int, terms: Array, shocks: Array) -> 
     mean, P = beliefs.mean[k, :size].copy(), beliefs.covariance[k, :size, :size].copy()
     _make_stable(mean, size, past, start)
     gains, deviations = np.empty((len(terms), size)), np.empty(len(terms))
-    found, g = np.empty(shocks.shape), np.zeros(size)
+    runs, g = np.empty(shocks.shape), np.zeros(size)
     for draw in range(-1, len(shocks)):  # The mean run comes first.
         lags, state = beliefs.lags[k].copy(), mean.copy()
         for h in range(len(terms)):
@@ -419,6 +419,6 @@ def paths(bank: Bank, beliefs: Beliefs, k: int, terms: Array, shocks: Array) -> 
                 value = min(max(value, start - limit), start + limit)
                 _remember(lags, value)
             if draw >= 0:
-                found[draw, h] = value + beliefs.offset[k]
+                runs[draw, h] = value + beliefs.offset[k]
             move(state, decay)
-    return found
+    return runs

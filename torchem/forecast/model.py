@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,19 +14,19 @@ from torchem.core.arguments import count, suggesting
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.plain import Plain
 from torchem.core.prediction import Prediction
-from torchem.data.frames import is_frame, nearest
+from torchem.data.frames import nearest
+from torchem.data.panel import for_each, key_of, title_of
 from torchem.errors import TorchemError, listed, silenced, warn
 from torchem.family.model import EMModel
-from torchem.forecast import backtest, given, training
-from torchem.forecast.clocks import clock_of, dates_of
+from torchem.forecast import backtest, em, intake, training
+from torchem.forecast.complaints import Complaints
 from torchem.forecast.components import components
 from torchem.forecast.events import Events, as_setting
-from torchem.forecast.given import FRAME, LIST, Given, Panel, key_of
-from torchem.forecast.inputs import widened
+from torchem.forecast.grouping import first_state
+from torchem.forecast.inputs import with_new_words
 from torchem.forecast.kernels import OUTLIER
-from torchem.forecast.placing import Complaints, refuse_lookalikes
-from torchem.forecast.results import Forecast, Forecasts, future_inputs, labels_of_steps
-from torchem.forecast.state import State, first_state
+from torchem.forecast.results import Forecast, Forecasts, labels_of
+from torchem.forecast.state import FRAME, LIST, State
 from torchem.forecast.updating import updated
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ class Forecaster(EMModel):
         Returns:
             This model.
         """
-        panel = _panel(y, times, x, target, series)
+        panel = intake.panel_of(y, times, x, target, series)
         return self._fit((panel,), panel.schema, max_iter, tol, progress)
 
     def forecast(self, steps: int, x: Any = None) -> Any:
@@ -98,8 +99,8 @@ class Forecaster(EMModel):
         """
         state, futures = self._futures(steps, x)
         if state.form == LIST:
-            return Forecasts(self._forecast(state, [at], futures) for at in range(len(futures)))
-        return self._forecast(state, range(len(futures)), futures)
+            return Forecasts(self._forecast(state, {at: future}) for at, future in futures.items())
+        return self._forecast(state, futures)
 
     def update(self, y: Any, times: Any = None, x: Any = None) -> Any:
         """Predict each new row one step ahead, and then learn it. On an error nothing is learned.
@@ -116,36 +117,22 @@ class Forecaster(EMModel):
             Those predictions, row for row, with `learned`, and `doubted` true for an outlier. For a
             list, a list.
         """
-        state, schema = self._fitted(), self.schema
-        if schema and times is None and x is None and self._is_table(y):
-            if len(state.series) > 1 and not state.ids:
-                raise TorchemError("The series have no names, so give each its own rows in a list.")
-            known = schema.inputs
-            state, schema = widened(state, schema, [y], is_long=True, learns=True)
-            rows = given.of_later_frame(y, schema, state.ids, has_target=True)
-            rows = rows if state.ids else [rows[0]._replace(name=state.series[0].name)]
-            self.state, found = updated(state, rows, len(y), self._events)
-            self.schema = replace(schema, added_rows=schema.added_rows + int(found.learned.sum()))
-            if added := schema.inputs[len(known) :]:
+        state, old = self._fitted(), self.schema
+        if old and times is None and x is None and intake.holds_table(y):
+            state, schema, series = intake.new_table(state, old, y)
+            self.state, followed = updated(state, series, len(y), self._events)
+            fit = followed.fit()
+            self.schema = replace(schema, added_rows=schema.added_rows + int(fit.learned.sum()))
+            if added := schema.inputs[len(old.inputs) :]:
                 warn(f"{listed(added)} began to move. Forecasts now need the future values too.")
-            return self._named(found)
-        if state.form == FRAME and len(state.series) > 1:
-            raise TorchemError(f"Give the new rows as a frame with the column {listed(state.ids)}.")
-        if schema and schema.categories:
-            inputs = given.for_each(x, "x", len(state.series))
-            state, schema = widened(state, schema, inputs, is_long=False, learns=True)
-        lists = (
-            given.for_each(*pair, len(state.series))
-            for pair in ((y, "y"), (times, "times"), (x, "x"))
-        )
-        results = []
-        for series, *parts in zip(state.series, *lists, strict=True):
-            has_rows = parts[0] is not None and 0 not in np.shape(parts[0])
-            rows = [given.of_array(series.name, *parts, schema)] if has_rows else []  # type: ignore[call-arg]
-            state, found = updated(state, rows, sum(len(one.y) for one in rows), self._events)
-            results.append(self._named(found))
-        self.state, self.schema = state, schema
-        return results if state.form == LIST else results[0]
+            return self._named(fit)
+        state, self.schema = with_new_words(state, old, for_each(x, "x", len(state.series)))
+        each = intake.new_arrays(state, self.schema, y, times, x)
+        edges = np.cumsum([0, *(len(rows.y) if rows else 0 for rows in each)])
+        series = [rows._replace(places=rows.places + at) for rows, at in zip(each, edges) if rows]
+        self.state, followed = updated(state, series, edges[-1], self._events)
+        fits = [self._named(followed.fit(slice(*span))) for span in pairwise(edges)]
+        return fits if state.form == LIST else fits[0]
 
     def backtest(self, steps: int, windows: int = 3, level: float = 0.95) -> pd.DataFrame:
         """Forecast the end of each series, by a model that is trained anew on the rows before it.
@@ -160,16 +147,16 @@ class Forecaster(EMModel):
         """
         state, steps = self._fitted(), count("steps", steps, MOST_STEPS)
         early = backtest.refitted(state, steps * count("windows", windows))
-        found = backtest.backtested(early, state.series, steps, windows, level)
-        return backtest.labelled(state, found, *self._columns)
+        tested = backtest.backtested(early, state.series, steps, windows, level)
+        return backtest.labelled(state, tested, *self._columns)
 
     @property
     def outliers(self) -> pd.DataFrame:
         """The ids, the times and the values that are discounted. Later rows may clear one."""
         state, (time, target) = self._fitted(), self._columns
-        rows = [np.flatnonzero(one.marks == OUTLIER) for one in state.series]
-        values = np.concatenate([one.y[own] for one, own in zip(state.series, rows, strict=True)])
-        return labels_of_steps(state, rows, time).assign(**{target: values})
+        counts = [series.first + np.flatnonzero(series.marks == OUTLIER) for series in state.series]
+        values = np.concatenate([series.y[series.marks == OUTLIER] for series in state.series])
+        return labels_of(state, range(len(counts)), counts, time).assign(**{target: values})
 
     def components(self) -> Any:
         """A frame, by time, of the level, the inputs, each season, the past values and the rest.
@@ -178,17 +165,13 @@ class Forecaster(EMModel):
         """
         state = self._fitted()
         parts = [*map(pd.DataFrame, state.map(components, state.series))]
-        places = [np.arange(len(one.y)) for one in state.series]
+        counts = [np.arange(series.first, series.end) for series in state.series]
         if state.form == FRAME:
-            labels = labels_of_steps(state, places, self._columns[0])
-            return pd.concat([labels, pd.concat(parts, ignore_index=True)], axis=1).set_index(
-                [*labels]
-            )
-        each = zip(parts, state.series, places, strict=True)
-        found = [
-            part.set_axis(state.calendar(one).shown(one.first + own)) for part, one, own in each
-        ]
-        return found if state.form == LIST else found[0]
+            labels = labels_of(state, range(len(counts)), counts, self._columns[0])
+            return labels.join(pd.concat(parts, ignore_index=True)).set_index([*labels])
+        each = zip(parts, state.series, counts, strict=True)
+        frames = [part.set_axis(state.calendar(series).shown(at)) for part, series, at in each]
+        return frames if state.form == LIST else frames[0]
 
     def plot(self, steps: int | None = None, x: Any = None, series: Any = None) -> "Figure":
         """The latest values, the outliers, and the forecast with its 50%, 80% and 95% intervals.
@@ -202,11 +185,11 @@ class Forecaster(EMModel):
 
         state, numbers = self._fitted(), self._numbers(series)
         steps = figures.horizon_of(state, numbers[0]) if steps is None else steps
-        found: list[Any] = [None] * len(numbers)
+        forecasts: Sequence[Forecast | None] = [None] * len(numbers)
         if x is not None or not state.series[0].x.size:
             state, futures = self._futures(steps, x, numbers)
-            found = [self._forecast(state, [at], futures) for at in numbers]
-        return figures.fans(state, numbers, found, self._columns[1]).figure
+            forecasts = [self._forecast(state, {at: futures[at]}) for at in numbers]
+        return figures.fans(state, numbers, forecasts, self._columns[1]).figure
 
     def predict(self, x: Any) -> Prediction:
         """Refused: use `forecast`."""
@@ -223,59 +206,34 @@ class Forecaster(EMModel):
             (self.schema.time or "time", self.schema.targets[0]) if self.schema else ("time", "y")
         )
 
-    def _is_table(self, y: Any) -> bool:
-        """Whether it holds more than the values of one series."""
-        if isinstance(getattr(y, "index", None), pd.MultiIndex):
-            return True
-        return is_frame(y) and (dates_of(y) is None or y.shape[1] > 1)
-
-    def _numbers(self, names: Any) -> list[int]:
-        series = self._fitted().series
-        if names is None:
-            return [*range(len(series))][:4]
-        known = {key_of(one.name): at for at, one in enumerate(series)}
-        names = names if isinstance(names, list) else [names]
-        keys = [key_of([*name] if isinstance(name, tuple) else [name]) for name in names]
-        if unknown := [", ".join(key) for key in keys if key not in known] or ["[]"] * (not keys):
-            hint = nearest(unknown[0], map(", ".join, known))
+    def _numbers(self, ids: Any) -> list[int]:
+        state = self._fitted()
+        if ids is None:
+            return [*range(len(state.series))][:4]
+        numbers = state.numbers()
+        ids = ids if isinstance(ids, list) else [ids]
+        names = [[*name] if isinstance(name, tuple) else [name] for name in ids] or [["[]"]]
+        if unknown := [title_of(name) for name in names if key_of(name) not in numbers]:
+            hint = nearest(unknown[0], (title_of(series.name) for series in state.series))
             raise TorchemError(f"The model has no series {listed(unknown)}.{hint}")
-        return [known[key] for key in keys]
+        return [numbers[key_of(name)] for name in names]
 
-    def _forecast(self, state: State, numbers: Sequence[int], futures: Any) -> Forecast:
-        own = [futures[at] for at in numbers]
-        return self._named(Forecast(state, numbers, own, self._columns[0]))
+    def _forecast(self, state: State, futures: dict[int, np.ndarray]) -> Forecast:
+        return self._named(Forecast(state, futures, self._columns[0]))
 
     def _futures(
         self, steps: int, x: Any, numbers: Sequence[int] | None = None
-    ) -> tuple[State, dict[int, Any]]:
+    ) -> tuple[State, dict[int, np.ndarray]]:
         """A state with room for x, and by the series' number, the inputs of its next steps."""
-        state, schema, steps = self._fitted(), self.schema, count("steps", steps, MOST_STEPS)
-        each: list[Given | None] = []
-        if schema and schema.inputs and state.form == FRAME and x is None:
-            raise TorchemError(f"Give the future values of {listed(schema.inputs)} in x=.")
-        if schema and (is_frame(x) or (state.ids and isinstance(x, pd.Series))):
-            state, schema = widened(state, schema, [x], is_long=True, learns=False)
-            if schema.inputs:
-                rows = given.of_later_frame(x, schema, state.ids, has_target=False)
-                by_key = {key_of(one.name): one for one in rows}
-                known = {key_of(one.name): one.name for one in state.series}
-                if others := [one.name for key, one in by_key.items() if key not in known]:
-                    refuse_lookalikes(others, known.values())
-                each = [by_key.get(key_of(one.name), by_key.get(())) for one in state.series]
-            else:
-                each = [None] * len(state.series)
-        elif schema and schema.categories:
-            frames = given.for_each(x, "x", len(state.series))
-            state, schema = widened(state, schema, frames, is_long=False, learns=False)
-        for own in () if each else given.for_each(x, "x", len(state.series)):
-            inputs, index = given.inputs_of(own, steps, schema), dates_of(own)
-            is_dated = index is not None and state.groups[0].design.calendar.has_dates
-            if not is_dated and len(inputs) != steps:
-                raise TorchemError(f"x has {len(inputs)} rows, where {steps} are needed.")
-            none = np.empty(0)
-            each.append(Given([], none, inputs, clock_of(index) if is_dated else None, none))
-        numbers = range(len(each)) if numbers is None else numbers
-        futures = {at: future_inputs(state, state.series[at], each[at], steps) for at in numbers}
+        state, plans = intake.planned(
+            self._fitted(), self.schema, x, count("steps", steps, MOST_STEPS)
+        )
+        futures = {}
+        for at in numbers or range(len(plans)):
+            series, plan = state.series[at], plans[at]
+            series.check_inputs(plan.x if plan else series.x)
+            counts, calendar = series.end + np.arange(steps), state.calendar(series)
+            futures[at] = intake.inputs_at(plan, series.x.shape[1], calendar, counts, series.name)
         return state, futures
 
     def _fitted(self) -> State:
@@ -288,10 +246,11 @@ class Forecaster(EMModel):
         if len(batches) != 1 or not isinstance(batches[0], tuple | list):
             raise TorchemError("A forecaster takes one batch: (y,), (y, times) or (y, times, x).")
         y, times, x = (*batches[0], None, None)[:3]
-        panel, mark = y if isinstance(y, Panel) else _panel(y, times, x), 0
-        for one in panel.series:
-            mark = zlib.crc32(np.nan_to_num(np.column_stack([one.y, one.x])).tobytes(), mark)
-        self.observed_count = sum(int(np.isfinite(one.y).sum()) for one in panel.series)
+        panel = y if isinstance(y, intake.Panel) else intake.panel_of(y, times, x)
+        mark = 0
+        for rows in panel.series:
+            mark = zlib.crc32(np.nan_to_num(np.hstack([rows.y, rows.x])).tobytes(), mark)
+        self.observed_count = sum(int(np.isfinite(rows.y).sum()) for rows in panel.series)
         if self.state is None or self.state.fingerprint is None:
             self.state = replace(first_state(panel, self._events), fingerprint=mark)
             self.history, self.converged = [], False
@@ -299,13 +258,15 @@ class Forecaster(EMModel):
         elif abs(mark - self.state.fingerprint) > 0:
             raise TorchemError("The run being resumed was trained on other data than these rows.")
 
-    def e_step(self) -> Any:
+    def e_step(self) -> list[em.Expected]:
         """Filter every series by every member."""
-        return training.e_step(self.state or self._untrained())
+        state = self.state or self._untrained()
+        return state.map(em.e_step, state.series)
 
-    def m_step(self, expectations: Any) -> Record:
+    def m_step(self, expectations: list[em.Expected]) -> Record:
         """Update the priors that the series share. The last iteration also trains the network."""
-        return {"log_likelihood": training.m_step(self.state or self._untrained(), expectations)}
+        self.state = training.m_step(self.state or self._untrained(), expectations)
+        return {"log_likelihood": sum(result.log_likelihood for result in expectations)}
 
     def _stalled(self, values: list[float], least_gain: float) -> bool:
         return training.is_done(self._fitted())
@@ -313,11 +274,12 @@ class Forecaster(EMModel):
     def end(self) -> None:
         """Warn of each series whose last value is discounted, since it may be a true change."""
         if self.state is not None and self.state.fingerprint is not None and self.state.iterations:
-            self.state.fingerprint, complaints = None, Complaints()
-            for one in self.state.series:
-                if one.marks[np.flatnonzero(np.isfinite(one.y))[-1]] == OUTLIER:
+            self.state = replace(self.state, fingerprint=None)
+            complaints = Complaints()
+            for series in self.state.series:
+                if series.marks[np.flatnonzero(np.isfinite(series.y))[-1]] == OUTLIER:
                     cause = "The last value is taken for an outlier, until later ones agree with it"
-                    complaints.add(cause, one.name)
+                    complaints.add(cause, series.name)
             complaints.warn()
 
     def score_batch(self, batch: Any) -> Record:
@@ -327,24 +289,18 @@ class Forecaster(EMModel):
     def load_state_dict(self, state: Plain) -> None:
         """Take over a `state_dict`, of this release or an earlier one."""
         super().load_state_dict(state)
-        if self.state is not None and self.state.untrained:
+        if self.state is None:
+            return
+        if self.state.untrained:
             self.state = _trained(self.state)
-        for group in self.state.groups if self.state else ():
+        for group in self.state.groups:
             group.events = self._events
-
-
-def _panel(y: Any, times: Any, x: Any, target: Any = None, series: Any = None) -> Panel:
-    is_named = target is not None or series is not None or isinstance(times, str)
-    if not is_named and (times is not None or not given.is_long(y)):
-        return given.of_arrays(y, times, x)
-    if x is not None:
-        raise TorchemError("A long frame's inputs are its other columns. Join x to the frame.")
-    return given.of_frame(y, target, times, series)
+        for series in self.state.series:
+            self.state.groups[series.group].check(series)
 
 
 def _trained(saved: State) -> State:
-    panel = Panel([series.given() for series in saved.untrained], saved.form, None, saved.ids)
+    panel = intake.Panel([series.rows() for series in saved.untrained], saved.form, None, saved.ids)
     with silenced():
-        state = first_state(panel, None)
-        training.train(state.groups, state.series)
+        state = training.retrained(first_state(panel, None), [*range(len(panel.series))])
     return replace(state, fingerprint=saved.fingerprint, iterations=training.ITERATIONS)

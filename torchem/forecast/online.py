@@ -10,6 +10,7 @@ from torchem.forecast.em import likeliest, reviewed
 from torchem.forecast.group import Group
 from torchem.forecast.kernels import OUTLIER, SHIFT
 from torchem.forecast.outlook import OPEN_ROWS
+from torchem.forecast.predictive import PARAMETERS
 from torchem.forecast.series import Series
 from torchem.forecast.smoother import EPISODE, RUN, screened
 from torchem.forecast.terms import CYCLES
@@ -30,33 +31,16 @@ class Learned(NamedTuple):
     doubted: np.ndarray
 
 
-def with_rows(series: Series, counts: np.ndarray, y: np.ndarray, x: np.ndarray) -> Series:
-    """A copy with these rows in their places, in order, and gaps for any steps between."""
-    first = min(series.first, int(counts[0]))
-    places, more = counts - first, (series.first - first, max(0, counts[-1] + 1 - series.end))
-    found = replace(
-        series,
-        first=first,
-        y=np.pad(series.y, more, constant_values=np.nan),
-        x=np.pad(series.x, [more, (0, 0)], constant_values=np.nan),
-        marks=np.pad(series.marks, more),
-    )
-    found.y[places] = np.where(np.isnan(y), found.y[places], y)
-    found.x[places] = np.where(np.isnan(x), found.x[places], x)
-    return found
-
-
 def learned(
     group: Group, series: Series, counts: np.ndarray, y: np.ndarray, x: np.ndarray
 ) -> Learned:
     """For rows in order. `series` stays as it is."""
-    parameters, doubted = np.full((len(counts), 6), np.nan), np.zeros(len(counts), bool)
+    parameters, doubted = np.full((len(counts), PARAMETERS), np.nan), np.zeros(len(counts), bool)
     done = int(np.sum(counts < series.first))
     if done:  # Nothing comes before them to predict them from.
-        series = with_rows(series, counts[:done], y[:done], x[:done])
-        reviewed(group, series)
+        series = reviewed(group, series.with_rows(counts[:done], y[:done], x[:done]))[0]
     earlier = len(series.y)
-    series, places = with_rows(series, counts, y, x), counts - series.first
+    series, places = series.with_rows(counts, y, x), counts - series.first
     if series.settled and series.settled.row > places[0]:
         series.settled = None
     terms = group.terms(series)
@@ -68,18 +52,18 @@ def learned(
         is_due = (is_due | is_news[origins]) & np.isfinite(series.y[origins])
         if series.units is not None:
             origins = origins[: is_due.argmax() + 1] if is_due.any() else origins
-            found, states = outlook.from_origins(group, series, terms, origins, 1)
-            surprises = _surprises(series, origins, found[..., 0])
+            moments, states = outlook.from_origins(group, series, terms, origins, 1)
+            surprises = _surprises(series, origins, moments[..., 0])
             is_surprise = bool(surprises.any())
             count = int(surprises.argmax()) + 1 if is_surprise else len(origins)
-            parts = origins[:count], found[:count], states[:count]
+            parts = origins[:count], moments[:count], states[:count]
             parameters[done : done + count] = outlook.parameters(group, series, terms, *parts)
         done, stop = done + count, origins[count - 1] + 1
         if is_due[count - 1]:
             end = max(stop, earlier)
-            so_far = replace(series, y=series.y[:end], x=series.x[:end])
-            reviewed(group, so_far)
-            series.units, series.marks[:end], series.settled = so_far.units, so_far.marks, None
+            so_far = reviewed(group, series.head(end))[0]
+            series = replace(series, units=so_far.units, settled=None)
+            series.marks[:end] = so_far.marks
         elif is_surprise:
             row, bank, beliefs = outlook.settled(
                 group, series, terms, _first_open(group, series, stop)
@@ -101,18 +85,18 @@ def _first_open(group: Group, series: Series, stop: int) -> int:
 
 def _is_news(group: Group, series: Series, terms: np.ndarray) -> np.ndarray:
     """Of each step, whether its value is one of the first to show an input, holiday or season."""
-    found, periods = np.zeros(len(series.y), bool), group.design.columns.period
+    is_news, periods = np.zeros(len(series.y), bool), group.design.columns.period
     seen = np.flatnonzero(np.isfinite(series.y))
     moves = np.diff(terms[np.ix_(seen, periods == 0)], axis=0) != 0
-    found[seen[1:]] = (moves & np.isin(moves.cumsum(0), _TELLING_MOVES)).any(1)
+    is_news[seen[1:]] = (moves & np.isin(moves.cumsum(0), _TELLING_MOVES)).any(1)
     spanning = seen.searchsorted(CYCLES * periods[periods > 0] - 1)
-    found[seen[spanning[spanning < len(seen)]]] = True
-    return found
+    is_news[seen[spanning[spanning < len(seen)]]] = True
+    return is_news
 
 
-def _surprises(series: Series, origins: np.ndarray, found: np.ndarray) -> np.ndarray:
+def _surprises(series: Series, origins: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """Also true soon after an outlier, which may begin a run, and a shift, which may soon end."""
-    y, (centre, spread, skew) = series.y[origins], found.T
+    y, (centre, spread, skew) = series.y[origins], moments.T
     seen = np.flatnonzero(np.isfinite(series.y))
     before, follows = seen.searchsorted(origins), np.zeros(len(origins), bool)
     for mark, rows in (OUTLIER, RUN), (SHIFT, EPISODE + RUN):

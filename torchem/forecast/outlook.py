@@ -1,17 +1,16 @@
 """From a series to its forecast: the members' mixture, and the network's correction."""
 
 import zlib
-from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
 from torchem.forecast import kernels
 from torchem.forecast.group import Group
-from torchem.forecast.kernels import STRUCTURAL, Bank, Beliefs
+from torchem.forecast.kernels import STRUCTURAL
 from torchem.forecast.network import LATEST, MOST_WINDOWS, Window, features_of
 from torchem.forecast.predictive import with_moments
-from torchem.forecast.series import SPARSE, Series
+from torchem.forecast.series import SPARSE, Series, Settled
 from torchem.forecast.smoother import RUN
 
 #: The marks of this many of the latest rows may still change.
@@ -22,20 +21,10 @@ _CHANCE = 1e-4
 _CEASED_MEAN, _CEASED_STD = 0.005, 0.03
 
 
-class Settled(NamedTuple):
-    row: int
-    bank: Bank
-    beliefs: Beliefs
-
-    def copy(self) -> "Settled":
-        return self._replace(beliefs=Beliefs(*(part.copy() for part in self.beliefs)))
-
-
 def settled(group: Group, series: Series, terms: np.ndarray, row: int) -> Settled:
     """A copy of the beliefs before this row. The series keeps them, to go on from there."""
-    assert series.units is not None
     known, row = series.settled, max(row, 0)
-    known = known.copy() if known and known.row <= row else Settled(0, *group.start(series.units))
+    known = known.copy() if known and known.row <= row else Settled(0, *group.start(series))
     kernels.advance(known.bank, known.beliefs, series.y, series.marks, terms, known.row, row)
     series.settled = known._replace(row=row)
     return series.settled.copy()
@@ -54,11 +43,11 @@ def parameters(
     series: Series,
     terms: np.ndarray,
     origins: np.ndarray,
-    found: np.ndarray,
+    moments: np.ndarray,
     states: np.ndarray,
 ) -> np.ndarray:
     """Those of `Shaped`, from the result of `from_origins`. Shaped (origins · steps, 6)."""
-    centre, spread, skew = found.transpose(1, 0, 2)
+    centre, spread, skew = moments.transpose(1, 0, 2)
     y, kept = series.kept[: origins[-1]], group.constants.variance_kept
     seen = np.isfinite(y)
     counts, zeros, negative, broken = (
@@ -70,18 +59,18 @@ def parameters(
     degrees = group.constants.prior_rows * kept**counts + (1 - kept**counts) / (1 - kept)
     skew = skew.clip(max=group.constants.most_skew)
     delta = np.sqrt(group.constants.tails / degrees[:, None] + skew**2)
-    own = np.stack([centre, spread, delta, skew / delta])
+    shaped = np.stack([centre, spread, delta, skew / delta])
 
     if (network := group.network) is not None:
-        features = features_of(y, terms, origins, found[..., 0], states, network.window.past)
-        median, log_scale, *shape = network.errors(features, found.shape[2])
+        features = features_of(y, terms, origins, moments[..., 0], states, network.window.past)
+        median, log_scale, *shape = network.errors(features, moments.shape[2])
         share = network.share * (counts >= network.window.fewest)[:, None]
-        own[0] += share * spread * median
-        own[1] *= np.exp(share * log_scale)
-        own[2:] += share * (shape - own[2:])
+        shaped[0] += share * spread * median
+        shaped[1] *= np.exp(share * log_scale)
+        shaped[2:] += share * (shape - shaped[2:])
 
-    flags = np.repeat([negative == 0, is_whole], found.shape[2], 1)
-    own = np.vstack([own.reshape(4, -1), flags]).T.copy()
+    flags = np.repeat([negative == 0, is_whole], moments.shape[2], 1)
+    shaped = np.vstack([shaped.reshape(4, -1), flags]).T.copy()
     if is_sparse.any():
         # The variance of a count goes with its mean, and σ² was measured at the recent mean.
         sums, weights = lfilter([1], [1, -kept], [y[seen], np.ones(seen.sum())])[:, counts - 1]
@@ -90,9 +79,9 @@ def parameters(
         std = spread * np.sqrt((mean / recent).clip(max=10))
         mean[has_ceased] = _CEASED_MEAN * recent[has_ceased]
         std[has_ceased] = _CEASED_STD * recent[has_ceased]
-        rows = np.repeat(is_sparse, found.shape[2]) & np.isfinite(std).ravel()
-        own[rows, :4] = with_moments(mean.ravel()[rows], std.ravel()[rows], own[rows, 5] > 0)
-    return own
+        rows = np.repeat(is_sparse, moments.shape[2]) & np.isfinite(std).ravel()
+        shaped[rows, :4] = with_moments(mean.ravel()[rows], std.ravel()[rows], shaped[rows, 5] > 0)
+    return shaped
 
 
 def _has_ceased(
@@ -102,7 +91,7 @@ def _has_ceased(
 
     The members would carry its trend and its seasons on from there, but zero has neither.
     """
-    found, seen = np.zeros(len(origins), bool), np.flatnonzero(np.isfinite(y))
+    has_ceased, seen = np.zeros(len(origins), bool), np.flatnonzero(np.isfinite(y))
     places = np.arange(len(seen))
     runs = places - np.maximum.accumulate(np.where(y[seen] == 0, -1, places))
     counts = seen.searchsorted(origins)
@@ -115,15 +104,15 @@ def _has_ceased(
         chance = max((np.count_nonzero(runs[:start]) + 0.5) / (start + 1), poisson) ** length
         if chance < _CHANCE and length > 2 * runs[:start].max():
             drop = (terms[before].mean(0) - terms[during].mean(0)) @ states[at, STRUCTURAL:]
-            found[at] = drop < y[before].mean() / 2
-    return found
+            has_ceased[at] = drop < y[before].mean() / 2
+    return has_ceased
 
 
 def ahead(group: Group, series: Series, future: np.ndarray) -> np.ndarray:
     """The parameters of one step for each row of the inputs `future`."""
     terms, origins = group.terms(series, future), np.array([len(series.y)])
-    found = from_origins(group, series, terms, origins, len(future))
-    return parameters(group, series, terms, origins, *found)
+    moments, states = from_origins(group, series, terms, origins, len(future))
+    return parameters(group, series, terms, origins, moments, states)
 
 
 def windows(group: Group, series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +127,7 @@ def windows(group: Group, series: Series) -> tuple[np.ndarray, np.ndarray]:
     if not len(origins) or series.units is None or series.units.is_sparse:
         return np.empty((0, 0)), np.empty((0, 0))
     terms = group.terms(series)
-    found, states = from_origins(group, series, terms, origins, window.ahead)
+    moments, states = from_origins(group, series, terms, origins, window.ahead)
     truth = np.r_[y, [np.nan] * window.ahead][origins[:, None] + np.arange(window.ahead)]
-    features = features_of(series.kept, terms, origins, found[..., 0], states, window.past)
-    return features, (truth - found[:, 0]) / found[:, 1]
+    features = features_of(series.kept, terms, origins, moments[..., 0], states, window.past)
+    return features, (truth - moments[:, 0]) / moments[:, 1]

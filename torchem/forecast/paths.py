@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import dct, idct
 
+from torchem.data.clock import Clock
 from torchem.forecast import kernels
 from torchem.forecast.em import likeliest
-from torchem.forecast.group import Group
+from torchem.forecast.group import Group, smoothed
 from torchem.forecast.outlook import OPEN_ROWS, settled
 from torchem.forecast.series import Series
-from torchem.forecast.smoother import smooth
 from torchem.forecast.state import State
 
 #: The most past times that are compared, and the fewest coefficients behind a correlation.
@@ -29,7 +29,7 @@ _MOST_TIMES, _BAND = 512, 16
 _FEWEST_DRAWS = 100
 
 
-class Times(NamedTuple):
+class SharedTimes(NamedTuple):
     """Those at which the series are compared, and those at which they draw together. In order."""
 
     past: np.ndarray
@@ -37,26 +37,23 @@ class Times(NamedTuple):
 
 
 def _times(group: Group, start: int, stop: int) -> np.ndarray:
-    times = group.design.calendar.times(np.arange(start, stop))
-    return (
-        times
-        if times.dtype.kind == "f"
-        else (times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    )
+    """In days, so that series of different calendars meet."""
+    return Clock(group.design.calendar.times(np.arange(start, stop))).days
 
 
-def shared_times(state: State, steps: int) -> Times | None:
+def shared_times(state: State, steps: int) -> SharedTimes | None:
     """The latest of those that most series have. None for one series."""
     if len(state.series) == 1:
         return None
     past, future = Counter[float](), Counter[float]()
     spans = Counter(
-        (one.group, max(one.first, one.end - _MOST_TIMES), one.end) for one in state.series
+        (series.group, max(series.first, series.end - _MOST_TIMES), series.end)
+        for series in state.series
     )
     for (number, start, end), count in spans.items():
         past.update(dict.fromkeys(_times(state.groups[number], start, end), count))
         future.update(dict.fromkeys(_times(state.groups[number], end, end + steps), count))
-    return Times(_commonest(past, _MOST_TIMES), _commonest(future, 2 * steps))
+    return SharedTimes(_commonest(past, _MOST_TIMES), _commonest(future, 2 * steps))
 
 
 def _commonest(counts: Counter[float], most: int) -> np.ndarray:
@@ -66,7 +63,7 @@ def _commonest(counts: Counter[float], most: int) -> np.ndarray:
 def path_ranks(
     draws: int,
     seed: int,
-    times: Times | None,
+    times: SharedTimes | None,
     group: Group,
     series: Series,
     number: int,
@@ -83,11 +80,11 @@ def path_ranks(
     shocks = random.standard_normal((count, len(future)))
     if times is not None:
         errors = _past_errors(group, series, terms, likeliest(bank, beliefs), times.past)
-        own = _times(group, series.end, series.end + len(future))
-        is_shared = np.isin(own, times.future)
+        coming = _times(group, series.end, series.end + len(future))
+        is_shared = np.isin(coming, times.future)
         if errors.any():
             together = _coloured(errors, len(times.future), count, seed)
-            shocks[:, is_shared] = together[:, times.future.searchsorted(own[is_shared])]
+            shocks[:, is_shared] = together[:, times.future.searchsorted(coming[is_shared])]
     shares = kernels.shares_of(bank, beliefs, 1.0)
     members, paths = random.choice(len(shares), count, p=shares), np.empty_like(shocks)
     for k in np.unique(members):
@@ -102,16 +99,11 @@ def _past_errors(
     group: Group, series: Series, terms: np.ndarray, k: int, times: np.ndarray
 ) -> np.ndarray:
     """Member k's at these times, and zero where the series has none."""
-    assert series.units is not None
-    bank, beliefs = group.start(series.units)
-    z = ((np.log(series.y) if bank.log[k] else series.y) - bank.centre[bank.log[k]]) / bank.scale[
-        bank.log[k]
-    ]
-    errors = np.nan_to_num(smooth(bank, beliefs, k, z, series.marks, terms).errors)
-    own, found = _times(group, series.first, series.end), np.zeros(len(times))
-    _, there, here = np.intersect1d(times, own, return_indices=True)
-    found[there] = errors[here]
-    return found
+    errors = np.nan_to_num(smoothed(group, series, terms, k).errors)
+    _, there, here = np.intersect1d(times, _times(group, series.first, series.end), False, True)
+    at_times = np.zeros(len(times))
+    at_times[there] = errors[here]
+    return at_times
 
 
 def _coloured(errors: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarray:
@@ -121,8 +113,10 @@ def _coloured(errors: np.ndarray, steps: int, draws: int, seed: int) -> np.ndarr
     starts = ((np.arange(steps) + 0.5) * len(errors) / steps - width / 2).clip(
         0, len(errors) - width
     )
-    found = np.empty((steps, draws))
+    coefficients = np.empty((steps, draws))
     for k, start in enumerate(starts.astype(int)):
         band = spectrum[start : start + width]
-        found[k] = band / np.linalg.norm(band) @ random.standard_normal((width, draws), np.float32)
-    return idct(found, axis=0, norm="ortho").T
+        coefficients[k] = (
+            band / np.linalg.norm(band) @ random.standard_normal((width, draws), np.float32)
+        )
+    return idct(coefficients, axis=0, norm="ortho").T

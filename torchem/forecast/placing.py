@@ -1,20 +1,19 @@
 """Rows onto the steps of a calendar. Each is placed, or is a copy, or the call is refused."""
 
-import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable
-from contextlib import suppress
-from typing import Any
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchem.errors import TorchemError, listed, warn
-from torchem.forecast.calendar import DAY, YEAR, Calendar
-from torchem.forecast.clocks import Clock
-from torchem.forecast.frequency import calendar_of
-from torchem.forecast.given import Given, called, key_of
-from torchem.forecast.smoother import RUN
+from torchem.data.calendar import YEAR, Calendar
+from torchem.data.clock import Clock, gaps_of
+from torchem.data.frequency import calendar_of
+from torchem.data.panel import SeriesRows
+from torchem.forecast.complaints import Broken, Complaints, for_all, refuse_rows
+from torchem.forecast.series import Series
+from torchem.forecast.smoother import EPISODE, RUN
 
 #: A gap is long from a year's steps, within these bounds.
 _LONG_GAP = 10, 50
@@ -24,191 +23,176 @@ _SPARSEST = 20
 _FEW_ROWS = 8
 #: A copy may have passed through single precision.
 _ROUNDING = 2.0**-23
-FAR = (
+_FAR = (
     "A time lies far from the others, and may be mistyped. Correct it, or if it is right, give it "
     "with rows for the two steps beside it, which may be blank"
 )
-OFF = (
+_OFF = (
     "A time lies between the series' even steps. Correct it or leave it out, or fit on steps that "
     "include it (for uneven times, use StateSpaceModel)"
 )
+_OTHER_VALUE = (
+    "A row differs from the one already learned for its time. Leave it out, or to correct that "
+    "one, fit again"
+)
 
 
-class Complaints:
-    """Gathers what is wrong with many series into one message for each cause."""
+class Placed(NamedTuple):
+    """A series' rows that are to be learned, in order, and the counts of their steps."""
 
-    def __init__(self) -> None:
-        self._found: dict[str, list[str]] = defaultdict(list)
-
-    def add(self, cause: str, name: list[Any], detail: str = "") -> None:
-        where = [f"series {called(name)!r}"] * bool(name) + [detail] * bool(detail)
-        self._found[cause].append(" at ".join(where))
+    rows: SeriesRows
+    calendar: Calendar
+    counts: np.ndarray
 
     @property
-    def messages(self) -> list[str]:
-        found = []
-        for cause, cases in self._found.items():
-            more = f" and {len(cases) - 20:,} more" * (len(cases) > 20)
-            found.append(f"{cause}{': ' * any(cases)}{', '.join(filter(None, cases[:20]))}{more}.")
-        return found
-
-    def warn(self) -> None:
-        for message in self.messages:
-            warn(message)
-
-    def refuse(self) -> None:
-        if self._found:
-            raise TorchemError(" ".join(self.messages))
+    def steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As a `Series` takes them."""
+        return self.counts, self.rows.y[:, 0], self.rows.x
 
 
-class Broken(TorchemError):
-    """One series cannot be used."""
+def all_placed(series: Sequence[SeriesRows], known: Sequence[Calendar] = ()) -> list[Placed]:
+    """New series from their first values on, on `known` calendars if those fit."""
+    calendars = dict.fromkeys(known)
+    by_times: dict[tuple, Calendar] = {}
 
-    def __init__(self, cause: str, given: Given, row: int | None = None) -> None:
-        self.cause, self.name = cause, given.name
-        self.detail = "" if row is None or given.clock is None else given.clock.text(row)
-        self.note(alone := Complaints())
-        super().__init__(alone.messages[0])
+    def place(rows: SeriesRows) -> Placed:
+        rows = _in_order(rows)
+        if not np.isfinite(rows.y).any():
+            raise Broken("A series has no value. Give it one, or leave it out", rows)
+        clock = rows.clock or Clock(np.arange(len(rows.y), dtype=float))
+        _refuse_strays(rows, clock)
+        key = clock.times.tobytes(), clock.times.dtype, clock.zone
+        calendar = by_times[key] = by_times.get(key) or _calendar(clock, [*calendars], bool(known))
+        counts = _counts(rows, clock, calendar)
+        if counts[-1] - counts[0] > _most_steps(len(counts)):
+            raise Broken("A series is nearly all gaps. Check its first and last times", rows)
+        calendars[calendar] = None
+        kept = np.arange(np.isfinite(rows.y).argmax(), len(counts))
+        return Placed(rows.take(kept), calendar, counts[kept])
 
-    def note(self, complaints: Complaints) -> None:
-        complaints.add(self.cause, self.name, self.detail)
+    # The longest go first, to find the calendars that the shortest take.
+    order = np.argsort([-len(rows.y) for rows in series], kind="stable")
+    placed = for_all(place, [series[at] for at in order])
+    return [placed[at] for at in order.argsort()]
 
 
-def refuse_rows(cause: str, given: Given, is_wrong: np.ndarray) -> None:
-    if is_wrong.any():
-        raise Broken(cause, given, int(is_wrong.argmax()))
+def _calendar(clock: Clock, others: list[Calendar], prefers_others: bool) -> Calendar:
+    is_few = len(clock.times) < _FEW_ROWS
+    inferred = None if is_few or prefers_others else calendar_of(clock)
+    if inferred and inferred.counts(clock)[1].all():
+        return inferred
+    for calendar in [other for other in others if other.has_dates == clock.has_dates][:16]:
+        counts, is_on = calendar.counts(clock)
+        gaps = np.diff(counts)
+        if is_on.all() and gaps.all() and (is_few or gaps.min() == 1):
+            return calendar
+    return inferred or calendar_of(clock)
 
 
-def differ(cells: np.ndarray, others: np.ndarray) -> np.ndarray:
+def news_for(series: Series, calendar: Calendar, rows: SeriesRows, doubts: Complaints) -> Placed:
+    """The rows that tell a known series something new. It holds its rows, to know copies by."""
+    rows = _in_order(rows)
+    series.check_inputs(rows.x)
+    counts = series.end + np.arange(len(rows.y))
+    if rows.clock is not None:
+        counts = _counts(rows, rows.clock, calendar)
+    places, cells = counts - series.first, np.hstack([rows.y, rows.x])
+    is_inside, known = (places >= 0) & (places < len(series.y)), np.full(cells.shape, np.nan)
+    known[is_inside] = np.column_stack([series.y[places[is_inside]], series.x[places[is_inside]]])
+    has_value, is_value = np.isfinite(known[:, 0]), np.isfinite(cells[:, 0])
+    refuse_rows(_OTHER_VALUE, rows, has_value & _differ(cells, known))
+    is_new = ~has_value | (np.isnan(known) & np.isfinite(cells)).any(1)
+    is_new &= (places >= 0) | (is_value.cumsum() > 0)
+    if rows.clock is not None and is_new.any():
+        seen = np.flatnonzero(np.isfinite(series.y))
+        reach = _Reach.of(np.diff(seen), calendar.per_year if calendar.has_dates else np.inf)
+        most = max(10_000, _most_steps(len(series.y) + len(places)))
+        reach.refuse_far(rows, places, (0, len(series.y) - 1), most)
+        # Either these rows are late, or the few that lie well after them were mistyped.
+        later = seen[seen > places[-1]]
+        if (is_new & is_value)[-1] and 0 < len(later) <= EPISODE and later[0] - places[-1] > RUN:
+            time = calendar.index(series.first + later[:1])[0]
+            cause = (
+                "Rows arrive well before the last ones learned. If those were mistyped, fit again"
+            )
+            if later[0] - places[-1] > reach.long_gap:
+                raise Broken(
+                    f"{cause}. If {time} is right, add a blank row for that time", rows, -1
+                )
+            if len(later) == 1:
+                doubts.add(cause, series.name, str(time))
+    return Placed(rows.take(np.flatnonzero(is_new)), calendar, counts[is_new])
+
+
+def _in_order(rows: SeriesRows) -> SeriesRows:
+    """By time, with the copies of a row made one. Refuses what is not one series."""
+    rows = rows.in_time_order()
+    cells = np.hstack([rows.y, rows.x])
+    refuse_rows("A value is infinite. Correct it or leave it blank", rows, np.isinf(cells).any(1))
+    if rows.clock is None or not (repeats := _repeats(rows.clock.times)).any():
+        return rows
+    merged = pd.DataFrame(cells).groupby(np.cumsum(~repeats)).transform("first").to_numpy()
+    refuse_rows(_twice(rows), rows, _differ(cells, merged))
+    return rows._replace(x=merged[:, 1:]).take(np.flatnonzero(~repeats))
+
+
+def _counts(rows: SeriesRows, clock: Clock, calendar: Calendar) -> np.ndarray:
+    counts, is_on = calendar.counts(clock)
+    refuse_rows(_OFF, rows, ~is_on)
+    refuse_rows(_twice(rows), rows, _repeats(counts))
+    return counts
+
+
+def _differ(cells: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Of each pair of rows, whether they contradict each other. A blank contradicts nothing."""
     return (np.abs(cells - others) > _ROUNDING * np.abs(others)).any(1)
-
-
-def in_order(given: Given) -> Given:
-    """By time, with the copies of a row made one. Refuses what is not one series."""
-    if given.clock is not None:
-        given = given.take(np.lexsort([np.isnan(given.y), given.clock.times]))
-    cells = np.column_stack([given.y, given.x])
-    refuse_rows("A value is infinite. Correct it or leave it blank", given, np.isinf(cells).any(1))
-    if given.clock is None or not (repeats := _repeats(given.clock.times)).any():
-        return given
-    merged = pd.DataFrame(cells).groupby(np.cumsum(~repeats)).transform("first").to_numpy()
-    refuse_rows(_twice(given), given, differ(cells, merged))
-    return given._replace(x=merged[:, 1:]).take(np.flatnonzero(~repeats))
-
-
-def refuse_misplaced(given: Given, counts: np.ndarray, is_on: np.ndarray) -> None:
-    refuse_rows(OFF, given, ~is_on)
-    refuse_rows(_twice(given), given, _repeats(counts))
 
 
 def _repeats(times: np.ndarray) -> np.ndarray:
     return np.r_[False, times[1:] == times[:-1]]
 
 
-def _twice(given: Given) -> str:
-    cure = ", or name the column of ids in series= or dataset.sequence" * (not given.name)
+def _twice(rows: SeriesRows) -> str:
+    cure = ", or name the column of ids in series= or dataset.sequence" * (not rows.name)
     return f"A time occurs twice in one series, in rows that differ. Keep one, or add them up{cure}"
 
 
-def long_gap(gaps: np.ndarray, per_year: float) -> float:
-    """In steps, beyond which a lone row's time is more likely mistyped than true."""
-    return max(float(np.clip(per_year - 1, *_LONG_GAP)), _widest_usual_gap(gaps))
-
-
-def _widest_usual_gap(gaps: np.ndarray) -> float:
-    """Three times the longest, but for those that a few mistyped times can make."""
-    return 3 * np.sort(gaps)[-min(2 * RUN - 1, len(gaps) // 2 + 1)] if len(gaps) else 0
-
-
-def has_run(own: np.ndarray, gaps: np.ndarray) -> bool:
-    """Whether rows with these `own` gaps go on as those of a series with `gaps` do."""
-    return int((own <= max(_widest_usual_gap(gaps), _LONG_GAP[0])).sum()) >= RUN - 1
-
-
-def most_steps(rows: int) -> int:
+def _most_steps(rows: int) -> int:
     return _SPARSEST * rows + 1000
 
 
-def _far(times: np.ndarray) -> np.ndarray:
-    """A mask of lone rows beyond a long gap at either end, and any beyond a boundless one."""
-    if len(times) <= RUN:
-        return np.zeros(len(times), bool)
-    gaps = np.diff(times)
+class _Reach(NamedTuple):
+    """In steps: the widest gap that is usual for a series, and the narrowest that is long."""
+
+    usual_gap: float
+    long_gap: float
+
+    @classmethod
+    def of(cls, gaps: np.ndarray, per_year: float) -> "_Reach":
+        """Three times the widest of these is usual, but for those that mistyped times can make."""
+        usual = 3 * np.sort(gaps)[-min(2 * RUN - 1, len(gaps) // 2 + 1)] if len(gaps) else 0
+        return cls(max(usual, _LONG_GAP[0]), max(usual, np.clip(per_year - 1, *_LONG_GAP)))
+
+    def refuse_far(
+        self, rows: SeriesRows, places: np.ndarray, core: tuple[float, float], most: int
+    ) -> None:
+        """Beyond a long gap from the core, a run ends a pause, but lone rows may be mistyped."""
+        for distances in places - core[1], core[0] - places:
+            order = distances.argsort()
+            gaps = np.diff(distances[order].clip(min=0), prepend=0)
+            for start, end in pairwise([*np.flatnonzero(gaps > self.long_gap), len(gaps)]):
+                is_run = (gaps[start + 1 : end] <= self.usual_gap).sum() >= RUN - 1
+                if (end == len(gaps) and not is_run) or gaps[start] > most:
+                    raise Broken(_FAR, rows, order[start])
+
+
+def _refuse_strays(rows: SeriesRows, clock: Clock) -> None:
+    """Before the calendar is known, which they would distort. The core is the longest run."""
+    if len(gaps := gaps_of(clock.times)) < RUN:
+        return
     step = np.sort(gaps)[(len(gaps) - 1) // 2]
-    per_year = YEAR / (step / DAY) if times.dtype.kind == "M" else np.inf
-    gaps = gaps / step
-    edges = [0, *np.flatnonzero(gaps > long_gap(gaps, per_year)) + 1, len(times)]
-    largest = int(np.diff(edges).argmax())
-    start, stop = edges[largest : largest + 2]
-    for at in range(largest + 1, len(edges) - 1):
-        if gaps[edges[at] - 1] > most_steps(len(times)):
-            break
-        stop = edges[at + 1] if has_run(gaps[edges[at] : edges[at + 1] - 1], gaps) else stop
-    for at in range(largest - 1, -1, -1):
-        if gaps[edges[at + 1] - 1] > most_steps(len(times)):
-            break
-        start = edges[at] if has_run(gaps[edges[at] : edges[at + 1] - 1], gaps) else start
-    return (times < times[start]) | (times > times[stop - 1])
-
-
-class Placer:
-    """Finds each series' calendar. Give it the longest series first."""
-
-    def __init__(self, known: Iterable[Calendar] = ()) -> None:
-        self._known = dict.fromkeys(known)
-        self._prefers_known = bool(self._known)
-        self._seen: dict[tuple, tuple[Calendar, np.ndarray, np.ndarray]] = {}
-
-    def place(self, given: Given) -> tuple[Given, Calendar, np.ndarray]:
-        """The rows from the first value on, their calendar and their counts."""
-        given = in_order(given)
-        if not np.isfinite(given.y).any():
-            raise Broken("A series has no value. Give it one, or leave it out", given)
-        clock = given.clock or Clock(np.arange(len(given.y), dtype=float))
-        refuse_rows(FAR, given, _far(clock.times))
-        key = clock.times.tobytes(), clock.times.dtype, clock.zone
-        calendar, counts, is_on = self._seen[key] = self._seen.get(key) or self._calendar(clock)
-        refuse_misplaced(given, counts, is_on)
-        if counts[-1] - counts[0] > most_steps(len(counts)):
-            raise Broken("A series is nearly all gaps. Check its first and last times", given)
-        self._known[calendar] = None
-        rows = np.arange(np.isfinite(given.y).argmax(), len(counts))
-        return given.take(rows), calendar, counts[rows]
-
-    def _calendar(self, clock: Clock) -> tuple[Calendar, np.ndarray, np.ndarray]:
-        own = None
-        if len(clock.times) >= _FEW_ROWS and not self._prefers_known:
-            own = calendar_of(*clock)
-            if (found := own.counts(clock.times))[1].all():
-                return own, *found
-        for calendar in [one for one in self._known if one.has_dates == clock.has_dates][:16]:
-            counts, is_on = calendar.counts(clock.on(calendar))
-            gaps = np.diff(counts)
-            if is_on.all() and gaps.all() and (len(counts) < _FEW_ROWS or gaps.min() == 1):
-                return calendar, counts, is_on
-        own = own or calendar_of(*clock)
-        return own, *own.counts(clock.times)
-
-
-def refuse_lookalikes(names: Iterable[list[Any]], known: Iterable[list[Any]] = ()) -> None:
-    """Ids that differ only in how they are written may be one series or two."""
-    seen = {tuple(map(_folded, key_of(name))): name for name in known}
-    pairs = []
-    for name in names:
-        other = seen.setdefault(tuple(map(_folded, key_of(name))), name)
-        if other is not name:
-            pairs.append((called(other), called(name)))
-    if pairs:
-        raise TorchemError(
-            "These ids look alike, and differ only in case, spacing, encoding, leading zeros or a "
-            f"dot: {listed(pairs)}. Spell each series one way, or give them distinct names."
-        )
-
-
-def _folded(word: str) -> str:
-    with suppress(UnicodeError):  # UTF-8 that was read as Windows text.
-        word = word.encode("cp1252").decode()
-    letters = unicodedata.normalize("NFKC", word).casefold()
-    visible = "".join(one for one in letters if one.isprintable() and not one.isspace())
-    return visible.lstrip("0") if visible.isdecimal() else visible.strip(".")
+    reach = _Reach.of(gaps / step, YEAR / step if clock.has_dates else np.inf)
+    if len(starts := np.flatnonzero(gaps / step > reach.long_gap) + 1):
+        places = np.r_[0, gaps.cumsum()] / step
+        core = max(np.split(places, starts), key=len)
+        reach.refuse_far(rows, places, (core[0], core[-1]), _most_steps(len(places)))

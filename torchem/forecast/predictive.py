@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from torchem.core.distributions import Entries, Predictive
+from torchem.core.distributions import Entries, Predictive, bisected
+from torchem.core.prediction import Layout
 from torchem.forecast.johnson import JohnsonSU
 
+LAYOUT = Layout((), torch.float64)
+PARAMETERS = 6
 #: The columns of a forecast's parameters. The last two are 0 or 1.
-MEDIAN, SCALE, DELTA, TAU, IS_NONNEGATIVE, IS_WHOLE = range(6)
+MEDIAN, SCALE, DELTA, TAU, IS_NONNEGATIVE, IS_WHOLE = range(PARAMETERS)
 #: Whole values with a larger scale have the moments of the continuous ones.
 _COARSE = 3.0
-_NEARBY, _CHUNK = 50, 8192
+_NEARBY, _CHUNK, _HALVINGS = 50, 8192, 12
 #: The tails of a series that is often zero.
 _SPARSE_DELTA = 0.35
 
@@ -33,8 +36,8 @@ class Shaped(Predictive):
         self.mean, self.variance = self._latent.moments_above(self._floor)
         coarse = (self._is_whole & (self._latent.scale < _COARSE))[:, 0].nonzero()[:, 0]
         for rows in coarse.split(_CHUNK) if len(coarse) else ():
-            own = JohnsonSU(*(column[rows] for column in columns[:4]))
-            self.mean[rows], self.variance[rows] = _moments_of_counts(own)
+            latent = JohnsonSU(*(column[rows] for column in columns[:4]))
+            self.mean[rows], self.variance[rows] = _moments_of_counts(latent)
         self.variance = self.variance.maximum(1e-6 * self._latent.scale.square()).clamp(min=1e-300)
 
     def _rounded(self, values: Tensor) -> Tensor:
@@ -57,8 +60,8 @@ class Shaped(Predictive):
         low, high = torch.special.log_ndtr(low), torch.special.log_ndtr(high)
         mass = high + (-(low - high).expm1()).log()
         is_mass = (self._is_whole & (self._latent.scale < 1e6)) | (y == self._floor)
-        found = mass.where(is_mass, self._latent.log_prob(y))
-        return found.masked_fill(y < self._floor, -math.inf)
+        densities = mass.where(is_mass, self._latent.log_prob(y))
+        return densities.masked_fill(y < self._floor, -math.inf)
 
 
 def _moments_of_counts(latent: JohnsonSU) -> tuple[Tensor, Tensor]:
@@ -75,17 +78,21 @@ def with_moments(mean: np.ndarray, std: np.ndarray, is_whole: np.ndarray) -> np.
     ratios, variations, means = _cut_off()
     ratio = np.interp(-np.log(std / mean), -np.log(variations), ratios)
     scale = mean / np.interp(ratio, ratios, means)
-    found = np.stack([ratio * scale, scale, _SPARSE_DELTA + 0 * mean, 0 * mean], 1)
+    parameters = np.stack([ratio * scale, scale, _SPARSE_DELTA + 0 * mean, 0 * mean], 1)
     if len(rows := np.flatnonzero(is_whole & (scale < _COARSE))):
         # Rounding moves the mean, so the median is found again by bisection.
-        found[rows, SCALE] = scale[rows].clip(min=0.2)
-        own = JohnsonSU(*torch.from_numpy(found[rows, :, None]).unbind(1))
-        wanted, step = torch.from_numpy(mean[rows, None]), 2 * own.scale
-        for _ in range(12):
-            own.median += step * (wanted - _moments_of_counts(own)[0]).sign()
-            step = step / 2
-        found[rows, MEDIAN] = own.median[:, 0].numpy()
-    return found
+        parameters[rows, SCALE] = scale[rows].clip(min=0.2)
+        median, *rest = torch.from_numpy(parameters[rows, :, None]).unbind(1)
+        reach = 4 * rest[0]
+        upper = bisected(
+            lambda median: _moments_of_counts(JohnsonSU(median, *rest))[0],
+            torch.from_numpy(mean[rows, None]),
+            median - reach,
+            median + reach,
+            _HALVINGS,
+        )
+        parameters[rows, MEDIAN] = (upper - reach / 2**_HALVINGS)[:, 0].numpy()
+    return parameters
 
 
 @cache

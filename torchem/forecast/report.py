@@ -10,10 +10,10 @@ import torch
 from torchem.core.distributions import Normal
 from torchem.core.prediction import Layout, Prediction
 from torchem.data.dataset import Dataset
+from torchem.data.panel import SeriesRows, key_of, title_of
 from torchem.forecast import figures, kernels
 from torchem.forecast.backtest import backtested
 from torchem.forecast.components import REST, components
-from torchem.forecast.given import Given, key_of
 from torchem.forecast.group import filtered
 from torchem.forecast.model import Forecaster
 from torchem.forecast.series import Series
@@ -32,7 +32,11 @@ class ForecastReport(Report):
     model: Forecaster
 
     def __init__(
-        self, model: Forecaster, dataset: Dataset, trained: list[Given], tested: list[Given]
+        self,
+        model: Forecaster,
+        dataset: Dataset,
+        trained: list[SeriesRows],
+        tested: list[SeriesRows],
     ) -> None:
         """`trained` and `tested` are the dataset's two parts, series by series."""
         #: A copy of the model that has also learned the test rows.
@@ -41,10 +45,9 @@ class ForecastReport(Report):
         self._early = self._late = model._fitted()
         test, rivals = None, {}
         if dataset.test is not None:
-            self._late, test = updated(self._early, tested, len(dataset.test.y), model._events)
+            self._late, followed = updated(self._early, tested, len(dataset.test.y), model._events)
             self.latest.state = self._late
-            test._layout = _COLUMN
-            test.mean, test.std = test.mean[:, None], test.std[:, None]
+            test = followed.fit(layout=_COLUMN)
             naive = np.full(dataset.test.y.shape, np.nan)
             for series, rows, places in _located(self._late, tested):
                 naive[rows, 0] = _seasonal_naive(self._late, series, places, places)
@@ -81,7 +84,7 @@ class ForecastReport(Report):
                 if has_inputs
                 else np.empty((steps, 0))
             )
-            forecasts.append(self.model._forecast(state, [at], {at: x}) if len(x) else None)
+            forecasts.append(self.model._forecast(state, {at: x}) if len(x) else None)
         later = self._late if has_inputs else None
         picture = figures.fans(state, range(len(forecasts)), forecasts, self._target, later)
         inputs = " data=FILE, with the inputs' future values in that file" * has_inputs
@@ -95,7 +98,7 @@ class ForecastReport(Report):
         if errors.empty:
             return None
         ranked = errors.index.tolist()
-        names = [", ".join(key_of(self._late.series[at].name)) for at in ranked[:_LISTED]]
+        names = [title_of(self._late.series[at].name) for at in ranked[:_LISTED]]
         middle = max(_DRAWN, (len(ranked) - _DRAWN) // 2)
         drawn = {"worst": ranked[:_DRAWN], "typical": ranked[middle : middle + _DRAWN]}
         return Section(
@@ -120,7 +123,7 @@ class ForecastReport(Report):
     def _makeup(self) -> Section:
         series = self._late.series[0]
         group = self._late.groups[series.group]
-        seasons = [f"the {one.name} ({one.period:.4g} steps)" for one in group.design.seasons]
+        seasons = [f"the {name} ({period:.4g} steps)" for name, period, _ in group.design.seasons]
         in_logs = (
             kernels.shares_of(*filtered(group, series), group.constants.temper) @ group.members.log
         )
@@ -144,17 +147,19 @@ class ForecastReport(Report):
         )
 
 
-def _located(state: State, given: list[Given]) -> Iterator[tuple[Series, np.ndarray, np.ndarray]]:
+def _located(
+    state: State, given: list[SeriesRows]
+) -> Iterator[tuple[Series, np.ndarray, np.ndarray]]:
     """Each series, its rows of the dataset, and their places among its steps."""
-    by_key = {key_of(series.name): series for series in state.series}
-    for part in given:
-        series = by_key.get(key_of(part.name))
-        if series and part.clock:
-            counts = state.calendar(series).counts(part.clock.on(state.calendar(series)))[0]
-            yield series, part.rows, (counts - series.first).clip(0, len(series.y) - 1)
+    numbers = state.numbers()
+    for rows in given:
+        series = state.series[numbers[key_of(rows.name)]]
+        if rows.clock:
+            counts = state.calendar(series).counts(rows.clock)[0]
+            yield series, rows.places, (counts - series.first).clip(0, len(series.y) - 1)
 
 
-def _explained(state: State, given: list[Given], count: int) -> Prediction:
+def _explained(state: State, given: list[SeriesRows], count: int) -> Prediction:
     """The training rows as the sum of their components, with the variance of the rest."""
     moments, located = np.full((2, count, 1), np.nan), [*_located(state, given)]
     each = state.map(components, [series for series, _, _ in located])

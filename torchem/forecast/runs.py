@@ -11,19 +11,19 @@ from torch import Tensor
 from torchem.core import registry
 from torchem.core.arguments import count
 from torchem.core.distributions import Normal
-from torchem.core.prediction import Prediction, placed
-from torchem.data import gaps, series
+from torchem.core.prediction import Prediction
+from torchem.data.calendar import Calendar
+from torchem.data.clock import Clock, gaps_of
 from torchem.data.files import read_file
-from torchem.data.frames import as_text
+from torchem.data.frequency import calendar_of
 from torchem.data.options import Options
-from torchem.data.schema import Schema
+from torchem.data.panel import Name, SeriesRows, key_of, read_clock, read_plans
+from torchem.data.schema import Schema, required
+from torchem.data.series import ids_of
 from torchem.errors import TorchemError, listed
 from torchem.family.series import SeriesModel
-from torchem.forecast.calendar import DAY, NUMBERS, TICKS, Calendar
-from torchem.forecast.clocks import from_days
-from torchem.forecast.frequency import calendar_of
+from torchem.forecast.intake import inputs_at
 from torchem.forecast.model import MOST_STEPS, Forecaster
-from torchem.forecast.results import inputs_at
 from torchem.report.sheets import guarded
 
 PATHS = 500
@@ -38,116 +38,99 @@ def forecast_of(
     if schema.inputs and future is None:
         raise TorchemError(f"Give the future values of {listed(schema.inputs)} in data=FILE.")
     if isinstance(model, Forecaster):
-        return _of_forecaster(model, schema, steps, future)
+        state, futures = model._futures(steps, future)
+        forecast = model._forecast(state, futures)
+        return _as_written(forecast._labels_of_rows(), schema, forecast.times), forecast
     history = sheet and schema.renamed(read_file(sheet, Options(1, decimal="point"))[0])
+    ahead = _Ahead(model, steps, future)
     # By name, so that the latent family is imported only for its own runs.
     kind = registry.name_of(type(model))
     if kind in ("StateSpaceModel", "Committee") and schema.bookmark and not schema.classes:
-        calendar, counts = _next_steps(schema, history, schema.bookmark.latest.time, model, steps)
-        times = calendar.times(counts)
-        days = (times - np.datetime64(0, "s")) / DAY if schema.dates else times
-        prediction = _through_lags(model, schema, _inputs(schema, future, calendar, counts), days)
-    elif kind == "LatentDynamics" and model.state.online and not schema.sequence and sheet:
-        until = model.state.online.until
-        last = until if schema.time and until > -np.inf else None
-        calendar, counts = _next_steps(schema, history, last, model, steps)
-        u = _inputs(schema, future, calendar, counts)
-        prediction = model.forecast(steps=steps, u=u if u.numel() else None)
-    elif isinstance(model, SeriesModel) and sheet:
-        return _of_sequences(model, schema, steps, future, history)
-    else:
-        raise TorchemError(
-            "torchem forecast takes the folder of a run on series of numbers, or any run of "
-            "model=forecast. For other models, add empty rows to a file and run torchem predict."
+        labels, clock, x = ahead.after(_clock_of(history, schema), schema.bookmark.latest.time, [])
+        return labels, _through_lags(model, schema, torch.from_numpy(x), clock.days)
+    if kind == "LatentDynamics" and model.state.online and not schema.sequence and sheet:
+        until = model.state.online.until if schema.time else -np.inf
+        labels, _, u = ahead.after(_clock_of(history, schema), until, [])
+        return labels, model.forecast(steps=steps, u=u if u.size else None)
+    if isinstance(model, SeriesModel) and sheet:
+        return _of_sequences(model, ahead, model._read_table(history)[0])
+    raise TorchemError(
+        "torchem forecast takes the folder of a run on series of numbers, or any run of "
+        "model=forecast. For other models, add empty rows to a file and run torchem predict."
+    )
+
+
+class _Ahead:
+    """The steps to come of a model that has no calendar for its future."""
+
+    def __init__(self, model: Any, steps: int, future: pd.DataFrame | None) -> None:
+        self._model, self._steps = model, steps
+        self._plans: dict[str, SeriesRows] = {}
+        if future is not None:
+            required(future, ids := ids_of(model.schema))
+            plans = read_plans(future, model.schema, ids)
+            # The sheet holds the names as it guarded them.
+            self._plans = {str(guarded(key_of(rows.name))): rows for rows in plans}
+
+    def after(
+        self, past: Clock, until: float, name: Name
+    ) -> tuple[pd.DataFrame, Clock, np.ndarray]:
+        """Their labels, times and inputs. They follow `until` if it is finite, and else `past`."""
+        schema, past = self._model.schema, Clock(np.unique(past.times), past.zone)
+        last = (
+            past.take(np.array([-1]))
+            if np.isinf(until)
+            else Clock.of_days(np.array([until]), past.has_dates)
         )
-    return _labels(schema, calendar, counts), prediction
+        whole = Clock(np.append(past.times, last.times), past.zone)
+        calendar = calendar_of(past) if len(past.times) > 1 else None
+        if calendar is None or not calendar.counts(whole)[1].all():
+            # The times are uneven, or not at hand.
+            step = np.median(gaps_of(past.times)) if calendar else self._trained_step()
+            calendar = Calendar.through(whole, step)
+        counts = calendar.counts(whole)[0][-1] + np.arange(1, self._steps + 1)
+        x = inputs_at(self._plans.get(key_of(name)), len(schema.encoded), calendar, counts, name)
+        times = {schema.time: calendar.index(counts)} if schema.time else {}
+        labels = pd.DataFrame(dict(zip(ids_of(schema), name)) | times, range(len(counts)))
+        clock = Clock(calendar.times(counts), past.zone)
+        return _as_written(labels, schema, calendar.shown(counts)), clock, x
+
+    def _trained_step(self) -> float:
+        if isinstance(self._model, SeriesModel):
+            return self._model._grid.step_length if self._model._grid else 1.0
+        return self._model._fitted().units.time_step
 
 
-def _of_forecaster(
-    model: Forecaster, schema: Schema, steps: int, future: pd.DataFrame | None
-) -> tuple[pd.DataFrame, Prediction]:
-    state, futures = model._futures(steps, future)
-    forecasts = model._forecast(state, range(len(futures)), futures)
-    labels = forecasts.to_frame().iloc[:, :-5]
-    if schema.time:
-        times = labels[schema.time]
-        is_zoned = isinstance(times.dtype, pd.DatetimeTZDtype) and forecasts.times.dtype != "M8[D]"
-        texts = [time.isoformat() for time in times] if is_zoned else _texts(forecasts.times)
-        labels = labels.assign(**{schema.time: texts})
-    return labels, forecasts
+def _clock_of(history: pd.DataFrame | None, schema: Schema) -> Clock:
+    if history is not None and schema.time:
+        return read_clock(history, schema)
+    return Clock.of_days(np.arange(0.0 if history is None else len(history)), schema.dates)
+
+
+def _as_written(labels: pd.DataFrame, schema: Schema, shown: np.ndarray) -> pd.DataFrame:
+    """With the times as text. `shown` has them as `Calendar.shown` does."""
+    if not schema.time:
+        return labels
+    texts = shown.astype(str) if shown.dtype.kind == "M" else [f"{time:.12g}" for time in shown]
+    if isinstance(labels[schema.time].dtype, pd.DatetimeTZDtype) and shown.dtype != "M8[D]":
+        texts = [time.isoformat() for time in labels[schema.time]]
+    return labels.assign(**{schema.time: texts})
 
 
 def _of_sequences(
-    model: SeriesModel,
-    schema: Schema,
-    steps: int,
-    future: pd.DataFrame | None,
-    history: pd.DataFrame,
+    model: SeriesModel, ahead: _Ahead, sequences: list[SeriesRows]
 ) -> tuple[pd.DataFrame, Prediction]:
-    column, labels, parts = schema.sequence, [], []
-    if column and future is not None and column not in future:
-        raise TorchemError(f"The table needs the column {column!r}, which names each series.")
-    groups = history.groupby(as_text(history[column]), sort=False) if column else [("", history)]
-    for number, (name, past) in enumerate(groups):
-        planned = future
-        if column and future is not None:  # The sheet holds the names as it guarded them.
-            planned = future[as_text(future[column]).map(guarded) == name]
-        ahead, y = _next_steps(schema, past, None, model, steps), schema.read_targets(past)
-        u = torch.tensor(series.read_inputs(past, schema.for_table(past))).double()
-        if schema.time:
-            times = gaps.Times(*schema.read_times(past), past.index)
-            places = gaps.steps_at(times, schema.grid)
-            y, u = gaps.spread(y, places).numpy(), gaps.spread(u, places)
-        u = torch.cat([u, _inputs(schema, planned, *ahead)])
-        blank = np.full((steps, y.shape[1]), np.nan)
-        *_, prediction = model._completed(torch.tensor(np.vstack([y, blank])), u, len(y))
-        labels.append(_labels(schema, *ahead).assign(**{column: name} if column else {}))
-        parts.append((prediction, np.arange(steps) + number * steps))
-    return pd.concat(labels, ignore_index=True), placed(parts, steps * len(parts))
-
-
-def _texts(times: np.ndarray) -> Any:
-    return times.astype(str) if times.dtype.kind == "M" else [f"{time:.12g}" for time in times]
-
-
-def _labels(schema: Schema, calendar: Calendar, counts: np.ndarray) -> pd.DataFrame:
-    times = {schema.time: _texts(calendar.shown(counts))} if schema.time else {}
-    return pd.DataFrame(times, range(len(counts)))
-
-
-def _next_steps(
-    schema: Schema, history: pd.DataFrame | None, last: float | None, model: Any, steps: int
-) -> tuple[Calendar, np.ndarray]:
-    """The counts of the steps after the last row, on their calendar."""
-    days = np.arange(0.0 if history is None else len(history))
-    if history is not None and schema.time:
-        days = np.unique(schema.read_times(history)[0])
-    days = np.r_[days, days[-1] if last is None else last]
-    times = from_days(days) if schema.dates else days
-    calendar = calendar_of(times[:-1]) if len(days) > 2 else None
-    if calendar is None or not calendar.counts(times)[1].all():
-        # The times are uneven, or not at hand.
-        step = np.median(np.diff(days[:-1])) if calendar else model._fitted().units.time_step
-        calendar = Calendar(NUMBERS, float(days[-1]), float(step))
-        if schema.dates:
-            calendar = Calendar(TICKS, *from_days(np.r_[days[-1], step]).astype(int).tolist())
-    return calendar, calendar.counts(times[-1:])[0] + np.arange(1, steps + 1)
-
-
-def _inputs(
-    schema: Schema, future: pd.DataFrame | None, calendar: Calendar, counts: np.ndarray
-) -> Tensor:
-    """By their times if the table has any, and else in its order."""
-    if future is None or not schema.inputs:
-        return torch.empty(len(counts), 0, dtype=torch.float64)
-    x, times = np.empty((0, len(schema.encoded))), None
-    if len(future):
-        x = series.read_inputs(future, schema)
-    if schema.time in future and len(future):
-        days = schema.read_times(future)[0]
-        x, days = x[np.isfinite(days)], days[np.isfinite(days)]
-        times = from_days(days) if schema.dates else days
-    return torch.from_numpy(inputs_at(calendar, counts, x, times))
+    """As `predict` gives them for blank rows after each."""
+    parts, longer = [], []
+    for number, (name, y, x, past, _) in enumerate(sequences):
+        labels, clock, u = ahead.after(past or Clock(np.arange(0.0, len(y))), -np.inf, name)
+        parts.append(labels)
+        places = np.r_[np.full(len(y), -1), np.arange(len(u)) + number * len(u)]
+        y = np.pad(y, [(0, len(u)), (0, 0)], constant_values=np.nan)
+        both = past and Clock(np.append(past.times, clock.times), past.zone)
+        longer.append(SeriesRows(name, y, np.vstack([x, u]), both, places))
+    labels = pd.concat(parts, ignore_index=True)
+    return labels, model._predicted(longer, len(labels))
 
 
 def _through_lags(model: Any, schema: Schema, x: Tensor, times: np.ndarray) -> Prediction:

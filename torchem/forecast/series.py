@@ -1,12 +1,14 @@
 """`Series`: one series on its calendar's steps, and the `Units` in which its members see it."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from torchem.core.plain import UNSAVED
-from torchem.forecast.kernels import OUTLIER, SHIFT
+from torchem.data.panel import Name, SeriesRows
+from torchem.errors import TorchemError
+from torchem.forecast.kernels import OUTLIER, SHIFT, Bank, Beliefs
 from torchem.forecast.terms import CYCLES, Columns
 
 #: A series is sparse if more than this share of its values is zero, and none is below.
@@ -46,10 +48,20 @@ class Units(NamedTuple):
         return self.zeros > SPARSE
 
 
+class Settled(NamedTuple):
+    """The beliefs before a row."""
+
+    row: int
+    bank: Bank
+    beliefs: Beliefs
+
+    def copy(self) -> "Settled":
+        return self._replace(beliefs=Beliefs(*(part.copy() for part in self.beliefs)))
+
+
 @dataclass
 class Series:
-    #: What the user calls it, with an entry for each column of ids.
-    name: list[Any]
+    name: Name
     group: int
     #: The calendar's count of its first step.
     first: int
@@ -59,8 +71,13 @@ class Series:
     #: Which values are outliers, and where the level shifts.
     marks: np.ndarray
     units: Units | None = None
-    #: A row, and the beliefs before it, so that a long series need not be filtered again.
-    settled: Any = field(default=None, metadata=UNSAVED)
+    #: So that a long series need not be filtered again.
+    settled: Settled | None = field(default=None, metadata=UNSAVED)
+
+    @classmethod
+    def before(cls, rows: SeriesRows, first: int, group: int) -> "Series":
+        """With none of these rows yet."""
+        return cls(rows.name, group, int(first), np.empty(0), rows.x[:0], np.zeros(0, np.int8))
 
     @property
     def end(self) -> int:
@@ -71,6 +88,32 @@ class Series:
     def kept(self) -> np.ndarray:
         """y without its outliers."""
         return np.where(self.marks == OUTLIER, np.nan, self.y)
+
+    def head(self, rows: int) -> "Series":
+        """Its first steps, not yet measured."""
+        parts = self.y[:rows], self.x[:rows], self.marks[:rows]
+        return Series(self.name, self.group, self.first, *parts)
+
+    def with_rows(self, counts: np.ndarray, y: np.ndarray, x: np.ndarray) -> "Series":
+        """With these rows in their places, in order, and gaps for any steps between."""
+        first = min(self.first, int(counts[0]))
+        places, more = counts - first, (self.first - first, max(0, counts[-1] + 1 - self.end))
+        longer = replace(
+            self,
+            first=first,
+            y=np.pad(self.y, more, constant_values=np.nan),
+            x=np.pad(self.x, [more, (0, 0)], constant_values=np.nan),
+            marks=np.pad(self.marks, more),
+        )
+        longer.y[places] = np.where(np.isnan(y), longer.y[places], y)
+        longer.x[places] = np.where(np.isnan(x), longer.x[places], x)
+        return longer
+
+    def check_inputs(self, x: np.ndarray) -> None:
+        if x.shape[1] != self.x.shape[1]:
+            raise TorchemError(
+                f"The forecaster was trained with {self.x.shape[1]} inputs, but x has {x.shape[1]}."
+            )
 
 
 def filled(x: np.ndarray) -> np.ndarray:

@@ -127,6 +127,12 @@ def smooth(bank: Bank, beliefs: Beliefs, k: int, z: Array, marks: Array, terms: 
     return Smoothed(*_smooth(bank, beliefs, k, z, marks, terms))
 
 
+def standardized(bank: Bank, k: int, y: Array) -> Array:
+    """The values as member k's z."""
+    kind = bank.log[k]
+    return ((np.log(y) if kind else y) - bank.centre[kind]) / bank.scale[kind]
+
+
 def screened(bank: Bank, beliefs: Beliefs, k: int, y: Array, terms: Array, start: int) -> Array:
     """The marks of the rows from `start`, which follow `beliefs`, by member k.
 
@@ -134,8 +140,7 @@ def screened(bank: Bank, beliefs: Beliefs, k: int, y: Array, terms: Array, start
     """
     values = np.count_nonzero(np.nan_to_num(y))
     density, y, terms = values / np.isfinite(y).sum(), y[start:], terms[start:]
-    marks, kind = np.zeros(len(y), np.int8), bank.log[k]
-    z = ((np.log(y) if kind else y) - bank.centre[kind]) / bank.scale[kind]
+    marks, z = np.zeros(len(y), np.int8), standardized(bank, k, y)
     squares, rows = (beliefs.squares[k], beliefs.rows[k]) if start else (0.0, 0.0)
     smoothed = partial(smooth, bank, beliefs, k, z.clip(-1e100, 1e100), terms=terms)
     for left in range(_ROUNDS, -1, -1):
@@ -143,10 +148,10 @@ def screened(bank: Bank, beliefs: Beliefs, k: int, y: Array, terms: Array, start
         is_plain = np.isfinite(y) & (marks == PLAIN)
         if not left or min(values, rows + is_plain.sum()) < _FEWEST_VALUES:
             break
-        found = smoothed(marks)
-        outliers = np.abs(np.nan_to_num(found.outliers))
-        shifts = np.abs(np.nan_to_num(found.shifts)) * is_plain
-        sizes, errors = np.maximum(outliers, shifts), np.sort(found.errors[is_plain] ** 2)
+        latest = smoothed(marks)
+        outliers = np.abs(np.nan_to_num(latest.outliers))
+        shifts = np.abs(np.nan_to_num(latest.shifts)) * is_plain
+        sizes, errors = np.maximum(outliers, shifts), np.sort(latest.errors[is_plain] ** 2)
         # Several wild rows hide one another, and a shift spoils many errors, so σ allows for both.
         trimmed = math.ceil(_TRIMMED * density * len(errors))
         kept = errors[: len(errors) - trimmed].sum() / _TRIMMED_SQUARE
@@ -167,7 +172,7 @@ def screened(bank: Bank, beliefs: Beliefs, k: int, y: Array, terms: Array, start
             t = near[sizes[near].argmax()]
             marks[t] = SHIFT if shifts[t] > 1.001 * outliers[t] else OUTLIER
             if marks[t] == SHIFT:
-                marks = _episode_or_shift(smoothed, marks, t, found, is_plain, limit)
+                marks = _episode_or_shift(smoothed, marks, t, latest, is_plain, limit)
     return marks
 
 
@@ -175,7 +180,7 @@ def _episode_or_shift(
     smoothed: Callable[[Array], Smoothed],
     marks: Array,
     t: int,
-    found: Smoothed,
+    latest: Smoothed,
     is_plain: Array,
     limit: float,
 ) -> Array:
@@ -184,13 +189,13 @@ def _episode_or_shift(
     A shift rescales the seasons, so one early closing and the night after it would pass for one.
     """
     rows = t + np.flatnonzero(is_plain[t:])
-    length = int((found.outliers[rows] * np.sign(found.shifts[t]) > limit / 2).argmin())
+    length = int((latest.outliers[rows] * np.sign(latest.shifts[t]) > limit / 2).argmin())
     if not 0 < length <= min(EPISODE, len(rows) - RUN):
         return marks
     episode = marks.copy()
     episode[rows[:length]] = OUTLIER
     with_episode, with_shift = (
-        np.sum(smoothed(own).errors[rows[length:]] ** 2) for own in (episode, marks)
+        np.sum(smoothed(tried).errors[rows[length:]] ** 2) for tried in (episode, marks)
     )
     return episode if with_episode < with_shift + limit**2 / 2 else marks
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchem.forecast.calendar import DAY, TICKS, YEAR, Calendar
+from torchem.data.calendar import TICKS, YEAR, Calendar
+from torchem.data.clock import Clock
 from torchem.forecast.events import Events
 
 INPUTS, HOLIDAYS = "inputs", "holidays"
@@ -15,6 +16,8 @@ HARMONICS, WEEKLY_HARMONICS = 12, 6
 #: A season is modelled once a series spans this many periods.
 CYCLES = 1.9
 _FEW_STEPS = 8
+#: The longest period that is looked for in a series without dates.
+_LONGEST_PERIOD = 400
 _DAYS = {"day": 1, "week": 7, "year": YEAR}
 
 
@@ -46,10 +49,10 @@ class Design:
     @cached_property
     def profiled(self) -> Season | None:
         """The longest season below a year, if it has more steps than its harmonics can shape."""
-        season = next((one for one in self.seasons[::-1] if one.name != "year"), None)
+        season = next((season for season in self.seasons[::-1] if season.name != "year"), None)
         is_coarse = season and (
             season.period > 2 * season.harmonics + 1
-            or len({"day", "week"} & {one.name for one in self.seasons}) == 2
+            or len({"day", "week"} & {other.name for other in self.seasons}) == 2
         )
         return season if is_coarse else None
 
@@ -62,7 +65,7 @@ class Design:
             each += [(name, 1 + at // 2, period) for at in range(self._waves_of(period, harmonics))]
             if name == "week" and self._has_days:
                 each += [(name, max(1, (at + 1) // 2), period) for at in range(2 * harmonics + 1)]
-        return Columns(*(np.array([one[at] for one in each]) for at in range(3)))
+        return Columns(*(np.array([term[at] for term in each]) for at in range(3)))
 
     @property
     def _has_days(self) -> bool:
@@ -82,7 +85,7 @@ class Design:
         return round(min((season.period for season in self.seasons), default=1))
 
     def _days(self, counts: np.ndarray) -> np.ndarray:
-        return (self.calendar.wall_times(counts) - np.datetime64(0, "s")) / DAY
+        return Clock(self.calendar.wall_times(counts)).days
 
     def cycles(self, season: Season, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole periods since the first of these steps, and each one's place in its period."""
@@ -116,14 +119,27 @@ class Design:
 
 def seasons_of(calendar: Calendar, period: int, longest: int) -> tuple[Season, ...]:
     """Those that the longest series spans. `period` is what its values show, for want of dates."""
-    found, periods = [], calendar.seasons() or {f"cycle of {period}": period}
+    seasons, periods = [], calendar.seasons() or {f"cycle of {period}": period}
     for name, steps in periods.items():
         if steps > 1.99 and longest >= CYCLES * steps:
             most = WEEKLY_HARMONICS if name == "week" and "day" in periods else HARMONICS
             # Closed hours do not make the open ones lie further apart.
             ticks = calendar.per_week * _DAYS[name] / 7 if calendar.open else steps
-            found.append(Season(name, float(steps), min(most, int(ticks / 2 + 1e-6))))
-    return tuple(found)
+            seasons.append(Season(name, float(steps), min(most, int(ticks / 2 + 1e-6))))
+    return tuple(seasons)
+
+
+def period_in(y: np.ndarray) -> int:
+    """The whole period whose means explain the steps of y best, if they earn their number, or 1."""
+    steps = np.diff(y / (np.nanmax(np.abs(y)) or 1))
+    places = np.flatnonzero(np.isfinite(steps))
+    steps, best, least = steps[places] - steps[places].sum() / max(1, len(places)), 1, -6.0
+    for period in range(2, min(len(places) // 3, _LONGEST_PERIOD) + 1) if steps.any() else ():
+        sums, counts = np.bincount(places % period, steps), np.bincount(places % period)
+        left = 1 - (sums**2 / np.maximum(counts, 1)).sum() / (steps @ steps)
+        cost = len(steps) * np.log(max(left, 1e-12)) + (period - 1) * np.log(len(steps)) / 1.5
+        best, least = (period, cost) if cost < least else (best, least)
+    return best
 
 
 def _waves(turns: np.ndarray, harmonics: int) -> np.ndarray:

@@ -4,10 +4,10 @@ import copy
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from torchem.core.arguments import count_or_auto
-from torchem.data.sequences import Sequences
+from torchem.data.clock import Clock
+from torchem.data.panel import SeriesRows
 from torchem.errors import TorchemError
 from torchem.family import modules
 from torchem.family.command import SeriesCommand
@@ -46,6 +46,6 @@ class LatentCommand(SeriesCommand):
         if len(source.y[later]):
             model.update(source.y[later], source.x[later] if source.x.size else None)
         if source.schema.time:
-            rows = Sequences(torch.tensor(source.y), torch.tensor(source.x), [len(source.y)])
-            model._note_filtered(source.times, rows)
+            rows = SeriesRows([], source.y, source.x, Clock(source.times), np.arange(len(source.y)))
+            model.state.online = model.state.online.passed(rows)
         return model

@@ -1,6 +1,5 @@
 """`LatentDynamics`: a dynamical system with a hidden state, learned from its inputs and outputs."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -18,17 +17,18 @@ from torchem.core.prediction import OnlineFit, Prediction, SmoothedStates, place
 from torchem.data import gaps
 from torchem.data.arrays import as_inputs, given_values
 from torchem.data.frames import is_frame
-from torchem.data.sequences import Format, Sequences, each_of, from_batches, is_several
+from torchem.data.panel import is_several, schema_of
+from torchem.data.sequences import Format, Sequences, from_batches
 from torchem.errors import TorchemError
-from torchem.family.series import SeriesModel, paired, schema_of, with_gaps
+from torchem.family.series import SeriesModel
 from torchem.latent.e_step import Expectations, run_filter, smooth
 from torchem.latent.fitted import Fitted
 from torchem.latent.maps import Neural
-from torchem.latent.online import FilterState, digests_of
+from torchem.latent.online import FilterState, are_first
 from torchem.latent.search import STAGE_NAMES
 from torchem.latent.settings import PARTS, STRUCTURES, Kind, Plan
 from torchem.latent.system import Data, System, parameter, with_modules
-from torchem.latent.times import new_rows, steps_ahead, steps_in_run
+from torchem.latent.times import steps_ahead, steps_in_run
 from torchem.latent.training import State, Trainer, Trial
 from torchem.numerics.devices import off_apple, one_thread
 from torchem.numerics.jacobians.flat import trainable, write_weights
@@ -115,9 +115,8 @@ class LatentDynamics(SeriesModel):
             The model itself.
         """
         self._fit_sequences(y, u, schema_of(y, u), max_iter, tol, progress)
-        y, u = (each_of(part)[0] for part in paired(y, u))
-        if (times := gaps.times_of(y, u)) and not times.are_labels:
-            self._note_filtered(times.values, self._format.read(*self._numbers(y, u)))
+        if (state := self._state).online is not None:
+            state.online = state.online.passed(self._read_arrays(y, u, self._format)[0])
         return self
 
     @torch.inference_mode(False)
@@ -133,13 +132,12 @@ class LatentDynamics(SeriesModel):
             `states` and `state_std` are (rows, states), and it has the `log_likelihood` of y.
         """
         result = self._fitted()
-        (rows, steps), fits = self._read(y, u), []
-        for span, given in zip(rows.spans, map(gaps.given_rows, steps), strict=True):
+        rows, steps = self._read(y, u)
+        fits = []
+        for span, given in zip(rows.spans, map(torch.from_numpy, steps), strict=True):
             smoothed = smooth(result.for_new_rows, result.data(rows.take([span])))
-            outputs, states = (
-                smoothed.forward.outputs(smoothed.states).take(given),
-                smoothed.states.take(given),
-            )
+            outputs = smoothed.forward.outputs(smoothed.states).take(given)
+            states = smoothed.states.take(given)
             hidden = states.mean, states.variance.sqrt(), smoothed.log_likelihood
             predictive = Normal(outputs.mean, outputs.variance)
             fits.append(self._named(SmoothedStates(predictive, self._format.layout, *hidden)))
@@ -174,14 +172,15 @@ class LatentDynamics(SeriesModel):
         Returns:
             The `mean`, `std` and `interval` of the outputs to come, (steps, outputs).
         """
-        data, known, given = self._run_of(u, y, steps, after_warmup=True)
         if y is None and (online := self._state.online) is not None:
-            inputs = self._format.read_u(self._numbers(None, u)[1], len(given))
-            given = steps_ahead(online.until, gaps.times_of(u), len(given), self._grid)
-            mean, variance = online.free_run(self._fitted(), gaps.spread(inputs, given))
+            inputs = self._inputs_of_run(u, steps, 0)
+            given = steps_ahead(online.until, gaps.clock_in_index(u), len(inputs), self._grid)
+            whole = torch.from_numpy(gaps.spread(inputs, given))
+            mean, variance = online.free_run(self._fitted(), whole)
         else:
+            data, known, given = self._run_of(u, y, steps, after_warmup=True)
             mean, variance = self._fitted().free_run(data, known)
-        given = given[given >= known]
+            given = given[given >= known]
         return self._named(Prediction(Normal(mean[given], variance[given]), self._format.layout))
 
     @torch.inference_mode(False)
@@ -198,46 +197,28 @@ class LatentDynamics(SeriesModel):
         Returns:
             Each row's prediction one step ahead, (rows, outputs), and its `surprise`, (rows,).
         """
-        schema, layout = self.schema, self._format
-        if is_several(y):
-            raise TorchemError("update filters one sequence, so it takes no list of them.")
+        schema = self.schema
         if u is None and schema and is_frame(y) and (schema.inputs or schema.identifiers):
-            outputs, inputs, ((places, times), *others) = self._table_of(y)
-            if others:
-                raise TorchemError("update filters one sequence, but the table holds several.")
+            sequences, total = self._read_table(y)
         else:
-            y, u = paired(y, u)
-            given, times = layout.read(*self._numbers(y, u)), gaps.times_of(y, u)
-            outputs, inputs, places = given.y, given.u, np.arange(len(given.y))
-        is_timed = times is not None and not times.are_labels
-        if times and is_timed:
-            new = new_rows(self._online, times, _one_sequence(outputs[places], inputs[places]))
-            places, times = places[new], times.take(new)
-        rows = _one_sequence(outputs[places], inputs[places])
-        if len(places):
-            fit = self._filtered(
-                rows, steps_ahead(self._online.until, times, len(places), self._grid)
+            sequences = self._read_arrays(y, u, self._format)
+            total = len(sequences[0].y)
+        if len(sequences) > 1 or is_several(y):
+            raise TorchemError(
+                "update filters one sequence, and takes no list or table of several."
             )
-            if times and is_timed:
-                self._note_filtered(times.values, rows)
-        else:
-            fit = OnlineFit(Normal(rows.y, rows.y), layout.layout, rows.y, rows.y.any(1))
-        return self._named(placed([(fit, places)], len(outputs)))
-
-    def _filtered(self, rows: Sequences, steps: np.ndarray) -> OnlineFit:
-        whole = _one_sequence(gaps.spread(rows.y, steps), gaps.spread(rows.u, steps))
-        predictive, online = self._online.filtered(self._fitted(), whole)
-        self._state.online = online._replace(until=-math.inf)
-        is_first = np.zeros(len(steps), bool)
-        is_first[np.unique(steps, return_index=True)[1]] = True
-        y = rows.y.to(predictive.mean)
-        learned = ~y.isnan().all(1) & torch.from_numpy(is_first).to(y.device)
-        of_rows = Normal(predictive.mean[steps], predictive.variance[steps])
-        return OnlineFit(of_rows, self._format.layout, y, learned)
-
-    def _note_filtered(self, times: np.ndarray, rows: Sequences) -> None:
-        if (state := self._state).online is not None:
-            state.online = state.online.passed(float(times.max()), digests_of(times, rows))
+        online = self._online
+        rows = online.unseen(sequences[0])
+        steps = steps_ahead(online.until, rows.clock, len(rows.y), self._grid)
+        outputs = torch.from_numpy(rows.y).to(online.y)
+        predictive = Normal(outputs, outputs)
+        if len(steps):
+            whole, online = online.filtered(self._fitted(), Sequences.spread([rows], [steps]))
+            predictive = Normal(whole.mean[steps], whole.variance[steps])
+            self._state.online = online.passed(rows)
+        learned = torch.from_numpy(are_first(steps) & ~np.isnan(rows.y).all(1))
+        fit = OnlineFit(predictive, self._format.layout, outputs, learned.to(outputs.device))
+        return self._named(placed([(fit, rows.places)], total))
 
     @property
     def _online(self) -> FilterState:
@@ -284,27 +265,29 @@ class LatentDynamics(SeriesModel):
         self, u: Any, warmup: Any, steps: int | None, after_warmup: bool
     ) -> tuple[Data, int, np.ndarray]:
         """All the steps, how many lead up to the last known output, and those of the given rows."""
-        early, times = gaps.times_of(warmup), gaps.times_of(u)
-        warmup, u = self._numbers(warmup, u)
-        known = torch.empty(0, self._format.outputs, dtype=torch.float64)
-        known = known if warmup is None else self._format.read_y(warmup, "The known outputs")
-        if steps is None and u is None and not self._format.inputs:
-            raise TorchemError("The model has no inputs, so say how many rows with steps=.")
-        rows = None if steps is None else count("steps", steps) + after_warmup * len(known)
-        inputs = self._format.read_u(u, rows)
+        known = np.empty((0, self._format.outputs))
+        if warmup is not None:
+            known = self._format.read_y(self._outputs(warmup), "The known outputs").cpu().numpy()
+        inputs = self._inputs_of_run(u, steps, after_warmup * len(known))
         if len(inputs) < len(known) + after_warmup:
             raise TorchemError(
                 f"There are {len(known)} rows of known outputs and {len(inputs)} rows in all. u "
                 "must hold the inputs of the known rows and then of those to come."
             )
-        given, places = steps_in_run(early, times, len(known), inputs, self._grid)
+        early, clock = gaps.clock_in_index(warmup), gaps.clock_in_index(u)
+        given, places = steps_in_run(early, clock, len(known), inputs, self._grid)
         if after_warmup and len(known) and given.max() == places.max():
             raise TorchemError("u has no row after the last of the known outputs.")
-        known, inputs = (
-            gaps.spread(known, places) if len(known) else known,
-            gaps.spread(inputs, given),
-        )
-        return self._fitted().run_of(known, inputs), len(known), given
+        outputs = torch.from_numpy(gaps.spread(known, places))
+        data = self._fitted().run_of(outputs, torch.from_numpy(gaps.spread(inputs, given)))
+        return data, len(outputs), given
+
+    def _inputs_of_run(self, u: Any, steps: int | None, earlier: int) -> np.ndarray:
+        """Of that many earlier rows, and `steps` more."""
+        if steps is None and u is None and not self._format.inputs:
+            raise TorchemError("The model has no inputs, so say how many rows with steps=.")
+        rows = None if steps is None else earlier + count("steps", steps)
+        return self._format.read_u(self._inputs(u), rows).cpu().numpy()
 
     def f(self, x: Any, u: Any = None) -> Tensor:
         """Evaluate the learned dynamics. Autograd passes through it.
@@ -334,7 +317,7 @@ class LatentDynamics(SeriesModel):
         states, device = _attached(as_inputs(x), x), self._fitted().bounds.device
         if states[0].numel() != self.state_dim:
             raise TorchemError(f"x has {states[0].numel()} columns; the state, {self.state_dim}.")
-        inputs = self._format.read_u(self._numbers(None, u)[1], len(states))
+        inputs = self._format.read_u(self._inputs(u), len(states))
         parts = states.reshape(len(states), -1), _attached(inputs, u)
         return torch.cat([part.to(device) for part in parts], 1)
 
@@ -380,10 +363,10 @@ class LatentDynamics(SeriesModel):
 
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         """Start a run on these batches of y or (y, u), or resume an unfinished one, on `device`."""
-        y, u, _ = self._with_gaps(*from_batches(batches))
-        layout = Format.of(y, u)
-        rows = layout.read(y, u).in_standard_order()
-        trainer = Trainer(self._plan, self.state, rows.to(device or rows.y.device), layout)
+        y, u = from_batches(batches)
+        layout, home = self._format_of("y", y, u)
+        rows = self._with_gaps(self._read_arrays(y, u, layout))[0].in_standard_order()
+        trainer = Trainer(self._plan, self.state, rows.to(device or home), layout)
         if trainer.state is not self.state:
             for module in filter(trainable, self._plan.modules):
                 check_module(module, self._example(layout))
@@ -472,16 +455,6 @@ class LatentDynamics(SeriesModel):
         of_stage = values[len(values) - search.progress.age :]
         return search.finished or (bool(of_stage) and super()._stalled(of_stage, least_gain))
 
-    def _with_gaps(self, y: Any, u: Any) -> tuple[Any, Any, list[Any]]:
-        y, u = paired(y, u)
-        steps, (y, u) = self._steps_of(y, u), self._numbers(y, u)
-        return with_gaps(y, steps), with_gaps(u, steps), steps
-
-    def _read(self, y: Any, u: Any) -> tuple[Sequences, list[Any]]:
-        """With their gaps, and for each sequence the steps of the given rows."""
-        y, u, steps = self._with_gaps(y, u)
-        return self._format.read(y, u), steps
-
     def _fitted(self) -> Fitted:
         return self._state.result or self._untrained()
 
@@ -490,17 +463,9 @@ class LatentDynamics(SeriesModel):
         return super()._fitted()
 
     @property
-    def _format(self) -> Format:
-        return self._state.format
-
-    @property
     def _running(self) -> Trainer:
         assert self._trainer is not None, "EM steps come between begin() and end()"
         return self._trainer
-
-
-def _one_sequence(y: Tensor, u: Tensor) -> Sequences:
-    return Sequences(y, u, [len(y)])
 
 
 def _attached(checked: Tensor, given: Any) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from hashlib import blake2b
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -12,7 +11,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchem.core.distributions import Normal
+from torchem.data.ledger import Entries, Ledger
+from torchem.data.panel import SeriesRows
 from torchem.data.sequences import Sequences
+from torchem.errors import TorchemError
 from torchem.latent.e_step import run_filter
 from torchem.latent.fitted import Fitted, Start
 from torchem.latent.system import Data
@@ -34,8 +36,8 @@ class FilterState(NamedTuple):
     until: float = -math.inf
     #: Each member's before the waiting rows. Without one, those rows begin a sequence.
     starts: tuple[Start | None, ...] = ()
-    #: Of the rows with times that have been filtered, to know their copies by.
-    digests: np.ndarray | None = None
+    #: Of the rows with times that have been filtered.
+    ledger: Ledger = Ledger()
 
     @classmethod
     def before_any_row(cls, result: Fitted) -> "FilterState":
@@ -77,16 +79,41 @@ class FilterState(NamedTuple):
             _last_rows(result, y, torch.cat([now.u, u.to(now.u)])), 0, now.starts
         )
 
-    def passed(self, until: float, digests: np.ndarray) -> "FilterState":
-        earlier = () if self.digests is None else (self.digests,)
-        return self._replace(until=until, digests=np.concatenate([*earlier, digests]))
+    def unseen(self, rows: SeriesRows) -> SeriesRows:
+        """The rows that the filter has not passed. The others must have nothing to teach."""
+        if rows.clock is None or rows.clock.are_labels:
+            return rows
+        is_past = rows.clock.days <= max(self.until, self.ledger.latest)
+        if not is_past.any():
+            return rows
+        entries = _entries(rows, rows.clock.days)
+        if (is_late := is_past & entries.counted & ~self.ledger.copies(entries)).any():
+            raise TorchemError(
+                f"The filter has passed the time of {rows.clock.where(int(is_late.argmax()))}, "
+                "which is no copy of a row that it knows, and it cannot go back. Leave such rows "
+                "out, or fit again with them."
+            )
+        return rows.take(np.flatnonzero(~is_past))
+
+    def passed(self, rows: SeriesRows) -> "FilterState":
+        """With a note of the rows that it has just filtered."""
+        if rows.clock is None or rows.clock.are_labels:
+            return self._replace(until=-math.inf)
+        ledger = self.ledger.with_entries(_entries(rows, rows.clock.days))
+        return self._replace(until=float(rows.clock.days.max()), ledger=ledger)
 
 
-def digests_of(times: np.ndarray, rows: Sequences) -> np.ndarray:
-    """A number for each row, the same in single and in double precision."""
-    values = torch.cat([rows.y, rows.u], 1).float().nan_to_num(math.inf).cpu().numpy()
-    hashes = (blake2b(row.tobytes(), digest_size=8) for row in np.c_[times, values] + 0.0)
-    return np.frombuffer(b"".join(hashed.digest() for hashed in hashes), "<i8")
+def _entries(rows: SeriesRows, times: np.ndarray) -> Entries:
+    """The same in single and in double precision. Of equal rows, only the first counts."""
+    entries = Entries.of([rows.x.astype(np.float32)], rows.y.astype(np.float32), times)
+    return entries._replace(counted=entries.counted & are_first(entries.digests))
+
+
+def are_first(values: np.ndarray) -> np.ndarray:
+    """Marks the first of each distinct value."""
+    is_first = np.zeros(len(values), bool)
+    is_first[np.unique(values, return_index=True)[1]] = True
+    return is_first
 
 
 def _advanced(data: Data, member: Fitted, start: Start | None) -> Start | None:

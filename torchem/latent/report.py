@@ -330,7 +330,7 @@ def step_response(model: LatentDynamics, state: Tensor, column: int, rows: int) 
 
 def main_picture(model: LatentDynamics, y: Any, u: Any = None) -> Picture:
     """For `plot`."""
-    observed = as_targets(model._numbers(y)[0])
+    observed = as_targets(model._outputs(y))
     observed = observed.reshape(len(observed), -1)
     names = model.schema.targets if model.schema else placeholders(observed.shape[1], "y")
     dataset = SeriesDataset("", Rows(observed[:, :0], observed), None, [], names)

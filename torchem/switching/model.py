@@ -26,12 +26,12 @@ from torchem.core.contract import DEFAULT_MAX_ITER, Record
 from torchem.core.distributions import Normal, Sampled
 from torchem.core.plain import Plain
 from torchem.core.prediction import Layout, Prediction, RegimePrediction
-from torchem.data import gaps
 from torchem.data.arrays import given_values
 from torchem.data.labels import Label
-from torchem.data.sequences import each_of, from_batches, is_several
+from torchem.data.panel import is_several, schema_of
+from torchem.data.sequences import Sequences, from_batches
 from torchem.errors import TorchemError
-from torchem.family.series import SeriesModel, paired, schema_of, with_gaps
+from torchem.family.series import SeriesModel, pairs_of
 from torchem.numerics.devices import one_thread
 from torchem.switching import settings
 from torchem.switching.e_step import expect, is_exact
@@ -41,7 +41,7 @@ from torchem.switching.particles import Density
 from torchem.switching.selection import Score
 from torchem.switching.settings import Plan
 from torchem.switching.track import Expectations, Track
-from torchem.switching.training import State, first_state, training_track
+from torchem.switching.training import State, first_state, labelled, training_track
 
 FORECAST_DRAWS = 2000
 
@@ -228,7 +228,7 @@ class SwitchingAR(SeriesModel):
         """
         if warmup is None:
             centre = self._fitted().scaling.offset
-            copies = self._fitted().format.outputs // len(centre)
+            copies = self._format.outputs // len(centre)
             warmup = centre.repeat(self._plan.order, copies) if self._plan.order else None
         tracker = Tracker(self._plan, self._fitted(), seed)
         if warmup is not None:
@@ -237,9 +237,9 @@ class SwitchingAR(SeriesModel):
         return self._layout.shown(draws[:, 0]), classes[:, 0]
 
     def _each(self, z: Any, result: Callable[[Track], Any]) -> Any:
-        steps = self._steps_of(z)
-        track, results = self._new_track(z, steps), []
-        for span, given in zip(track.rows.spans, map(gaps.given_rows, steps), strict=True):
+        rows, steps = self._read(z)
+        track, results = self._track_of(rows), []
+        for span, given in zip(rows.spans, steps, strict=True):
             whole = result(replace(track, rows=track.rows.take([span])))
             results.append(tree_map_only(Tensor, itemgetter(given), whole))
         return results if is_several(z) else results[0]
@@ -247,7 +247,7 @@ class SwitchingAR(SeriesModel):
     @property
     def _layout(self) -> Layout:
         dim = self._plan.dim
-        return Layout((dim,) if dim else self._fitted().format.shape, self._fitted().format.dtype)
+        return Layout((dim,) if dim else self._format.shape, self._format.dtype)
 
     def _shown(self, regimes: Regimes) -> Regimes:
         layout = self._layout
@@ -264,7 +264,7 @@ class SwitchingAR(SeriesModel):
             value = value.unflatten(2, (self._plan.order, value.shape[1])).transpose(1, 2)
         if name == "R":
             value = value.diag() * (self._plan.noise == "gaussian")
-        return value.to(self._fitted().format.dtype, copy=True)
+        return value.to(self._format.dtype, copy=True)
 
     def settings(self) -> Plain:
         """The constructor's arguments. "function" stands for the user's noise density."""
@@ -312,13 +312,14 @@ class SwitchingAR(SeriesModel):
     @one_thread()
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         """Start a run on batches of z or (z, labels), or resume an unfinished one, on `device`."""
-        z, labels = paired(*from_batches(batches))
+        z, labels = from_batches(batches)
         is_new = self.state is None or self.state.run is None
         plan = self._asked if is_new else self._plan
-        steps = self._steps_of(z, labels)
-        z = with_gaps(self._flattened(z), steps)
-        labels = with_gaps(labels, steps, gaps.spread_labels)
-        track, layout, names = training_track(plan, z, labels, device)
+        layout, home = self._format_of("z", z)
+        sequences = self._read_arrays(z, None, layout)
+        sequences, names = labelled(sequences, pairs_of(z, labels), plan.asked_classes)
+        rows = self._with_gaps(sequences)[0]
+        track = training_track(plan, rows, names is not None, device or home)
         if is_new:
             self.state = first_state(plan, track, layout, names)
             self.history, self.converged = [], False
@@ -387,21 +388,19 @@ class SwitchingAR(SeriesModel):
         if known < len(y):
             yield self.forecast(y[:known], len(y) - known)
 
-    def _flattened(self, z: Any) -> Any:
-        """Rows of several candidates, shaped (rows, candidates, dim), as plain columns."""
-        z = self._numbers(z)[0]
-        if not callable(self._plan.noise):
-            return z
-        flat = [
-            sequence.reshape(len(sequence), -1) if getattr(sequence, "ndim", 0) == 3 else sequence
-            for sequence in each_of(z)
-        ]
-        return flat if len(flat) > 1 or isinstance(z, list) else flat[0]
+    def _outputs(self, y: Any) -> Any:
+        """Rows of several candidates, shaped (rows, candidates, dim), become plain columns."""
+        has_candidates = callable(self._asked.noise) and getattr(y, "ndim", 0) == 3
+        return y.reshape(len(y), -1) if has_candidates else super()._outputs(y)
 
-    def _new_track(self, z: Any, steps: list[Any] | None = None) -> Track:
-        state, z = self._fitted(), with_gaps(self._flattened(z), steps or self._steps_of(z))
-        rows = state.format.read(z).to(state.scaling.scale.device)
-        return Track.of(rows, len(state.scaling.scale), self._plan.order, state.scaling)
+    def _new_track(self, z: Any) -> Track:
+        return self._track_of(self._read(z)[0])
+
+    def _track_of(self, rows: Sequences) -> Track:
+        scaling = self._fitted().scaling
+        return Track.of(
+            rows.to(scaling.scale.device), len(scaling.scale), self._plan.order, scaling
+        )
 
     @property
     def _inference(self) -> Inference:

@@ -130,7 +130,7 @@ def _predicted(
 
 def main_picture(model: SwitchingAR, z: Any, labels: Any = None) -> Picture:
     """For `plot`."""
-    track = as_targets(model._flattened(z))
+    track = as_targets(model._outputs(z))
     names = model.schema.targets if model.schema else placeholders(track[0].numel(), "z")
     return _draw_segmentation(track, model.smooth(z), names)
 

@@ -3,12 +3,15 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchem.data.arrays import check_observed, warn_if_few
+from torchem.data.gaps import clock_in_index
 from torchem.data.labels import Label, Labels, distinct_labels
-from torchem.data.sequences import Format, Sequences, each_of
+from torchem.data.panel import SeriesRows
+from torchem.data.sequences import Format, Sequences
 from torchem.errors import TorchemError, listed, warn
 from torchem.numerics.statistics import Scaling
 from torchem.switching.e_step import is_exact
@@ -47,21 +50,13 @@ class State:
 MOST_STORED_BYTES = 4e9
 
 
-def training_track(
-    plan: Plan, z: Any, labels: Any, device: torch.device | None
-) -> tuple[Track, Format, list[Label] | None]:
-    """With how z was laid out, and the labels that the classes stand for.
-
-    Without a number of classes, any labels give it.
-    """
-    layout = Format.of(z, name="z")
-    rows, names = _labelled(layout.read(z), labels, plan.asked_classes)
-    if names is None and not callable(plan.noise):
+def training_track(plan: Plan, rows: Sequences, has_labels: bool, device: torch.device) -> Track:
+    if not has_labels and not callable(plan.noise):
         rows = without_outliers(rows)
-    rows = rows.in_standard_order().to(device or rows.y.device)
-    dim = plan.dim or layout.outputs
-    if layout.outputs % dim:
-        raise TorchemError(f"z has {layout.outputs} columns, which is no multiple of dim={dim}.")
+    rows, columns = rows.in_standard_order().to(device), rows.y.shape[1]
+    dim = plan.dim or columns
+    if columns % dim:
+        raise TorchemError(f"z has {columns} columns, which is no multiple of dim={dim}.")
     track = Track.of(rows, dim, plan.order)
     check_observed(track.x, "z")
     enough = track.usable if plan.inference == "exact" else track.modelled
@@ -72,7 +67,7 @@ def training_track(
         )
     warn_if_few(track.observed_count)
     _check_memory(plan, track)
-    return track, layout, names
+    return track
 
 
 def first_state(plan: Plan, track: Track, layout: Format, names: list[Label] | None) -> State:
@@ -87,14 +82,20 @@ def first_state(plan: Plan, track: Track, layout: Format, names: list[Label] | N
     return State(first.parameters, layout, track.scaling, names, run, scores)
 
 
-def _labelled(
-    rows: Sequences, labels: Any, classes: int | None
-) -> tuple[Sequences, list[Label] | None]:
-    if labels is None:
-        return rows, None
-    each = list(labels) if len(rows.lengths) > 1 else each_of(labels)
-    if [len(sequence) for sequence in each] != rows.lengths:
-        raise TorchemError(f"Give one label for each row: z has {rows.lengths} rows.")
+def labelled(
+    sequences: list[SeriesRows], pairs: list[tuple[Any, ...]], classes: int | None
+) -> tuple[list[SeriesRows], list[Label] | None]:
+    """With the labels as their inputs, and the labels that the classes stand for.
+
+    `pairs` has each sequence's z and labels as given. Without a number of classes, they give it.
+    """
+    each = [labels for _, labels in pairs if labels is not None]
+    if not each:
+        return sequences, None
+    lengths = [len(rows.y) for rows in sequences]
+    if [*map(len, each)] != lengths:
+        raise TorchemError(f"Give one label for each row: z has {lengths} rows.")
+    sequences = [rows._replace(clock=clock_in_index(*pair)) for rows, pair in zip(sequences, pairs)]
     cells = [
         cell
         for sequence in each
@@ -102,7 +103,7 @@ def _labelled(
     ]
     if not (seen := distinct_labels(cells)):
         warn("No training row has a label, so the classes are found without any.")
-        return rows, None
+        return sequences, None
     count = classes or len(seen)
     if count < 2:
         raise TorchemError(f"Labels need two classes or more, and these are {listed(seen)}.")
@@ -112,7 +113,8 @@ def _labelled(
             "classes='auto' there is one class for each."
         )
     coding = Labels.of(cells, count, True, None)
-    return replace(rows, u=coding.encode(cells).to(rows.y)), coding.classes
+    parts = np.split(coding.encode(cells).numpy(), np.cumsum(lengths)[:-1])
+    return [rows._replace(x=x) for rows, x in zip(sequences, parts)], coding.classes
 
 
 def _check_memory(plan: Plan, track: Track) -> None:

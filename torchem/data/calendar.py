@@ -1,7 +1,7 @@
 """`Calendar`: the steps on which a series' times lie, and the seasons that go with them.
 
-Times are NumPy arrays: floats, or dates, which are in UTC if the calendar has a zone. A step's
-count rises by one from each step to the next, and is the same for every series of one calendar.
+A step's count rises by one from each step to the next, and is the same for every series of one
+calendar. Its time is a float or a NumPy date, which is in UTC if the calendar has a zone.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from torchem.data.clock import DAY, Clock, gaps_of, in_utc, wall_clock
 from torchem.errors import TorchemError
 
 YEAR = 365.2425
-DAY = np.timedelta64(1, "D")
 NUMBERS, TICKS = "numbers", "ticks"
 WEEKDAYS = "MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"
 #: The share of a step by which a time may miss it.
@@ -38,6 +38,20 @@ class Calendar:
     stride: int = 1
     phase: int = 0
 
+    @classmethod
+    def through(cls, clock: Clock, step: float) -> "Calendar":
+        """Even steps, of which the clock's last time is one. Between dates, `step` is in days."""
+        if not clock.has_dates:
+            return cls(NUMBERS, float(clock.times[-1]), float(step))
+        unit = "ns" if step * 86_400 < 1e-3 else "us"
+        origin = int(clock.times[-1].astype(f"M8[{unit}]").astype(np.int64))
+        return cls(TICKS, origin, round(step * ticks_in_day(unit)), unit, clock.zone, False)
+
+    @property
+    def step_length(self) -> float:
+        """Of one of the steps. Between dates, in days."""
+        return float(gaps_of(self._clock(np.arange(2)))[0])
+
     @property
     def has_dates(self) -> bool:
         return self.rule != NUMBERS
@@ -45,7 +59,7 @@ class Calendar:
     @property
     def per_week(self) -> float:
         """Ticks, open or not."""
-        return 7 * DAY / np.timedelta64(int(self.step), self.unit)  # type: ignore[call-overload]
+        return 7 * ticks_in_day(self.unit) / self.step
 
     @property
     def per_year(self) -> float:
@@ -65,23 +79,47 @@ class Calendar:
             periods = {"day": week / days, "week": week} | periods
         return {name: period for name, period in periods.items() if period > 1.99}
 
-    def counts(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def check_kind(self, clock: Clock) -> None:
+        if clock.has_dates != self.has_dates:
+            kind = "dates" if self.has_dates else "numbers"
+            raise TorchemError(f"The times must be {kind}, as they were in training.")
+
+    def counts(self, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
         """The count of each time's step, and whether the time lies on that step."""
+        counts, misses = self._located(clock)
+        return counts, np.abs(misses) <= SLACK
+
+    def between(self, clock: Clock) -> np.ndarray:
+        """The steps from each time to the next, with their fractions. NaN at a closed time."""
+        counts, misses = self._located(clock)
+        return np.diff(counts) + np.diff(misses) / self.stride
+
+    def _located(self, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+        """Each time's count, and the ticks or dates by which it comes late for that step."""
+        times = self._shown_by_rule(clock)
         if self.rule in (NUMBERS, TICKS):
-            if self.has_dates:
-                clock = self.wall(times) if self.is_local else times
-                times = clock.astype(f"M8[{self.unit}]").astype(np.int64)
-            counts, rest = np.divmod(times - self.origin, self.step)
-            counts = (counts + (rest > self.step / 2)).clip(-(2**62), 2**62).astype(np.int64)
-            is_on = np.minimum(rest, self.step - rest) <= SLACK * self.step
+            ticks = times.astype(f"M8[{self.unit}]").astype(np.int64) if self.has_dates else times
+            counts, rest = np.divmod(ticks - self.origin, self.step)
+            is_early = rest > self.step / 2
+            counts = (counts + is_early).clip(-(2**62), 2**62).astype(np.int64)
+            misses = rest / self.step - is_early
         else:
-            counts, is_on = self._counts_of_days(self.wall(times).astype("M8[D]"))
+            counts, is_on = self._counts_of_days(times.astype("M8[D]"))
+            misses = np.where(is_on, 0, np.nan)
         if self.open:
             weeks, ticks = np.divmod(counts, round(self.per_week))
-            is_on &= np.isin(ticks, self.open)
+            misses = np.where(np.isin(ticks, self.open), misses, np.nan)
             counts = weeks * len(self.open) + np.searchsorted(self.open, ticks)
         counts, rest = np.divmod(counts - self.phase, self.stride)
-        return counts, is_on & (rest == 0)
+        return counts, misses + rest
+
+    def _shown_by_rule(self, clock: Clock) -> np.ndarray:
+        """On the clock that the rule holds on. Dates without a zone are those of the wall clock."""
+        self.check_kind(clock)
+        if self.zone is None:
+            return clock.wall if self.rule != TICKS or self.per_week <= 7 else clock.times
+        times = clock.times if clock.zone else in_utc(clock.times, self.zone)
+        return wall_clock(times, self.zone) if self.is_local else times
 
     def _counts_of_days(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centuries = (np.array([days.min(), days.max()]).astype("M8[Y]").astype(int) + 1970) // 100
@@ -97,15 +135,10 @@ class Calendar:
         return self.rule not in (NUMBERS, TICKS) and self.per_year * self.stride == 12
 
     def times(self, counts: np.ndarray) -> np.ndarray:
-        clock = self._clock(counts)
-        if self.zone is None or not self.is_local:
-            return clock
-        first = np.ones(len(clock), bool)
-        local = pd.DatetimeIndex(clock).tz_localize(self.zone, first, "shift_forward")
-        return local.tz_convert(None).to_numpy()
+        return in_utc(self._clock(counts), self.zone if self.is_local else None)
 
     def wall_times(self, counts: np.ndarray) -> np.ndarray:
-        return self._clock(counts) if self.is_local else self.wall(self._clock(counts))
+        return wall_clock(self._clock(counts), None if self.is_local else self.zone)
 
     def _clock(self, counts: np.ndarray) -> np.ndarray:
         counts = counts * self.stride + self.phase
@@ -126,10 +159,6 @@ class Calendar:
         last = (days.astype("M8[M]") + 1).astype("M8[D]") - DAY + later % DAY
         return np.minimum(days + later, last)
 
-    def wall(self, times: np.ndarray) -> np.ndarray:
-        """As the clock on the wall shows them."""
-        return wall_clock(times, self.zone)
-
     def shown(self, counts: np.ndarray) -> np.ndarray:
         """Whole days as the zone's own dates, and other times in UTC, to the second or finer."""
         if not self.has_dates:
@@ -145,14 +174,12 @@ class Calendar:
         times = self.times(counts)
         if not self.has_dates:
             return pd.Index(times if (times % 1).any() else times.astype(np.int64))
-        found = pd.DatetimeIndex(times)
-        return found if self.zone is None else found.tz_localize("UTC").tz_convert(self.zone)
+        index = pd.DatetimeIndex(times)
+        return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
 
 
-def wall_clock(times: np.ndarray, zone: str | None) -> np.ndarray:
-    if zone is None:
-        return times
-    return pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
+def ticks_in_day(unit: str) -> int:
+    return int(DAY.astype(f"m8[{unit}]").astype(np.int64))
 
 
 @lru_cache(64)
