@@ -39,6 +39,27 @@ def test_each_kind_of_index_gives_the_steps(index):
     assert steps_of(Y.set_axis(index)[KEPT]).tolist() == np.flatnonzero(KEPT).tolist()
 
 
+@pytest.mark.parametrize(("step", "error"), [("1min", "1s"), ("45D", "1D"), ("22676ns", "100ns")])
+def test_a_clock_may_wander(step, error):
+    gaps = pd.Timedelta(step) + pd.Timedelta(error) * np.random.default_rng(1).normal(size=300)
+    index = SECONDS[0] + pd.to_timedelta(gaps.cumsum())
+    assert steps_of(Y.set_axis(index)[KEPT]).tolist() == np.flatnonzero(KEPT).tolist()
+
+
+def test_nights_are_gaps_unless_the_index_states_its_business_hours():
+    hours = pd.date_range("2024-01-01", periods=300, freq="bh")
+    assert steps_of(Y.set_axis(hours)).tolist() == [*range(300)]
+    assert steps_of(Y.set_axis(hours.to_numpy()))[7:9].tolist() == [7, 24]
+
+
+def test_rows_without_times_do_not_make_a_plant_forget_where_it_has_been():
+    model = plant(Y[:200], U[:200])
+    model.update(Y[200:210].to_numpy(), U[200:210].to_numpy())
+    assert not model.update(Y.iloc[[5, 5, 6]], U.iloc[[5, 5, 6]]).learned.any()
+    with pytest.raises(TorchemError, match="no copy of a row"):
+        model.update(Y[5:6] + 1, U[5:6])
+
+
 @pytest.mark.parametrize(
     ("index", "message"),
     [

@@ -85,6 +85,39 @@ def test_a_run_on_several_sequences_forecasts_each(command, monkeypatch):
     np.testing.assert_allclose(ahead.y_mean, [0.8 * y[-1] for y in ys.values()], atol=0.7)
 
 
+def test_a_sequence_that_skips_steps_is_forecast_for_the_times_that_it_is_given(
+    command, monkeypatch
+):
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
+    y = lfilter([1], [1, -0.8], np.append(noise(298), 8))
+    rows = pd.DataFrame({"month": range(299), "y": y})
+    pd.concat([rows.assign(site="a"), rows[-21::2].assign(site="b")]).to_csv("t.csv", index=False)
+    linear = "model.state_dim=1 model.dynamics=linear model.observation=linear"
+    command(f"{TRAIN} model=latent {linear} dataset.sequence=site dataset.test_fraction=0")
+    ahead = sheet(command("forecast model=run steps=2")).set_index(["site", "month"])
+    assert ahead.index.tolist() == [("a", 299), ("a", 300), ("b", 300), ("b", 302)]
+    assert ahead.y_mean["b", 300] == pytest.approx(ahead.y_mean["a", 300], abs=0.3)
+
+
+@pytest.mark.parametrize("times", ["zoned", "numbers", "none"])
+@pytest.mark.parametrize("lags", [0, 1])
+def test_a_network_is_forecast_from_its_future_inputs(command, monkeypatch, times, lags):
+    monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
+    hours = pd.date_range("2024-03-29 06:00", periods=70, freq="h", tz="Europe/Berlin")
+    is_on = noise(70, 1) > 0
+    rows = pd.DataFrame({"pump": np.where(is_on, "on", "off"), "y": 5 * is_on + noise(70) / 10})
+    if times != "none":
+        rows["month"] = hours if times == "zoned" else np.arange(70) / 10
+    rows[:64].to_csv("t.csv", index=False)
+    rows[64:][:: 1 if times == "none" else -1].to_csv("new.csv", index=False)
+    words = TRAIN.replace("month", "row") if times == "none" else TRAIN
+    command(f"{words} dataset.lags={lags} network.hidden=[] trainer.max_iter=10")
+    ahead = sheet(command("forecast model=run steps=6 data=new.csv"))
+    np.testing.assert_allclose(ahead.y_mean, rows.y[64:], atol=0.5)
+    if times == "zoned":
+        assert ahead.month.tolist() == [hour.isoformat() for hour in hours[64:]]
+
+
 def test_sequences_named_like_formulas_find_their_future_inputs(command, monkeypatch):
     monkeypatch.setattr("torchem.family.command.Command.write_report", lambda *arguments: None)
     rows = pd.DataFrame({"month": range(-80, 4), "u": noise(84, 1)}).eval("y = 2 * u")
@@ -105,7 +138,7 @@ def test_forecasting_imports_nothing_that_draws_or_trains(command):
 import sys
 from torchem.cli.main import main
 assert main(["forecast", "model=mine.pt", "steps=2"]) == 0
-unused = {"torchem.latent", "matplotlib", "tensorboard", "jinja2", "hydra"}
+unused = {"torchem.latent", "torchem.weights", "matplotlib", "tensorboard", "jinja2", "hydra"}
 assert not unused & set(sys.modules), unused & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
 from scipy import stats
@@ -167,6 +168,14 @@ def test_a_holiday_that_moves_is_forecast(own, tmp_path):
     holidays = pd.DataFrame({"name": "closed", "day": fridays}) if own else "DE"
     torchem.Forecaster(holidays).fit(y[:-50], progress=False).save(tmp_path)
     np.testing.assert_allclose(torchem.load(tmp_path).forecast(50).mean, y[-50:], atol=4)
+
+
+@pytest.mark.parametrize(
+    "written", [pd.DataFrame, pl.from_pandas, lambda events: events.astype(str)]
+)
+def test_an_event_with_a_zone_falls_on_its_local_day(written):
+    events = pd.DataFrame({"day": days(1, start="2024-05-01", tz="Asia/Tokyo"), "name": "fair"})
+    assert torchem.Forecaster(written(events)).holidays == [["2024-05-01", "fair"]]
 
 
 @pytest.mark.parametrize(("holidays", "cause"), [("XX", "not know 'XX'"), (3, "country's code")])

@@ -68,12 +68,12 @@ class LoadedDataset(Dataset):
         return (self.loaders[rows is self.test],)
 
     def test_scores(self, model: Trainable) -> Record:
-        found: Record = {}
+        scores: Record = {}
         for batch in self.loaders[1] if self.test else ():
             share = batch.rows / len((self.test or self.train).y)
             for key, value in model.score_batch((batch.x, batch.y)).items():
-                found[key] = found.get(key, 0.0) + share * value
-        return found
+                scores[key] = scores.get(key, 0.0) + share * value
+        return scores
 
 
 @dataclass(frozen=True)
@@ -94,11 +94,11 @@ class LoadedSource(Source):
     def sizes(self) -> dict[str, int]:
         """What a network's constructor may ask for."""
         x, outputs = self.loaders[0].first.x, int(self.y.shape[1])
-        found = dict.fromkeys([*modules.OUTPUTS, "num_classes", "n_classes"], outputs)
+        sizes = dict.fromkeys([*modules.OUTPUTS, "num_classes", "n_classes"], outputs)
         if isinstance(x, Tensor):
-            found |= dict.fromkeys(modules.INPUTS, x[0].numel())
-            found |= {"in_channels": x.shape[1]} if x.ndim > 2 else {}
-        return found
+            sizes |= dict.fromkeys(modules.INPUTS, x[0].numel())
+            sizes |= {"in_channels": x.shape[1]} if x.ndim > 2 else {}
+        return sizes
 
     def predicted(self, model: Any) -> tuple["LoadedSource", list[Prediction]]:
         """Each loader's predictions, and the source with the targets that came with them.
@@ -107,7 +107,9 @@ class LoadedSource(Source):
         """
         predictions, targets = [], []
         for loader in self.loaders:
-            each = [(model.predict(Arrays(Batch(one.x), None)), kept(one.y)) for one in loader]
+            each = [
+                (model.predict(Arrays(Batch(batch.x), None)), kept(batch.y)) for batch in loader
+            ]
             whole = concatenated([prediction for prediction, _ in each])
             flat = whole._layout._replace(shape=self.y.shape[1:])
             predictions.append(Prediction(whole._predictive, flat))
@@ -122,7 +124,7 @@ def read(config: Config, likelihood: Any, classes: Any) -> LoadedSource:
         raise TorchemError(f"dataset.workers must be a whole number from 0; got {workers!r}.")
     sets = _named(config) if modules.names_code(config) else _shapes(config)
     target = config.get("_target_", __name__)
-    loaders = [Data.of(_Loader(one, size, workers, target)) for one in sets]
+    loaders = [Data.of(_Loader(rows, size, workers, target)) for rows in sets]
     targets = [_targets(loader) for loader in loaders]
     labels = _labels(targets, likelihood, classes)
     arrays = _arrays(targets, labels)
@@ -153,12 +155,15 @@ def _named(config: Config) -> list[Any]:
         raise TorchemError("Give dataset.test._target_=MODULE.CLASS or dataset.test.NAME=VALUE.")
     if type(fraction) not in (int, float) or not 0 <= fraction < 1:
         raise TorchemError(f"dataset.test_fraction must be from 0 to below 1; got {fraction!r}.")
-    own = {key: value for key, value in config.items() if key not in _OURS}
+    arguments = {key: value for key, value in config.items() if key not in _OURS}
     # A data set that draws its rows must draw the same ones for a resumed run.
     torch.manual_seed(seed)
-    whole = _built(own, "dataset", seed)
+    whole = _built(arguments, "dataset", seed)
     if test is not None:
-        return [whole, _built(test if "_target_" in test else own | test, "dataset.test", seed)]
+        return [
+            whole,
+            _built(test if "_target_" in test else arguments | test, "dataset.test", seed),
+        ]
     if isinstance(whole, torch_data.IterableDataset):
         return [whole]
     order = torch.randperm(len(whole), generator=torch.Generator().manual_seed(seed))
@@ -168,14 +173,14 @@ def _named(config: Config) -> list[Any]:
 
 
 def _built(config: Config, key: str, seed: int) -> Any:
-    found = modules.instantiate(config, key, seed=seed)
-    has_rows = isinstance(found, Sized) and hasattr(found, "__getitem__")
-    if not (has_rows or isinstance(found, torch_data.IterableDataset)):
+    rows = modules.instantiate(config, key, seed=seed)
+    has_rows = isinstance(rows, Sized) and hasattr(rows, "__getitem__")
+    if not (has_rows or isinstance(rows, torch_data.IterableDataset)):
         raise TorchemError(
-            f"{config['_target_']} gave a {type(found).__name__}, not a torch Dataset with a "
+            f"{config['_target_']} gave a {type(rows).__name__}, not a torch Dataset with a "
             "length or an IterableDataset."
         )
-    return found
+    return rows
 
 
 def _targets(loader: Data) -> Any:
@@ -200,21 +205,22 @@ def _labels(targets: list[Any], likelihood: Any, given: Any) -> Labels | None:
     are_labels = is_single and not (isinstance(y, Tensor) and y.is_floating_point())
     if likelihood not in ("bernoulli", "categorical") and not (likelihood == "auto" and are_labels):
         return None
-    found: list[Label] = distinct_labels(y)
+    classes: list[Label] = distinct_labels(y)
     if given is not None:
-        spelt = {str(label): label for label in found}
-        are_numbers = all(type(label) is int for label in found)
+        spelt = {str(label): label for label in classes}
+        are_numbers = all(type(label) is int for label in classes)
         names = [str(name) for name in as_list(given)]
-        found = [
-            spelt.get(one, int(one) if are_numbers and one.isdecimal() else one) for one in names
+        classes = [
+            spelt.get(name, int(name) if are_numbers and name.isdecimal() else name)
+            for name in names
         ]
     elif likelihood == "categorical" and not is_single:
-        found = [*range(y[0].numel())]
-    elif all(type(label) is int and 0 <= label < 2 * len(found) for label in found):
-        found = [*range(max(2, int(found[-1]) + 1))]
-    if likelihood == "bernoulli" and len(found) != 2:
-        raise TorchemError(f"model.likelihood=bernoulli takes two classes, not {listed(found)}.")
-    return Labels(found, likelihood != "bernoulli")
+        classes = [*range(y[0].numel())]
+    elif all(type(label) is int and 0 <= label < 2 * len(classes) for label in classes):
+        classes = [*range(max(2, int(classes[-1]) + 1))]
+    if likelihood == "bernoulli" and len(classes) != 2:
+        raise TorchemError(f"model.likelihood=bernoulli takes two classes, not {listed(classes)}.")
+    return Labels(classes, likelihood != "bernoulli")
 
 
 def _arrays(targets: list[Any], labels: Labels | None) -> dict[str, Any]:

@@ -133,13 +133,13 @@ def planned(
     return state, [plans.get(key, plans.get("")) for key in numbers]
 
 
-def inputs_at(
+def rows_at(
     plan: SeriesRows | None, width: int, calendar: Calendar, counts: np.ndarray, name: Name
-) -> np.ndarray:
-    """Of these consecutive steps: by their times if the plan has any, and else in its order."""
+) -> SeriesRows:
+    """Those at these consecutive steps: by their times if they have any, and else in order."""
     x, whose = np.full((len(counts), width), np.nan), f" of series {called(name)!r}" * bool(name)
     if not width:
-        return x
+        return SeriesRows(name, x, x, None, np.arange(len(x)))
     if plan is None:
         raise TorchemError(f"The future inputs have no row{whose}. Check its id, or add its rows.")
     places = np.arange(len(plan.x))
@@ -158,7 +158,7 @@ def inputs_at(
             f"There are all the inputs of only {is_whole.sum()} of the next {len(counts)} steps"
             f"{whose}. The first to lack one is at {calendar.index(counts[~is_whole])[0]}."
         )
-    return x
+    return plan.take(rows[np.unique(places[rows], return_index=True)[1]])
 
 
 # Arrays

@@ -233,7 +233,7 @@ class Forecaster(EMModel):
             series, plan = state.series[at], plans[at]
             series.check_inputs(plan.x if plan else series.x)
             counts, calendar = series.end + np.arange(steps), state.calendar(series)
-            futures[at] = intake.inputs_at(plan, series.x.shape[1], calendar, counts, series.name)
+            futures[at] = intake.rows_at(plan, series.x.shape[1], calendar, counts, series.name).x
         return state, futures
 
     def _fitted(self) -> State:

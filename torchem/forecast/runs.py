@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from torchem.core import registry
 from torchem.core.arguments import count
-from torchem.core.distributions import Normal
 from torchem.core.prediction import Prediction
 from torchem.data.calendar import Calendar
 from torchem.data.clock import Clock, gaps_of
@@ -22,11 +19,9 @@ from torchem.data.schema import Schema, required
 from torchem.data.series import ids_of
 from torchem.errors import TorchemError, listed
 from torchem.family.series import SeriesModel
-from torchem.forecast.intake import inputs_at
+from torchem.forecast.intake import rows_at
 from torchem.forecast.model import MOST_STEPS, Forecaster
 from torchem.report.sheets import guarded
-
-PATHS = 500
 
 
 def forecast_of(
@@ -46,12 +41,12 @@ def forecast_of(
     # By name, so that the latent family is imported only for its own runs.
     kind = registry.name_of(type(model))
     if kind in ("StateSpaceModel", "Committee") and schema.bookmark and not schema.classes:
-        labels, clock, x = ahead.after(_clock_of(history, schema), schema.bookmark.latest.time, [])
-        return labels, _through_lags(model, schema, torch.from_numpy(x), clock.days)
+        labels, rows = ahead.after(_clock_of(history, schema), schema.bookmark.latest.time, [])
+        return labels, model.predict(_as_table(rows, future, schema))
     if kind == "LatentDynamics" and model.state.online and not schema.sequence and sheet:
         until = model.state.online.until if schema.time else -np.inf
-        labels, _, u = ahead.after(_clock_of(history, schema), until, [])
-        return labels, model.forecast(steps=steps, u=u if u.size else None)
+        labels, rows = ahead.after(_clock_of(history, schema), until, [])
+        return labels, model.forecast(steps=steps, u=rows.x if schema.inputs else None)
     if isinstance(model, SeriesModel) and sheet:
         return _of_sequences(model, ahead, model._read_table(history)[0])
     raise TorchemError(
@@ -72,10 +67,8 @@ class _Ahead:
             # The sheet holds the names as it guarded them.
             self._plans = {str(guarded(key_of(rows.name))): rows for rows in plans}
 
-    def after(
-        self, past: Clock, until: float, name: Name
-    ) -> tuple[pd.DataFrame, Clock, np.ndarray]:
-        """Their labels, times and inputs. They follow `until` if it is finite, and else `past`."""
+    def after(self, past: Clock, until: float, name: Name) -> tuple[pd.DataFrame, SeriesRows]:
+        """Their labels and their rows. They follow `until` if it is finite, and else `past`."""
         schema, past = self._model.schema, Clock(np.unique(past.times), past.zone)
         last = (
             past.take(np.array([-1]))
@@ -89,11 +82,11 @@ class _Ahead:
             step = np.median(gaps_of(past.times)) if calendar else self._trained_step()
             calendar = Calendar.through(whole, step)
         counts = calendar.counts(whole)[0][-1] + np.arange(1, self._steps + 1)
-        x = inputs_at(self._plans.get(key_of(name)), len(schema.encoded), calendar, counts, name)
+        rows = rows_at(self._plans.get(key_of(name)), len(schema.encoded), calendar, counts, name)
         times = {schema.time: calendar.index(counts)} if schema.time else {}
         labels = pd.DataFrame(dict(zip(ids_of(schema), name)) | times, range(len(counts)))
-        clock = Clock(calendar.times(counts), past.zone)
-        return _as_written(labels, schema, calendar.shown(counts)), clock, x
+        rows = rows._replace(clock=Clock(calendar.times(counts), past.zone))
+        return _as_written(labels, schema, calendar.shown(counts)), rows
 
     def _trained_step(self) -> float:
         if isinstance(self._model, SeriesModel):
@@ -104,7 +97,8 @@ class _Ahead:
 def _clock_of(history: pd.DataFrame | None, schema: Schema) -> Clock:
     if history is not None and schema.time:
         return read_clock(history, schema)
-    return Clock.of_days(np.arange(0.0 if history is None else len(history)), schema.dates)
+    clock = Clock.of_days(np.arange(0.0 if history is None else len(history)), schema.dates)
+    return clock._replace(zone="UTC" if schema.dates and schema.zoned else None)
 
 
 def _as_written(labels: pd.DataFrame, schema: Schema, shown: np.ndarray) -> pd.DataFrame:
@@ -123,33 +117,24 @@ def _of_sequences(
     """As `predict` gives them for blank rows after each."""
     parts, longer = [], []
     for number, (name, y, x, past, _) in enumerate(sequences):
-        labels, clock, u = ahead.after(past or Clock(np.arange(0.0, len(y))), -np.inf, name)
+        labels, (_, _, u, clock, _) = ahead.after(
+            past or Clock(np.arange(0.0, len(y))), -np.inf, name
+        )
         parts.append(labels)
         places = np.r_[np.full(len(y), -1), np.arange(len(u)) + number * len(u)]
         y = np.pad(y, [(0, len(u)), (0, 0)], constant_values=np.nan)
-        both = past and Clock(np.append(past.times, clock.times), past.zone)
+        both = past and clock and Clock(np.append(past.times, clock.times), past.zone)
         longer.append(SeriesRows(name, y, np.vstack([x, u]), both, places))
     labels = pd.concat(parts, ignore_index=True)
     return labels, model._predicted(longer, len(labels))
 
 
-def _through_lags(model: Any, schema: Schema, x: Tensor, times: np.ndarray) -> Prediction:
-    """Each path's own draws become its later lags."""
-    assert schema.bookmark is not None
-    past, paths = schema.bookmark.latest, PATHS if schema.lags else 1
-    means, variances = [], []
-    x = x if x.shape[1] or schema.lags else x.new_zeros(len(x), 1)
-    lags = x.new_tensor(past.targets).flip(0).flatten().expand(paths, -1)
-    window = x.new_tensor(past.inputs).reshape(-1, x.shape[1] + lags.shape[1]).expand(paths, -1, -1)
-    for step, (row, time) in enumerate(zip(x, times, strict=True)):
-        inputs = torch.cat([row.expand(paths, -1), lags], 1)
-        if past.window:
-            window = torch.cat([window, inputs[:, None]], 1)
-            inputs = window[:, (torch.arange(-past.window, 0) + window.shape[1]).clamp(min=0)]
-        prediction = model._predict(inputs, x.new_full((paths,), time))
-        drawn = prediction.sample(seed=step)[0].reshape(paths, -1).double()
-        lags = torch.cat([drawn, lags], 1)[:, : lags.shape[1]]
-        mean, variance = prediction._predictive.mean, prediction._predictive.variance
-        means.append(mean.mean(0))
-        variances.append(variance.mean(0) + mean.var(0, correction=0))
-    return Prediction(Normal(torch.stack(means), torch.stack(variances)), prediction._layout)
+def _as_table(rows: SeriesRows, future: pd.DataFrame | None, schema: Schema) -> pd.DataFrame:
+    """The rows of `future` with their times and with blank targets, which `predict` then draws."""
+    table = pd.DataFrame(index=rows.places)
+    if future is not None and schema.inputs:
+        table = future[schema.inputs].iloc[rows.places]
+    if schema.time and rows.clock:
+        zone = "Z" * bool(schema.zoned and schema.dates)
+        table = table.assign(**{schema.time: [f"{time}{zone}" for time in rows.clock.times]})
+    return table.assign(**dict.fromkeys(schema.targets, ""))
