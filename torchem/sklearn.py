@@ -139,7 +139,7 @@ class _Estimator(BaseEstimator):
         options = {} if isinstance(y, str) else {"y": y, **of_y}
         if not is_frame(X) or not (first or self.model_.schema):
             # `set_params` does not change what a fitted model takes.
-            gaps = self._is_automatic if first else self.model_._allows_nan
+            gaps = self._is_automatic if first else self.model_._reader.gaps
             finite = "allow-nan" if gaps else True
             found = validate_data(
                 self, X, reset=first, accept_sparse="csr", ensure_all_finite=finite, **options

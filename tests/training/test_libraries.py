@@ -180,6 +180,27 @@ def test_a_loader_with_a_worker_may_have_many_batches():
     assert len(model.history) == 1
 
 
+@pytest.mark.parametrize("covariance", ["full", "kronecker"])
+@pytest.mark.parametrize("batches", [lambda rows: rows, list], ids=["loader", "list"])
+def test_a_data_modules_batch_hooks_reach_every_form(batches, covariance):
+    x, y = plane()
+
+    class Shifted(pl.LightningDataModule):
+        def train_dataloader(self):
+            rows = batches(loader(x, y, batch_size=20))
+            return DataLoader(rows, None) if isinstance(rows, list) else rows
+
+        def on_before_batch_transfer(self, batch, dataloader_idx):
+            return batch[0], 2 * batch[1]
+
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0], batch[1] + 100
+
+    model = linear(covariance=covariance, drift=False)
+    trainer().fit(torchem.EMLoop(model), datamodule=Shifted())
+    assert float((model.predict(x).mean - (2 * y + 100)).abs().mean()) < 0.3
+
+
 # The trainer
 
 

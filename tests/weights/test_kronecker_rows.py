@@ -5,6 +5,7 @@ import torch
 from pytorch_lightning import Trainer
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss, pad
+from torch.overrides import TorchFunctionMode
 from torch.utils.data import (
     DataLoader,
     Dataset,
@@ -16,7 +17,7 @@ from torch.utils.data import (
 import torchem
 from torchem import StateSpaceModel, TorchemError
 from torchem.data.batches import Data
-from torchem.weights.kronecker import method
+from torchem.weights.kronecker import batches, method
 
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
 
@@ -264,3 +265,28 @@ def test_a_saved_model_holds_no_rows(max_iter, tmp_path):
     held = torch.cat([one.flatten().float() for one in leaves if isinstance(one, torch.Tensor)])
     # The ends of a range may stay, and a typical value.
     assert torch.isin(y, held).sum() == 0 and torch.isin(x[:, 0], held).sum() <= 3
+
+
+class Reads(TorchFunctionMode):
+    """Notes the calls that bring a tensor's values to Python, and so would wait for a GPU."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        reading = "item", "tolist", "numpy", "equal", "nonzero", "__bool__", "__float__", "__int__"
+        self.calls += [name for name in reading if name == getattr(func, "__name__", "")]
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("likelihood", ["gaussian", "bernoulli", "categorical"])
+def test_a_pass_over_tensors_reads_none_of_their_values(likelihood):
+    x, y = table(300, 3)
+    y = y if likelihood == "gaussian" else (y[:, 0] > 0).long()
+    model = kronecker(mlp(3, 1 + (likelihood == "categorical"), 4), likelihood=likelihood)
+    units = model.fit(x, y, max_iter=1, progress=False).state.units
+    data = Data.of(x, y, None, torch.rand(300)).shuffled()
+    with Reads() as reads:
+        rows = sum(len(batches.standard(batch, units).y) for batch in data)
+    assert rows == 300 and reads.calls == []

@@ -52,7 +52,7 @@ def linear_data(shape=(2,), outputs=1, rows=100, test_rows=400, walk=0.0, times=
         y = (y > 0).double()
     if classes := fields.get("classes"):
         edges = torch.linspace(-2, 2, len(classes.classes) + 1).double()[1:-1]
-        y = torch.tensor(classes.columns(torch.bucketize(y, edges).double().numpy()))
+        y = classes.encode(np.array(classes.classes)[torch.bucketize(y, edges).numpy()])
         outputs = y.shape[1]
 
     def part(chosen):

@@ -12,7 +12,7 @@ import torch
 
 from torchem.core.plain import Plain
 from torchem.data.batches import Data
-from torchem.data.rows import joined
+from torchem.data.rows import Batch
 from torchem.errors import TorchemError, warn
 
 DEFAULT_MAX_ITER = 200
@@ -114,7 +114,7 @@ class Trainable(ABC):
         return False
 
     def _score_all(self, batches: Sequence[Any]) -> Record:
-        return self.score_batch(joined(batches)[: len(batches[0])])
+        return self.score_batch(Batch.joined(batches)[: len(batches[0])])
 
     def _label(self) -> str:
         """What the progress bar says of the choices that the model made for itself."""

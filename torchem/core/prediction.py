@@ -1,9 +1,8 @@
 """What a model returns: a distribution for every entry of every row, in the user's units."""
 
 import copy
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Sequence
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
@@ -13,21 +12,8 @@ from torch.nn.functional import one_hot
 from torchem.core.arguments import count, seed_of, suggesting
 from torchem.core.distributions import Mixture, Normal, Placed, Predictive
 from torchem.data.arrays import as_targets, as_tensor, by_name, is_surely_finite
-from torchem.data.labels import Label, Labels
+from torchem.data.labels import Label, Labels, Layout
 from torchem.errors import TorchemError
-
-
-class Layout(NamedTuple):
-    """How the user sees one row of targets."""
-
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-    labels: Labels | None = None
-
-    def shown(self, values: Tensor) -> Tensor:
-        if values.shape[1:] != self.shape:
-            values = values.reshape(len(values), *self.shape)
-        return values if values.dtype == self.dtype else values.to(self.dtype)
 
 
 def seeded(seed: int | None) -> torch.Generator:
@@ -39,26 +25,11 @@ def seeded(seed: int | None) -> torch.Generator:
 class Joint(Protocol):
     """What a prediction needs of the joint posterior of its rows."""
 
-    def _copula(self, draws: int, random: torch.Generator, /) -> Tensor: ...
+    def copula(self, draws: int, random: torch.Generator, /) -> Tensor:
+        """Standard normals, shaped (draws, rows, outputs), that correlate as the targets do."""
 
-    def _model_share(self) -> Tensor: ...
-
-
-class Asked(NamedTuple):
-    """The rows of a prediction, from which their joint posterior is made if it is wanted."""
-
-    posterior: Callable[[Any, Tensor | None], Joint]
-    x: Any
-    times: Tensor | None
-    #: Where those rows stand in the prediction, if not in order.
-    places: Tensor | None = None
-
-    def spread(self, entries: Tensor, rows: int) -> Tensor:
-        """With zeros for the prediction's other rows."""
-        if self.places is None:
-            return entries
-        whole = entries.new_zeros(*entries.shape[:-2], rows, entries.shape[-1])
-        return whole.index_copy_(-2, self.places.to(whole.device), entries)
+    def model_share(self) -> Tensor:
+        """Of each entry's variance."""
 
 
 @suggesting
@@ -70,7 +41,7 @@ class Prediction:
 
     #: Of the targets, if they have any.
     _names: Sequence[str] = ()
-    _asked: Asked | None = None
+    _joint: Joint | None = None
 
     def __init__(self, predictive: Predictive, layout: Layout) -> None:
         self._predictive, self._layout = predictive, layout
@@ -102,7 +73,7 @@ class Prediction:
         """The same rows under another distribution."""
         other = copy.copy(self)
         Prediction.__init__(other, predictive, self._layout)
-        other._asked = None
+        other._joint = None
         return other
 
     def __repr__(self) -> str:
@@ -135,10 +106,9 @@ class Prediction:
         mean, labels, random = self._predictive.mean, self._layout.labels, seeded(seed)
         shape = 2, count("draws", draws), *mean.shape
         uniforms = torch.rand(shape, generator=random, dtype=torch.float64, device="cpu").to(mean)
-        if self._asked is not None:
+        if self._joint is not None:
             # A Gaussian copula: each entry keeps its own distribution.
-            normals = self._asked.spread(self._joint._copula(draws, random), len(mean))
-            uniforms[0] = torch.special.ndtr(normals)
+            uniforms[0] = torch.special.ndtr(self._joint.copula(draws, random))
         uniforms = uniforms.clamp(1e-300, 1 - 1e-16)
         if labels is not None and labels.exclusive:
             chosen = (mean.log() - (-uniforms[0].log()).log()).argmax(2)  # The Gumbel-max trick.
@@ -150,28 +120,20 @@ class Prediction:
     @property
     def model_variance(self) -> Tensor:
         """The part of `std`² that more data would remove: the epistemic one. Shaped like `mean`."""
-        if self._asked is None:
+        if self._joint is None:
             raise TorchemError(
                 "Only a network's predict() tells the model's variance from the noise."
             )
-        share = self._asked.spread(self._joint._model_share(), len(self.mean))
-        return self._layout.shown(share * self._predictive.variance)
+        return self._layout.shown(self._joint.model_share() * self._predictive.variance)
 
     @property
     def noise_variance(self) -> Tensor:
         """The rest of `std`²: the aleatoric part."""
         return self.std.square() - self.model_variance
 
-    @cached_property
-    def _joint(self) -> Joint:
-        assert self._asked is not None
-        return self._asked.posterior(self._asked.x, self._asked.times)
-
     def __getstate__(self) -> dict[str, Any]:
         """Without the model."""
-        return {
-            name: value for name, value in vars(self).items() if name not in ("_asked", "_joint")
-        }
+        return vars(self) | {"_joint": None}
 
     def log_prob(self, y: Any) -> Tensor:
         """The log-density of each entry of y, shaped like `mean`, or of each label, (rows,).
@@ -293,19 +255,14 @@ class OnlineFit(Prediction):
 
 def placed(parts: Sequence[tuple[Prediction, Any]], rows: int) -> Any:
     """One prediction from several, each with the places of its rows. Other rows are NaN."""
+    if parts[0][1].tolist() == [*range(rows)]:
+        return parts[0][0]
     each, places = [part for part, _ in parts], [torch.as_tensor(at) for _, at in parts]
-    if torch.equal(places[0], torch.arange(rows, device="cpu")):
-        return each[0]
     alike = all(type(part) is type(each[0]) for part in each)
     whole = copy.copy(each[0]) if alike else Prediction(each[0]._predictive, each[0]._layout)
     whole._predictive = Placed([part._predictive for part in each], places, rows)
     for name in [name for name, value in vars(whole).items() if isinstance(value, Tensor)]:
         setattr(whole, name, whole._predictive.gathered([getattr(part, name) for part in each]))
-    asked = [part._asked for part in each if part._asked]
-    if len(asked) == len(each):
-        x = torch.cat([one.x for one in asked])
-        times = None if asked[0].times is None else torch.cat([one.times for one in asked])  # type: ignore[misc]
-        whole._asked = Asked(asked[0].posterior, x, times, torch.cat(places))
     return whole
 
 
@@ -313,5 +270,7 @@ def concatenated(parts: Sequence[Prediction]) -> Any:
     """One prediction for the rows of several, one after another."""
     if not parts:
         raise TorchemError("The loader gives no batch.")
+    if len(parts) == 1:
+        return parts[0]
     sizes = [len(part.mean) for part in parts]
     return placed([*zip(parts, torch.arange(sum(sizes), device="cpu").split(sizes))], sum(sizes))

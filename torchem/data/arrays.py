@@ -7,16 +7,21 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchem.core.arguments import choice
 from torchem.data import markers
+from torchem.data.frames import nearest
 from torchem.errors import TorchemError, warn
 from torchem.numerics.devices import off_apple
 
 #: The most entries of a sparse matrix, which is filled in.
 MOST_DENSE = 400_000_000
+
+
+class InputsError(TorchemError):
+    """A network cannot take its inputs."""
 
 
 def column_names(values: Any) -> list[str] | None:
@@ -179,8 +184,6 @@ def _as_dates(array: np.ndarray) -> np.ndarray:
     is_text = isinstance(first, str) and re.match(r"\d{4}-\d\d", first)
     if not (is_text or hasattr(first, "toordinal") or hasattr(first, "to_timestamp")):
         return array
-    import pandas as pd  # Slow to import, and only these need it.
-
     cells = [cell.to_timestamp() if isinstance(cell, pd.Period) else cell for cell in array.flat]
     try:
         return pd.to_datetime(cells, utc=True, format="ISO8601").tz_localize(None).to_numpy()
@@ -208,11 +211,13 @@ def given_values(
     values: Mapping[str, Any], names: Collection[str], owner: type | None = None
 ) -> dict[str, Tensor]:
     """The starting values that are not None. An unknown name may be meant for `owner` itself."""
-    others = [*inspect.signature(owner).parameters][:-1] if owner else []
-    found = (
-        (choice("A parameter", name, [*names, *others]), value) for name, value in values.items()
-    )
-    return {name: as_parameter(name, value) for name, value in found if value is not None}
+    known = [*names, *([*inspect.signature(owner).parameters][:-1] if owner else [])]
+    if wrong := [name for name in values if name not in known]:
+        raise TorchemError(
+            f"A parameter must be one of {', '.join(known)}, not {wrong[0]!r}."
+            f"{nearest(wrong[0], known)}"
+        )
+    return {name: as_parameter(name, value) for name, value in values.items() if value is not None}
 
 
 def as_parameter(name: str, value: Any) -> Tensor:

@@ -1,18 +1,19 @@
-"""One-hot encoding of categorical inputs and of class labels. A missing value becomes NaN."""
+"""The words in a table: the categories of an input, and the classes of a target."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchem.data import parsing
-from torchem.data.dates import AmbiguousDateError
+from torchem.data.dates import AmbiguousDateError, refuse_cells
 from torchem.data.frames import as_text, is_declared, is_periodic, nearest, tidy, where
-from torchem.data.labels import Labels
+from torchem.data.labels import Label, Labels
 from torchem.errors import TorchemError, listed, warn
 
 #: The most categories of an input that the user names, and of one that is taken by default.
@@ -206,19 +207,20 @@ def class_labels(
     return Labels(labels, exclusive)
 
 
-def read_labels(column: pd.Series, labels: Labels, missing: Sequence[str]) -> np.ndarray:
-    """The target columns for these labels. One that is not a class is an error."""
-    places: dict[Any, int] = {label: place for place, label in enumerate(labels.classes)}
-    present = parsing.labelled(column, missing).index
-    indices = np.full(len(column), np.nan)
-    for row, (line, cell) in enumerate(as_text(column).items()):
+def as_labels(
+    column: pd.Series, classes: list[Label], missing: Sequence[str]
+) -> list[Label | None]:
+    """The class that each cell spells, or None for a missing one. Any other cell is an error."""
+
+    def spelt(cell: str) -> Label | None:
         # Our own CSV files put a quote before a label that looks like a formula.
-        spellings = (cell, cell.removeprefix("'"), *parsing.typed_labels([cell]))
-        if known := [places[one] for one in spellings if one in places]:
-            indices[row] = known[0]
-        elif line in present:
-            raise TorchemError(
-                f"{where(column, row)}: {cell[:60]!r} is not one of the classes "
-                f"{listed(labels.classes)}. Correct it, or train with it in model.classes."
-            )
-    return labels.columns(indices[:, None])
+        spellings = cell, cell.removeprefix("'"), *parsing.typed_labels([cell])
+        return next((label for label in spellings if label in classes), None)
+
+    labels = [*map(cache(spelt), as_text(column))]
+    is_present = column.index.isin(parsing.labelled(column, missing).index)
+    expected = (
+        f"one of the classes {listed(classes)}. Correct it, or train with it in model.classes"
+    )
+    refuse_cells(column, is_present & pd.isna(np.array(labels, object)), expected)
+    return labels

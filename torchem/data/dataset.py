@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchem.core.contract import Record, Trainable
 from torchem.data.labels import Labels
-from torchem.data.lags import Readings, windows
-from torchem.data.rows import Rows
+from torchem.data.lags import windows
+from torchem.data.rows import Batch, Rows
 from torchem.data.schema import Schema
 
 
@@ -52,7 +51,7 @@ class Dataset:
         """What the EM loop is given."""
         return self.batch(self.train)
 
-    def test_scores(self, model: Trainable) -> Record:
+    def test_scores(self, model: Any) -> dict[str, float]:
         """The model's mean errors on the test rows, if any has a target."""
         if self.test is None or self.test.y.isnan().all():
             return {}
@@ -99,7 +98,7 @@ class Source:
     #: What the user should be told about how the data was read.
     notes: list[str] = field(default_factory=list)
     #: A series as it was read: without its lags, and with the rows that were not usable.
-    readings: Readings | None = None
+    readings: Batch | None = None
     #: The number of each row's sequence; None for a single one.
     sequences: np.ndarray | None = None
     is_binary: bool = False
@@ -117,16 +116,16 @@ class Source:
         """With the bookmark after all the rows."""
         if self.times is None:
             return self.model_schema
-        return self.schema.after(self.readings or Readings(self.x, self.y, self.times))
+        return self.schema.after(self.readings or Batch(self.x, self.y, self.times))
 
     def take(self, rows: np.ndarray) -> "Source":
         """Only the rows of a mask. For a model of sequences, which has no readings or weights."""
         names = "x", "y", "is_test", "times", "sequences"
-        own: Any = {
-            one: getattr(self, one)[rows] for one in names if getattr(self, one) is not None
+        parts: Any = {
+            name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None
         }
         labels = None if self.labels is None else self.labels[rows].reset_index(drop=True)
-        return replace(self, labels=labels, **own)
+        return replace(self, labels=labels, **parts)
 
     def dataset(self, window: int | None = None) -> Dataset:
         """The training and test rows. With a `window`, each row also holds those before it."""

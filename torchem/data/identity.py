@@ -1,8 +1,7 @@
-"""Which rows are the same row, so that one that is held out is never trained on."""
+"""Which rows are the same row, so that none is learned twice, or both held out and trained on."""
 
 import hashlib
 import struct
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,8 +37,8 @@ def _hash(content: Any) -> bytes:
 
 def checksums(parts: Sequence[Any]) -> np.ndarray:
     """Shaped (rows, parts). Zeros at the end of a row, as from padding, do not count."""
-    each = [[zlib.crc32(row.tobytes().rstrip(b"\0")) for row in _numbers(part)] for part in parts]
-    return np.array(each, np.int64).T
+    hashes = (_hash(row.tobytes().rstrip(b"\0")) for part in parts for row in _numbers(part))
+    return np.frombuffer(b"".join(hashes), "<i8").reshape(len(parts), -1).T
 
 
 def keys_of(sums: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Class labels of any kind, and the indicator columns that stand for them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -28,26 +29,25 @@ class Labels(NamedTuple):
                 "likelihood='categorical' needs one output for each class, and the network has "
                 "one. For two classes and one output, use likelihood='bernoulli'."
             )
-        found = list(given) if given is not None else distinct_labels(y)
-        if given is None and all(label in range(count) for label in found):
-            truths = count == 2 and all(isinstance(label, bool) for label in found)
-            found = [False, True] if truths else list(range(count))
-        if len(found) != count:
+        classes = list(given) if given is not None else distinct_labels(y)
+        if given is None and all(label in range(count) for label in classes):
+            truths = count == 2 and all(isinstance(label, bool) for label in classes)
+            classes = [False, True] if truths else list(range(count))
+        if len(classes) != count:
             wanted = f"the network has {count} outputs" if exclusive else "'bernoulli' takes 2"
             cure = "Name them all in classes=[...]."
-            if len(found) > count:
+            if len(classes) > count:
                 cure = "Use likelihood='categorical', with one output for each class."
             raise TorchemError(
-                f"There are {len(found)} classes, {listed(found)}, but {wanted}. {cure}"
+                f"There are {len(classes)} classes, {listed(classes)}, but {wanted}. {cure}"
             )
-        return cls(found, exclusive)
+        return cls(classes, exclusive)
 
     @classmethod
     def seen(cls, y: Any, exclusive: bool, given: Sequence[Label] | None) -> "Labels":
         """The same before any network has told its size."""
-        cells = _cells(y)
-        found = _distinct(cells)
-        return cls.of(y, max(2, cells[:1].size, len(given or found)), exclusive, given)
+        outputs = max(2, _cells(y)[:1].size, len(given or distinct_labels(y)))
+        return cls.of(y, outputs, exclusive, given)
 
     @classmethod
     def found(cls, y: Any, given: Sequence[Label] | None) -> "Labels | None":
@@ -59,39 +59,37 @@ class Labels(NamedTuple):
         worded = given or _is_declared(y) or any(isinstance(label, str | bool) for label in seen)
         return cls.seen(y, len(seen) > 2, given) if worded else None
 
-    def encode(self, y: Any) -> Float[Tensor, "rows ..."]:
-        """Ones and zeros, with NaN for a missing label."""
-        if self._are_indices(y):  # The usual batch of a loader, for which the rest is too slow.
-            return torch.nn.functional.one_hot(off_apple(y).long(), len(self.classes)).double()
-        cells = _cells(y)
-        columns = int(np.prod(cells.shape[1:]))
-        if self.exclusive and columns > 1:
-            return self._checked_indicators(cells)
+    def encode(self, y: Any, is_checked: bool = False) -> Float[Tensor, "rows ..."]:
+        """Ones and zeros, with NaN for a missing label.
+
+        A tensor that `is_checked` is not looked at again, which would wait for its device.
+        """
+        count = len(self.classes)
+        is_tensor = isinstance(y, Tensor) and y.ndim > 0 and len(y) > 0
+        values: Any = off_apple(y).detach().double() if is_tensor else _cells(y)
+        if self.exclusive and math.prod(values.shape[1:]) > 1:
+            return values if is_tensor and is_checked else self._checked_indicators(_cells(y))
+        is_numbered = is_tensor and self.classes == [*range(count)]
+        if not (is_numbered and (is_checked or _are_below(values, count))):
+            values = self._numbers(_cells(y) if is_tensor else values)
+        if not self.exclusive:
+            return values
+        values = values.reshape(-1, 1)
+        return (values == torch.arange(count, device=values.device)) + 0 * values
+
+    def _numbers(self, cells: np.ndarray) -> Tensor:
+        """Each label's place among the classes."""
         places: dict[Any, float] = {label: place for place, label in enumerate(self.classes)}
         places[None] = np.nan
-        for position, cell in enumerate(cells.flat):
-            if cell not in places:
-                raise TorchemError(
-                    f"y has the label {cell!r} at row {position // columns}, but the model's "
-                    f"classes are {listed(self.classes)}."
-                )
-        indices = np.array([places[cell] for cell in cells.flat], float)
-        indices = indices.reshape((-1, 1) if self.exclusive else cells.shape)
-        return torch.from_numpy(self.columns(indices))
-
-    def _are_indices(self, y: Any) -> bool:
-        if (
-            not (self.exclusive and isinstance(y, Tensor) and y.ndim == 1 and len(y))
-            or y.is_floating_point()
-        ):
-            return False
-        count = len(self.classes)
-        return self.classes == [*range(count)] and bool(0 <= y.min() <= y.max() < count)
-
-    def columns(self, indices: np.ndarray) -> np.ndarray:
-        """From a column of class numbers."""
-        places = np.arange(len(self.classes))
-        return (indices == places) + 0 * indices if self.exclusive else indices
+        numbers = np.array([places.get(cell, -1) for cell in cells.flat], float).reshape(
+            cells.shape
+        )
+        if len(unknown := np.argwhere(numbers < 0)):
+            raise TorchemError(
+                f"y has the label {cells[*unknown[0]]!r} at row {unknown[0, 0]}, but the model's "
+                f"classes are {listed(self.classes)}."
+            )
+        return torch.from_numpy(numbers)
 
     def written(self, y: Any) -> np.ndarray:
         """Each target's most probable label, or None."""
@@ -116,6 +114,25 @@ class Labels(NamedTuple):
         )
 
 
+class Layout(NamedTuple):
+    """How the user sees one row of targets."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    labels: Labels | None = None
+
+    def shown(self, values: Tensor) -> Tensor:
+        if values.shape[1:] != self.shape:
+            values = values.reshape(len(values), *self.shape)
+        return values if values.dtype == self.dtype else values.to(self.dtype)
+
+
+def _are_below(numbers: Tensor, count: int) -> bool:
+    """Whether each is a whole number from 0 and below `count`, or is missing."""
+    known = numbers.nan_to_num()
+    return known.equal(known.round().clamp(0, count - 1))
+
+
 def _is_declared(y: Any) -> bool:
     kinds = getattr(y, "dtypes", None) if getattr(y, "ndim", 1) == 2 else None
     kinds = [getattr(y, "dtype", getattr(y, "type", None))] if kinds is None else kinds
@@ -130,7 +147,8 @@ def checked_classes(classes: Any) -> list[Label]:
 
 
 def distinct_labels(y: Any) -> list[Label]:
-    return _distinct(_cells(off_apple(y).unique() if isinstance(y, Tensor) and y.numel() else y))
+    cells = _cells(off_apple(y).unique() if isinstance(y, Tensor) and y.numel() else y)
+    return sorted(set(cells.flat) - {None}, key=lambda label: (isinstance(label, str), label))
 
 
 def _cells(y: Any) -> np.ndarray:
@@ -155,7 +173,3 @@ def _plain(cell: Any) -> Label | None:
     if cell is not None and not isinstance(cell, str | int):
         raise TorchemError(f"A label must be text, a number or a truth value; got {cell!r}.")
     return cell
-
-
-def _distinct(cells: np.ndarray) -> list[Label]:
-    return sorted(set(cells.flat) - {None}, key=lambda label: (isinstance(label, str), label))

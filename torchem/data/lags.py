@@ -1,25 +1,18 @@
-"""Inputs made from a series' earlier rows, and what is kept of those for the rows to come."""
+"""Inputs made from a series' earlier rows, and what is kept of those for the rows to come.
+
+Every `Batch` here holds NumPy arrays as a table gives them. Any input or target may be NaN.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.data.rows import digest_of
-
-
-class Readings(NamedTuple):
-    """Rows as a file gives them, in time order. Any input or target may be NaN."""
-
-    x: np.ndarray
-    y: np.ndarray
-    times: np.ndarray
-
-    def take(self, rows: slice | np.ndarray) -> "Readings":
-        return Readings(*(part[rows] for part in self))
+from torchem.data.identity import digests_of
+from torchem.data.rows import Batch
 
 
 def lagged(y: np.ndarray, lags: int, before: Any = ()) -> np.ndarray:
@@ -54,7 +47,7 @@ class Past:
     targets: list[list[float]] = field(default_factory=list)
     inputs: list[list[float]] = field(default_factory=list)
 
-    def inputs_for(self, rows: Readings, gaps: Any = False) -> tuple[Tensor, np.ndarray]:
+    def inputs_for(self, rows: Batch, gaps: Any = False) -> tuple[Tensor, np.ndarray]:
         """The network's inputs for the usable rows that follow, and a mask of those rows."""
         x, usable = self._with_lags(rows)
         usable |= gaps
@@ -64,7 +57,7 @@ class Past:
             inputs = windows(inputs, self.window, before)
         return inputs, usable
 
-    def after(self, rows: Readings) -> "Past":
+    def after(self, rows: Batch) -> "Past":
         if not len(rows.times):
             return self
         x, usable = self._with_lags(rows)
@@ -73,7 +66,7 @@ class Past:
         inputs = inputs[-(self.window or 0) :]
         return replace(self, time=float(rows.times[-1]), targets=targets.tolist(), inputs=inputs)
 
-    def _with_lags(self, rows: Readings) -> tuple[np.ndarray, np.ndarray]:
+    def _with_lags(self, rows: Batch) -> tuple[np.ndarray, np.ndarray]:
         """And a mask of the rows that have all their lags."""
         if not self.lags:
             return rows.x, np.ones(len(rows.x), bool)
@@ -91,29 +84,35 @@ class Bookmark:
     #: Digests of the rows at the time of `learned`: of their inputs, and of those with the targets.
     last_rows: list[int] = field(default_factory=list)
 
-    def are_old(self, rows: Readings) -> np.ndarray:
+    def are_old(self, rows: Batch) -> np.ndarray:
         """A mask of the rows that come before the last one learned, or were learned with it."""
-        old, known = rows.times < self.learned.time, {*self.last_rows}
-        for row in np.flatnonzero(rows.times == self.learned.time):
-            targets = () if np.isnan(rows.y[row]).all() else rows.y[row]
-            old[row] = digest_of(np.append(rows.x[row], targets)) in known
-        return old
+        is_old, is_tied = rows.times < self.learned.time, rows.times == self.learned.time
+        if is_tied.any():
+            tied = rows.take(is_tied)
+            digests = np.where(np.isnan(tied.y).all(1), *_digests(tied))
+            is_old[is_tied] = np.isin(digests, self.last_rows)
+        return is_old
 
-    def before(self, rows: Readings) -> Past:
-        """The past that these rows, none of them old, carry on from."""
-        return self.latest if (rows.times > self.latest.time).all() else self.learned
+    def before(self, times: np.ndarray) -> Past:
+        """The past that rows at these times, none of them old, carry on from."""
+        return self.latest if (times > self.latest.time).all() else self.learned
 
-    def after(self, rows: Readings, gaps: bool = False) -> "Bookmark":
-        past = self.before(rows)
+    def after(self, rows: Batch, gaps: bool = False) -> "Bookmark":
+        past = self.before(rows.times)
         learned = np.flatnonzero(past.inputs_for(rows, gaps)[1] & ~np.isnan(rows.y).all(1))
         if not len(learned):
             return replace(self, latest=past.after(rows))
         head = rows.take(slice(learned[-1] + 1))
         last = head.take(head.times == head.times[-1])
         earlier = self.last_rows if head.times[-1] == self.learned.time else []
-        digests = map(digest_of, (*last.x, *np.hstack([last.x, last.y])))
+        digests = np.concatenate(_digests(last)).tolist()
         return Bookmark(past.after(head), past.after(rows), [*earlier, *digests])
 
     def put_back(self, time: float) -> "Bookmark":
         """The row of a mistyped time still lends its target to the lags: it was likely the last."""
         return Bookmark(replace(self.learned, time=time), replace(self.latest, time=time))
+
+
+def _digests(rows: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """Of the inputs, and of those with the targets."""
+    return digests_of(rows.x), digests_of(np.hstack([rows.x, rows.y]))

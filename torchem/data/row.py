@@ -17,7 +17,7 @@ import pandas as pd
 
 from torchem.data import parsing
 from torchem.data.frames import LINE, ROW, as_table, is_cell, text
-from torchem.data.labels import Labels
+from torchem.data.labels import Label
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|[-+]\d\d:\d\d)?)?")
 _EPOCH, _DAY = datetime.datetime(1970, 1, 1), datetime.timedelta(1)
@@ -52,33 +52,32 @@ class Row:
 
     def numbers(self, names: Sequence[str], kinds: Kinds) -> np.ndarray | None:
         """Shaped (1, encoded columns), if each cell is a number, a date or a known category."""
-        markers, found = parsing.all_markers(kinds.missing), list[Any]()
+        markers, values = parsing.all_markers(kinds.missing), list[Any]()
         for name in names:
             cell = self.cells.get(name, "")
             if known := kinds.categories.get(name):
                 if (word := text(cell)) not in known:
                     return None
-                found += [float(word == one) for one in known]
+                values += [float(word == category) for category in known]
             elif name in kinds.dated_inputs:
                 if (days := self.days(name, None)) is None:
                     return None
-                found.append(days[0])
+                values.append(days[0])
             elif type(cell) in (int, float, bool) or isinstance(cell, np.integer | np.floating):
                 if abs(cell) >= 2**53 or cell in markers:
                     return None
-                found.append(cell)
+                values.append(cell)
             else:
                 return None
         # An embedding needs its indices whole.
-        is_whole = all(type(cell) is int or isinstance(cell, np.integer) for cell in found)
-        return np.array([found], np.int64 if is_whole else float)
+        is_whole = all(type(cell) is int or isinstance(cell, np.integer) for cell in values)
+        return np.array([values], np.int64 if is_whole else float)
 
-    def labels(self, names: Sequence[str], labels: Labels) -> np.ndarray | None:
-        """The target columns, if each cell is one of the classes."""
-        cells: list[Any] = [self.cells.get(name) for name in names]
-        if not all(isinstance(cell, str | int) and cell in labels.classes for cell in cells):
-            return None
-        return labels.columns(np.array([[labels.classes.index(one) for one in cells]], float))
+    def labels(self, names: Sequence[str], classes: list[Label]) -> list[list[Any]] | None:
+        """As columns, if each cell is one of the classes."""
+        cells = [self.cells.get(name) for name in names]
+        are_known = all(isinstance(cell, str | int) and cell in classes for cell in cells)
+        return [[cell] for cell in cells] if are_known else None
 
     def days(self, name: str, zoned: bool | None) -> np.ndarray | None:
         """Days since 1970, shaped (1,), if the cell is a date that has a zone only if `zoned`."""

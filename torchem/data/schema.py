@@ -11,10 +11,11 @@ from torchem.data.dates import has_zone, refuse_cells
 from torchem.data.frames import LINE, loosely, nearest, where
 from torchem.data.gaps import Grid
 from torchem.data.labels import Labels
-from torchem.data.lags import Bookmark, Past, Readings
+from torchem.data.lags import Bookmark, Past
 from torchem.data.markers import marker_in, marker_message
 from torchem.data.options import AUTOMATIC, Options
 from torchem.data.row import Row, in_full
+from torchem.data.rows import Batch
 from torchem.errors import TorchemError, listed
 
 AnyTable = TypeVar("AnyTable", pd.DataFrame, Row)
@@ -70,7 +71,19 @@ class Schema:
         """Standing before the first row."""
         return replace(self, bookmark=Bookmark(Past(self.lags, window), Past(self.lags, window)))
 
-    def after(self, rows: Readings) -> "Schema":
+    @property
+    def window(self) -> int | None:
+        """How many rows of a series make one of the network's."""
+        return self.bookmark.latest.window if self.bookmark else None
+
+    def rewound(self) -> "Schema":
+        """With any bookmark before the first row."""
+        return self.as_series(self.window) if self.bookmark else self
+
+    def put_back(self, time: float) -> "Schema":
+        return replace(self, bookmark=self.bookmark and self.bookmark.put_back(time))
+
+    def after(self, rows: Batch) -> "Schema":
         return replace(self, bookmark=self.bookmark and self.bookmark.after(rows, self.gaps))
 
     @property
@@ -112,12 +125,13 @@ class Schema:
         names = [*self.inputs, *self.targets, *self.identifiers, *filter(None, [self.weight])]
         absent = [name for name in names if name not in table]
         free = [name for name in table if name not in names] if absent else []
-        found = {one: loosely(one, absent) for one in free}
-        spelt = {one: name for one, name in found.items() if name and loosely(name, free) == one}
+        meant = {column: loosely(column, absent) for column in free}
+        spelt = {
+            column: name for column, name in meant.items() if name and loosely(name, free) == column
+        }
         if isinstance(table, Row):
-            return Row(
-                {spelt.get(one, one): cell for one, cell in table.cells.items()}, table.source
-            )
+            cells = {spelt.get(column, column): cell for column, cell in table.cells.items()}
+            return Row(cells, table.source)
         return table.rename(columns=spelt) if spelt else table
 
     def read_inputs(self, table: pd.DataFrame | Row) -> np.ndarray:
@@ -130,17 +144,15 @@ class Schema:
         if self.classes is None:
             # Arithmetic on a pandas column hands its name on, so a target may have an input's.
             is_twin = not {*self.targets}.isdisjoint(self.inputs)
-            own = replace(self, categories={}, dated_inputs=[]) if is_twin else self
-            return own._read(table, self.targets)
-        if (
-            isinstance(table, Row)
-            and (found := table.labels(self.targets, self.classes)) is not None
-        ):
-            return found
-        columns = required(table, self.targets)
-        return np.hstack(
-            [categories.read_labels(column, self.classes, self.missing) for column in columns]
-        )
+            numeric = replace(self, categories={}, dated_inputs=[]) if is_twin else self
+            return numeric._read(table, self.targets)
+        classes = self.classes.classes
+        labels = table.labels(self.targets, classes) if isinstance(table, Row) else None
+        labels = labels or [
+            categories.as_labels(column, classes, self.missing)
+            for column in required(table, self.targets)
+        ]
+        return self.classes.encode(np.array(labels, object).T).numpy()
 
     def read_weights(self, table: pd.DataFrame | Row) -> np.ndarray:
         (column,) = required(table, [str(self.weight)])
@@ -161,9 +173,9 @@ class Schema:
             kind = "dates" if self.dates else "numbers"
             raise TorchemError(f"Column {self.time!r} must hold {kind}, as it did in training.")
         if dates and self.zoned not in (None, has_zone(column)) and np.isfinite(times).any():
-            own, then = ("no", "a") if self.zoned else ("a", "no")
+            stated, then = ("no", "a") if self.zoned else ("a", "no")
             raise TorchemError(
-                f"Column {self.time!r} states {own} time zone, but it stated {then} zone in "
+                f"Column {self.time!r} states {stated} time zone, but it stated {then} zone in "
                 "training, so the two may be hours apart. Write the times as they were then."
             )
         return times, dates
@@ -171,20 +183,21 @@ class Schema:
     def _read(self, table: pd.DataFrame | Row, names: list[str]) -> np.ndarray:
         if isinstance(table, Row) and (row := table.numbers(names, self)) is not None:
             return row
-        parts, numeric, found = [], dict[str, np.ndarray](), required(table, names)
-        for name, column in zip(names, found):
+        parts, columns = [], required(table, names)
+        for name, column in zip(names, columns):
             if name in self.categories:
                 parts.append(categories.one_hot(column, self.categories[name], self.missing))
             elif name in self.dated_inputs:
                 parts.append(parsing.times(column, self.missing, self.options.dayfirst)[0])
             else:
-                parts.append(numeric.setdefault(name, parsing.numbers(column, self.missing)))
+                parts.append(parsing.numbers(column, self.missing))
                 self._check_unit(column)
                 _refuse_marker(column, parts[-1])
-        values, (kind, *others) = np.column_stack(parts), {column.dtype for column in found}
+        values = np.column_stack(parts)
+        kind, *others = {column.dtype for column in columns}
         # An embedding needs its indices whole, and results take the precision of the targets.
         keeps = kind.kind == "f" or (kind.kind in "iu" and np.isfinite(values).all())
-        plain = not others and len(numeric) == len(names)
+        plain = not others and {*self.categories, *self.dated_inputs}.isdisjoint(names)
         return values.astype(kind) if keeps and plain else values
 
     def _check_unit(self, column: pd.Series) -> None:

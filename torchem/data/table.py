@@ -13,8 +13,8 @@ from torchem.data.columns import as_list, default_inputs, find, find_one, time_l
 from torchem.data.dataset import Source
 from torchem.data.files import name_of, read_file
 from torchem.data.frames import where
-from torchem.data.given import TableRows
 from torchem.data.options import AUTOMATIC, NAMES
+from torchem.data.parts import Table
 from torchem.data.schema import Schema
 from torchem.errors import TorchemError, listed, warn
 
@@ -101,21 +101,18 @@ def table(
         )
     _check_lags(lags, time)
     frame, split, schema, notes = request.read(gaps)
-    found = class_labels(frame[schema.targets], likelihood, as_list(classes), schema.missing)
-    if found is not None:
-        notes.append(f"Classes: {listed(found.classes)}.")
+    labels = class_labels(frame[schema.targets], likelihood, as_list(classes), schema.missing)
+    if labels is not None:
+        notes.append(f"Classes: {listed(labels.classes)}.")
     if lags > len(frame) - 2 and lags:
         raise TorchemError(f"dataset.lags={lags} is too many for {len(frame):,} rows.")
-    schema = replace(schema, lags=lags, classes=found)
+    schema = replace(schema, lags=lags, classes=labels)
     notes.insert(0, f"Inputs: {listed(schema.features) or 'none, so a level is followed in time'}.")
     if not schema.features:
         notes.append("For a trend, seasons and forecasts of several steps, use model=forecast.")
-    if schema.time is not None:
-        schema = replace(schema, dates=schema.read_times(frame)[1])
-    schema = schema if time is None else schema.as_series()
-    rows = TableRows.read(schema, frame, schema.read_targets(frame))
-    rows.check_for_training()
-    kept, usable = rows.alone()
+    rows = Table(schema if time is None else schema.as_series(), frame, schema.read_targets(frame))
+    schema = rows.schema
+    kept, usable, _ = rows.for_training()
     x, y = usable.x.numpy(), usable.y.numpy()
     times = None if usable.times is None else usable.times.numpy()
     notes += [_independence_note(frame, schema)] if times is None else _series_notes(rows, kept, x)
@@ -136,7 +133,7 @@ def table(
         notes.append(f"Missing target values: {unknown:,}. Their rows are kept.")
     if holes := int(np.isnan(x).any(1).sum()):
         notes.append(f"{holes:,} of {len(x):,} rows have a missing input. They are kept.")
-    labels = frame[schema.identifiers].iloc[kept].reset_index(allow_duplicates=True)
+    identifiers = frame[schema.identifiers].iloc[kept].reset_index(allow_duplicates=True)
     return Source(
         name_of(path),
         schema,
@@ -144,15 +141,15 @@ def table(
         y,
         is_test,
         times,
-        labels,
+        identifiers,
         notes,
         readings=rows.in_order,
         weights=usable.weights,
     )
 
 
-def _series_notes(rows: TableRows, kept: np.ndarray, x: np.ndarray) -> list[str]:
-    schema, (inputs, _, times) = rows.schema, rows.readings
+def _series_notes(rows: Table, kept: np.ndarray, x: np.ndarray) -> list[str]:
+    schema, inputs, times = rows.schema, rows.lines.x, rows.lines.times
     notes = [f"The rows were sorted by {schema.time!r}."] * bool((np.diff(kept) < 0).any())
     if (early := int((np.isfinite(inputs).all(1) & np.isfinite(times)).sum()) - len(kept)) > 0:
         notes.append(f"Rows at the start that serve only as lags: {early:,}.")

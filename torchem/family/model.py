@@ -3,8 +3,7 @@
 import copy
 import inspect
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
 from html import escape
 from typing import TYPE_CHECKING, Any, NoReturn, Self, get_type_hints
 
@@ -20,11 +19,11 @@ from torchem.core.atomic import Guarded, Snapshot
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record, Trainable
 from torchem.core.format import VERSION, check_keys
 from torchem.core.plain import Completions, Plain, from_plain, on_device, to_plain
-from torchem.core.prediction import Prediction
+from torchem.core.prediction import Prediction, placed
 from torchem.data import given
-from torchem.data.arrays import as_inputs, as_targets, as_tensor
+from torchem.data.arrays import InputsError, as_inputs, as_targets
 from torchem.data.frames import placeholders
-from torchem.data.rows import Rows, joined
+from torchem.data.rows import Batch
 from torchem.data.schema import Schema
 from torchem.errors import TorchemError, listed
 from torchem.networks import snapshot
@@ -80,18 +79,21 @@ class EMModel(Guarded, Trainable):
         Returns:
             This model.
         """
-        rows = given.for_training(x, y)
-        self._fit(batch := _matrices(rows.batch), rows.schema_after, max_iter, tol, progress)
-        self._keep_for_plot(*batch)
+        data = given.for_training(x, y)
+        matrices = _matrices(data.joined())
+        self._fit(matrices, data.schema, max_iter, tol, progress)
+        self._keep_for_plot(Batch(*matrices))
         return self
 
     def predict(self, x: Any) -> Prediction:
         """A `Prediction` for x: an array (rows, ...), or a frame with the training columns."""
         self._fitted()
-        prediction = given.predicted(
-            self.schema, x, None, lambda rows: self.predict_rows(_matrix(as_inputs(rows.x)))
-        )
-        return self._named(prediction)
+        rows = given.Reader(self.schema).whole(Batch(x))
+        parts = [
+            (self.predict_rows(_matrix(as_inputs(part.rows.x))), part.places)
+            for part in rows.to_predict()
+        ]
+        return self._named(placed(parts, rows.size))
 
     def predict_rows(self, x: Tensor) -> Prediction:
         """A family's own prediction, for float64 inputs shaped (rows, columns)."""
@@ -99,7 +101,7 @@ class EMModel(Guarded, Trainable):
 
     def score_batch(self, batch: Any) -> Record:
         """`{"mse": ...}` for a batch (x, y), summed over the targets."""
-        x, y = _matrices(joined([batch]))
+        x, y = _matrices(Batch.joined([batch]))
         errors = y - self.predict_rows(x).mean.reshape(y.shape)
         return {"mse": float(errors.square().nanmean(0).nansum())}
 
@@ -155,19 +157,16 @@ class EMModel(Guarded, Trainable):
             self.schema.outputs if self.schema else placeholders(y.shape[1], "y"), y, prediction
         )
 
-    def _keep_for_plot(self, *parts: Any, in_order: bool = False) -> None:
+    def _keep_for_plot(self, batch: Batch, in_order: bool = False) -> None:
         """The last rows if they are `in_order`, or else rows from all over. No file gets them."""
-        rows = len(first := as_tensor(parts[0], "x"))
-        count = min(rows, _SHOWN_ROWS, _SHOWN_NUMBERS // first[0].numel())
+        rows = batch.rows
+        count = min(rows, _SHOWN_ROWS, _SHOWN_NUMBERS // batch.x[0].numel())
         places = np.arange(rows) if in_order else np.random.default_rng(0).permutation(rows)
         places = np.sort(places[rows - count :])
-        self._sample = (
-            tuple(
-                None if part is None else given.taken(part, places) for part in (first, *parts[1:])
+        if count:
+            self._sample = tuple(
+                given.taken(part, places) for part in batch[:3] if part is not None
             )
-            if count
-            else ()
-        )
 
     def _facts(self) -> dict[str, str]:
         """For the summary in a notebook."""
@@ -230,29 +229,22 @@ class EMModel(Guarded, Trainable):
     def _fit(
         self, batch: Any, schema: Schema | None, max_iter: int, tol: float, progress: bool
     ) -> Self:
-        """A new run on one batch that holds all the data."""
-        with self._new_run(schema) as train:
-            train(self, batch, max_iter, tol, progress)
-        return self
-
-    @contextmanager
-    def _new_run(self, schema: Schema | None) -> Iterator[Callable[..., None]]:
-        """Gives `training.fit.fit`. A call that fails must not cost the earlier fit."""
+        """A new run on a batch of all the rows, or on `Data`. A failure leaves an earlier fit."""
         from torchem.training.fit import fit  # Lightning takes seconds to import.
 
         earlier, was_fitted = Snapshot(self), bool(self.history) or self.state is not None
         self._forget()
         self.history, self.converged, self.schema, self._sample = [], False, schema, ()
         try:
-            yield fit
+            fit(self, batch, max_iter, tol, progress)
         except Exception as error:
             # A first fit that breaks off keeps its best state so far.
             if was_fitted or isinstance(error, TorchemError):
                 earlier.restore()
-            is_shape = isinstance(error, TorchemError) and "shape" in str(error)
-            if is_shape and schema and schema.features != schema.inputs:
+            if isinstance(error, InputsError) and schema and schema.features != schema.inputs:
                 error.args = (f"{error} The table's inputs are {listed(schema.features)}.",)
             raise
+        return self
 
     def _forget(self) -> None:
         """Make the next `begin` start anew."""
@@ -391,8 +383,8 @@ def _model_class(name: str | None, subclass: str | None, chosen: Any) -> type[EM
     return chosen or family
 
 
-def _matrices(batch: tuple[Any, ...]) -> tuple[Tensor, ...]:
-    return tuple(map(_matrix, Rows.checked(*batch)[:2]))
+def _matrices(batch: Batch) -> tuple[Tensor, ...]:
+    return tuple(map(_matrix, batch.checked()[:2]))
 
 
 def _matrix(values: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torchem.core.plain import Plain
-from torchem.data.rows import digest_of, stamped
+from torchem.data.identity import digests_of, stamped
 
 
 def with_ledger(saved: Plain) -> Plain:
@@ -15,16 +15,21 @@ def with_ledger(saved: Plain) -> Plain:
     if bookmark := schema and schema.get("bookmark"):
         until = bookmark["learned"]["time"]
         gaps = bookmark.get("gaps", [])
-        digests = [digest_of(np.array(row), until) for row in bookmark["last_rows"]]
+        rows = bookmark["last_rows"]
+        digests = digests_of(np.array(rows), np.full(len(rows), until))
     else:
         until = state["stream"].get("learned_until", -math.inf)
         gaps = []
         rows = state["stream"].get("last_rows", ())
-        digests = [stamped(bytes.fromhex(row), until) for row in rows]
+        digests = np.frombuffer(b"".join(stamped(bytes.fromhex(row), until) for row in rows), "<i8")
     # The rows at a gap's two ends were learned.
     starts = [-math.inf, *(math.nextafter(end, -math.inf) for _, end in gaps)]
     ends = [*(math.nextafter(start, math.inf) for start, _ in gaps), until]
-    ledger = {"waiting": digests, "latest": until, "forgotten": [*zip(starts, ends, strict=True)]}
+    ledger = {
+        "waiting": digests.tolist(),
+        "latest": until,
+        "forgotten": [*zip(starts, ends, strict=True)],
+    }
     return saved | {"state": state | {"ledger": ledger, "gaps": schema and _gaps(state["units"])}}
 
 

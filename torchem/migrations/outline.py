@@ -10,7 +10,7 @@ import numpy as np
 
 from torchem.core.plain import Plain
 from torchem.data.frames import placeholders
-from torchem.data.rows import digest_of
+from torchem.data.identity import digests_of
 from torchem.migrations.edits import Change, edits, filled, named, only, renamed, without
 
 scaling = named("offset", "scale")
@@ -40,8 +40,8 @@ def sequences_nested(saved: Plain, keys: tuple[str, ...], has_inputs: bool) -> P
 
 def _rows_hashed(bookmark: Plain) -> Plain:
     """Only a row's inputs are known to come first, so every beginning gets a digest."""
-    rows = map(np.array, bookmark["last_rows"])
-    digests = [digest_of(row[:end]) for row in rows for end in range(len(row) + 1)]
+    rows = [np.array([row]) for row in bookmark["last_rows"]]
+    digests = [int(digests_of(row[:, :end])[0]) for row in rows for end in range(row.size + 1)]
     return without("gaps")(bookmark) | {"last_rows": digests}
 
 

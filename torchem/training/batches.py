@@ -2,22 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import Any
 
 from lightning_fabric.utilities.data import sized_len
 
 from torchem.core.contract import Trainable
-from torchem.data.batches import (
-    Batch,
-    Data,
-    Loader,
-    check_one_pass_is_all,
-    has_sampler,
-    kept,
-    shuffles,
-    with_every_row,
-)
+from torchem.data.batches import Data, Loader
+from torchem.data.rows import Batch
+from torchem.data.samplers import check_one_pass_is_all, has_sampler, shuffles, with_every_row
+from torchem.data.trees import kept
 from torchem.errors import TorchemError
 
 _SHUFFLED = (
@@ -39,16 +34,19 @@ class Whole:
         return 1
 
 
+def hooked(trainer: Any, batch: Any) -> Any:
+    """As the trainer would bring it: a data module's hooks may change a batch."""
+    module = trainer.lightning_module
+    return module._apply_batch_transfer_handler(module._on_before_batch_transfer(batch))
+
+
 def all_batches(trainer: Any, batches: list[Any], model: Trainable) -> list[Any]:
     """An epoch's batches, with any rows that it left out. Refuses what the model would misread."""
     loader = trainer.train_dataloader
     _refuse_a_limit(trainer)
     check_one_pass_is_all(whole := with_every_row(loader))
     if whole is not loader and not trainer.fast_dev_run:
-        # As the trainer would bring them: a data module's hooks may change a batch.
-        hooks = trainer.lightning_module
-        each = (hooks._on_before_batch_transfer(kept(batch)) for batch in whole)
-        batches = [*map(hooks._apply_batch_transfer_handler, each)]
+        batches = [hooked(trainer, kept(batch)) for batch in whole]
     if shuffles(loader) and model._reads_order(batches[0]):
         raise TorchemError(_SHUFFLED)
     if model._batches_are_sequences and len(batches) > 1 and has_sampler(loader):
@@ -72,7 +70,7 @@ def stream_of(trainer: Any, first: Any, model: Trainable) -> Data | None:
         return first if isinstance(first, Data) else None
     # Where the rows are shuffled, a limit only shortens the passes of training.
     is_shortened = count < (sized_len(loader) or math.inf) and shuffles(loader)
-    data = Loader(loader, int(count) if is_shortened else None)
+    data = Loader(loader, int(count) if is_shortened else None, partial(hooked, trainer))
     try:
         data.first = Batch.of(first)
     except TorchemError:  # Such as a data frame, or a family's own kind of batch.
@@ -80,6 +78,12 @@ def stream_of(trainer: Any, first: Any, model: Trainable) -> Data | None:
     data.is_in_order, data.is_shared = not data.shuffles, trainer.world_size > 1
     if not model._streamed(data):
         return None
+    if data.is_shared and not has_sampler(loader):
+        raise TorchemError(
+            "Lightning shares the rows among its processes by their indices, and this loader has "
+            "none, so each row would count in every process. Give a Dataset with __getitem__ and "
+            "__len__, or use Trainer(devices=1)."
+        )
     if not is_shortened:
         _refuse_a_limit(trainer)
     return Loader([first]) if trainer.fast_dev_run and not data.is_shared else data

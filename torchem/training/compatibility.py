@@ -20,12 +20,12 @@ _OTHER = "lightning.pytorch"
 def for_both_packages(kind: type, base: str) -> Any:
     """The class, also derived from the `lightning` package's `base` if the user imported that."""
     other = getattr(sys.modules.get(_OTHER), base, None)
-    return kind if other is None or issubclass(kind, other) else _derived(kind, other)
+    return kind if other is None or issubclass(kind, other) else _derived(kind, other)[0]
 
 
 @cache
-def _derived(kind: type, other: type) -> type:
-    """A trainer takes the other package's hooks for overridden, so each gets its own."""
+def _derived(kind: type, other: type) -> tuple[type, type]:
+    """A trainer takes the other package's hooks for overridden, so each gets its own class."""
     written = takewhile(lambda base: not _is_in(base, "pytorch_lightning"), kind.__mro__)
     own = {name for base in written for name in vars(base)}
     hooks = {
@@ -40,10 +40,22 @@ def _derived(kind: type, other: type) -> type:
             self.__class__ = theirs if isinstance(value, sys.modules[_OTHER].Trainer) else ours
         super(ours, self).__setattr__(name, value)
 
-    shared = {"__module__": kind.__module__, "__setattr__": __setattr__}
+    def __reduce_ex__(self: Any, protocol: int) -> tuple[Any, ...]:
+        """No name leads to these classes, so another process derives them again."""
+        return _blank, (kind, other, type(self) is theirs), self.__getstate__()
+
+    shared = {
+        "__module__": kind.__module__,
+        "__setattr__": __setattr__,
+        "__reduce_ex__": __reduce_ex__,
+    }
     ours: Any = type(kind.__name__, (kind, other), shared)
     theirs = type(kind.__name__, (ours,), shared | hooks)
-    return ours
+    return ours, theirs
+
+
+def _blank(kind: type, other: type, is_theirs: bool) -> object:
+    return object.__new__(_derived(kind, other)[is_theirs])
 
 
 def _is_in(kind: type, package: str) -> bool:

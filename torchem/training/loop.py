@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from numbers import Real
 from typing import Any
 
@@ -14,10 +14,11 @@ from torchem.core import storage
 from torchem.core.arguments import suggesting
 from torchem.core.contract import DEFAULT_TOL, Record, Trainable
 from torchem.core.plain import Plain
-from torchem.data.batches import Data, kept
+from torchem.data.batches import Data, from_all_processes
+from torchem.data.trees import kept
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
-from torchem.training.batches import all_batches, check_order, stream_of
+from torchem.training.batches import all_batches, check_order, hooked, stream_of
 from torchem.training.compatibility import for_both_packages
 
 _ONE_PROCESS = (
@@ -69,10 +70,10 @@ class EMLoop(LightningModule):
 
     def state_dict(self, *arguments: Any, **options: Any) -> Plain:  # type: ignore[override]
         """A spawned process hands its result back in this. Checkpoints have their own key."""
-        found = super().state_dict(*arguments, **options)
-        if found.pop("_unused", None) is not None and self._last_state is not None:
-            found[storage.CHECKPOINT_KEY] = self.model._contents()
-        return found
+        state = super().state_dict(*arguments, **options)
+        if state.pop("_unused", None) is not None and self._last_state is not None:
+            state[storage.CHECKPOINT_KEY] = self.model._contents()
+        return state
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
         state: Plain = dict(state_dict) | (
@@ -194,8 +195,12 @@ class EMLoop(LightningModule):
             # No iteration was left to run, but settling on the best state needs the data.
             count = self.trainer.num_training_batches
             limit = None if count == math.inf else int(count)
-            batches = islice(self.trainer.train_dataloader, limit)
-            stream = self._streamed(first := next(batches))
+            batches = (
+                hooked(self.trainer, batch)
+                for batch in islice(self.trainer.train_dataloader, limit)
+            )
+            first = next(batches)
+            stream = self._streamed(first)
             self._begin([stream] if stream else [*map(kept, (first, *batches))])
             self._end()
 
@@ -246,6 +251,8 @@ class EMLoop(LightningModule):
         for index, batches in held.items():
             if self.trainer.state.fn == "fit" and not self.model.history:
                 return
+            if self.trainer.world_size > 1:
+                batches = [*chain(*from_all_processes(batches))]
             with torch.inference_mode(False), torch.no_grad():
                 scores = self.model._score_all(batches)
             if not scores and self.trainer.state.fn != "fit":

@@ -1,7 +1,7 @@
 """Checks of the network and the data: shapes, and values out of range."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +10,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from torchem.data.arrays import InputsError
+from torchem.data.schema import Schema
 from torchem.errors import TorchemError, warn
 from torchem.numerics.compiling import Array, array
 from torchem.numerics.jacobians.flat import FlatNetwork, NetworkFunction, trainable
@@ -27,9 +29,9 @@ def check_network(network: nn.Module) -> None:
 
 
 def check_size(network: nn.Module, size: int) -> None:
-    found = sum(weight.numel() for weight in trainable(network).values())
-    if found != size:
-        raise TorchemError(f"The saved model has {size} trainable weights; this network, {found}.")
+    count = sum(weight.numel() for weight in trainable(network).values())
+    if count != size:
+        raise TorchemError(f"The saved model has {size} trainable weights; this network, {count}.")
 
 
 @contextmanager
@@ -39,7 +41,7 @@ def blaming_the_network(example: Tensor) -> Iterator[None]:
     except TorchemError:
         raise
     except (RuntimeError, TypeError, IndexError, ValueError) as error:
-        raise TorchemError(
+        raise InputsError(
             f"The network fails on a batch of inputs of shape {tuple(example.shape)}: {error}"
         ) from error
 
@@ -52,9 +54,9 @@ def vet_network(network: nn.Module, example: Tensor) -> None:
 
 def flat_network(network: nn.Module, x: Tensor, y: Tensor | None) -> NetworkFunction:
     """The network as a function, once it is seen to map these inputs to these targets."""
-    example, own = x[:3], getattr(network, "as_function", None)
+    example, as_function = x[:3], getattr(network, "as_function", None)
     with blaming_the_network(example):
-        flat = own() if own else FlatNetwork(network, example, split_frozen=True)
+        flat = as_function() if as_function else FlatNetwork(network, example, split_frozen=True)
     if y is None or not isinstance(flat, FlatNetwork):
         return flat
     shape, wanted = tuple(flat.output_shape), (len(example), *y.shape[1:])
@@ -100,9 +102,9 @@ def first_moves(x: Any, bounds: Bounds | None) -> Tensor | None:
     return torch.from_numpy(moved) if moved.any() else None
 
 
-def warn_if_far(x: Tensor, bounds: Bounds | None, names: Sequence[str]) -> None:
+def warn_if_far(x: Any, bounds: Bounds | None, schema: Schema | None) -> None:
     """Of inputs that lie further outside the range seen so far than that range is wide."""
-    if bounds is None or x.numel() != x.shape[0] * bounds.shape[1]:
+    if bounds is None or not isinstance(x, Tensor) or x.numel() != x.shape[0] * bounds.shape[1]:
         return
     values, limits = array(x).reshape(x.shape[0], -1), array(bounds)
     if _are_within(values, limits):
@@ -113,6 +115,7 @@ def warn_if_far(x: Tensor, bounds: Bounds | None, names: Sequence[str]) -> None:
         far = (abs(values - (low + high) / 2) > 1.5 * (high - low)) & (high > low)
     if far.any():
         row, column = np.argwhere(far)[0].tolist()
+        names = schema.features if schema else []
         name = repr(names[column]) if len(names) == len(low) else column
         warn(
             f"The input {name} is {values[row, column]:.6g}, far outside its range in training, "

@@ -102,7 +102,7 @@ def _with_likelihood(settings: Config, source: Source) -> Source:
         if as_list(settings["classes"]) not in ([], ["0", "1"]):
             raise TorchemError(f"The classes of dataset={source.name} are 0 and 1.")
         schema = replace(source.schema, classes=classes)
-        source = replace(source, schema=schema, y=classes.columns(source.y))
+        source = replace(source, schema=schema, y=classes.encode(source.y).numpy())
     if classes is not None:
         settings["likelihood"] = "categorical" if classes.exclusive else "bernoulli"
         settings["classes"] = list(classes.classes)

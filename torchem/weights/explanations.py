@@ -11,6 +11,7 @@ from torch.nn.functional import one_hot
 from torchem.core.arguments import choice
 from torchem.data.schema import Schema
 from torchem.errors import TorchemError
+from torchem.weights.abstract import AbstractWeights
 from torchem.weights.profile import Profile
 
 #: The values at which a number is tried.
@@ -22,7 +23,11 @@ class Explainer:
     """`names` are those of the encoded columns. Without a profile, it has only relevances."""
 
     def __init__(
-        self, model: Any, profile: Profile | None, names: Sequence[str], schema: Schema | None
+        self,
+        model: AbstractWeights,
+        profile: Profile | None,
+        names: Sequence[str],
+        schema: Schema | None,
     ) -> None:
         self._model, self._known, self._names, self._schema = model, profile, names, schema
         sources = [name for name, _ in self._schema.encoded] if self._schema else []
@@ -46,25 +51,25 @@ class Explainer:
 
     def importance(self) -> pd.DataFrame:
         try:
-            shares = self._model.input_relevance.reshape(-1, len(self._names)).sum(0)
+            relevance = self._model.input_relevance.reshape(-1, len(self._names)).sum(0)
             # They are shares of a standard deviation, so a category's words add up in squares.
-            sizes = [float(shares[columns].norm()) for columns in self.columns.values()]
+            sizes = [float(relevance[columns].norm()) for columns in self.columns.values()]
         except TorchemError:
             sizes = self._total_effects()
-        found = pd.Series(sizes, pd.Index([*self.columns], name="input"), name="importance")
-        found = (found / found.sum()).fillna(1 / len(found))
-        return found.sort_values(ascending=False, kind="stable").to_frame()
+        shares = pd.Series(sizes, pd.Index([*self.columns], name="input"), name="importance")
+        shares = (shares / shares.sum()).fillna(1 / len(shares))
+        return shares.sort_values(ascending=False, kind="stable").to_frame()
 
     def _total_effects(self) -> list[float]:
         """√E[(f(x) − f(x with one input drawn anew))²], as in Sobol's total index (Jansen 1999)."""
         random = torch.Generator().manual_seed(0)
         rows, others = self._made_up_rows(random), self._made_up_rows(random)
-        before, found = self._model.predict(rows).mean, []
+        before, effects = self._model.predict(rows).mean, []
         for columns in self.columns.values():
             changed = rows.clone()
             changed[:, columns] = others[:, columns]
-            found.append(float((self._model.predict(changed).mean - before).norm()))
-        return found
+            effects.append(float((self._model.predict(changed).mean - before).norm()))
+        return effects
 
     def _made_up_rows(self, random: torch.Generator) -> Tensor:
         """With independent inputs, each of about its own distribution."""
@@ -83,8 +88,10 @@ class Explainer:
         shown, values = self._tried(name)
         rows = self._profile.typical.repeat(len(values), 1)
         rows[:, self.columns[name]] = values
-        found = self._model.predict(rows)
-        parts = zip(("mean", "lower", "upper"), (found.mean, *found.interval(level)), strict=True)
+        prediction = self._model.predict(rows)
+        parts = zip(
+            ("mean", "lower", "upper"), (prediction.mean, *prediction.interval(level)), strict=True
+        )
         columns = {
             key: part.reshape(len(values), -1)[:, output].cpu().numpy() for key, part in parts
         }

@@ -18,15 +18,17 @@ from torchem.core.distributions import Predictive
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
 from torchem.data.arrays import kind_of_times
-from torchem.data.batches import Data
-from torchem.data.frames import is_frame, placeholders
-from torchem.data.rows import Rows, joined
+from torchem.data.batches import Arrays, Data
+from torchem.data.frames import placeholders
+from torchem.data.ledger import Entries
+from torchem.data.parts import entries_of
+from torchem.data.rows import Batch, Rows
 from torchem.data.schema import Schema
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import Covariance, dense
 from torchem.numerics.jacobians.flat import read_weights, trainable
 from torchem.weights import checks, likelihoods, row_calls
-from torchem.weights.base import NEEDS_A_FIT, WeightModel
+from torchem.weights.base import WeightModel
 from torchem.weights.choice import method_for, method_of
 from torchem.weights.diagnostics import DriftReport, drift_report
 from torchem.weights.em.classic import SmootherEM
@@ -36,7 +38,6 @@ from torchem.weights.em.run import Expected
 from torchem.weights.em.schedule import PRETRAINED, Schedule
 from torchem.weights.filters import Filters
 from torchem.weights.gaps import Gaps
-from torchem.weights.ledger import Entries
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.custom import Likelihood
 from torchem.weights.likelihoods.heteroscedastic import per_row
@@ -50,6 +51,7 @@ from torchem.weights.smoothers.interface import SmoothedInOrder, mean_variance, 
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 from torchem.weights.table import weight_table
+from torchem.weights.updating import NEEDS_A_FIT
 
 _LARGEST_DENSE = 10_000
 
@@ -145,8 +147,9 @@ class StateSpaceModel(WeightModel):
         """
         if self.method == "classic":
             raise TorchemError("fit_uncertainty needs method='calibrated'.")
-        data, schema = self._training_data((x, y, None, sample_weight), batch_size, None)
-        data.is_held_out, gaps = held_out, self._gaps_of(data.whole and data.whole.x, schema)
+        data = self._training_data(Batch(x, y, None, sample_weight), batch_size=batch_size)
+        data.is_held_out = held_out
+        gaps = self._gaps_of(data, data.schema)
         self._specification = None
         spec = self._spec.in_place()
         # A module that works in its model's standard units must keep them.
@@ -160,7 +163,7 @@ class StateSpaceModel(WeightModel):
             method = kind(spec, earlier, data, gaps)
             method.state.gaps = gaps
             method.fit_in_place()
-        self.history, self.converged, self.schema = [], True, schema
+        self.history, self.converged, self.schema = [], True, data.schema
         self._take(method.state, data)
         return self
 
@@ -201,33 +204,24 @@ class StateSpaceModel(WeightModel):
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         """Start or resume a run on one epoch's `batches`, each (x, y[, times[, weights]])."""
         self._specification = None  # The hooks may answer otherwise now.
-        data, schema = batches[0] if batches else None, self.schema
-        if not isinstance(data, Data):
-            data, schema = self._training_data(joined(batches), None, schema)
+        data = self._data_in(batches)
+        schema = data.schema or self.schema
         spec = self._spec.for_fit(is_timed=data.first.times is not None)
-        gaps = self._gaps_of(data.whole and data.whole.x, schema)
+        gaps = self._gaps_of(data, schema)
         self._method = method = self._method_for(data)(spec, self.state, data, gaps, device)
         self.observed_count, method.state.gaps = method.observed_count, gaps
         if method.state is not self.state:
             self.history, self.converged, self.schema = [], False, schema
             self._take(method.state, data)
 
-    def _training_data(
-        self, batch: tuple[Any, ...], batch_size: int | None, schema: Schema | None
-    ) -> tuple[Data, Schema | None]:
-        if is_frame(batch[0]):
-            table = self._for_training(*batch)
-            batch, schema = table.batch, table.schema_after
-        x, y, times, weights = batch
-        return self._as_data(x, y, times, weights, batch_size), schema
-
     def _method_for(self, data: Data) -> type[Method[Any]]:
         spec = self._spec.for_fit(is_timed=data.first.times is not None)
         run = self.state and self.state.run
         return method_for(spec, data, run.form if run else self.covariance)
 
-    def _gaps_of(self, x: Any, schema: Schema | None) -> Gaps | None:
+    def _gaps_of(self, data: Data, schema: Schema | None) -> Gaps | None:
         """Only a table's inputs may be missing. In an array, NaN is more likely a slip."""
+        x = data.whole and data.whole.x
         is_own = getattr(self.network, "takes_gaps", False) or takes_indices(self.network)
         if is_own or schema is None or not isinstance(x, Tensor) or x.ndim not in (2, 3):
             return None
@@ -277,15 +271,16 @@ class StateSpaceModel(WeightModel):
 
     # The calls of `WeightModel`, on checked rows.
 
-    def _start_cold(self, x: Any, y: Any, times: Any, weights: Any) -> None:
+    def _start_cold(self, first: Batch) -> None:
         self._specification = None
         if method_of(self.covariance).reads_batches:
             raise TorchemError(NEEDS_A_FIT)
-        gaps = self._gaps_of(x, self.schema)
-        rows, labels = self._spec.first_rows(gaps.filled(x) if gaps else x, y, times, weights)
-        self._take(
-            replace(cold_state(self._spec, rows, labels), gaps=gaps, clock=kind_of_times(times))
+        gaps = self._gaps_of(Arrays(first), self.schema)
+        rows, labels = self._spec.first_rows(
+            first._replace(x=gaps.filled(first.x)) if gaps else first
         )
+        state = cold_state(self._spec, rows, labels)
+        self._take(replace(state, gaps=gaps, clock=kind_of_times(first.times)))
 
     def _changed_by_update(self) -> Iterable[Any]:
         likelihood = self._spec.likelihood.module
@@ -296,8 +291,8 @@ class StateSpaceModel(WeightModel):
         if data is not None:
             state.clock = kind_of_times(data.first.times)
             state.profile = Profile.of((data.whole or data.first).x)
-            batches = [data.whole] if data.whole else data._batches()
-            entries = Entries.of_batches(batches, state.units.layout.labels, self.schema)
+            entries = entries_of(data.pieces(), state.units.layout.labels, self.schema)
+            entries = Entries.joined(data.gathered(entries))
             state.ledger = state.ledger.with_entries(entries)
         if self.schema and self.schema.classes:
             self.schema = replace(self.schema, classes=state.units.layout.labels)

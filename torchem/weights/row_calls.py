@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchem.core.distributions import Normal, Predictive, overlaid
 from torchem.core.prediction import OnlineFit, Prediction, placed
-from torchem.data.batches import Data, Inputs
-from torchem.data.rows import Rows
+from torchem.data.batches import Arrays, Inputs
+from torchem.data.rows import Batch, Rows
 from torchem.weights import checks
 from torchem.weights.choice import method_of
 from torchem.weights.filters import Filters
@@ -35,7 +35,7 @@ def predict(spec: Specification, state: State, x: Tensor, times: Tensor | None) 
 
 
 def _of_complete(spec: Specification, state: State, x: Tensor, times: Tensor | None) -> Predictive:
-    if predictive := single_row.predicted(spec, state, x, times):
+    if isinstance(x, Tensor) and (predictive := single_row.predicted(spec, state, x, times)):
         return predictive
     filters = Filters(spec, state)
     return filters.predictive(filters.outputs(x, times))
@@ -97,4 +97,4 @@ def _update_complete(spec: Specification, state: State, rows: Rows) -> OnlineFit
     method = method_of(state.covariance_form)
     labels = state.units.layout.labels if method.reads_batches else None
     y = labels.for_model(rows.y.cpu()) if labels else rows.y
-    return method.update(spec, state, Data.of(rows.x, y, rows.times, rows.weights))
+    return method.update(spec, state, Arrays(Batch(rows.x, y, rows.times, rows.weights)))

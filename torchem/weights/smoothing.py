@@ -52,10 +52,11 @@ class SmootherMethod(Method[Expectations]):
         device: torch.device | None = None,
     ) -> None:
         self.spec = spec
-        x, *others = data.joined()
+        batch = data.joined()
+        x = gaps.filled(batch.x) if gaps else batch.x
         #: The inputs as they were given, where some are missing.
-        self._gappy = x if gaps and gaps.filled(x) is not x else None
-        rows, labels = spec.first_rows(gaps.filled(x) if gaps else x, *others)
+        self._gappy = None if x is batch.x else batch.x
+        rows, labels = spec.first_rows(batch._replace(x=x))
         self.observed_count = int((~rows.y.isnan()).sum())
         self._given, self._order = rows.to(device or rows.y.device).in_time_order()
         # Rows that may drift must keep their places in time.

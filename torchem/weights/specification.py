@@ -10,7 +10,7 @@ from torchem.core.prediction import Layout
 from torchem.data.arrays import as_inputs
 from torchem.data.batches import Inputs
 from torchem.data.labels import Labels
-from torchem.data.rows import Rows
+from torchem.data.rows import Batch, Rows
 from torchem.networks.rbf import RBF
 from torchem.numerics.devices import device_of, free_memory, working_device
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, trainable, write_weights
@@ -108,17 +108,15 @@ class Specification(NamedTuple):
             return None
         return Labels.of(y, outputs, self.likelihood.is_exclusive, self.settings.classes)
 
-    def first_rows(
-        self, x: Any, y: Any, times: Any = None, weights: Any = None
-    ) -> tuple[Rows, Labels | None]:
+    def first_rows(self, batch: Batch) -> tuple[Rows, Labels | None]:
         """Checked rows to start from, on the network's device, and the classes among them."""
         gaps, outputs = getattr(self.network, "takes_gaps", False), None
-        example = self.example(as_inputs(x, gaps=gaps))
+        example = self.example(as_inputs(batch.x, gaps=gaps))
         if self.likelihood.has_labels or self.likelihood.takes_more_outputs:
             checks.vet_network(self.network, example)
             outputs = checks.flat_network(self.network, example, None).outputs
-        labels = self.labels_in(y, outputs)
-        rows = Rows.checked(x, labels.encode(y) if labels else y, times, weights, gaps)
+        labels = self.labels_in(batch.targets, outputs)
+        rows = batch.checked(labels, gaps)
         self.likelihood.check(rows.y, outputs)
         return rows.to(example.device), labels
 

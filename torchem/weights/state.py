@@ -8,13 +8,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.core.plain import UNSAVED, Plain
+from torchem.data.ledger import Ledger
 from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.weights.calibration import Calibration
 from torchem.weights.covariances import WeightCovariance
 from torchem.weights.em.leave_one_out import LeaveOneOut
 from torchem.weights.em.run import Run
 from torchem.weights.gaps import Gaps
-from torchem.weights.ledger import Ledger
 from torchem.weights.mix import Mix
 from torchem.weights.profile import Profile
 from torchem.weights.scaling.units import Units

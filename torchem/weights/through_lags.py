@@ -19,7 +19,7 @@ class Paths(Normal):
         self, rows: Sequence[Predictive], paths: Float[Tensor, "paths rows outputs"]
     ) -> None:
         super().__init__(
-            *(torch.cat(part) for part in zip(*((one.mean, one.variance) for one in rows)))
+            *(torch.cat(part) for part in zip(*((row.mean, row.variance) for row in rows)))
         )
         self._paths = paths
 
@@ -46,14 +46,14 @@ def through_lags(
     feeds = torch.nn.functional.pad(ahead, (0, lags))[1:].unfold(0, lags, 1).any(1)
     random, width = torch.Generator().manual_seed(0), y.shape[1]
     drawn: dict[int, Tensor] = {}
-    found, paths = [], []
+    predicted, paths = [], []
     for row in (ahead | (feeds & y.isnan().any(1))).nonzero()[:, 0].tolist():
         x = rows.x[row].double().repeat(PATHS, *[1] * rows.x[row].ndim)
         # A window's earlier rows have lags of their own.
         for back, inputs in enumerate(reversed(x.view(PATHS, -1, x.shape[-1]).unbind(1))):
-            for lag, own in enumerate(inputs[:, -lags * width :].split(width, 1), 1):
+            for lag, columns in enumerate(inputs[:, -lags * width :].split(width, 1), 1):
                 if row - back - lag in drawn:
-                    own.copy_(drawn[row - back - lag])
+                    columns.copy_(drawn[row - back - lag])
         each = predict(x, None if rows.times is None else rows.times[row].expand(PATHS))
         draws = each.draw(_uniforms(width, random).to(each.mean))[0].to(y)
         drawn[row] = draws.where(y[row].isnan(), y[row])
@@ -63,13 +63,13 @@ def through_lags(
             together: Predictive = Normal(each.mean.mean(0)[None], variance[None])
             if not is_additive:
                 time = None if rows.times is None else rows.times[row, None]
-                some = [predict(one, time) for one in x[:: PATHS // 32, None]]
+                some = [predict(path, time) for path in x[:: PATHS // 32, None]]
                 together = Mixture(some, each.mean.new_full((len(some), 1), 1 / len(some)))
-            found.append((together, torch.tensor([row], device="cpu")))
+            predicted.append((together, torch.tensor([row], device="cpu")))
             paths.append(draws)
-    if not (is_additive and found):
-        return found
-    rows_ahead, places = zip(*found, strict=True)
+    if not (is_additive and predicted):
+        return predicted
+    rows_ahead, places = zip(*predicted, strict=True)
     return [(Paths(rows_ahead, torch.stack(paths, 1)), torch.cat(places))]
 
 

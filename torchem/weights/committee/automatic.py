@@ -13,9 +13,9 @@ from torchem.core.distributions import Predictive
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, placed
 from torchem.data.arrays import check_observed, refuse_markers
-from torchem.data.batches import Data
+from torchem.data.batches import Arrays, Data
 from torchem.data.labels import Labels, checked_classes
-from torchem.data.rows import Rows, joined
+from torchem.data.rows import Rows
 from torchem.weights import likelihoods
 from torchem.weights.committee.design import designs
 from torchem.weights.committee.features import as_matrix, is_constant
@@ -105,20 +105,20 @@ class Automatic(Team):
     def streams(self, data: Data) -> bool:
         return False
 
-    def to_learn(self, batches: Sequence[Any]) -> Sequence[Any]:
-        is_data = bool(batches) and isinstance(batches[0], Data)
-        x, y, times, weights = batches[0].joined() if is_data else joined(batches)
-        if self._blank()._observation_model.is_additive and not self.labels_in(y):
-            rows = Rows.checked(x, y, times, weights, gaps=True)
-            y, weights = with_errors_doubted(rows) or (y, weights)
-        return [(x, y, times, weights)]
+    def to_learn(self, data: Data) -> Data:
+        batch = data.joined()
+        if self._blank()._observation_model.is_additive and not self.labels_in(batch.targets):
+            rows = batch.checked(gaps=True)
+            y, weights = with_errors_doubted(rows) or (batch.y, batch.weights)
+            batch = batch._replace(y=y, weights=weights)
+        return Arrays(batch)
 
-    def renewed(self, batches: Sequence[Any], device: torch.device | None) -> Self:
-        x, y, times, weights = joined(batches)
-        labels, settings = self.labels_in(y), self._provisional()
+    def renewed(self, data: Data, device: torch.device | None) -> Self:
+        batch = data.joined()
+        labels, settings = self.labels_in(batch.targets), self._provisional()
         is_open = self.asked.get("drift") in ("auto", None)
-        drift = times is not None if is_open else settings["drift"]
-        rows = Rows.checked(x, labels.encode(y) if labels else y, times, weights, gaps=True)
+        drift = batch.times is not None if is_open else settings["drift"]
+        rows = batch.checked(labels, gaps=True)
         rows = Distinct.of(rows.to(device or rows.y.device), merge=not drift).rows
         check_observed(rows.y)
         refuse_markers(rows.x, "x")

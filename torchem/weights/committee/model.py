@@ -16,9 +16,8 @@ from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, SmoothedFit
 from torchem.core.tasks import is_spread, run_all
 from torchem.data.batches import Data
-from torchem.data.frames import is_frame
 from torchem.data.labels import Labels
-from torchem.data.rows import Rows, joined
+from torchem.data.rows import Batch, Rows
 from torchem.data.schema import Schema
 from torchem.errors import TorchemError
 from torchem.numerics.devices import free_memory
@@ -127,18 +126,16 @@ class Committee(WeightModel, Mixing):
 
     def begin(self, batches: Sequence[Any], device: torch.device | None = None) -> None:
         """Start or resume a run on one epoch's `batches`, each (x, y[, times[, weights]])."""
-        is_data = bool(batches) and isinstance(batches[0], Data)
-        if not is_data and is_frame((whole := joined(batches))[0]):
-            table = self._for_training(*whole)
-            self.schema, batches = table.schema_after, [table.batch]
-        batches = self._team.to_learn(batches)
+        data = self._data_in(batches)
+        self.schema = data.schema or self.schema
+        data = self._team.to_learn(data)
         if not (self._has_started and self._fitted().run):
-            self._team = self._team.renewed(batches, device)
+            self._team = self._team.renewed(data, device)
             self.schema = self.schema  # The new members need it too.
-        self._team.each(lambda member: member.begin(batches, device))
+        self._team.each(lambda member: member.begin([data], device))
         self._check_memory()
         first = self._team.first
-        self._data = batches, device
+        self._data = [data], device
         self.observed_count, self.schema = first.observed_count, first.schema
         if not first.history:
             self.history, self.converged, self.shares = [], False, equal(len(self.members))
@@ -257,13 +254,13 @@ class Committee(WeightModel, Mixing):
     def _has_started(self) -> bool:
         return self._team.first._has_started
 
-    def _start_cold(self, *batch: Any) -> None:
+    def _start_cold(self, first: Batch) -> None:
         if not self.members:
             raise TorchemError(
                 "A committee without a network builds its members from a table. Call fit() on some "
                 "rows first, or give it a network."
             )
-        self._team.each(lambda member: member._start_cold(*batch))
+        self._team.each(lambda member: member._start_cold(first))
 
     def _predict(self, x: Tensor, times: Tensor | None) -> Prediction:
         return self._team.predict(x, times)

@@ -52,7 +52,7 @@ class Team(ABC):
         """With one setting changed."""
 
     @abstractmethod
-    def renewed(self, batches: Sequence[Any], device: torch.device | None) -> Self:
+    def renewed(self, data: Data, device: torch.device | None) -> Self:
         """With the members for a new run. This team's own keep what they have learned."""
 
     @abstractmethod
@@ -92,9 +92,9 @@ class Team(ABC):
     def streams(self, data: Data) -> bool:
         return self.first._streamed(data)
 
-    def to_learn(self, batches: Sequence[Any]) -> Sequence[Any]:
-        """The batches as the members get them."""
-        return batches
+    def to_learn(self, data: Data) -> Data:
+        """The rows as the members get them."""
+        return data
 
     def ended(self) -> Self:
         self.each(lambda member: member.end())
@@ -163,7 +163,7 @@ class Copies(Team):
         self.each(lambda member: setattr(member, name, value))
         return self
 
-    def renewed(self, batches: Sequence[Any], device: torch.device | None) -> Self:
+    def renewed(self, data: Data, device: torch.device | None) -> Self:
         return replace(self, members=[copy.copy(member) for member in self.members])
 
     def loaded(self, states: list[Plain]) -> Self:

@@ -10,8 +10,10 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from torchem.data.identity import digests_of
 from torchem.data.rows import Rows
 from torchem.errors import TorchemError
+from torchem.numerics.compiling import array
 from torchem.numerics.gaussian import identity_like, symmetric
 from torchem.weights.em.problem import Expectations
 from torchem.weights.likelihoods.base import OutputCovariance, Outputs
@@ -86,7 +88,9 @@ class Distinct(NamedTuple):
             raise TorchemError("Every sample_weight is zero, so there is nothing to learn from.")
         rows, places, kept = given, torch.arange(count, device=device), weights > 0
         if merge:
-            _, firsts, inverse = np.unique(_keys(given.take(kept)), True, True)
+            # Sorted by their digests, the same rows come in one order however they were given.
+            digests = digests_of(array(_numbers(given.take(kept))))
+            _, firsts, inverse = np.unique(digests, True, True)
             if len(firsts) < count or (weights != 1).any():
                 rows = Rows(*given.take(places[kept][firsts])[:2])
                 places = torch.full_like(places, -1).masked_scatter(
@@ -106,17 +110,7 @@ class Distinct(NamedTuple):
 
 def _numbers(rows: Rows) -> Tensor:
     values = torch.cat([part.reshape(len(part), -1).double() for part in rows[:2]], 1)
-    return values.nan_to_num(torch.inf).add(0.0)  # One NaN, and one zero.
-
-
-def _keys(rows: Rows) -> np.ndarray:
-    """A hash of each row. Sorted by it, the same rows come in one order however they were given."""
-    bits = _numbers(rows).cpu().numpy().view(np.uint64)
-    bits += np.random.default_rng(0).integers(0, 2**63, bits.shape[1], np.uint64)
-    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        bits ^= bits >> np.uint64(31)
-        bits *= np.uint64(factor)
-    return (bits ^ (bits >> np.uint64(31))).sum(1)
+    return values.nan_to_num(torch.inf)
 
 
 def _is_fine_grained(rows: Rows) -> bool:

@@ -1,4 +1,4 @@
-"""The calls that give a model's whole posterior, and the module to ship."""
+"""The calls that give a model's predictions, its whole posterior, and the module to ship."""
 
 import copy
 from collections.abc import Callable
@@ -10,24 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from torchem.core.arguments import seed_of, suggesting
-from torchem.core.prediction import Asked, Prediction, concatenated, seeded
-from torchem.data import given
-from torchem.data.arrays import as_inputs, as_times
-from torchem.data.batches import (
-    Data,
-    Inputs,
-    as_tree,
-    is_loader,
-    is_tree,
-    mapped,
-    rows_of,
-    takes_one_argument,
-    tensors_of,
-)
-from torchem.data.rows import joined
+from torchem.core.prediction import Prediction, concatenated, placed, seeded
+from torchem.data.arrays import as_array
+from torchem.data.given import takes
+from torchem.data.rows import Batch
+from torchem.data.trees import Inputs, as_tree, is_array, mapped, takes_one_argument, tensors_of
 from torchem.errors import TorchemError
-from torchem.family.model import EMModel
 from torchem.numerics.devices import device_of, working_device
+from torchem.weights.abstract import AbstractWeights
 from torchem.weights.joint.posterior import JointPosterior
 from torchem.weights.joint.predictor import Predictor
 from torchem.weights.scaling.units import takes_indices
@@ -37,10 +27,36 @@ MOST_KEPT = 2**26
 
 
 @suggesting
-class JointCalls(EMModel):
-    network: nn.Module
-    _takes_gaps: bool
-    _predict: Callable[..., Prediction]
+class JointCalls(AbstractWeights):
+    @torch.inference_mode(False)
+    def predict(self, x: Any, times: Any = None) -> Prediction:
+        """The predictive distribution, from the latest weights. The model does not change.
+
+        Args:
+            x: The inputs, shaped (rows, ...), or a data frame with the training table's columns.
+                As in `fit`, it may also be a tuple, a mapping or a loader. Targets are ignored.
+            times: Each row's time, shaped (rows,). By default, one step after the last row learned.
+
+        Returns:
+            A `Prediction`, whose `mean` and `std` are shaped like the training targets.
+        """
+        each, joint = [], _JointRows(Predictor(self))
+        for given in self._reader.each(Batch(x, None, times)):
+            parts = []
+            for places, rows, _ in given.to_predict():
+                self._check_range(rows.x)
+                prediction = as_lagged = self._predict(rows.x, rows.times)
+                if given.lags:
+                    wanted = torch.ones(len(places), dtype=torch.bool, device="cpu")
+                    prediction = self._through_lags(prediction, rows, given.lags, wanted)
+                joint.is_valid &= prediction is as_lagged
+                joint.add(self._completed(rows.x), rows.times, places)
+                parts.append((prediction, places))
+            each.append(placed(parts, given.size))
+            joint.size += given.size
+        whole = concatenated(each)
+        whole._joint = joint if joint.is_valid else None
+        return self._named(whole)
 
     @torch.inference_mode(False)
     def posterior(self, x: Any, times: Any = None) -> JointPosterior:
@@ -86,7 +102,8 @@ class JointCalls(EMModel):
 
         if (device := device_of(self.network)).type != "cpu":
             # A recording there would hold that device's own kernels.
-            example = mapped(Tensor.cpu, example)
+            is_made_up = example is None or takes(self.schema, example)
+            example = None if is_made_up else mapped(Tensor.cpu, as_tree(example))
             return copy.deepcopy(self).to("cpu").export(example).to(working_device(device))
         predictor = Predictor(self)
         if (
@@ -97,12 +114,13 @@ class JointCalls(EMModel):
             raise TorchemError(
                 "For inputs in a tuple or a mapping, give export() an example batch."
             )
-        if example is None or given.takes(self.schema, example):
+        if example is None or takes(self.schema, example):
             example = torch.zeros(1, *predictor.units.input_shape, device=predictor.units.device)
             if (profile := predictor.members[0].state.profile) is not None:
                 example = profile.typical.to(example).view_as(example)
             example = example.long() if takes_indices(self.network) else example
-        module: Any = export(predictor, example := as_tree(example))
+        example = as_tree(example)
+        module: Any = export(predictor, example)
         module.encoding = encoding(self.schema, predictor, example, self._takes_gaps)
         return module
 
@@ -114,78 +132,79 @@ class JointCalls(EMModel):
         state = self._fitted()
         return x if state.gaps is None else state.gaps.filled(state.units.shaped(x))
 
-    def _jointly(self, x: Any, times: Tensor | None) -> Prediction:
-        """A prediction that can draw its rows jointly."""
-        found, posterior = self._predict(x, times), partial(JointPosterior, Predictor(self))
-        found._asked = Asked(posterior, mapped(torch.clone, self._completed(x)), times)
-        return found
 
-    def _batch_by_batch(self, data: Data) -> Prediction:
-        """The same for a loader."""
-        each, kept, numbers = [], [], 0
-        with data.naming_bad_rows():
-            for batch in data:
-                each.append(self._predict(batch.x, times := as_times(batch.times, batch.rows)))
-                numbers += sum(part.numel() for part in tensors_of(batch.x))
-                kept.append((mapped(torch.clone, batch.x), times))
-                if numbers > MOST_KEPT:
-                    kept.clear()
-        found = concatenated(each)
-        found._asked = Asked(partial(_Batches, Predictor(self)), kept, None)
-        return found
+class _Seeded(JointPosterior):
+    """Its draws of the weights may follow a seed of their own, which it shares with other rows."""
 
-
-class _Batch(JointPosterior):
-    """Its draws of the weights follow a seed of their own."""
-
-    seed = 0
+    seed: int | None = None
 
     def _deviations(self, draws: int, random: torch.Generator) -> Tensor:
-        return super()._deviations(draws, seeded(self.seed))
+        return super()._deviations(draws, random if self.seed is None else seeded(self.seed))
 
 
-class _Batches:
-    """What a `Prediction` asks of a joint posterior, for batches that may differ in shape."""
+class _JointRows:
+    """A prediction's rows, in parts that may differ in shape. A posterior is made on demand."""
 
-    def __init__(self, predictor: Predictor, batches: list[tuple[Any, Any]], _: None) -> None:
-        if not batches:
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor, self._numbers = predictor, 0
+        self._parts: list[tuple[Inputs, Tensor | None, np.ndarray]] = []
+        self._last: tuple[int, _Seeded] | None = None
+        #: How many rows were given, and whether all are predicted from the inputs that are kept.
+        self.size, self.is_valid = 0, True
+
+    def add(self, x: Inputs, times: Tensor | None, places: np.ndarray) -> None:
+        """`places` count from `size`."""
+        is_first = not self._numbers
+        self._numbers += sum(part.numel() for part in tensors_of(x))
+        if is_first or self._numbers <= MOST_KEPT:
+            self._parts.append((mapped(torch.clone, x), times, self.size + places))
+        else:
+            self._parts.clear()
+
+    def model_share(self) -> Tensor:
+        return self._gathered(_Seeded._model_share)
+
+    def copula(self, draws: int, random: torch.Generator) -> Tensor:
+        seed = None
+        if len(self._parts) > 1:
+            seed = int(torch.randint(2**28, (), generator=random, device="cpu"))
+
+        def normals(posterior: _Seeded) -> Tensor:
+            posterior.seed = seed
+            return posterior._copula(draws, random)
+
+        return self._gathered(normals)
+
+    def _gathered(self, entries: Callable[[_Seeded], Tensor]) -> Tensor:
+        """With zeros for the rows that were not usable."""
+        if not self._parts:
             raise TorchemError(
                 f"The loader's inputs hold over {MOST_KEPT:,} numbers, too many to keep with its "
                 "prediction. Predict fewer rows, or draw with sample_function(seed) batch by batch."
             )
-        self._predictor, self._batches = predictor, batches
-
-    def _model_share(self) -> Tensor:
-        return torch.cat([_Batch(self._predictor, *one)._model_share() for one in self._batches])
-
-    def _copula(self, draws: int, random: torch.Generator) -> Tensor:
-        seed, each = int(torch.randint(2**28, (), generator=random, device="cpu")), []
-        for one in self._batches:
-            posterior = _Batch(self._predictor, *one)
-            posterior.seed = seed
-            each.append(posterior._copula(draws, random))
-        return torch.cat(each, 1)
+        each = []
+        for number, (x, times, _) in enumerate(self._parts):
+            # Only one is kept, since each holds its rows' Jacobians.
+            if self._last is None or self._last[0] != number:
+                self._last = number, _Seeded(self._predictor, x, times)
+            each.append(entries(self._last[1]))
+        values = torch.cat(each, -2)
+        whole = values.new_zeros(*values.shape[:-2], self.size, values.shape[-1])
+        whole[..., np.concatenate([places for *_, places in self._parts]), :] = values
+        return whole
 
 
 def _posterior(predictor: Predictor, x: Any, times: Any) -> JointPosterior:
-    model, batch = predictor.model, torch.Size()
-    model._check_clock(times)
-    if is_loader(x):
-        raise TorchemError("A joint posterior is of one batch, not of a loader.")
-    if given.takes(model.schema, x):
-        x, times = _encoded(given.table_rows(model.schema, x, None, times))
-        x = model._completed(x)
-    elif is_tree(x, model.network) and not isinstance(x, Tensor):
-        x = as_tree(x)
-    else:
-        checked = as_inputs(x, gaps=model._takes_gaps)
-        x, batch = _flattened(
-            x if isinstance(x, Tensor) and x.ndim else checked, predictor.units.input_shape
-        )
-        if batch and (times := as_times(times, len(x) // batch.numel())) is not None:
-            times = times.repeat(batch.numel())
-    predictor.check_times(times := as_times(times, rows_of(x)))
-    return JointPosterior(predictor, x, times, batch)
+    model: JointCalls = predictor.model
+    x, batch = _flattened(x, predictor.units.input_shape)
+    if batch and times is not None:
+        times = np.tile(as_array(times).ravel(), batch.numel())
+    reader = model._reader._replace(gaps=model._takes_gaps)
+    rows = reader.whole(Batch(x, None, times)).in_place()
+    predictor.check_times(rows.times)
+    # The checked copy of a tensor has lost its gradient.
+    inputs = x if isinstance(x, Tensor) and x.ndim else model._completed(rows.x)
+    return JointPosterior(predictor, inputs, rows.times, batch)
 
 
 @torch.inference_mode(False)
@@ -193,19 +212,9 @@ def _drawn(predictor: Predictor, seed: int, x: Any) -> Tensor:
     return _posterior(predictor, x, None).rsample((), seed)
 
 
-def _encoded(rows: given.TableRows) -> tuple[Tensor, Tensor | None]:
-    """A table's inputs and times, in the table's order."""
-    parts = [part for part in rows.following()[:2] if len(part.places)]
-    if unusable := len(rows.index) - sum(len(part.places) for part in parts):
-        raise TorchemError(f"{unusable:,} of the rows lack a time or their lags. Leave them out.")
-    order = np.concatenate([places for places, _ in parts]).argsort()
-    x, _, times, _ = joined([some for _, some in parts])
-    return x[order], None if times is None else times[order]
-
-
-def _flattened(x: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, torch.Size]:
-    """The rows of all batches in one, and the batch dimensions."""
-    front = x.ndim - len(shape) - 1
+def _flattened(x: Any, shape: tuple[int, ...]) -> tuple[Any, torch.Size]:
+    """The rows of all an array's batches in one, and the batch dimensions."""
+    front = x.ndim - len(shape) - 1 if is_array(x) else 0
     if front < 1 or not shape or tuple(x.shape[front + 1 :]) != shape:
         return x, torch.Size()
-    return x.flatten(0, front), x.shape[:front]
+    return x.reshape(-1, *shape), torch.Size(x.shape[:front])

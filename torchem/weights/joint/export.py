@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchem.core.plain import Plain
-from torchem.data.batches import Inputs, mapped, tensors_of
 from torchem.data.schema import Schema
+from torchem.data.trees import Inputs, mapped, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.exporting.recording import for_any_rows, recorded
 from torchem.weights.joint.predictor import Predictor

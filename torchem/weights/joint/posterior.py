@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchem.core.distributions import even_normals
 from torchem.core.prediction import seeded
-from torchem.data.batches import Inputs, tensors_of
+from torchem.data.trees import Inputs, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import identity_like, square_root
 from torchem.weights.filters import Filters

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -11,22 +11,29 @@ from torch import Tensor
 from torchem.core.distributions import Predictive
 from torchem.data.batches import Inputs
 from torchem.errors import TorchemError
-from torchem.family.model import EMModel
+from torchem.weights.abstract import AbstractWeights
 from torchem.weights.filters import Filters
 from torchem.weights.linearised import GaussianOutputs
-
-if TYPE_CHECKING:
-    from torchem.weights.model import StateSpaceModel
+from torchem.weights.specification import Specification
+from torchem.weights.state import State
 
 #: Each member's outputs, followed by those of its restarted filter if that has a share.
 Moments = Sequence[Sequence[GaussianOutputs]]
 
 
+class OneNetwork(Protocol):
+    state: State | None
+
+    @property
+    def _spec(self) -> Specification: ...
+
+    def _fitted(self) -> State: ...
+
+
 class Mixing(ABC):
     """A model that mixes its members' predictions. Any other is its own only member."""
 
-    if TYPE_CHECKING:  # Loading evaluates a model's annotations.
-        members: list[StateSpaceModel]
+    members: Sequence[OneNetwork]
     shares: Tensor
 
     @abstractmethod
@@ -36,12 +43,12 @@ class Mixing(ABC):
 class Predictor:
     """It holds only references, since learning replaces a posterior and never changes one."""
 
-    def __init__(self, model: EMModel) -> None:
+    def __init__(self, model: AbstractWeights) -> None:
         with model._turns.lock:  # Another thread may be in an update.
             model._fitted()
             self.model: Any = copy.copy(model)
             self.shares = torch.ones(1, device="cpu")
-            members: list[StateSpaceModel] = [self.model]
+            members: list[OneNetwork] = [cast(OneNetwork, self.model)]
             if isinstance(self.model, Mixing):
                 members = self.model.members = [*map(copy.copy, self.model.members)]
                 self.shares = self.model.shares

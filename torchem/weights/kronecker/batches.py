@@ -3,26 +3,22 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, distributed
+from torch.utils._pytree import tree_map_only
 
-from torchem.data.arrays import (
-    as_inputs,
-    as_targets,
-    as_times,
-    as_weights,
-)
-from torchem.data.batches import Batch, Data, Inputs, mapped, tensors_of
-from torchem.data.labels import distinct_labels
-from torchem.data.rows import signatures
+from torchem.data.arrays import as_tensor, as_times
+from torchem.data.batches import Data
+from torchem.data.labels import Label, distinct_labels
+from torchem.data.rows import Batch, Rows, signatures
+from torchem.data.trees import Inputs, mapped, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
 from torchem.numerics.statistics import Scaling
 from torchem.weights.kronecker.network import LayeredNetwork
-from torchem.weights.likelihoods.base import ObservationModel, Outputs, RowLikelihood
 from torchem.weights.method import check_first_rows
 from torchem.weights.scaling.units import Units
 from torchem.weights.specification import Specification
@@ -31,31 +27,14 @@ from torchem.weights.specification import Specification
 SAMPLE_ROWS, SAMPLE_NUMBERS = 4096, 2**22
 
 
-class Standard(NamedTuple):
-    """A batch in standard units."""
-
-    x: Inputs
-    y: Outputs
-    weights: Tensor | None
-
-    @classmethod
-    def of(cls, batch: Batch, units: Units) -> "Standard":
-        if batch.y is None:
-            raise TorchemError("A batch has no targets. Give (x, y), or a mapping with 'labels'.")
-        labels, rows = units.layout.labels, batch.rows
-        y = as_targets(labels.encode(batch.y) if labels else batch.y, rows)
-        weights = as_weights(batch.weights, rows)
-        weights = None if weights is None else weights.to(units.device) / units.weight
-        return cls(standard_inputs(batch.x, units), units.y(y.to(units.device)), weights)
-
-    def likelihood(self, likelihood: ObservationModel, R: Tensor) -> RowLikelihood:
-        return RowLikelihood(likelihood, self.y, R, self.weights)
-
-    @property
-    def counts(self) -> Tensor:
-        """How many observations each row stands for."""
-        observed = ~self.y.isnan().all(1)
-        return observed.double() if self.weights is None else observed * self.weights
+def standard(batch: Batch, units: Units) -> Rows:
+    """In standard units. A `Survey` has checked the batch: to do so again would wait for a GPU."""
+    labels, weights = units.layout.labels, None
+    y = labels.encode(batch.y, is_checked=True) if labels else as_tensor(batch.y, "y")
+    if batch.weights is not None:
+        weights = as_tensor(batch.weights, "sample_weight").to(units.device).double()
+        weights = weights.flatten().expand(len(y)) / units.weight
+    return Rows(standard_inputs(batch.x, units), units.y(y.to(units.device)), None, weights)
 
 
 def standard_inputs(x: Inputs, units: Units) -> Inputs:
@@ -69,71 +48,59 @@ def standard_inputs(x: Inputs, units: Units) -> Inputs:
 class Survey(NamedTuple):
     """Of all the rows, in every process."""
 
-    rows: int
+    rows: int = 0
     #: Those with a target, and the sum of their sample weights.
-    observed: int
-    weight: float
-    last_time: float | None
-    labels: list[Any]
+    observed: int = 0
+    weight: float = 0.0
+    last_time: float | None = None
+    labels: frozenset[Label] = frozenset()
     #: A checksum of the targets that heeds no order. The inputs may be augmented anew in each pass.
-    checksum: float
+    checksum: float = 0.0
     #: Evenly spread pieces of batches.
-    sample: list[Batch]
+    sample: tuple[Batch, ...] = ()
 
     @classmethod
     def of(cls, data: Data, has_labels: bool) -> "Survey":
         """Refuses bad rows, before the network has changed."""
+        total, sample, stride = cls(), list[Batch](), 1
         with data.naming_bad_rows():
-            own = cls._of_own_rows(data, has_labels)
-        return own._with_others() if data.is_shared else own
+            for at, batch in enumerate(data):
+                total = total._plus(cls._of_batch(batch, has_labels))
+                if at % stride == 0:
+                    sample.append(Batch(*tree_map_only(Tensor, Tensor.clone, tuple(batch))))
+                numbers = sum(part.numel() for kept in sample for part in tensors_of(kept.x))
+                is_large = (
+                    numbers > SAMPLE_NUMBERS or sum(kept.rows for kept in sample) > SAMPLE_ROWS
+                )
+                if is_large and len(sample) > 1:
+                    sample, stride = sample[::2], 2 * stride
+        return reduce(cls._plus, data.gathered(total._replace(sample=tuple(sample))))
 
     @classmethod
-    def _of_own_rows(cls, data: Data, has_labels: bool) -> "Survey":
-        rows, observed, weight, last, labels, checksum, sample = 0, 0, 0.0, None, set(), 0.0, []
-        stride = 1
-        for at, batch in enumerate(data):
-            for part in tensors_of(batch.x):
-                as_inputs(part)
-            if batch.y is None:
-                raise TorchemError(
-                    "A batch has no targets. Give (x, y), or a mapping with 'labels'."
-                )
-            is_numbers = isinstance(batch.y, Tensor) or not has_labels
-            y = as_targets(batch.y, batch.rows).cpu() if is_numbers else torch.zeros(batch.rows)
-            labels |= {*distinct_labels(batch.y)} if has_labels else set()
-            seen, weights = ~y.isnan().reshape(len(y), -1).all(1), as_weights(batch.weights, len(y))
-            rows, observed = rows + len(y), observed + int(seen.sum())
-            weight += float(seen.sum() if weights is None else weights.cpu() @ seen.double())
-            checksum += float(signatures(y).sum())
-            if (times := as_times(batch.times, len(y))) is not None:
-                last = max(float(times.max()), -math.inf if last is None else last)
-            if at % stride == 0:
-                sample.append(
-                    batch._replace(
-                        x=mapped(Tensor.clone, batch.x),
-                        y=batch.y.clone() if isinstance(batch.y, Tensor) else batch.y,
-                    )
-                )
-            numbers = sum(part.numel() for one in sample for part in tensors_of(one.x))
-            if len(sample) > 1 and (
-                numbers > SAMPLE_NUMBERS or sum(one.rows for one in sample) > SAMPLE_ROWS
-            ):
-                sample, stride = sample[::2], 2 * stride
-        return cls(rows, observed, weight, last, [*labels], checksum, sample)
+    def _of_batch(cls, batch: Batch, has_labels: bool) -> "Survey":
+        labels = distinct_labels(batch.targets) if has_labels else []
+        is_numbers = isinstance(batch.targets, Tensor) or not has_labels
+        rows = batch._replace(y=batch.y if is_numbers else torch.zeros(batch.rows)).checked()
+        rows = rows._replace(x=None).to(torch.device("cpu"))  # type: ignore[arg-type]
+        return cls(
+            rows=batch.rows,
+            observed=int(rows.has_target.sum()),
+            weight=float(rows.counts.sum()),
+            last_time=None if rows.times is None else float(rows.times.max()),
+            labels=frozenset(labels),
+            checksum=float(signatures(rows.y).sum()),
+        )
 
-    def _with_others(self) -> "Survey":
-        each: list[Any] = [None] * distributed.get_world_size()
-        distributed.all_gather_object(each, self)
-        rows, observed, weight, times, labels, checksum, sample = zip(*each, strict=True)
-        last = None if self.last_time is None else max(times)
+    def _plus(self, other: "Survey") -> "Survey":
+        times = [time for time in (self.last_time, other.last_time) if time is not None]
         return Survey(
-            sum(rows),
-            sum(observed),
-            sum(weight),
-            last,
-            [*chain(*labels)],
-            sum(checksum),
-            [*chain(*sample)],
+            self.rows + other.rows,
+            self.observed + other.observed,
+            self.weight + other.weight,
+            max(times, default=None),
+            self.labels | other.labels,
+            self.checksum + other.checksum,
+            self.sample + other.sample,
         )
 
     @property
@@ -149,11 +116,9 @@ class Survey(NamedTuple):
         x = x[:, None] if isinstance(x, Tensor) and x.ndim == 1 and x.is_floating_point() else x
         with torch.no_grad(), network.mode():
             outputs = network(mapped(lambda part: part[:2], x)).shape[1]
-        if labels := spec.labels_in(self.labels, outputs):
-            labels.encode(self.labels)
-        pieces = [
-            as_targets(labels.encode(one.y) if labels else one.y, one.rows) for one in self.sample
-        ]
+        if labels := spec.labels_in([*self.labels], outputs):
+            labels.encode([*self.labels])
+        pieces = [batch.checked(labels).y for batch in self.sample]
         if len({piece.shape[1:] for piece in pieces}) > 1:
             raise TorchemError("The targets of a row must have one shape in every batch.")
         y = torch.cat(pieces).to(device)
@@ -172,10 +137,10 @@ class Survey(NamedTuple):
         return units._replace(input_shape=shape, weight=self.weight / self.observed)
 
 
-def joined_sample(sample: list[Standard], units: Units) -> tuple[Inputs, Tensor]:
+def joined_sample(sample: list[Rows], units: Units) -> tuple[Inputs, Tensor]:
     """The inputs and the targets in the user's units, of the batches shaped like the first."""
     shapes = [[part.shape[1:] for part in tensors_of(batch.x)] for batch in sample]
-    alike = [batch for batch, own in zip(sample, shapes, strict=True) if own == shapes[0]]
+    alike = [batch for batch, shape in zip(sample, shapes, strict=True) if shape == shapes[0]]
     parts = map(torch.cat, zip(*(tensors_of(batch.x) for batch in alike), strict=True))
     y = torch.cat([batch.y for batch in alike])
     return mapped(lambda _: next(parts), alike[0].x), units.targets.undo(y)

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchem.data.rows import Rows
 from torchem.weights.class_moments import Moments, gaussians
-from torchem.weights.kronecker.batches import Standard, standard_inputs
+from torchem.weights.kronecker.batches import standard_inputs
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.scaling.units import Units
 
@@ -24,7 +25,7 @@ def label_shift(counts: Tensor, new: Tensor) -> Tensor:
     return offsets if new.ndim == 1 else offsets[:, 1] - offsets[:, 0]
 
 
-def with_replay(batch: Standard, moments: Moments, units: Units) -> Standard:
+def with_replay(batch: Rows, moments: Moments, units: Units) -> Rows:
     """And as many rows again, from a Gaussian for each earlier class.
 
     No row has told the earlier classes from a new one, so their posterior cannot keep them apart.
@@ -36,4 +37,4 @@ def with_replay(batch: Standard, moments: Moments, units: Units) -> Standard:
     x = standard_inputs(x.to(batch.x), units).to(batch.x)
     y = torch.nn.functional.one_hot(chosen, len(sizes)).to(batch.y)
     weights = torch.cat([batch.counts, torch.ones_like(batch.counts)])
-    return Standard(torch.cat([batch.x, x.view_as(batch.x)]), torch.cat([batch.y, y]), weights)
+    return Rows(torch.cat([batch.x, x.view_as(batch.x)]), torch.cat([batch.y, y]), None, weights)

@@ -20,17 +20,17 @@ from torchem.data.batches import Data
 from torchem.weights.em.run import EM, MethodMemory, Progress, Run, Updates
 from torchem.weights.kronecker import laplace
 from torchem.weights.kronecker.batches import (
-    Standard,
     Survey,
     at_least,
     seeded,
+    standard,
     summed,
 )
 from torchem.weights.kronecker.covariance import Kronecker, LayerPrecision
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.scores import Scores
-from torchem.weights.likelihoods.base import ObservationModel
+from torchem.weights.likelihoods.base import ObservationModel, RowLikelihood
 from torchem.weights.scaling.units import Units
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
@@ -175,7 +175,8 @@ class KroneckerEM(EM[Pass]):
         mode = self._network.mode(dropout=True, statistics=not self._spec.settings.pretrained)
         with mode, torch.enable_grad():
             for done, given in at_least(FEWEST_STEPS, data, self._survey.rows):
-                rows = (batch := Standard.of(given, self._units)).likelihood(likelihood, R)
+                batch = standard(given, self._units)
+                rows = RowLikelihood(likelihood, batch.y, R, batch.weights)
                 # One row has no statistics, so BatchNorm uses those that it has learned.
                 with self._network.mode(dropout=True) if given.rows == 1 else nullcontext():
                     f = running.step(batch, rows, self._level(done) / 2**self.memory.setbacks)

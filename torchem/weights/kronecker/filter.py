@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchem.data.batches import DEFAULT_BATCH
-from torchem.weights.kronecker.batches import Standard, summed
+from torchem.data.rows import Rows
+from torchem.weights.kronecker.batches import summed
 from torchem.weights.kronecker.covariance import Factors, LayerPrecision, Matrix
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import RowLikelihood
@@ -128,7 +129,7 @@ class MiniBatchFilter:
             self._spectra.append(basis.spectrum + (earlier.projected(factors) if earlier else 0))
 
     def step(
-        self, batch: Standard, likelihood: RowLikelihood, level: float, offsets: Tensor | float = 0
+        self, batch: Rows, likelihood: RowLikelihood, level: float, offsets: Tensor | float = 0
     ) -> Tensor:
         """`level` scales the gain, and `offsets` are added to the outputs, which it returns."""
         network, memory = self.network, self.memory

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchem.data.batches import Data, Inputs
+from torchem.data.rows import Rows
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import constrained
 from torchem.weights import class_moments
@@ -14,7 +15,7 @@ from torchem.weights.calibration import Calibration
 from torchem.weights.em import m_step
 from torchem.weights.em.leave_one_out import LeaveOneOut
 from torchem.weights.em.problem import SMALLEST_NOISE
-from torchem.weights.kronecker.batches import Standard
+from torchem.weights.kronecker.batches import standard
 from torchem.weights.kronecker.covariance import Kronecker, LayerPrecision, Matrix
 from torchem.weights.kronecker.filter import Prior
 from torchem.weights.kronecker.measured import Measured
@@ -188,7 +189,7 @@ def fitted(
         P,
         unseen.calibration(spec.structure),
         left_out,
-        _relevance(network, Standard.of(next(iter(data)), units)),
+        _relevance(network, standard(next(iter(data)), units)),
     )
 
 
@@ -307,7 +308,7 @@ def _variance_factor(scores: Scores, likelihood: ObservationModel, R: Tensor) ->
     return ratio ** (count / (count + OWN_ESTIMATE)) if 0 < ratio < math.inf else 1.0
 
 
-def _relevance(network: LayeredNetwork, batch: Standard) -> Tensor | None:
+def _relevance(network: LayeredNetwork, batch: Rows) -> Tensor | None:
     """For the columns of a table: each one's part in the outputs, to first order."""
     if not (isinstance(batch.x, Tensor) and batch.x.ndim == 2 and batch.x.is_floating_point()):
         return None

@@ -11,14 +11,14 @@ from torchem.errors import TorchemError
 from torchem.weights import class_moments
 from torchem.weights.class_moments import Moments
 from torchem.weights.kronecker import classes
-from torchem.weights.kronecker.batches import Standard, summed
+from torchem.weights.kronecker.batches import standard, summed
 from torchem.weights.kronecker.covariance import Factors, Matrix
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.scores import (
     MOST_SCORED,
     Scores,
 )
-from torchem.weights.likelihoods.base import ObservationModel
+from torchem.weights.likelihoods.base import ObservationModel, RowLikelihood
 from torchem.weights.scaling.units import Units
 
 NOT_FINITE = (
@@ -59,8 +59,8 @@ class Measured(NamedTuple):
         rows, moments = 0.0, None
         squares, counts = torch.zeros(2, len(R), dtype=R.dtype, device=R.device)
         for given in data:
-            batch = Standard.of(given, units)
-            of_batch = batch.likelihood(likelihood, R)
+            batch = standard(given, units)
+            of_batch = RowLikelihood(likelihood, batch.y, R, batch.weights)
             # A checkpoint runs its layers again in each backward pass, so the mode must last.
             with torch.enable_grad(), network.mode():
                 with network.watching(lambda layer: layer.is_linear) as calls:

@@ -16,7 +16,7 @@ from torchem.weights.covariances import WeightCovariance
 from torchem.weights.em.run import Progress, Run, Start
 from torchem.weights.gaps import Gaps
 from torchem.weights.kronecker import laplace, online
-from torchem.weights.kronecker.batches import Standard, Survey, joined_sample, seeded
+from torchem.weights.kronecker.batches import Survey, joined_sample, seeded, standard
 from torchem.weights.kronecker.covariance import Kronecker, Matrix, gram
 from torchem.weights.kronecker.em import KroneckerEM, KroneckerMemory, Pass
 from torchem.weights.kronecker.filter import FilterMemory, Prior
@@ -96,7 +96,7 @@ class KroneckerMethod(Method[Pass]):
             units, learned = earlier.units, earlier.fitted.parameters.likelihood
             weights, works = network.mean().to(units.device), False
         else:
-            x, y = joined_sample([Standard.of(batch, units) for batch in survey.sample], units)
+            x, y = joined_sample([standard(batch, units) for batch in survey.sample], units)
             weights = spec.placed_weights(x).to(units.device)
             units, weights, works = spec.in_coordinates(units, weights, x, y, in_batches=True)
         network = LayeredNetwork(spec.network, units.coordinates)
@@ -113,7 +113,7 @@ class KroneckerMethod(Method[Pass]):
     ) -> Parameters:
         """`works` says whether these weights already predict the targets."""
         spec = self.spec
-        sample = [Standard.of(batch, units) for batch in self._survey.sample]
+        sample = [standard(batch, units) for batch in self._survey.sample]
         y = torch.cat([batch.y for batch in sample])
         priors = [
             _first_prior(layer.weight.ndim, matrix, spec.settings.pretrained or works)

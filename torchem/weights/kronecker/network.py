@@ -19,7 +19,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn.functional import pad, unfold
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchem.data.batches import Inputs, rows_of
+from torchem.data.trees import Inputs, rows_of
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.flat import read_weights, trainable
 from torchem.numerics.jacobians.tracing import graph_of

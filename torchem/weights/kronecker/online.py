@@ -15,17 +15,20 @@ import torch
 from torch import Tensor
 
 from torchem.core.prediction import OnlineFit
-from torchem.data.batches import Batch, Data, mapped
+from torchem.data.batches import Data
+from torchem.data.rows import Batch
+from torchem.data.trees import mapped
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array
 from torchem.weights import class_moments
 from torchem.weights.kronecker import classes, laplace, outliers
-from torchem.weights.kronecker.batches import Standard, Survey, at_least, seeded, standard_inputs
+from torchem.weights.kronecker.batches import Survey, at_least, seeded, standard, standard_inputs
 from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecision, Matrix
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
 from torchem.weights.kronecker.measured import NOT_FINITE, Measured
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.scores import Scores, is_least_squares
+from torchem.weights.likelihoods.base import RowLikelihood
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
@@ -193,11 +196,14 @@ def _learn(
         steps *= AFTER_DRIFT if has_drifted else 1
         with network.mode(dropout=True), torch.enable_grad():
             for done, given in at_least(steps, data.shuffled(), survey.rows):
-                batch = Standard.of(given, state.units)
+                batch = standard(given, state.units)
                 if replayed is not None:
                     batch = classes.with_replay(batch, replayed, state.units)
                 running.step(
-                    batch, batch.likelihood(likelihood, R), min(1.0, 2 * (1 - done)), offsets
+                    batch,
+                    RowLikelihood(likelihood, batch.y, R, batch.weights),
+                    min(1.0, 2 * (1 - done)),
+                    offsets,
                 )
 
     if not (is_exact := is_least_squares(network, likelihood)):

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torchem.data.batches import Inputs, mapped, rows_of
+from torchem.data.trees import Inputs, mapped, rows_of
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import write_weights

@@ -10,7 +10,7 @@ from torch import Tensor, distributed
 from torchem.data.batches import Batch
 from torchem.weights.calibration import best_moderation, leading_class
 from torchem.weights.em.varying_noise import shown_variation
-from torchem.weights.kronecker.batches import Standard
+from torchem.weights.kronecker.batches import standard
 from torchem.weights.kronecker.covariance import WIDEST, Kronecker
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.outputs import ForwardPass
@@ -49,12 +49,18 @@ class Scores(NamedTuple):
         """With R, each row's output is that of leave-one-out. None for no rows."""
         parts, rows = [], 0
         for given in data:
-            batch = Standard.of(given, units)
+            batch = standard(given, units)
             forward = ForwardPass(network, P, batch.x)
             f = forward.f.to(batch.y)
             variances = forward.variances(leading_class if likelihood.is_exclusive else None).to(f)
             if R is not None:
-                f = _left_out(network, P, forward, variances, batch.likelihood(likelihood, R))
+                f = _left_out(
+                    network,
+                    P,
+                    forward,
+                    variances,
+                    RowLikelihood(likelihood, batch.y, R, batch.weights),
+                )
             parts.append((f, variances, batch.y, batch.counts))
             if (rows := rows + len(f)) >= most:
                 break

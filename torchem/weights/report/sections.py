@@ -4,7 +4,7 @@ import math
 
 from torchem.core.prediction import Prediction
 from torchem.data.dataset import Dataset
-from torchem.data.rows import Rows, joined
+from torchem.data.rows import Batch, Rows
 from torchem.errors import TorchemError
 from torchem.report import fit, scores, surfaces
 from torchem.report.findings import Report
@@ -209,5 +209,5 @@ def _drift_report(model: AnyWeights, dataset: Dataset) -> DriftReport | None:
         return None
     rows = dataset.train
     if dataset.is_series and dataset.test is not None:
-        rows = Rows(*joined([rows, dataset.test]))
+        rows = Rows(*Batch.joined([rows, dataset.test]))
     return model.drift_report(*dataset.batch(rows))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchem.data.batches import Inputs, mapped, rows_of, tensors_of
+from torchem.data.trees import Inputs, mapped, rows_of, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.statistics import Scaling
 from torchem.weights.likelihoods.base import ObservationModel

@@ -13,8 +13,8 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
-from torchem.data.batches import Inputs, mapped, takes_one_argument, tensors_of
-from torchem.errors import TorchemError
+from torchem.data.arrays import InputsError
+from torchem.data.trees import Inputs, mapped, takes_one_argument, tensors_of
 from torchem.numerics.jacobians.closed_form import changes_nothing
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import trainable
@@ -39,8 +39,8 @@ def called(module: nn.Module, x: Inputs, device: torch.device, dtype: torch.dtyp
                 return output_of(module(**x))
             return output_of(module(*x) if isinstance(x, tuple) else module(x))
     except (RuntimeError, TypeError, IndexError, KeyError, ValueError) as error:
-        shapes = mapped(lambda one: tuple(one.shape), x)  # type: ignore[arg-type, return-value]
-        raise TorchemError(
+        shapes = mapped(lambda one: tuple(one.shape), x)
+        raise InputsError(
             f"The network fails on a batch of inputs of shape {shapes}: {error}"
         ) from error
 
