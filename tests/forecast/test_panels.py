@@ -97,7 +97,11 @@ def test_a_total_over_series_has_the_spread_of_their_sum(common, form):
 
 @pytest.mark.parametrize(
     "written",
-    [lambda days: days.strftime("%d/%m/%Y"), lambda days: days.strftime("%Y%m%d").astype(int)],
+    [
+        lambda days: days.date,
+        lambda days: days.strftime("%d/%m/%Y"),
+        lambda days: days.strftime("%Y%m%d").astype(int),
+    ],
 )
 def test_dates_as_people_write_them_are_read_as_in_training(written):
     frame = pd.DataFrame({"ds": written(days(92)), "y": noise(92)})

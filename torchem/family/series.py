@@ -159,7 +159,7 @@ class SeriesModel(EMModel):
 def pairs_of(y: Any, other: Any) -> list[tuple[Any, ...]]:
     """Each sequence of y, with that of `other` in the same row order by their indexes."""
     sequences = each_of(y)
-    return [*map(aligned, sequences, for_each(other, "the second argument", len(sequences)))]
+    return [*map(aligned, sequences, for_each(other, "the list of u or of labels", len(sequences)))]
 
 
 def _refuse_new_words(table: "pd.DataFrame", schema: Schema) -> None:

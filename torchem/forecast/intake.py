@@ -12,7 +12,7 @@ from torchem.data.arrays import as_inputs, as_targets, refuse_markers
 from torchem.data.calendar import Calendar
 from torchem.data.clock import Clock, clock_of, dated_index, is_date
 from torchem.data.dates import day_comes_first
-from torchem.data.frames import aligned, as_table, as_text, is_frame, is_named
+from torchem.data.frames import aligned, as_table, is_frame, is_named, text
 from torchem.data.panel import (
     ID,
     TARGET,
@@ -261,7 +261,7 @@ def _of_frame(given: Any, target: Any, time: Any, ids: Any) -> Panel:
     idle = _idle(table.drop(columns=target, errors="ignore"), keys_of(frame, ids))
     inputs = [name for name in others if name != target and name not in idle]
     schema = Schema.of(table, inputs, targets=[target], sequence=next(iter(ids), None))
-    dayfirst = day_comes_first(as_text(frame[time].drop_duplicates()), None) if time else None
+    dayfirst = day_comes_first(frame[time].drop_duplicates().map(text), None) if time else None
     schema = replace(schema, time=time, options=replace(schema.options, dayfirst=dayfirst))
     return Panel(_read(frame, schema, ids), FRAME, schema, ids, idle)
 
