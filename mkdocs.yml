@@ -27,29 +27,25 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Tutorial: index.md
-  - The ideas: ideas.md
-  - Models:
-      - Everyday tables: tables.md
-      - Your own network: networks.md
-      - Large and pretrained networks: deep.md
-      - Online use: online.md
-      - Deciding and serving: decisions.md
-      - Forecasts: forecasts.md
-      - How forecasts are made: forecasting-method.md
-      - Likelihoods: likelihoods.md
-      - Latent dynamics: latent.md
-      - Switching dynamics: switching.md
-      - A family of your own: plugins.md
-  - Data and runs:
-      - Your own data: data.md
-      - Commands and configuration: configuration.md
-      - Reading a run: runs.md
-      - Saving: saving.md
-      - Ecosystem: ecosystem.md
+  - index.md
+  - Jobs:
+      - tables.md
+      - networks.md
+      - likelihoods.md
+      - constants.md
+      - deep.md
+      - online.md
+      - decisions.md
+      - forecasts.md
+      - dynamics.md
+  - Files and commands:
+      - data.md
+      - commands.md
+      - runs.md
+      - saving.md
+      - extending.md
   - Background:
-      - The method: method.md
-      - Accuracy: accuracy.md
-      - Performance: performance.md
-      - Architecture: architecture.md
-  - Reference: reference.md
+      - method.md
+      - results.md
+      - architecture.md
+  - reference.md
