@@ -77,8 +77,8 @@ def contents(model):
     def used(part):
         if not isinstance(part, dict):
             return [*map(used, part)] if isinstance(part, list) else part
-        cut = ("G", "z", "seen", "steps") if "count" in part else ()
-        return {k: v[: part["count"]] if k in cut else used(v) for k, v in part.items()}
+        cut = ("G", "z", "seen", "steps") if "filled" in part else ()
+        return {k: v[: part["filled"]] if k in cut else used(v) for k, v in part.items()}
 
     networks = [
         one.network for one in getattr(model, "members", [model]) if hasattr(one, "network")

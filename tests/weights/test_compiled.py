@@ -12,7 +12,7 @@ from torchem.networks import MLP
 from torchem.networks.mlp import ACTIVATIONS
 from torchem.numerics.jacobians import closed_form
 from torchem.numerics.jacobians.flat import FlatNetwork, read_weights
-from torchem.weights.online import update
+from torchem.weights import smoothing
 
 
 class Skipping(nn.Module):
@@ -44,8 +44,9 @@ def test_an_activation_with_other_options_is_left_to_torch():
 
 
 @pytest.mark.parametrize("adapt", ["em", "fixed"])
+@pytest.mark.parametrize("noise", ["constant", "varying"])
 @pytest.mark.parametrize("network", [lambda: MLP(2, 2, 3), Skipping])
-def test_the_compiled_loop_equals_the_plain_one(network, adapt, monkeypatch):
+def test_the_compiled_loop_equals_the_plain_one(network, noise, adapt, monkeypatch):
     torch.manual_seed(0)
     x, times = torch.randn(160, 2).double(), torch.rand(160).mul(3).floor().cumsum(0)
     y = x.tanh().flip(1) + x + 0.1 * torch.randn(160, 2)
@@ -53,7 +54,7 @@ def test_the_compiled_loop_equals_the_plain_one(network, adapt, monkeypatch):
     y[70, 0], y[75, 1], y[80], y[95, 1] = 30, torch.nan, torch.nan, -9
     weights = torch.rand(160).mul(4).floor().clamp(max=2)
     weights[[70, 95]] = 1
-    model = StateSpaceModel(network().double(), adapt=adapt)
+    model = StateSpaceModel(network().double(), adapt=adapt, noise=noise)
     model.fit(x[:60], y[:60], times[:60], max_iter=20, progress=False)
     rest = x[60:], y[60:], times[60:] + 1, weights[60:]
     quick = copy.deepcopy(model).update(*rest)
@@ -78,8 +79,8 @@ def test_lean_single_rows_equal_one_call(adapt, timed, monkeypatch):
     model.fit(*(part[:100] for part in rows), max_iter=20, progress=False)
     model.update(*(part[100:600] for part in rows))
     whole, kept = copy.deepcopy(model).update(*(part[600:] for part in rows)), model.state_dict()
-    followed, slow = update._both, []
-    monkeypatch.setattr(update, "_both", lambda *given: slow.append(1) or followed(*given))
+    followed, slow = smoothing.update, []
+    monkeypatch.setattr(smoothing, "update", lambda *given: slow.append(1) or followed(*given))
     for at in range(600, 700):
         row, wanted = [part[at, None] for part in rows], slice(at - 600, at - 599)
         guess, found = model.predict(row[0], *row[2:]), model.update(*row)

@@ -9,9 +9,8 @@ import contextvars
 import threading
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from functools import wraps
-from typing import Any
+from functools import cache, wraps
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +18,7 @@ from torch.nn.parameter import is_lazy
 
 #: The seconds for which a thread stands back. A lock alone would let a busy loop starve the others.
 _PAUSE = 2e-4
+Record = TypeVar("Record")
 
 
 class Snapshot:
@@ -31,7 +31,7 @@ class Snapshot:
     def _note(self, record: Any) -> None:
         self._records.append((record, fields := record.__dict__.copy()))
         for value in fields.values():
-            if _IS_RECORD[type(value)]:
+            if _is_record(type(value)):
                 self._note(value)
         if isinstance(record, Guarded):
             for part in record._changed_by_update():
@@ -68,21 +68,23 @@ class Snapshot:
                     tensor.data.copy_(values)
 
 
-def forked(record: Any) -> Any:
-    """A copy that later updates leave alone. It shares the tensors."""
-    own = {name: part for name, part in vars(record).items() if _IS_RECORD[type(part)]}
-    return replace(record, **{name: forked(part) for name, part in own.items()})
+def forked(record: Record) -> Record:
+    """A draft of a record. It shares the values of the fields until those are replaced."""
+    draft = object.__new__(type(record))
+    draft.__dict__ = record.__dict__.copy()
+    return draft
 
 
-class _IsRecord(dict[type, bool]):
-    """Whether a class is a dataclass whose fields can be set."""
-
-    def __missing__(self, kind: type) -> bool:
-        options = getattr(kind, "__dataclass_params__", None)
-        return self.setdefault(kind, bool(options and not options.frozen and kind.__dictoffset__))
+def swap_in(record: Record, draft: Record) -> None:
+    """In one step, which Ctrl-C cannot split."""
+    record.__dict__ = draft.__dict__
 
 
-_IS_RECORD = _IsRecord()
+@cache
+def _is_record(kind: type) -> bool:
+    """Whether it is a dataclass whose fields can be set."""
+    options = getattr(kind, "__dataclass_params__", None)
+    return bool(options and not options.frozen and kind.__dictoffset__)
 
 
 class Turns:
@@ -122,7 +124,7 @@ class Guarded:
                 setattr(cls, name, _in_turn(method, changes=name == "update"))
 
     def _changed_by_update(self) -> Iterable[Any]:
-        """The modules and the other models. The records in its own fields are found anyway."""
+        """The modules and the other models. The records in its own fields are noted anyway."""
         return ()
 
 
@@ -143,10 +145,10 @@ def _in_turn(method: Callable[..., Any], changes: bool) -> Callable[..., Any]:
             turns.unfinished = Snapshot(self)
             try:
                 # In a context of its own, Ctrl-C cannot leave our warnings silenced.
-                found = contextvars.copy_context().run(method, self, *arguments, **keywords)
+                result = contextvars.copy_context().run(method, self, *arguments, **keywords)
                 turns.unfinished = None
             finally:
                 turns.undo()
-            return found
+            return result
 
     return call

@@ -129,6 +129,19 @@ def _stacked(blocks: list[Tensor]) -> list[Tensor]:
     return [torch.stack([*alike]) for _, alike in groupby(blocks, len)]
 
 
+def _with_window(stream: Plain) -> Plain:
+    """The rule held it."""
+    return stream | {"window": (stream.get("rule") or {}).get("window")}
+
+
+def _weighed(rows: Plain) -> Plain:
+    if rows.get("weights") is not None:
+        return rows
+    return rows | {
+        "weights": torch.ones(len(rows["y"]), dtype=torch.float64, device=rows["y"].device)
+    }
+
+
 to_4 = edits(
     ("state.posterior.covariance.layers.*.of_outputs|of_inputs", _stacked),
     ("state.run.progress.memory.filter.factors.*.G|A", _stacked),
@@ -138,6 +151,11 @@ to_4 = edits(
         _each_state(
             ("", without("before_leap")),
             ("stream", without("learned_until", "last_rows", "recent_times")),
+            ("stream", _with_window),
+            ("stream.rule", without("window")),
+            ("stream.window", renamed(count="filled")),
+            ("stream.gate.pending", renamed(count="filled")),
+            ("stream.early", _weighed),
         ),
     ),
     ("", outline.to_4),

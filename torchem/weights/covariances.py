@@ -6,7 +6,7 @@ share one innovation covariance, and correlations between blocks are dropped aft
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import torch
@@ -14,6 +14,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchem.core.atomic import forked
 from torchem.numerics import gaussian
 from torchem.numerics.gaussian import Covariance, dense, diagonal, identity_like, inverse_factor
 
@@ -82,7 +83,9 @@ class WeightCovariance(ABC):
         return (whiten @ residual) @ W
 
     def copy(self) -> Self:
-        return replace(self, values=self.values.clone())
+        other = forked(self)
+        other.values = self.values.clone()
+        return other
 
 
 class Entries(WeightCovariance):

@@ -10,7 +10,7 @@ from torchem.core.distributions import Predictive
 from torchem.data.batches import Inputs
 from torchem.weights.choice import method_of
 from torchem.weights.linearised import GaussianOutputs, Linearised
-from torchem.weights.online.cold_start import RIDGE
+from torchem.weights.online.blend import RIDGE
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
 

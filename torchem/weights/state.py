@@ -95,8 +95,8 @@ class State:
     late_rows: int = 0
     #: The network's private copy, which may hold tensors from inside vmap and is soon remade.
     flat: NetworkFunction | None = field(default=None, metadata=UNSAVED)
-    #: What the last call of `online/single_row.py` has set up. It checks that this still holds.
-    ready: Any = field(default=None, metadata=UNSAVED)
+    #: The `WeightWriter` of `online/single_row.py`, which checks that it still holds.
+    writer: Any = field(default=None, metadata=UNSAVED)
 
     @property
     def fitted(self) -> Posterior:
@@ -124,7 +124,7 @@ class State:
             self.restarted.state.put_back(time)
 
     def __getstate__(self) -> Plain:
-        return vars(self) | {"flat": None, "ready": None}
+        return vars(self) | {"flat": None, "writer": None}
 
 
 @dataclass

@@ -1,147 +1,85 @@
-"""What online learning carries from one call to the next, in constant memory."""
+"""What online learning carries from one call to the next, as NumPy arrays in constant memory.
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+Only a covariance of the weights is kept in tensors, in its own form and on its own device.
+"""
+
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from torchem.core.plain import subclasses
 from torchem.data.rows import Rows
 from torchem.numerics.compiling import Array, array
-from torchem.numerics.gaussian import Covariance, identity_like, inverse_factor, product
+from torchem.numerics.gaussian import identity_like, inverse_factor, product
 from torchem.weights.covariances import WeightCovariance
-from torchem.weights.smoothers.filter import Filter
+
+#: A low-rank covariance grows by this many rows, and is then cut back.
+SPARE_RANK = 32
 
 
-class WindowArrays(NamedTuple):
-    """The arrays of a `Window`. One without room keeps nothing."""
-
-    mean: Array
-    #: Empty unless it is full.
-    P: Array
-    G: Array
-    z: Array
-    seen: Array
-    steps: Array
+def beside(P: WeightCovariance, values: Array) -> Tensor:
+    return torch.from_numpy(values).to(P.values.device)
 
 
-def window_shapes(room: str, P: object = "m m") -> dict[str, object]:
-    """For m weights and c outputs."""
-    rows = {"G": f"{room} c m", "z": f"{room} c", "seen": f"{room} c", "steps": room}
-    return {"mean": "m", "P": P, **rows}
+def times(P: WeightCovariance, G: Array) -> Array:
+    """G P."""
+    return array(P.times(beside(P, G)))
 
 
-NOTHING = WindowArrays(*(np.empty((0,) * axes) for axes in (1, 2, 3, 2, 2, 1)))
+def drifted(P: WeightCovariance, Q: Array, time: float) -> WeightCovariance:
+    """P + time·Q."""
+    wider = P.copy()
+    wider.add_drift_(beside(P, Q), time)
+    return wider
 
 
-@dataclass
-class Window:
+class Window(NamedTuple):
     """The filter at some row, and the whitened rows since, with errors z of that filter's mean.
 
-    A `state_dict` may share these tensors. So rows are only added, and anything else takes a copy.
+    Successive states share these arrays. So nothing is written to them but rows beyond `filled`.
     """
 
-    mean: Float[Tensor, " weights"]
-    P: WeightCovariance
-    G: Float[Tensor, "room outputs weights"]
-    z: Float[Tensor, "room outputs"]
+    mean: Array
+    G: Array
+    z: Array
     #: One for an observed entry, and each row's time since the one before.
-    seen: Float[Tensor, "room outputs"]
-    steps: Float[Tensor, " room"]
-    count: int = 0
-
-    def __post_init__(self) -> None:
-        # Two models may be loaded from one `state_dict`.
-        self.G, self.z, self.seen = self.G.clone(), self.z.clone(), self.seen.clone()
-        self.steps = self.steps.clone()
+    seen: Array
+    steps: Array
+    P: WeightCovariance
+    filled: int = 0
 
     @classmethod
-    def start(cls, state: Filter, room: int) -> Self:
-        zeros, shape = state.mean.new_zeros, (room, len(state.R))
-        G = zeros(*shape, len(state.mean))
-        return cls(state.mean.clone(), state.P.copy(), G, zeros(shape), zeros(shape), zeros(room))
-
-    @cached_property
-    def arrays(self) -> WindowArrays:
-        """The same memory, on the CPU."""
-        P = self.P.values if self.P.is_dense else self.mean.new_empty(0, 0)
-        return WindowArrays(*map(array, (self.mean, P, self.G, self.z, self.seen, self.steps)))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: part for name, part in vars(self).items() if name != "arrays"}
-
-    def copy(self) -> Self:
-        return replace(self, mean=self.mean.clone(), P=self.P.copy())
-
-    @property
-    def room(self) -> int:
-        return self.steps.shape[0]
+    def start(cls, mean: Array, P: WeightCovariance, room: int, outputs: int) -> Self:
+        G = np.zeros((room, outputs, len(mean)))
+        z, seen = np.zeros((2, room, outputs))
+        return cls(mean.copy(), G, z, seen, np.zeros(room), P.copy())
 
     @property
     def is_full(self) -> bool:
-        return self.count == self.room
+        return self.filled == len(self.steps)
 
-    def add(self, state: Filter, G: Tensor, e: Tensor, step: float, seen: Tensor) -> None:
-        at, self.count = self.count, self.count + 1
-        self.G[at], self.z[at] = G, torch.addmv(e, G, state.mean - self.mean)
-        self.seen[at], self.steps[at] = seen, step
-
-    def entries(self) -> tuple[Tensor, Array, Array]:
+    def entries(self) -> tuple[Array, Array, Array]:
         """The Jacobian, the error and the time since the start, with one entry for each output."""
-        rows = self.count
-        elapsed = array(self.steps)[:rows].cumsum().repeat(self.z.shape[1])
-        return self.G[:rows].flatten(0, 1), array(self.z)[:rows].ravel(), elapsed
-
-    def learn_again(self, state: Filter, Q: Covariance) -> None:
-        """All at once, from this P and with this drift."""
-        G, z, elapsed = (torch.as_tensor(part).to(self.mean) for part in self.entries())
-        known, drift = self.P.times(G), product(G, Q)
-        S = known @ G.T + drift @ G.T * elapsed.minimum(elapsed[:, None])
-        whiten = inverse_factor(S + identity_like(S))
-        W = whiten @ known.addcmul(drift, elapsed[:, None])
-        state.mean, state.P = self.mean + whiten @ z @ W, self.P.copy()
-        state.P.add_drift_(Q, float(elapsed[-1]))
-        state.P.downdate_(W)
-
-
-def spread(state: Filter, values: Array) -> Tensor:
-    """From one for each tensor to one for each weight."""
-    return torch.from_numpy(values.repeat(state.network.group_sizes)).to(state.mean)
-
-
-@dataclass
-class Rule:
-    """Keeps Q and R as they are. Subclasses adapt them."""
-
-    #: The value of `adapt` that chooses it.
-    form: ClassVar = "fixed"
-
-    @classmethod
-    def start(cls, state: Filter, rows_before: int) -> Self:
-        """Take over a filter that has learned this many rows."""
-        return cls()
-
-    def learn(self, state: Filter, G: Tensor, e: Tensor, step: float, seen: Tensor) -> None:
-        """Learn from one whitened row, `step` after the last one learned. `seen` marks entries."""
-        state.measurement_update(G, e)
-
-    def restart(self, state: Filter) -> None:
-        """Forget any rows in hand: they have been learned again in another way."""
+        elapsed = self.steps[: self.filled].cumsum().repeat(self.z.shape[1])
+        return (
+            self.G[: self.filled].reshape(len(elapsed), -1),
+            self.z[: self.filled].ravel(),
+            elapsed,
+        )
 
 
 class Regime(NamedTuple):
     """What a filter believed before a jump: see `online/regimes.py`."""
 
-    mean: Tensor
+    mean: Array
     P: WeightCovariance
-    Q: Covariance
-    R: Tensor
-    #: The usual variance of its predictions.
-    variance: Float[Tensor, " outputs"]
+    Q: Array
+    R: Array
+    #: The usual variance of its predictions, for each output.
+    variance: Array
     #: In time steps since the first row.
     start: float
     end: float
@@ -163,10 +101,6 @@ class Gate:
     leads: list[float] = field(default_factory=list)
     since: float = 0.0
 
-    def close_if_due(self) -> None:
-        if self.pending is not None and self.pending.is_full:
-            self.pending = None
-
 
 class WeightTrend(NamedTuple):
     """Of the weights: see `online/trend.py`."""
@@ -182,16 +116,41 @@ class Constants(NamedTuple):
     """The restarted filter's inputs and targets that have never moved, and where it began."""
 
     #: NaN for the other columns.
-    values: Tensor
+    values: Array
     first_weights: Tensor
 
-    def have_moved(self, columns: Array) -> Array:
-        return abs(columns - array(self.values)) > 0
+
+@dataclass
+class Rule:
+    """Keeps Q and R as they are. Those of `online/rules.py` adapt them."""
+
+    #: The value of `adapt` that chooses it.
+    form: ClassVar = "fixed"
+    #: Whether `learn` is the Kalman update alone, which the compiled loop can do in its place.
+    is_kalman: ClassVar = True
+
+    @classmethod
+    def start(cls, tracker: "Tracker", rows_before: int) -> Self:
+        """Take over a filter that has learned this many rows."""
+        return cls()
+
+    def learn(self, tracker: "Tracker", G: Array, e: Array, seen: Array) -> None:
+        """From one whitened row, whose observed entries `seen` marks."""
+        tracker.condition(G, e)
+
+    def adapt(self, tracker: "Tracker", window: Window) -> None:
+        """From a full window, if `start` has given the stream one."""
+
+
+def rules() -> dict[str, type[Rule]]:
+    """By the value of `adapt` that chooses each."""
+    return {rule.form: rule for rule in subclasses(Rule)}
 
 
 @dataclass
 class Stream:
     rule: Rule | None = None
+    window: Window | None = None
     gate: Gate = field(default_factory=Gate)
     #: The time steps since the last row learned.
     waited: float = 0.0
@@ -207,6 +166,49 @@ class Stream:
     gate_width: float = 1.0
 
 
-def rules() -> dict[str, type[Rule]]:
-    """By the value of `adapt` that chooses each. `online/rules.py` defines them."""
-    return {rule.form: rule for rule in subclasses(Rule)}
+@dataclass
+class Tracker:
+    """A filter in the course of one call, in standard units.
+
+    Its mean, P and stream are its own to change. Q and R are shared, and so are only replaced.
+    """
+
+    mean: Array
+    P: WeightCovariance
+    Q: Array
+    R: Array
+    stream: Stream
+    #: The number of weights in each tensor.
+    sizes: list[int]
+    structure: dict[str, str]
+    has_transition: bool
+    #: Whether the likelihood has an R.
+    has_noise: bool
+
+    def learns(self, name: str) -> bool:
+        return self.structure[name] != "fixed"
+
+    def window(self, room: int) -> Window:
+        return Window.start(self.mean, self.P, room, len(self.R))
+
+    def restart_window(self) -> None:
+        if self.stream.window is not None:
+            self.stream.window = self.window(len(self.stream.window.steps))
+
+    def condition(self, G: Array, e: Array) -> None:
+        """The measurement update, for a whitened row."""
+        P, rank = self.P, self.stream.rank
+        self.mean = self.mean + array(P.condition_(beside(P, G), beside(P, e)))
+        if rank and P.rank >= rank + SPARE_RANK:
+            P.truncate_(rank)
+
+    def learn_again(self, window: Window, Q: Array) -> None:
+        """The window's rows all at once, from its mean and its P, and with this drift."""
+        G, z, elapsed = (beside(window.P, part) for part in window.entries())
+        known, drift = window.P.times(G), product(G, beside(window.P, Q))
+        S = known @ G.T + drift @ G.T * elapsed.minimum(elapsed[:, None])
+        whiten = inverse_factor(S + identity_like(S))
+        W = whiten @ known.addcmul(drift, elapsed[:, None])
+        self.mean = window.mean + array(whiten @ z @ W)
+        self.P = drifted(window.P, Q, float(elapsed[-1]))
+        self.P.downdate_(W)

@@ -1,1 +1,1 @@
-"""Learning a network's weights one row at a time."""
+"""`update`: learning row by row. A row goes from `update.py` through `driver.py` to `loop.py`."""

@@ -7,17 +7,25 @@ did not see fill the stream, each of their rows is joined by made-up rows of the
 import torch
 from torch import Tensor
 
+from torchem.numerics.compiling import array
+from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.weights.class_moments import FEWEST_ROWS, added, gaussians, moments_of
-from torchem.weights.likelihoods.base import ObservationModel, RowLikelihood
-from torchem.weights.smoothers.filter import Filter
+from torchem.weights.likelihoods.base import RowLikelihood
+from torchem.weights.smoothers.filter import whitened
 from torchem.weights.state import State
+from torchem.weights.stream import Tracker, beside
 
 #: The most made-up rows for each real one.
 MOST_REPLAYED = 4
 
 
 def offsets_for(
-    state: State, running: Filter, row: RowLikelihood, x: Tensor, f: Tensor
+    state: State,
+    tracker: Tracker,
+    network: NetworkFunction,
+    row: RowLikelihood,
+    x: Tensor,
+    f: Tensor,
 ) -> Tensor | None:
     """Notes one row, and gives the offsets of its logits. None under the usual mix."""
     likelihood, (y,) = row.likelihood, row.y
@@ -25,22 +33,22 @@ def offsets_for(
     exclusive = likelihood.is_exclusive
     state.mix = mix = state.mix.after(y[None], likelihood.mean(f)[None], row.weights, exclusive)
     if state.class_moments is not None:
-        own = moments_of(x[None], row.y, torch.ones_like(y[:1]))
-        state.class_moments = added(state.class_moments, own)
-    if state.class_moments is not None and _replay(state, running, likelihood, y):
+        moments = moments_of(x[None], row.y, torch.ones_like(y[:1]))
+        state.class_moments = added(state.class_moments, moments)
+    if state.class_moments is not None and _replay(state, tracker, network, row):
         return 0 * f
     offsets = mix.offsets(exclusive)
     return offsets if offsets.any() else None
 
 
-def _replay(state: State, running: Filter, likelihood: ObservationModel, y: Tensor) -> bool:
+def _replay(state: State, tracker: Tracker, network: NetworkFunction, row: RowLikelihood) -> bool:
     """From a Gaussian for each earlier class. A class is new until it has half the usual rows."""
     assert state.mix is not None and state.class_moments is not None
     sizes, recent = state.class_moments[0, :, 0], state.mix.recent[0]
     is_known = (sizes >= FEWEST_ROWS) & (sizes >= sizes.square().sum() / sizes.sum() / 2)
     if not is_known.any() or recent[~is_known].sum() <= recent.sum() / 2:
         return False
-    if y[is_known].any():
+    if row.y[0, is_known].any():
         return True
     random = torch.Generator().manual_seed(int(state.mix.usual.sum() + 1e3 * recent.sum()))
     present = (recent[~is_known] > recent.sum() / (2 * len(recent))).sum().clamp(min=1)
@@ -50,10 +58,9 @@ def _replay(state: State, running: Filter, likelihood: ObservationModel, y: Tens
     for label in labels[:count]:
         mean, std = gaussians(state.class_moments[:, label])
         x = mean + std * torch.randn(len(mean), generator=random, device="cpu").to(mean)
-        f, G, V = running.predict(running.network.encode(state.units.x(x[None]))[0], 0.0)
-        own = torch.zeros_like(y).index_fill(0, label.to(y.device), 1)
-        row = RowLikelihood(
-            likelihood, own[None], running.R, y.new_tensor([max(1, wanted / MOST_REPLAYED)])
-        )
-        running.measurement_update(*running.whitened(row, f, G, V))
+        encoded = network.encode(state.units.x(x[None]))[0]
+        f, G = network.linearise_row(beside(tracker.P, tracker.mean), encoded)
+        y = torch.zeros_like(row.y).index_fill(1, label.to(row.y.device), 1)
+        made_up = row._replace(y=y, weights=y.new_tensor([max(1, wanted / MOST_REPLAYED)]))
+        tracker.condition(*map(array, whitened(made_up, f, G, tracker.P.times(G) @ G.T)))
     return True

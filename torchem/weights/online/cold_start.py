@@ -12,17 +12,19 @@ anew when an input or a target that was constant begins to move, since only then
 
 import math
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.core.distributions import Predictive
+from torchem.core.atomic import swap_in
+from torchem.core.distributions import Placed
 from torchem.data.labels import Labels
 from torchem.data.rows import Rows, joined
 from torchem.errors import TorchemError, silenced
-from torchem.numerics.compiling import Array, array, entry_point, tensors
+from torchem.numerics.compiling import Array, array
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, write_weights
 from torchem.weights.class_moments import without_rare
@@ -30,9 +32,7 @@ from torchem.weights.covariances import Full
 from torchem.weights.em.problem import SMALLEST_NOISE
 from torchem.weights.em.sampled import Descent
 from torchem.weights.forms import SMALL_NETWORK
-from torchem.weights.online.driver import OnlineFilter
-from torchem.weights.online.outliers import THRESHOLD
-from torchem.weights.online.rules import WindowedEM
+from torchem.weights.online.driver import Filtered, OnlineFilter, network_of
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, RestartedFilter, State
@@ -48,9 +48,15 @@ FIRST_NOISE, WARMUP_STEPS = 0.1, 200
 WILD = 100.0
 #: It takes this many values to call one of them wild, or to leave one out of the units.
 FEW_VALUES = 8
+#: The restarted filter's prior variance, and the fit's last rows that it learns first.
+PRIOR, HEAD_START = 0.3, 256
+#: After one of these in the restarted filter, the model's own goes on alone.
+DIVERGED = TorchemError, torch.linalg.LinAlgError, np.linalg.LinAlgError
 
 
 class ColdStart(NamedTuple):
+    """Its methods take a state and return another."""
+
     spec: Specification
     settling_rows: int
     prior: float = 1.0
@@ -61,9 +67,12 @@ class ColdStart(NamedTuple):
     def of(cls, spec: Specification) -> "ColdStart":
         return cls(spec, spec.settings.warmup or SETTLING_ROWS)
 
-    def start(
-        self, rows: Rows, labels: Labels | None, weights: torch.Tensor | None = None
-    ) -> State:
+    @classmethod
+    def beside(cls, spec: Specification, state: State) -> "ColdStart":
+        """For the restarted filter of this state."""
+        return cls(spec, 2 * HEAD_START, PRIOR, state.flat)
+
+    def start(self, rows: Rows, labels: Labels | None, weights: Tensor | None = None) -> State:
         # The first prediction may use the first inputs, but no target.
         first = rows.in_time_order()[0].take(slice(1))
         first = first._replace(y=torch.zeros_like(first.y))
@@ -72,90 +81,102 @@ class ColdStart(NamedTuple):
         state.stream = Stream(first_weights=weights)
         return state
 
-    def start_anew(self, state: State, rows: Rows, weights: Tensor | None) -> None:
-        fresh = self.start(rows, None, weights)
+    def anew(self, state: State, rows: Rows, constants: Constants | None = None) -> State:
+        """From its first weights, with nothing learned."""
+        fresh = self.start(rows, None, (constants or state.stream).first_weights)
         fresh.stream.extrapolates = state.stream.extrapolates
-        vars(state).update(vars(fresh))
+        fresh.stream.constants = constants
+        return fresh
 
-    def rows_until_restart(self, state: State) -> int | None:
+    def filtered(self, state: State, rows: Rows, wanted: Array) -> Filtered:
+        """In parts, each of which has its own units and its own parameters of the likelihood."""
+        parts, done = [], 0
+        while done < len(wanted):
+            rest = rows.take(slice(done, None)) if done else rows
+            state, until_moved = self._until_moved(state, rest, wanted[done:])
+            until_step = self.spec.likelihood_of(state).rows_until_step()
+            limits = until_moved, until_step, self._until_restart(state), len(wanted) - done
+            count = min(filter(None, limits))
+            part = rows if count == len(wanted) else rest.take(slice(count))
+            learned = wanted[done : done + count]
+            state, predictive, is_outlier = OnlineFilter(self.spec, state, part, learned).run()
+            state = self._with_early_rows(state, part, learned, is_outlier)
+            if part is rows:
+                return Filtered(state, predictive, is_outlier)
+            parts.append((predictive, is_outlier))
+            done += count
+        predictives, marks = zip(*parts, strict=True)
+        places = torch.arange(done, device=state.units.device).split([*map(len, marks)])
+        return Filtered(state, Placed(predictives, places, done), np.concatenate(marks))
+
+    def _until_restart(self, state: State) -> int | None:
         if (stream := state.stream).first_weights is None:
             return None
         kept = len(stream.early.y) if stream.early else 0
         return min(1 << kept.bit_length(), self.settling_rows) - kept
 
-    def rows_until_moved(self, state: State, rows: Rows, wanted: Array) -> int | None:
-        """Until a column moves whose units are a guess. At that row, the filter starts anew."""
+    def _until_moved(self, state: State, rows: Rows, wanted: Array) -> tuple[State, int | None]:
+        """The rows until a column moves whose units are a guess. There, the filter starts anew."""
         if (constants := state.stream.constants) is None or state.stream.first_weights is not None:
-            return None
-        moved = constants.have_moved(array(_columns(rows))) & wanted[:, None]
+            return state, None
+        moved = (abs(_columns(rows) - constants.values) > 0) & wanted[:, None]
         if not moved[0].any():
-            return int(moved.any(1).argmax()) or None
-        left = constants.values.masked_fill(constants.values.new_tensor(moved[0]) > 0, math.nan)
-        self.start_anew(state, rows, constants.first_weights)
-        state.stream.constants = constants._replace(values=left)
-        return None
+            return state, int(moved.any(1).argmax()) or None
+        left = np.where(moved[0], np.nan, constants.values)
+        return self.anew(state, rows, constants._replace(values=left)), None
 
-    def keep(self, state: State, rows: Rows, learned: Array, is_outlier: Array) -> None:
-        """Of rows that have just been filtered."""
-        wanted, stream, units = self.rows_until_restart(state), state.stream, state.units
+    def _with_early_rows(
+        self, state: State, rows: Rows, learned: Array, is_outlier: Array
+    ) -> State:
+        """Keeps the rows that have just been filtered, and restarts once there are enough."""
+        wanted, early, units = self._until_restart(state), state.stream.early, state.units
         if wanted is None:
-            return
+            return state
         # An output's first values may agree by chance, and all later ones would then be outliers.
         observed = _observed(rows) & learned[:, None]
-        counts = observed.cumsum(0) + (_observed(stream.early).sum(0) if stream.early else 0)
+        counts = observed.cumsum(0) + (_observed(early).sum(0) if early else 0)
         learned = learned & (~is_outlier | (observed & (counts <= FEW_VALUES)).any(1))
         if not learned.any():
-            return
+            return state
         first = state.fitted.last_time - (len(learned) - 1) * units.time_step
         times = rows.clock(first, units.time_step)
         x, y = rows.x.reshape(-1, *units.input_shape), rows.y.reshape(-1, *units.layout.shape)
         weights = torch.ones_like(times) if rows.weights is None else rows.weights
         kept = Rows(x, y, times, weights).take(torch.from_numpy(learned))
-        if stream.early and stream.early.weights is None:
-            stream.early = stream.early._replace(weights=torch.ones_like(stream.early.clock()))
-        stream.early = Rows(*joined([stream.early, kept])) if stream.early else kept
-        if learned.sum() == wanted:
-            self.restart(state)
+        early = Rows(*joined([early, kept])) if early else kept
+        state = replace(state, stream=replace(state.stream, early=early))
+        return self.restarted(state) if learned.sum() == wanted else state
 
-    def restart(self, state: State, final: bool = False, learns: bool = True) -> None:
+    def restarted(self, state: State, final: bool = False, learns: bool = True) -> State:
+        """In the units of its early rows, which it learns again."""
         stream, kept = state.stream, state.stream.early
         assert kept is not None
         final = final or len(kept.y) == self.settling_rows
         flat = self.borrowed or (None if final else state.flat)
         usual = _without_wild(kept) if self.spec.gates_outliers else kept
         fresh = self._at_prior(usual, state.units.layout.labels, stream.first_weights, flat, final)
-        done, fresh.stream.extrapolates = 0, stream.extrapolates
-        while learns and done < len(kept.y):
-            some = kept.take(
-                slice(
-                    done, done + (self.spec.likelihood_of(fresh).rows_until_step() or len(kept.y))
-                )
-            )
-            OnlineFilter(self.spec, fresh, some, np.ones(len(some.y), bool)).run()
-            done += len(some.y)
+        fresh.stream.extrapolates = stream.extrapolates
+        if learns:
+            fresh = self.filtered(fresh, kept, np.ones(len(kept.y), bool)).state
         if not final:
             fresh.stream.early, fresh.stream.first_weights = kept, stream.first_weights
             fresh.stream.constants = stream.constants
-        elif self.borrowed is not None and stream.first_weights is not None:
-            values = _columns(kept)
-            first = values.nanmedian(0).values
-            is_constant = ~((values - first).abs() > 0).any(0)
-            if stream.constants is not None:
-                is_constant &= stream.constants.values.isfinite()
-            if is_constant.any():
-                found = first.where(is_constant, math.nan)
-                fresh.stream.constants = Constants(found, stream.first_weights)
-        own = {
-            name: getattr(state, name)
-            for name in ("clock", "restarted", "ledger", "late_rows", "gaps")
-        }
-        vars(state).update(vars(fresh), **own)
+        elif self.borrowed is not None:
+            fresh.stream.constants = _still_constant(stream, kept)
+        return replace(
+            state,
+            units=fresh.units,
+            stream=fresh.stream,
+            posterior=fresh.posterior,
+            flat=fresh.flat,
+        )
 
+    @torch.inference_mode(False)
     def _at_prior(
         self,
         rows: Rows,
         labels: Labels | None,
-        weights: torch.Tensor | None,
+        weights: Tensor | None,
         flat: NetworkFunction | None,
         final: bool,
     ) -> State:
@@ -167,15 +188,10 @@ class ColdStart(NamedTuple):
             state, weights = spec.new_state(rows, labels, None if settles else weights, flat)
         form = spec.form_for(rows, streaming=True)
         state.bounds = None  # The first few rows show no range.
-        times, problem = (
-            rows.clock(),
-            spec.problem(state, rows._replace(weights=None), rows.clock(), form),
-        )
+        problem = spec.problem(state, rows._replace(weights=None), rows.clock(), form)
         given = spec.starting_values(state.units, problem, weights)
-        R, zeros = (
-            FIRST_NOISE * torch.ones_like(state.units.targets.scale).diag(),
-            torch.zeros_like(weights),
-        )
+        R = FIRST_NOISE * torch.ones_like(state.units.targets.scale).diag()
+        zeros = torch.zeros_like(weights)
         if problem.is_formula and spec.likelihood.is_additive and len(rows.y) > 4 * len(weights):
             errors = (problem.y - problem.outputs(weights)).square().nanmean(0)
             R = errors.nan_to_num(FIRST_NOISE).clamp(min=SMALLEST_NOISE**0.5).diag()
@@ -188,14 +204,25 @@ class ColdStart(NamedTuple):
             weights = Descent(problem).improved(
                 weights, prior, problem.likelihood_at(prior), 0 * weights, WARMUP_STEPS
             )
-        first, P = float(times[0]), form.matrix.of(parameters.Pi)
+        first, P = float(rows.clock()[0]), form.matrix.of(parameters.Pi)
         before = first - state.units.time_step
         state.posterior = Posterior.without_path(parameters, weights, P, (first, before), [0])
         return state
 
 
-def _columns(rows: Rows) -> Tensor:
-    return torch.cat([part.reshape(len(part), -1).double() for part in (rows.x, rows.y)], 1)
+def _columns(rows: Rows) -> Array:
+    return np.hstack([array(part).reshape(part.shape[0], -1) for part in rows[:2]], dtype=float)
+
+
+def _still_constant(stream: Stream, rows: Rows) -> Constants | None:
+    values = _columns(rows)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    is_constant = ~(low < high)
+    if stream.constants is not None:
+        is_constant &= np.isfinite(stream.constants.values)
+    if stream.first_weights is None or not is_constant.any():
+        return None
+    return Constants(np.where(is_constant, low, np.nan), stream.first_weights)
 
 
 def _observed(rows: Rows) -> Array:
@@ -204,21 +231,12 @@ def _observed(rows: Rows) -> Array:
 
 def _without_wild(rows: Rows) -> Rows:
     """Error codes that were taken for a jump must not set the units."""
-    values = _columns(rows if rows.x.ndim <= 2 else rows._replace(x=rows.y))
+    values = torch.from_numpy(_columns(rows if rows.x.ndim <= 2 else rows._replace(x=rows.y)))
     gaps = (values - values.nanmedian(0).values).abs()
     usual = gaps.nanmedian(0).values
     is_wild = ((gaps > WILD * usual) & (usual > 0)).any(1)
     is_clear = len(values) >= FEW_VALUES and 2 * is_wild.sum() < len(values)
     return rows.take(~is_wild) if is_clear else rows
-
-
-#: The restarted filter's prior variance, and the fit's last rows that it learns first.
-PRIOR, HEAD_START = 0.3, 256
-#: The blend's least squares: what a row leaves of the past, the ridge, and the weight of a
-#: row's own errors in its variance, which bounds its influence.
-MEMORY, RIDGE, ROBUST = 0.98, 0.5, 0.1
-#: The means and the variances.
-Moments = tuple[Array, Array]
 
 
 def restarted_filter(
@@ -257,31 +275,31 @@ def start_restarted(spec: Specification, state: State, rows: Rows) -> None:
     """
     if state.restarted is None or state.restarted.state.posterior is not None:
         return
-    own, cold = state.restarted.state, ColdStart(spec, 2 * HEAD_START, PRIOR, state.flat)
+    second = state.restarted.state
     counted = rows.has_target if rows.weights is None else rows.has_target & (rows.weights > 0)
     rows = rows._replace(x=rows.x.reshape(-1, *state.units.input_shape), times=rows.clock())
     rows = rows.take(counted.nonzero()[-HEAD_START if spec.settings.drift else 0 :, 0])
     # A target that never moved would teach it that no input matters.
     learns = bool(spec.settings.drift) and not (rows.y == rows.y[0]).all(0).any()
-    own.stream.early = rows
+    second.stream.early = rows
     try:
-        cold.restart(own, final=True, learns=learns)
-        _forget_rows(own)
-    except (TorchemError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
-        state.restarted = None  # It has diverged, and the model's own filter has not.
+        second = ColdStart.beside(spec, state).restarted(second, final=True, learns=learns)
+    except DIVERGED:
+        state.restarted = None
+        return
+    _forget_rows(second)
     if not learns:
-        own.put_back(state.fitted.last_time)
+        second.put_back(state.fitted.last_time)
+    state.restarted.state = second
 
 
 def _forget_rows(state: State) -> None:
     """The next window begins here, and any doubt of the last rows is final."""
     stream, posterior = state.stream, state.fitted
     stream.gate.pending = None
-    if isinstance(stream.rule, WindowedEM):
-        old, offset = stream.rule.window, stream.trend.offset if stream.trend else 0
-        mean = posterior.mean - torch.as_tensor(offset).to(posterior.mean)
-        G, z, seen, steps = map(torch.zeros_like, (old.G, old.z, old.seen, old.steps))
-        stream.rule.window = Window(mean, posterior.covariance.copy(), G, z, seen, steps)
+    if stream.window is not None:
+        mean = array(posterior.mean) - (stream.trend.offset if stream.trend else 0)
+        stream.window = Window.start(mean, posterior.covariance, *stream.window.z.shape)
 
 
 def can_settle(state: State) -> bool:
@@ -293,62 +311,10 @@ def can_settle(state: State) -> bool:
 def settle(spec: Specification, state: State) -> None:
     """Makes both filters' units final, so that a file need not hold their first rows."""
     if can_settle(state):
-        ColdStart.of(spec).restart(state, final=True)
+        swap_in(state, ColdStart.of(spec).restarted(state, final=True))
         spec.adopt(state, state.fitted)
     state.class_moments = without_rare(state.class_moments)
-    if state.restarted and can_settle(own := state.restarted.state):
-        assert own.stream.early is not None
-        spec.function(state, state.units.x(own.stream.early.x))
-        ColdStart(spec, 2 * HEAD_START, PRIOR, state.flat).restart(own, final=True)
-
-
-def blended(state: State, own: Predictive, other: Predictive, y: Array | None = None) -> Predictive:
-    first, second = (
-        (array(predictive.mean), array(predictive.variance)) for predictive in (own, other)
-    )
-    return state.calibration.predictive(*tensors(blend(state, first, second, y), own.mean))
-
-
-def blend(state: State, own: Moments, other: Moments, y: Array | None) -> Moments:
-    """Forecast combination (Bates and Granger 1969): own + s · (other − own).
-
-    s is the least-squares share, from 0 to 1, over the latest rows. With y, each row in turn also
-    teaches it. NaN teaches nothing. A row that only the blend gets far wrong sets s to zero.
-    """
-    restarted = state.restarted
-    assert restarted is not None
-    sums = array(restarted.sums).copy()
-    found = _blend(*own, *other, np.full(own[0].shape, np.nan) if y is None else y, sums)
-    if y is not None:
-        restarted.sums = torch.from_numpy(sums)
-    return found
-
-
-@entry_point(
-    own="rows c",
-    own_variance="rows c",
-    other="rows c",
-    other_variance="rows c",
-    y="rows c",
-    sums="2 c",
-)
-def _blend(
-    own: Array, own_variance: Array, other: Array, other_variance: Array, y: Array, sums: Array
-) -> tuple[Array, Array]:
-    mean, variance = own.copy(), own_variance.copy()
-    for t in range(len(y)):
-        for j in range(y.shape[1]):
-            apart, error = other[t, j] - own[t, j], y[t, j] - own[t, j]
-            if not np.isfinite(apart**2 + other_variance[t, j]):
-                continue
-            share = min(1.0, max(0.0, sums[0, j] / (sums[1, j] + RIDGE)))
-            mean[t, j] += share * apart
-            variance[t, j] *= (other_variance[t, j] / variance[t, j]) ** share
-            limit = THRESHOLD**2 * own_variance[t, j]
-            if error**2 < limit / 4 and limit < (error - share * apart) ** 2:
-                sums[0, j] = sums[1, j] = 0.0
-            if np.isfinite(error**2):
-                weight = apart / (variance[t, j] + ROBUST * (error**2 + (error - apart) ** 2))
-                sums[0, j] = MEMORY * sums[0, j] + weight * error
-                sums[1, j] = MEMORY * sums[1, j] + weight * apart
-    return mean, variance
+    if state.restarted and can_settle(second := state.restarted.state):
+        assert second.stream.early is not None
+        network_of(spec, state, second.stream.early.x)
+        state.restarted.state = ColdStart.beside(spec, state).restarted(second, final=True)

@@ -1,4 +1,4 @@
-"""`OnlineFilter`: the extended Kalman filter over new rows, compiled where it can be."""
+"""`OnlineFilter`: it runs `loop.py` over some rows, and does what the loop leaves to it."""
 
 import math
 from typing import NamedTuple
@@ -7,288 +7,232 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchem.core.atomic import forked
+from torchem.core.distributions import Normal, Predictive
 from torchem.data.rows import Rows
 from torchem.errors import TorchemError
-from torchem.numerics.compiling import Array, array
-from torchem.weights.likelihoods.base import RowLikelihood
-from torchem.weights.likelihoods.heteroscedastic import per_row
-from torchem.weights.online import classes, loop, outliers, regimes, trend
-from torchem.weights.online.kernels import IDLE, Adapting
-from torchem.weights.online.rules import SOONER, WindowedEM
-from torchem.weights.smoothers.filter import Filter
+from torchem.numerics.compiling import Array, array, tensors
+from torchem.numerics.jacobians.flat import NetworkFunction
+from torchem.numerics.statistics import Scaling
+from torchem.weights.online import loop, noise, outliers, regimes
+from torchem.weights.online.kernels import arrays_of, with_row
+from torchem.weights.online.plugged import InTorch
+from torchem.weights.online.rules import RULES
+from torchem.weights.online.trend import NO_TREND, extrapolated, first_trend
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
-from torchem.weights.stream import NOTHING, Gate, WeightTrend, Window, WindowArrays, rules
+from torchem.weights.stream import Gate, Rule, Tracker, WeightTrend
 
 #: A low-rank covariance keeps at least this many directions.
 LEAST_RANK = 256
-_NO_LAYERS = np.empty((0, 5), np.int64)
+_NO_LAYERS, _NO_P, _NO_Q = np.empty((0, 5), np.int64), np.empty((0, 0)), np.empty(0)
 
 
-class Predicted(NamedTuple):
-    """For each row, before it was learned: the output, its covariance and R, in standard units."""
+class Filtered(NamedTuple):
+    """The state after some rows, and each row as it was predicted and judged."""
 
-    f: Tensor
-    V: Tensor
-    R: Tensor
+    state: State
+    predictive: Predictive
     is_outlier: Array
 
 
 def compiles(spec: Specification, posterior: Posterior) -> bool:
-    """Whether the loop of `loop.py` can take the rows."""
+    """Whether the loop can keep P itself."""
     parameters, R, Q = posterior.parameters, posterior.parameters.R, posterior.parameters.Q
     return (
-        spec.settings.adapt in ("em", "fixed")
+        RULES[spec.settings.adapt].is_kalman
         and spec.likelihood.is_gaussian
         and posterior.covariance.is_dense
-        and (parameters.A, parameters.variance_function, Q.ndim, Q.is_cpu) == (None, None, 1, True)
+        and (parameters.A, Q.ndim, Q.is_cpu) == (None, 1, True)
         and (R.shape[0] == 1 or np.count_nonzero(R.numpy()) == R.shape[0])
     )
 
 
+def network_of(spec: Specification, state: State, x: Tensor) -> NetworkFunction:
+    """The inputs serve only to make the network's private copy, if there is none."""
+    return spec.function(state, state.units.x(x) if state.flat is None else x)
+
+
 class OnlineFilter:
-    """Moves `state` on, but not the user's network."""
+    """Builds the state after some rows. The given state and the user's network stay as they are."""
 
     def __init__(self, spec: Specification, state: State, rows: Rows, wanted: Array) -> None:
         """The rows are in time order, and `wanted` marks those to learn."""
-        posterior, units, stream = state.fitted, state.units, state.stream
-        self._spec, self._state, self._stream = spec, state, stream
-        x, self._y = units.x(rows.x), units.y(rows.y)
-        # A snapshot or a `state_dict` may hold the old ones.
-        mean, P = posterior.mean.clone(), posterior.covariance.copy()
-        self._is_gated = spec.gates_outliers and posterior.parameters.A is None
-        if not self._is_gated:
-            stream.gate, stream.trend = Gate(), None
-        elif stream.trend is not None:
-            stream.trend = WeightTrend(*(part.copy() for part in stream.trend))
-            mean -= torch.from_numpy(stream.trend.offset).to(mean)
-        elif stream.extrapolates:
-            stream.trend = trend.first_trend(array(mean))
-        stream.rank = stream.rank or max(P.rank, LEAST_RANK)
-        parameters, self._likelihood = posterior.parameters, spec.likelihood_of(state)
-        own = mean, P, parameters.R, parameters.Q, parameters.A, spec.structure, stream.rank
-        self._filter = running = Filter(spec.function(state, x), *own, spec.likelihood.has_noise)
-        if stream.rule is None or stream.rule.form != spec.settings.adapt:
-            stream.rule = rules()[spec.settings.adapt].start(running, int(posterior.fingerprint[0]))
-            if stream.trend is not None and isinstance(stream.rule, WindowedEM):
-                stream.rule.sudden = SOONER
-        self._rule, self._variance_function = stream.rule, parameters.variance_function
-        self._learned = parameters.likelihood
-        self._given, self._x = rows.x, running.network.encode(x)
-        if rows.times is None:
-            self._steps = np.ones(len(wanted))
-            self.times = posterior.last_time + units.time_step * self._steps.cumsum()
-        else:
-            self.times = np.maximum(array(rows.times), posterior.last_time)
-            self._steps = np.diff(self.times, prepend=posterior.last_time) / units.time_step
-        self._weights = wanted * (
-            1.0 if rows.weights is None else array(rows.weights) / units.weight
+        self._spec = spec
+        self._state = state = forked(state)
+        posterior, network = state.fitted, network_of(spec, state, rows.x)
+        is_gated = spec.gates_outliers and posterior.parameters.A is None
+        self._threshold = outliers.THRESHOLD * state.stream.gate_width if is_gated else math.inf
+        self._tracker, self._rule = _taken_up(spec, state, network, is_gated)
+        self._keeps_P = compiles(spec, posterior)
+        layers = network.table if self._keeps_P else None
+        self._layers = _NO_LAYERS if layers is None else layers
+        self._times, steps = _clock(state, rows)
+        weights = wanted * (
+            1.0 if rows.weights is None else array(rows.weights) / state.units.weight
         )
-        self._is_outlier = np.zeros_like(wanted)
-        self._outputs_of: dict[Tensor, Array] = {}
-        #: How many rows it has passed.
-        self.done = 0
+        x, y = _in_standard_units(state, network, rows, layers is not None)
+        outputs = y.shape[1]
+        V, R = np.zeros((2, len(y), outputs, outputs))
+        latest = np.empty((outputs, network.size)), np.zeros(outputs), np.zeros(outputs)
+        self._rows = loop.RowArrays(x, y, steps, weights, np.empty_like(y), V, R, *latest)
+        self._noise = self._noise_arrays(network, rows)
+        self._plugged = None
+        if layers is None:
+            self._plugged = InTorch(spec, state, self._tracker, network, rows, self._rows)
+        self._is_outlier = np.zeros(len(y), bool)
+        self._done = 0
 
-    def run(self) -> Predicted:
-        found = self._compiled() if compiles(self._spec, self._state.fitted) else self._plain()
-        self._leave()
-        return Predicted(*found, self._is_outlier)
+    def _noise_arrays(self, network: NetworkFunction, rows: Rows) -> noise.NoiseArrays:
+        if (function := self._state.fitted.parameters.variance_function) is None:
+            return noise.CONSTANT
+        inputs = function._inputs(network.plain(network.encode(self._state.units.x(rows.x))))
+        covariance = function.covariance * (self._rule.form != "fixed")
+        parts = function.quantiles, function.scores, function.slopes.clone(), covariance, inputs
+        return noise.NoiseArrays(*map(array, parts))
 
-    def _compiled(self) -> tuple[Tensor, Tensor, Tensor]:
-        running, stream, gate = self._filter, self._stream, self._stream.gate
-        rule = self._rule if isinstance(self._rule, WindowedEM) else None
-        y, layers = array(self._y), running.network.table
-        (rows, outputs), size = y.shape, running.network.size
-        x = y[:, :0].copy() if layers is None else array(self._x).reshape(rows, -1)
-        f, (V, R) = np.empty_like(y), np.zeros((2, rows, outputs, outputs))
-        G, e = np.empty((outputs, size)), np.empty(outputs)
-        threshold = outliers.threshold_of(self._stream) if self._is_gated else math.inf
-        how = None
-        while self.done < rows:
-            how = how or self._adapting(rule, rows - self.done)
-            if layers is None:
-                found = running.network.linearise_row(self._extrapolated(), self._x[self.done])
-                f[self.done], G[:] = map(Tensor.numpy, found)
-            earlier = regimes.arrays_of(gate)
-            guesses = self._guesses() if layers is None else np.empty((len(gate.leads), outputs))
-            window, pending = (
-                rule.window if rule else None,
-                gate.pending if self._is_gated else None,
-            )
-            counts = window.count if window else 0, pending.count if pending else 0
-            reason, tally = loop.advance(
-                _NO_LAYERS if layers is None else layers,
-                running.mean.numpy(),
-                running.P.values.numpy(),
-                array(running.Q),
-                array(running.R),
-                loop.RowArrays(x, y, self._steps, self._weights, f, V, R, G, e, guesses),
-                kept(window),
-                kept(pending),
-                threshold,
-                how,
-                earlier,
-                stream.trend or trend.NO_TREND,
-                (self.done, stream.waited, gate.level, gate.cost, *counts),
-            )
-            self.done, stream.waited, gate.level, gate.cost, in_window, in_pending = tally
-            gate.leads = earlier.leads.tolist()
-            if pending is not None:
-                pending.count = in_pending
-                gate.close_if_due()
-            if rule is not None:
-                rule.window.count = in_window
-                how = None if rule.window.is_full or reason != loop.PAUSED else how
-                rule.adapt_if_due(running)
-            if reason == loop.NOT_FINITE:
-                raise self._not_finite()
-            if reason == loop.OUTLIER:
-                self._learn(torch.from_numpy(G), torch.from_numpy(e))
-            if reason == loop.GO_BACK:
-                self._go_back((V[self.done] + R[self.done]).diagonal())
-            self.done += reason != loop.PAUSED
-        return torch.from_numpy(f), torch.from_numpy(V), torch.from_numpy(R)
+    def run(self) -> Filtered:
+        while self._done < len(self._times):
+            self._advance()
+        state, predictive = self._state, self._predictive()
+        state.stream, state.posterior = self._tracker.stream, self._posterior()
+        return Filtered(state, predictive, self._is_outlier)
 
-    def _adapting(self, rule: WindowedEM | None, rows: int) -> Adapting:
-        """Lets the loop adapt, on copies, if these rows may fill a window."""
-        if rule is None or rule.fitted or rule.window.count + rows < rule.window.room:
-            return IDLE
-        running, rule.window = self._filter, rule.window.copy()
-        running.Q, running.R = running.Q.clone(), running.R.contiguous().clone()
-        return rule.adapting(running.structure, running.network.group_sizes)
-
-    def _plain(self) -> tuple[Tensor, Tensor, Tensor]:
-        running, x, y = self._filter, self._x, self._y
-        f, V = y.new_empty(y.shape), y.new_empty(*y.shape, y.shape[1])
-        R, plain = torch.empty_like(V), running.network.plain(x)
-        for t, (step, weight) in enumerate(zip(self._steps.tolist(), self._weights.tolist())):
-            f[t], G, V[t] = running.predict(x[t], step, self._stream.trend and self._extrapolated())
-            at, function = slice(t, t + 1), self._variance_function
-            factors = None if function is None else function.factors(f[at], plain[at])
-            R[at] = per_row(running.R, factors)
-            self._stream.waited += step
-            if weight:
-                weights = None if weight == 1 else y.new_tensor([weight])
-                row = RowLikelihood(
-                    self._likelihood,
-                    y[at],
-                    running.R,
-                    weights,
-                    None if factors is None else factors.sqrt(),
-                )
-                offsets = self._offsets(row, f[t])
-                G, e = running.whitened(row, f[t] + offsets, G, V[t])
-                if not (e @ V[t] @ e + f[t].sum()).isfinite():
-                    raise self._not_finite()
-                if not self._went_back(y[t], f[t], (V[t] + R[t]).diagonal()):
-                    self._learn(G, self._without_trend(G, e))
-                if function is not None and self._rule.form != "fixed":
-                    squares = (y[t] - f[t]).square() / (V[t] + R[t]).diagonal()
-                    self._variance_function = function.updated(f[at], plain[at], squares)
-            self.done += 1
-        V.diagonal(dim1=1, dim2=2).clamp_(min=0)
-        if (
-            self._likelihood.rows_until_step()
-            and self._rule.form != "fixed"
-            and self._weights.any()
-        ):
-            taught = torch.from_numpy(self._weights > 0)
-            self._learned = self._likelihood.updated(f[taught], V[taught], y[taught])
-        return f, V, R
-
-    def _offsets(self, row: RowLikelihood, f: Tensor) -> Tensor | float:
-        if self._state.mix is None:
-            return 0.0
-        running, structure = self._filter, self._spec.structure
-        offsets = classes.offsets_for(self._state, running, row, self._given[self.done], f)
-        # Each row of a class that has become rare would pass for a sudden change.
-        running.structure = structure if offsets is None else structure | {"Q": "fixed"}
-        return 0.0 if offsets is None else offsets
-
-    def _learn(self, G: Tensor, e: Tensor) -> None:
-        taught = self._filter, G, e, self._stream.waited, ~self._y[self.done].isnan()
-        if self._is_gated:
-            regimes_before = self._stream.gate.regimes
-            self._is_outlier[self.done] = outliers.learn(
-                self._stream, self._rule, *taught, self._now
-            )
-            if self._stream.gate.regimes is not regimes_before:
-                self._forget_course()
-        else:
-            self._rule.learn(*taught)
-        self._stream.waited = 0.0
-
-    def _extrapolated(self) -> Tensor:
-        """The weights to predict from."""
-        mean, own = self._filter.mean, self._stream.trend
-        if own is None:
-            return mean
-        trend.extrapolate(own, array(mean))
-        return mean + torch.from_numpy(own.offset).to(mean)
-
-    def _without_trend(self, G: Tensor, e: Tensor) -> Tensor:
-        if (own := self._stream.trend) is None:
-            return e
-        errors, S = array(e).copy(), array(self._filter.P.variances(G) + 1)
-        trend.follow(own, array(self._filter.mean), array(G), errors, S)
-        return torch.from_numpy(errors).to(e)
-
-    def _forget_course(self) -> None:
-        """A jump is no trend."""
-        if self._stream.trend is not None:
-            self._stream.trend.averages[:] = array(self._filter.mean)
-
-    @property
-    def _now(self) -> float:
-        first, step = self._state.fitted.first_time, self._state.units.time_step
-        return float(self.times[self.done] - first) / step
-
-    def _guesses(self) -> Array:
-        """The earlier regimes' outputs for the present row. Each predicts all the rows at once."""
-        earlier, known = self._stream.gate.regimes, self._outputs_of
-        self._outputs_of = known = {
-            one.mean: known[one.mean] if one.mean in known else self._outputs(one.mean)
-            for one in earlier
-        }
-        found = [known[one.mean][self.done] for one in earlier]
-        return np.array(found).reshape(len(earlier), self._y.shape[1])
-
-    def _outputs(self, weights: Tensor) -> Array:
-        return array(self._filter.network(weights, self._x))
-
-    def _went_back(self, *row: Tensor) -> bool:
-        """For the row's y, f and variance."""
-        if not (gate := self._stream.gate).regimes:
-            return False
-        (y, f, variance), (_, variances, leads) = map(array, row), regimes.arrays_of(gate)
-        is_clear = regimes.compare(y, f, variance, self._guesses(), variances, leads)
-        gate.leads = leads.tolist()
-        if is_clear:
-            self._go_back(variance)
-        return is_clear
-
-    def _go_back(self, variance: Array) -> None:
-        regimes.go_back(self._stream.gate, self._rule, self._filter, variance, self._now)
-        self._forget_course()
-        self._stream.waited = 0.0
-
-    def _not_finite(self) -> TorchemError:
-        return TorchemError(
-            f"The network gives no finite output or gradient for row {self.done} in time order. "
-            "No row was learned."
+    def _advance(self) -> None:
+        tracker, stream, gate = self._tracker, self._tracker.stream, self._tracker.stream.gate
+        earlier, window, pending = regimes.arrays_of(gate), stream.window, gate.pending
+        if self._plugged is not None and self._keeps_P:
+            self._plugged.linearise(self._done, earlier)
+        elif self._plugged is not None:
+            self._plugged.predict(self._done, earlier, self._noise)
+        counts = window.filled if window else 0, pending.filled if pending else 0
+        left, limit, tally = loop.advance(
+            self._layers,
+            tracker.mean,
+            tracker.P.values.numpy() if self._keeps_P else _NO_P,
+            tracker.Q if self._keeps_P else _NO_Q,
+            tracker.R,
+            self._rows,
+            arrays_of(window),
+            arrays_of(pending),
+            earlier,
+            stream.trend or NO_TREND,
+            self._noise,
+            self._threshold,
+            (self._done, stream.waited, gate.level, gate.cost, *counts),
         )
+        self._done, stream.waited, gate.level, gate.cost, in_window, in_pending = tally
+        stream.window = window and window._replace(filled=in_window)
+        gate.pending = pending and pending._replace(filled=in_pending)
+        gate.leads = earlier.leads.tolist()
+        if left != loop.DONE:
+            self._finish_row(self._done - 1, left, limit)
+        if gate.pending and gate.pending.is_full:
+            gate.pending = None
+        if stream.window and stream.window.is_full:
+            self._rule.adapt(tracker, stream.window)
+            tracker.restart_window()
 
-    def _leave(self) -> None:
-        running, posterior = self._filter, self._state.fitted
-        parameters = posterior.parameters._replace(
-            R=running.R,
-            Q=running.Q,
-            variance_function=self._variance_function,
-            likelihood=self._learned,
-        )
-        time = float(self.times[-1])
-        self._state.posterior = posterior.moved(parameters, self._extrapolated(), running.P, time)
+    @np.errstate(all="ignore")
+    def _finish_row(self, t: int, left: int, limit: float) -> None:
+        tracker, stream, rows = self._tracker, self._tracker.stream, self._rows
+        G, e, y = rows.G, rows.e, rows.y[t]
+        now = float(self._times[t] - self._state.fitted.first_time) / self._state.units.time_step
+        if left == loop.NOT_FINITE:
+            raise TorchemError(
+                f"The network gives no finite output or gradient for row {t} in time order. "
+                "No row was learned."
+            )
+        if left == loop.TO_LEARN:
+            self._rule.learn(tracker, G, e, ~np.isnan(y))
+        elif left == loop.GO_BACK:
+            regimes.go_back(tracker, rows.V[t].diagonal() + rows.R[t].diagonal(), now)
+        elif not outliers.is_a_change(tracker, G, e, y, now):
+            self._is_outlier[t] = True
+            G, e = outliers.discounted(G, e, rows.S, limit)
+            stream.window = stream.window and with_row(
+                stream.window, tracker.mean, G, e, y, stream.waited
+            )
+            self._rule.learn(tracker, G, e, ~np.isnan(y))
+        stream.waited = 0.0
+
+    def _predictive(self) -> Predictive:
+        state, rows = self._state, self._rows
+        if not self._keeps_P or state.units.log:
+            return self._spec.predictive(
+                state, *tensors((rows.f, rows.V, rows.R), state.fitted.mean)
+            )
+        # Torch would take longer over this than the loop does over a row.
+        offset, scale = map(Tensor.numpy, state.units.targets)
+        variance = (rows.V + rows.R).diagonal(0, 1, 2) * (scale * scale)
+        normal = Normal(torch.from_numpy(rows.f * scale + offset), torch.from_numpy(variance))
+        return state.calibration.apply(normal, False)
+
+    def _posterior(self) -> Posterior:
+        tracker, posterior = self._tracker, self._state.fitted
+        mean = extrapolated(tracker.stream.trend or NO_TREND, tracker.mean)
+        weights, Q, R = tensors((mean, tracker.Q, tracker.R), posterior.mean)
+        parameters = posterior.parameters._replace(Q=Q, R=R)
+        if parameters.variance_function is not None and self._rule.form != "fixed":
+            slopes, covariance = tensors((self._noise.slopes, self._noise.covariance), R)
+            function = parameters.variance_function._replace(slopes=slopes, covariance=covariance)
+            parameters = parameters._replace(variance_function=function)
+        if parameters.likelihood is not None and self._rule.form != "fixed":
+            likelihood, rows = self._spec.likelihood_of(self._state), self._rows
+            if likelihood.rows_until_step() and rows.weights.any():
+                taught = (part[rows.weights > 0] for part in (rows.f, rows.V, rows.y))
+                parameters = parameters._replace(likelihood=likelihood.updated(*tensors(taught, R)))
+        return posterior.moved(parameters, weights, tracker.P, float(self._times[-1]))
 
 
-def kept(recent: Window | None) -> WindowArrays:
-    return NOTHING if recent is None else recent.arrays
+def _taken_up(
+    spec: Specification, state: State, network: NetworkFunction, is_gated: bool
+) -> tuple[Tracker, Rule]:
+    """With copies of all that the rows will change."""
+    posterior, stream = state.fitted, forked(state.stream)
+    mean, P = array(posterior.mean).copy(), posterior.covariance.copy()
+    stream.rank = stream.rank or max(P.rank, LEAST_RANK)
+    stream.gate = forked(stream.gate) if is_gated else Gate()
+    if not is_gated:
+        stream.trend = None
+    elif stream.trend is not None:
+        stream.trend = WeightTrend(*map(np.ndarray.copy, stream.trend))
+        mean -= stream.trend.offset
+    elif stream.extrapolates:
+        stream.trend = first_trend(mean)
+    R, Q, A = posterior.parameters[:3]
+    traits = network.group_sizes, spec.structure, A is not None, spec.likelihood.has_noise
+    tracker = Tracker(mean, P, array(Q), array(R), stream, *traits)
+    if stream.rule is not None and stream.rule.form == spec.settings.adapt:
+        stream.rule = forked(stream.rule)
+    else:
+        stream.window = None
+        stream.rule = RULES[spec.settings.adapt].start(tracker, int(posterior.fingerprint[0]))
+    return tracker, stream.rule
+
+
+def _clock(state: State, rows: Rows) -> tuple[Array, Array]:
+    """Each row's time, and its steps since the row before. A late row counts as of now."""
+    last, usual = state.fitted.last_time, state.units.time_step
+    if rows.times is None:
+        steps = np.ones(rows.y.shape[0])
+        return last + usual * steps.cumsum(), steps
+    times = np.maximum(array(rows.times), last)
+    return times, (times - np.concatenate([[last], times[:-1]])) / usual
+
+
+def _in_standard_units(
+    state: State, network: NetworkFunction, rows: Rows, is_chain: bool
+) -> tuple[Array, Array]:
+    """x and y. The loop needs x only for a chain."""
+    units, count = state.units, rows.y.shape[0]
+    if not is_chain:
+        return np.empty((count, 0)), array(units.y(rows.y))
+    if network.is_split or units.log or units.inputs is None:
+        return array(network.encode(units.x(rows.x))).reshape(count, -1), array(units.y(rows.y))
+    x = _scaled(array(rows.x).reshape(count, *units.input_shape), units.inputs)
+    return x.reshape(count, -1), _scaled(array(rows.y).reshape(count, -1), units.targets)
+
+
+def _scaled(values: Array, scaling: Scaling) -> Array:
+    return (values - scaling.offset.numpy()) / scaling.scale.numpy()

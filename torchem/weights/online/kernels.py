@@ -19,11 +19,47 @@ from torchem.numerics.compiling import Array, compiled, entry_point, require, re
 from torchem.numerics.kalman import copy, inverse
 from torchem.numerics.shapes import OrEmpty
 from torchem.weights.em.problem import SMALLEST_NOISE
-from torchem.weights.stream import WindowArrays, window_shapes
+from torchem.weights.stream import Window
 
 #: A sudden change may be in all tensors alike, or in just one of the last few.
 ALONE = 6
 _MOST_NUMBERS = 2**20
+
+#: Of a `Window`: its mean, G, z, seen and steps.
+WindowArrays = tuple[Array, ...]
+_NO_WINDOW = tuple(np.empty((0,) * axes) for axes in (1, 3, 2, 2, 1))
+
+
+def window_shapes(room: str) -> tuple[str, ...]:
+    """For m weights and c outputs."""
+    return "m", f"{room} c m", f"{room} c", f"{room} c", room
+
+
+def arrays_of(window: Window | None) -> WindowArrays:
+    return _NO_WINDOW if window is None else window[:5]
+
+
+@entry_point(window=OrEmpty(window_shapes("room")), mean="m", G="c m", e="c", y="c")
+def keep(
+    window: WindowArrays, filled: int, mean: Array, G: Array, e: Array, y: Array, step: float
+) -> int:
+    """Adds a whitened row that was predicted from this mean. Returns how many rows it then has."""
+    first_mean, jacobians, z, seen, steps = window
+    if not len(steps):
+        return 0
+    require(0 <= filled < len(steps))
+    steps[filled] = step
+    for j in range(len(e)):
+        error = e[j]
+        for i in range(len(mean)):
+            jacobians[filled, j, i] = G[j, i]
+            error += G[j, i] * (mean[i] - first_mean[i])
+        z[filled, j], seen[filled, j] = error, not np.isnan(y[j])
+    return filled + 1
+
+
+def with_row(window: Window, mean: Array, G: Array, e: Array, y: Array, step: float) -> Window:
+    return window._replace(filled=keep(arrays_of(window), window.filled, mean, G, e, y, step))
 
 
 @entry_point(G="_ m", variances="m", sizes="_")
@@ -31,16 +67,16 @@ def by_tensor(G: Array, variances: Array, sizes: Array) -> Array:
     """G diag(variances) G', split into each weight tensor's part."""
     require_within(sizes, 0, len(variances) + 1)
     require(sizes.sum() == len(variances))
-    found, first = np.empty((len(sizes), len(G), len(G))), 0
+    parts, first = np.empty((len(sizes), len(G), len(G))), 0
     for k, size in enumerate(sizes):
         plain, scaled = np.empty((len(G), size)), np.empty((len(G), size))
         for i in range(len(G)):
-            row, own = G[i, first:], variances[first:]
+            row, factors = G[i, first:], variances[first:]
             for j in range(size):
-                plain[i, j], scaled[i, j] = row[j], row[j] * own[j]
-        np.dot(scaled, plain.T, found[k])
+                plain[i, j], scaled[i, j] = row[j], row[j] * factors[j]
+        np.dot(scaled, plain.T, parts[k])
         first += size
-    return found
+    return parts
 
 
 @entry_point(kernels="_ n n")
@@ -77,9 +113,9 @@ def explanations(S: Array, z: Array, kernels: Array, shares: Array) -> tuple[Arr
             for j in range(min(i + 1, size)):
                 rest[:] = S[i, j] if i < size else z[j]
                 for k in range(len(kernels) if i < size else 0):
-                    own, entry = shares[k, first:], kernels[k, i, j]
+                    weights, entry = shares[k, first:], kernels[k, i, j]
                     for at in range(lanes):
-                        rest[at] += own[at] * entry
+                        rest[at] += weights[at] * entry
                 for k in range(j):
                     for at in range(lanes):
                         rest[at] -= L[i, k, at] * L[j, k, at]
@@ -115,40 +151,36 @@ class Adapting(NamedTuple):
     sudden: float
 
 
-ADAPTING = {"log_covariance": "groups+c groups+c", "sizes": "groups"}
-#: For a loop that is not to adapt.
-IDLE = Adapting(np.empty((0, 0)), np.empty(0, np.int64), FIXED, FIXED, 0.0)
-
-
 @entry_point()
 def wander(groups: int, outputs: int) -> Array:
-    found = np.zeros((groups + outputs, groups + outputs))
-    for i in range(len(found)):
+    covariance = np.zeros((groups + outputs, groups + outputs))
+    for i in range(len(covariance)):
         # Half of it is common to all tensors.
         for j in range(groups if i < groups else 0):
-            found[i, j] = Q_WANDER / 2
-        found[i, i] = Q_WANDER if i < groups else R_WANDER
-    return found
+            covariance[i, j] = Q_WANDER / 2
+        covariance[i, i] = Q_WANDER if i < groups else R_WANDER
+    return covariance
 
 
 @entry_point(
     "room and c",
     S="room*c room*c",
-    window=window_shapes("room", OrEmpty("m m")),
+    window=window_shapes("room"),
     Q="m",
     R="c c",
-    how=ADAPTING,
+    how={"log_covariance": "groups+c groups+c", "sizes": "groups"},
 )
 def adapt(S: Array, window: WindowArrays, Q: Array, R: Array, how: Adapting) -> Array:
     """Changes Q, R and their logs' covariance in place, or returns each tensor's sudden drift.
 
     S comes as the covariance of the window's z without its drift and noise, and is spoiled.
     """
-    (rows, outputs), groups = window.z.shape, len(how.sizes)
-    G, z, elapsed = window.G.reshape(len(S), -1), window.z.ravel(), np.empty(len(S))
+    _, jacobians, errors, seen, steps = window
+    (rows, outputs), groups = errors.shape, len(how.sizes)
+    G, z, elapsed = jacobians.reshape(len(S), -1), errors.ravel(), np.empty(len(S))
     duration, drifts = 0.0, by_tensor(G, Q, how.sizes)
     for row in range(rows):
-        duration += window.steps[row]
+        duration += steps[row]
         elapsed[row * outputs : (row + 1) * outputs] = duration
     for k in range(groups):
         for i in range(len(S)):
@@ -159,10 +191,10 @@ def adapt(S: Array, window: WindowArrays, Q: Array, R: Array, how: Adapting) -> 
         S[i, i] += 1
     learns_Q = how.Q != FIXED and duration > 0
     if learns_Q and how.sudden < np.inf:
-        extra = _sudden_drift(S, G, z, elapsed, window.seen.sum(), how)
+        extra = _sudden_drift(S, G, z, elapsed, seen.sum(), how)
         if len(extra):
             return extra
-    factors, first = _factors(inverse(S), z, drifts, window.seen, learns_Q, how), 0
+    factors, first = _factors(inverse(S), z, drifts, seen, learns_Q, how), 0
     for k in range(groups if learns_Q else 0):
         factor = factors[:groups].mean() if how.Q == SCALAR else factors[k]
         for i in range(first, first + how.sizes[k]):

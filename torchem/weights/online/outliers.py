@@ -6,16 +6,11 @@ the weights or under more noise. That too can be taken back: see `regimes.py`.
 """
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchem.numerics.compiling import Array, array, entry_point
-from torchem.weights.covariances import WeightCovariance
-from torchem.weights.online.kernels import by_tensor, explanations, jump_shapes
+from torchem.numerics.compiling import Array, compiled
+from torchem.weights.online.kernels import by_tensor, explanations, jump_shapes, with_row
 from torchem.weights.online.regimes import set_aside
-from torchem.weights.online.rules import WindowedEM
-from torchem.weights.smoothers.filter import Filter
-from torchem.weights.stream import Regime, Rule, Stream, Window, spread
+from torchem.weights.stream import Regime, Tracker, Window, drifted, times
 
 #: The gate, in units of the recent rows' standardised innovations, whose level moves this fast.
 THRESHOLD, PACE = 4.5, 0.02
@@ -29,10 +24,10 @@ DEEP_COST = 2.0
 PRECISION = 1e-10
 
 
-@entry_point(S="c", e="c")
-def judge(S: Array, e: Array, level: float, threshold: float) -> tuple[bool, float, float]:
+@compiled
+def judge(S: Array, e: Array, level: float, limit: float) -> tuple[bool, float, float]:
     """Whether innovations of variance S are outliers, the next level, and their cost if gross."""
-    limit, worst, cost = threshold**2 * max(1.0, level), 0.0, 0.0
+    worst, cost = 0.0, 0.0
     for j in range(len(e)):
         square = e[j] ** 2 / S[j]
         worst = max(worst, square)
@@ -40,60 +35,50 @@ def judge(S: Array, e: Array, level: float, threshold: float) -> tuple[bool, flo
     return worst > limit, level + PACE * (min(worst, limit) - level), cost
 
 
-def threshold_of(stream: Stream) -> float:
-    return THRESHOLD * stream.gate_width
+def discounted(G: Array, e: Array, S: Array, limit: float) -> tuple[Array, Array]:
+    """An outlier's Jacobian and innovation. The further off it is, the less it weighs."""
+    scale = 1 / np.sqrt(S * (e * e / S / limit).clip(min=1) ** 2 - S + 1)
+    return G * scale[:, None], e * scale
 
 
-def learn(
-    stream: Stream,
-    rule: Rule,
-    state: Filter,
-    G: Tensor,
-    e: Tensor,
-    step: float,
-    seen: Tensor,
-    now: float,
-) -> bool:
-    """As `Rule.learn`. Returns whether the row is taken for an outlier."""
-    gate, threshold = stream.gate, threshold_of(stream)
-    S, limit = (state.P.times(G) * G).sum(1).add_(1), threshold**2 * max(1.0, gate.level)
-    is_outlier, gate.level, cost = judge(array(S), array(e), gate.level, threshold)
-    if is_outlier and gate.pending is None:
-        gate.pending, gate.outliers, gate.cost = Window.start(state, PATIENCE), 0, 0.0
-    if (pending := gate.pending) is not None:
-        pending.add(state, G, e, step * (pending.count > 0), seen)
-        gate.outliers, gate.cost = gate.outliers + is_outlier, gate.cost + cost
-        before = pending.P, state.Q, state.R
-        if is_outlier and gate.outliers >= RUN and _overturned(pending, gate.cost, state):
-            variance = _usual_variance(rule, pending, before[0]) * before[2].diagonal()
-            set_aside(gate, Regime(pending.mean, *before, variance, gate.since, now))
-            gate.pending = None
-            rule.restart(state)
-            return False
-        gate.close_if_due()
-    if is_outlier:
-        # The further off, the less it weighs.
-        scale = (S * (e * e / S / limit).clamp(min=1) ** 2 - S + 1).rsqrt()
-        G, e = G * scale[:, None], e * scale
-    rule.learn(state, G, e, step, seen)
-    return is_outlier
+def is_a_change(tracker: Tracker, G: Array, e: Array, y: Array, now: float) -> bool:
+    """Notes an outlier. Returns whether it overturns the verdict, and so has been learned."""
+    stream, gate = tracker.stream, tracker.stream.gate
+    if gate.pending is None:
+        gate.pending, gate.outliers = tracker.window(PATIENCE), 0
+    step = stream.waited if gate.pending.filled else 0.0
+    pending = gate.pending = with_row(gate.pending, tracker.mean, G, e, y, step)
+    gate.outliers += 1
+    if gate.outliers < RUN or (change := _likeliest_change(tracker, pending)) is None:
+        return False
+    variance = _usual_variance(pending, stream.window) * tracker.R.diagonal()
+    left = Regime(pending.mean, pending.P, tracker.Q, tracker.R, variance, gate.since, now)
+    jump, root = change
+    P = drifted(pending.P, jump.repeat(tracker.sizes), 1.0)
+    again = pending._replace(G=pending.G / root[:, None], z=pending.z / root, P=P)
+    tracker.learn_again(again, tracker.Q)
+    tracker.R = tracker.R * np.outer(root, root)
+    set_aside(tracker, left)
+    return True
 
 
-def _usual_variance(rule: Rule, pending: Window, P: WeightCovariance) -> Tensor:
+def _usual_variance(pending: Window, window: Window | None) -> Array:
     """Of the latest rows' innovations, over R. The outliers' own inputs may be wild."""
-    G = pending.G[: pending.count]
-    if isinstance(rule, WindowedEM):
-        G = torch.cat([G, rule.window.G[: rule.window.count]])
-    return 1 + P.variances(G).median(0).values.clamp(min=0)
+    G = np.concatenate([rows.G[: rows.filled] for rows in (pending, window) if rows])
+    variances = (times(pending.P, G.reshape(-1, G.shape[2])).reshape(G.shape) * G).sum(2)
+    return 1 + np.quantile(variances, 0.5, 0, method="lower").clip(min=0)
 
 
-def _overturned(pending: Window, cost: float, state: Filter) -> bool:
-    """Learn the rows again, if a jump or more noise explains them better than gross errors do."""
-    (G, z, _), outputs = pending.entries(), len(state.R)
-    kernels = by_tensor(array(G), np.ones(G.shape[1]), np.array(state.network.group_sizes))
+def _likeliest_change(tracker: Tracker, pending: Window) -> tuple[Array, Array] | None:
+    """Each tensor's jump, and each output's factor on the noise's standard deviation.
+
+    None if gross errors explain the rows better.
+    """
+    (G, z, _), outputs = pending.entries(), len(tracker.R)
+    kernels = by_tensor(G, np.ones(G.shape[1]), np.array(tracker.sizes))
     jumps = np.zeros((1, len(kernels)))
-    if state.learns("Q") and state.Q.ndim == 1:
-        shapes = np.mean(z**2) * jump_shapes(kernels, state.structure["Q"] == "scalar")
+    if tracker.learns("Q") and tracker.Q.ndim == 1:
+        shapes = np.mean(z**2) * jump_shapes(kernels, tracker.structure["Q"] == "scalar")
         jumps = np.vstack([jumps, shapes / 4, shapes, 4 * shapes])
     # Only the outputs that are far off can have become noisier.
     far = np.mean(z.reshape(-1, outputs) ** 2, 0)
@@ -101,17 +86,11 @@ def _overturned(pending: Window, cost: float, state: Filter) -> bool:
     each = np.outer([PRECISION, 1e-4, 1e-2, 0.1, 1], far).clip(min=1)
     noises = np.array(sorted({*map(tuple, each)}))
     jumps, noises = jumps.repeat(len(noises), 0), np.tile(noises, (len(jumps), 1))
-    each_output = np.tile(np.eye(outputs), pending.count)[:, None] * np.eye(len(z))
-    S, parts = array(pending.P.times(G) @ G.T), np.concatenate([kernels, each_output])
+    each_output = np.tile(np.eye(outputs), pending.filled)[:, None] * np.eye(len(z))
+    S, parts = times(pending.P, G) @ G.T, np.concatenate([kernels, each_output])
     logs, distances = explanations(S, z, parts, np.hstack([jumps, noises]).T.copy())
     is_noisier = (noises > noises.min(0)).any(1)
     costs = logs + distances / 2 + JUMP_COST * jumps.any(1) + NOISE_COST * is_noisier
     costs += DEEP_COST * jumps[:, :-2].any(1)
-    if not costs[best := np.fmin(costs, np.inf).argmin()] < cost:
-        return False
-    root, pending.P = torch.from_numpy(np.sqrt(noises[best])).to(G), pending.P.copy()
-    pending.P.add_drift_(spread(state, jumps[best]), 1.0)
-    pending.G, pending.z = pending.G / root[:, None], pending.z / root
-    pending.learn_again(state, state.Q)
-    state.R = state.R * torch.outer(root, root)
-    return True
+    best = np.fmin(costs, np.inf).argmin()
+    return (jumps[best], np.sqrt(noises[best])) if costs[best] < tracker.stream.gate.cost else None

@@ -12,7 +12,8 @@ linearises at those weights, but goes on from θ.
 
 import numpy as np
 
-from torchem.numerics.compiling import Array, entry_point
+from torchem.numerics.compiling import Array, compiled, entry_point
+from torchem.numerics.shapes import OrEmpty
 from torchem.weights.stream import WeightTrend
 
 #: What a row leaves of each average, and of the regression's sums.
@@ -27,21 +28,28 @@ def first_trend(mean: Array) -> WeightTrend:
     return WeightTrend(np.zeros_like(mean), np.array([mean, mean]), np.zeros((2, 3)))
 
 
-@entry_point(trend=TREND, mean="m")
-def extrapolate(trend: WeightTrend, mean: Array) -> None:
-    """Sets the offset."""
+@entry_point(trend=OrEmpty(TREND), mean="m")
+def extrapolated(trend: WeightTrend, mean: Array) -> Array:
+    """The weights to predict from. It also sets the offset."""
     offset, averages, sums = trend
+    weights = mean.copy()
+    if not len(offset):
+        return weights
     a, b, c = sums[0, 0] + RIDGE, sums[0, 1], sums[1, 1] + RIDGE
     quick = (c * sums[0, 2] - b * sums[1, 2]) / (a * c - b * b)
     slow = (a * sums[1, 2] - b * sums[0, 2]) / (a * c - b * b)
     for i in range(len(mean)):
         offset[i] = quick * (mean[i] - averages[0, i]) + slow * (mean[i] - averages[1, i])
+        weights[i] += offset[i]
+    return weights
 
 
-@entry_point(trend=TREND, mean="m", G="c m", e="c", S="c")
+@compiled
 def follow(trend: WeightTrend, mean: Array, G: Array, e: Array, S: Array) -> None:
     """Learns from a whitened row of variance S, and turns e into the innovation of θ itself."""
     offset, averages, sums = trend
+    if not len(offset):
+        return
     for k in range(2):
         for j in range(3):
             sums[k, j] *= MEMORY
@@ -52,9 +60,9 @@ def follow(trend: WeightTrend, mean: Array, G: Array, e: Array, S: Array) -> Non
             slow += G[j, i] * (mean[i] - averages[1, i])
             error += G[j, i] * offset[i]
         e[j], weight = error, 1 / (S[j] + ROBUST * (error**2 + quick**2 + slow**2))
-        for k, own in enumerate((quick, slow)):
+        for k, term in enumerate((quick, slow)):
             for at, other in enumerate((quick, slow, error)):
-                sums[k, at] += weight * own * other
+                sums[k, at] += weight * term * other
     for k in range(2):
         for i in range(len(mean)):
             averages[k, i] += (1 - KEPT[k]) * (mean[i] - averages[k, i])

@@ -7,8 +7,7 @@ These are the forward recursions of de Freitas, Niranjan and Gee (2000), section
     θ_t = θ_{t|t-1} + K_t (y_t − f(x_t, θ_{t|t-1}))       P_t = P_{t|t-1} − K_t G_t P_{t|t-1}
 """
 
-import math
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,83 +18,48 @@ from torchem.weights.covariances import WeightCovariance
 from torchem.weights.likelihoods.base import RowLikelihood
 from torchem.weights.smoothers.interface import Observations, Parameters
 
-# A low-rank covariance grows by this many rows, and is then cut back.
-_SPARE_RANK = 32
 
-
-@dataclass
-class Filter:
-    """In standard units."""
-
+class Filter(NamedTuple):
     network: NetworkFunction
-    mean: Tensor
+    parameters: Parameters
     P: WeightCovariance
-    R: Tensor
-    Q: Covariance
-    A: Tensor | None
-    structure: dict[str, str] = field(default_factory=dict)
-    #: To which a low-rank covariance is cut back.
-    rank: float = math.inf
-    #: Whether the likelihood has an R.
-    has_noise: bool = True
 
     @classmethod
     def at_prior(
         cls, network: NetworkFunction, parameters: Parameters, matrix: type[WeightCovariance]
     ) -> "Filter":
-        return cls(
-            network,
-            parameters.mu,
-            matrix.of(parameters.Pi),
-            parameters.R,
-            parameters.Q,
-            parameters.A,
-        )
+        return cls(network, parameters, matrix.of(parameters.Pi))
 
-    def learns(self, name: str) -> bool:
-        return self.structure[name] != "fixed"
 
-    def predict(
-        self, x: Tensor, step: float, at: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The time update. Returns the row's output, its Jacobian and the output's covariance.
+def time_update(
+    mean: Tensor, P: WeightCovariance, A: Tensor | None, Q: Covariance, step: float
+) -> Tensor:
+    """Changes P in place, and returns the mean."""
+    if A is None or step <= 0:
+        P.add_drift_(Q, step)
+        return mean
+    P.values = symmetric(A @ P.values @ A.T) + step * dense(Q)
+    return A @ mean
 
-        The network is linearised `at` these weights, or else at the mean.
-        """
-        if self.A is not None and step > 0:
-            self.mean = self.A @ self.mean
-            self.P.values = symmetric(self.A @ self.P.values @ self.A.T) + step * dense(self.Q)
-        else:
-            self.P.add_drift_(self.Q, step)
-        f, G = self.network.linearise_row(self.mean if at is None else at, x)
-        return f, G, self.P.times(G) @ G.T
 
-    def whitened(
-        self, row: RowLikelihood, f: Tensor, G: Tensor, V: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The row's Jacobian and innovation, scaled to unit noise."""
-        quadratic = row.quadratic(f[None], V[None])
-        return quadratic.whiten(G[None].clone(), slice(1))[0], quadratic.residual[0]
-
-    def measurement_update(self, G: Tensor, e: Tensor) -> None:
-        """The measurement update, for a whitened row."""
-        self.mean = self.mean + self.P.condition_(G, e)
-        if self.P.rank >= self.rank + _SPARE_RANK:
-            self.P.truncate_(int(self.rank))
-
-    def isotropic(self, variance: Tensor | float) -> Tensor:
-        return variance * torch.ones_like(self.mean)
+def whitened(row: RowLikelihood, f: Tensor, G: Tensor, V: Tensor) -> tuple[Tensor, Tensor]:
+    """The Jacobian and the innovation of a row whose output is N(f, V), scaled to unit noise."""
+    quadratic = row.quadratic(f[None], V[None])
+    return quadratic.whiten(G[None].clone(), slice(1))[0], quadratic.residual[0]
 
 
 def extended_kalman_filter(
-    state: Filter, x: Tensor, rows: RowLikelihood, steps: Tensor
+    start: Filter, x: Tensor, rows: RowLikelihood, steps: Tensor
 ) -> tuple[Observations, Tensor]:
     """Filter all rows. Returns them as linearised at the running mean, and the outputs there."""
-    jacobians = state.mean.new_empty(*rows.y.shape, len(state.mean))
+    network, parameters, P = start
+    mean = parameters.mu
+    jacobians = mean.new_empty(*rows.y.shape, len(mean))
     targets, predicted = torch.empty_like(rows.y), torch.empty_like(rows.y)
     for t, step in enumerate(steps.tolist()):
-        predicted[t], G, V = state.predict(x[t], step)
-        G, e = state.whitened(rows.take(slice(t, t + 1)), predicted[t], G, V)
-        jacobians[t], targets[t] = G, torch.addmv(e, G, state.mean)
-        state.measurement_update(G, e)
+        mean = time_update(mean, P, parameters.A, parameters.Q, step)
+        predicted[t], G = network.linearise_row(mean, x[t])
+        G, e = whitened(rows.take(slice(t, t + 1)), predicted[t], G, P.times(G) @ G.T)
+        jacobians[t], targets[t] = G, torch.addmv(e, G, mean)
+        mean = mean + P.condition_(G, e)
     return Observations.of(jacobians, targets), predicted
