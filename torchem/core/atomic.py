@@ -31,7 +31,7 @@ class Snapshot:
     def _note(self, record: Any) -> None:
         self._records.append((record, fields := record.__dict__.copy()))
         for value in fields.values():
-            if _is_record(type(value)):
+            if _is_record(value.__class__):
                 self._note(value)
         if isinstance(record, Guarded):
             for part in record._changed_by_update():

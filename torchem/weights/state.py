@@ -95,7 +95,8 @@ class State:
     late_rows: int = 0
     #: The network's private copy, which may hold tensors from inside vmap and is soon remade.
     flat: NetworkFunction | None = field(default=None, metadata=UNSAVED)
-    #: The `WeightWriter` of `online/single_row.py`, which checks that it still holds.
+    #: What `online/setup.py` and `online/single_row.py` keep at hand. They check that it holds.
+    setup: Any = field(default=None, metadata=UNSAVED)
     writer: Any = field(default=None, metadata=UNSAVED)
 
     @property
@@ -124,7 +125,7 @@ class State:
             self.restarted.state.put_back(time)
 
     def __getstate__(self) -> Plain:
-        return vars(self) | {"flat": None, "writer": None}
+        return vars(self) | {"flat": None, "setup": None, "writer": None}
 
 
 @dataclass

@@ -21,7 +21,8 @@ SPARE_RANK = 32
 
 
 def beside(P: WeightCovariance, values: Array) -> Tensor:
-    return torch.from_numpy(values).to(P.values.device)
+    tensor = torch.from_numpy(values)
+    return tensor if P.values.is_cpu else tensor.to(P.values.device)
 
 
 def times(P: WeightCovariance, G: Array) -> Array:

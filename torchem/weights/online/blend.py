@@ -5,38 +5,23 @@ wrong sets it to zero.
 """
 
 import numpy as np
-from torch import Tensor
 
-from torchem.core.distributions import Predictive
-from torchem.numerics.compiling import Array, array, entry_point, tensors
+from torchem.numerics.compiling import Array, entry_point
 from torchem.weights.online.outliers import THRESHOLD
 
 #: The least squares: what a row leaves of the past, the ridge, and the weight of a row's own errors
 #: in its variance, which bounds its influence.
 MEMORY, RIDGE, ROBUST = 0.98, 0.5, 0.1
+_MOMENTS = "n c", "n c"
 
 
-def blended(
-    first: Predictive, second: Predictive, y: Array, teaches: Array, sums: Tensor
-) -> list[Tensor]:
-    """The means, the variances, and the sums once each row that `teaches` has joined them."""
-    mean, variance, new_sums = (array(part).copy() for part in (first.mean, first.variance, sums))
-    _blend(mean, variance, array(second.mean), array(second.variance), y, teaches, new_sums)
-    return tensors((mean, variance, new_sums), first.mean)
-
-
-@entry_point(
-    mean="n c", variance="n c", other="n c", other_variance="n c", y="n c", teaches="n", sums="2 c"
-)
-def _blend(
-    mean: Array,
-    variance: Array,
-    other: Array,
-    other_variance: Array,
-    y: Array,
-    teaches: Array,
-    sums: Array,
+@entry_point(first=_MOMENTS, second=_MOMENTS, y="n c", teaches="n", sums="2 c")
+def blend(
+    first: tuple[Array, ...], second: tuple[Array, ...], y: Array, teaches: Array, sums: Array
 ) -> None:
+    """Of means and variances, into the first. Each row that `teaches` then joins the sums."""
+    mean, variance = first
+    other, other_variance = second
     for t in range(len(y)):
         for j in range(y.shape[1]):
             apart = other[t, j] - mean[t, j]

@@ -13,7 +13,7 @@ anew when an input or a target that was constant begins to move, since only then
 import math
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,7 +32,7 @@ from torchem.weights.covariances import Full
 from torchem.weights.em.problem import SMALLEST_NOISE
 from torchem.weights.em.sampled import Descent
 from torchem.weights.forms import SMALL_NETWORK
-from torchem.weights.online.driver import Filtered, OnlineFilter, network_of
+from torchem.weights.online.driver import Filtered, Moments, OnlineFilter
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, RestartedFilter, State
@@ -90,7 +90,11 @@ class ColdStart(NamedTuple):
 
     def filtered(self, state: State, rows: Rows, wanted: Array) -> Filtered:
         """In parts, each of which has its own units and its own parameters of the likelihood."""
-        parts, done = [], 0
+        stream = state.stream
+        if stream.first_weights is stream.constants is state.fitted.parameters.likelihood is None:
+            return OnlineFilter(self.spec, state, rows, wanted).run()
+        parts: list[tuple[Any, Array]] = []
+        done = 0
         while done < len(wanted):
             rest = rows.take(slice(done, None)) if done else rows
             state, until_moved = self._until_moved(state, rest, wanted[done:])
@@ -99,15 +103,17 @@ class ColdStart(NamedTuple):
             count = min(filter(None, limits))
             part = rows if count == len(wanted) else rest.take(slice(count))
             learned = wanted[done : done + count]
-            state, predictive, is_outlier = OnlineFilter(self.spec, state, part, learned).run()
+            state, predicted, is_outlier = OnlineFilter(self.spec, state, part, learned).run()
             state = self._with_early_rows(state, part, learned, is_outlier)
-            if part is rows:
-                return Filtered(state, predictive, is_outlier)
-            parts.append((predictive, is_outlier))
+            parts.append((predicted, is_outlier))
             done += count
-        predictives, marks = zip(*parts, strict=True)
-        places = torch.arange(done, device=state.units.device).split([*map(len, marks)])
-        return Filtered(state, Placed(predictives, places, done), np.concatenate(marks))
+        each, marks = zip(*parts, strict=True)
+        if isinstance(predicted, Moments):
+            predicted = Moments(*map(np.concatenate, zip(*each)))
+        elif len(each) > 1:
+            places = torch.arange(done, device=state.units.device).split([*map(len, marks)])
+            predicted = Placed(each, places, done)
+        return Filtered(state, predicted, np.concatenate(marks))
 
     def _until_restart(self, state: State) -> int | None:
         if (stream := state.stream).first_weights is None:
@@ -316,5 +322,5 @@ def settle(spec: Specification, state: State) -> None:
     state.class_moments = without_rare(state.class_moments)
     if state.restarted and can_settle(second := state.restarted.state):
         assert second.stream.early is not None
-        network_of(spec, state, second.stream.early.x)
+        spec.function(state, state.units.x(second.stream.early.x))
         state.restarted.state = ColdStart.beside(spec, state).restarted(second, final=True)

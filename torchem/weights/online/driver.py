@@ -4,36 +4,47 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchem.core.atomic import forked
-from torchem.core.distributions import Normal, Predictive
+from torchem.core.distributions import Predictive
 from torchem.data.rows import Rows
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array, array, tensors
 from torchem.numerics.jacobians.flat import NetworkFunction
-from torchem.numerics.statistics import Scaling
 from torchem.weights.online import loop, noise, outliers, regimes
 from torchem.weights.online.kernels import arrays_of, with_row
 from torchem.weights.online.plugged import InTorch
 from torchem.weights.online.rules import RULES
+from torchem.weights.online.setup import Setup, setup_of
 from torchem.weights.online.trend import NO_TREND, extrapolated, first_trend
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
-from torchem.weights.stream import Gate, Rule, Tracker, WeightTrend
+from torchem.weights.stream import Gate, Rule, Tracker, WeightTrend, beside
 
 #: A low-rank covariance keeps at least this many directions.
 LEAST_RANK = 256
 _NO_LAYERS, _NO_P, _NO_Q = np.empty((0, 5), np.int64), np.empty((0, 0)), np.empty(0)
 
 
+class Moments(NamedTuple):
+    """Of Gaussian rows, in the user's units. Torch would take longer over them than the step."""
+
+    mean: Array
+    variance: Array
+
+
 class Filtered(NamedTuple):
     """The state after some rows, and each row as it was predicted and judged."""
 
     state: State
-    predictive: Predictive
+    predicted: Moments | Predictive
     is_outlier: Array
+
+
+def as_predictive(state: State, predicted: Moments | Predictive) -> Predictive:
+    if isinstance(predicted, Predictive):
+        return predicted
+    return state.calibration.predictive(*tensors(predicted, state.fitted.mean))
 
 
 def compiles(spec: Specification, posterior: Posterior) -> bool:
@@ -48,22 +59,20 @@ def compiles(spec: Specification, posterior: Posterior) -> bool:
     )
 
 
-def network_of(spec: Specification, state: State, x: Tensor) -> NetworkFunction:
-    """The inputs serve only to make the network's private copy, if there is none."""
-    return spec.function(state, state.units.x(x) if state.flat is None else x)
-
-
 class OnlineFilter:
     """Builds the state after some rows. The given state and the user's network stay as they are."""
 
     def __init__(self, spec: Specification, state: State, rows: Rows, wanted: Array) -> None:
         """The rows are in time order, and `wanted` marks those to learn."""
         self._spec = spec
+        self._setup = setup_of(spec, state, rows.x)
         self._state = state = forked(state)
-        posterior, network = state.fitted, network_of(spec, state, rows.x)
+        posterior, network = state.fitted, self._setup.network
         is_gated = spec.gates_outliers and posterior.parameters.A is None
         self._threshold = outliers.THRESHOLD * state.stream.gate_width if is_gated else math.inf
-        self._tracker, self._rule = _taken_up(spec, state, network, is_gated)
+        self._tracker = _tracker_of(spec, state, network, is_gated)
+        self._first_Q, self._first_R = self._tracker.Q, self._tracker.R
+        self._rule = _rule_for(spec.settings.adapt, self._tracker, posterior)
         self._keeps_P = compiles(spec, posterior)
         layers = network.table if self._keeps_P else None
         self._layers = _NO_LAYERS if layers is None else layers
@@ -71,11 +80,11 @@ class OnlineFilter:
         weights = wanted * (
             1.0 if rows.weights is None else array(rows.weights) / state.units.weight
         )
-        x, y = _in_standard_units(state, network, rows, layers is not None)
+        x, y = _in_standard_units(state, self._setup, rows, layers is not None)
         outputs = y.shape[1]
-        V, R = np.zeros((2, len(y), outputs, outputs))
+        V, R = np.zeros((len(y), outputs, outputs)), np.zeros((len(y), outputs, outputs))
         latest = np.empty((outputs, network.size)), np.zeros(outputs), np.zeros(outputs)
-        self._rows = loop.RowArrays(x, y, steps, weights, np.empty_like(y), V, R, *latest)
+        self._rows = loop.RowArrays(x, y, steps, weights, np.empty(y.shape), V, R, *latest)
         self._noise = self._noise_arrays(network, rows)
         self._plugged = None
         if layers is None:
@@ -92,11 +101,25 @@ class OnlineFilter:
         return noise.NoiseArrays(*map(array, parts))
 
     def run(self) -> Filtered:
-        while self._done < len(self._times):
-            self._advance()
-        state, predictive = self._state, self._predictive()
+        state, predicted = self._state, self.predicted()
         state.stream, state.posterior = self._tracker.stream, self._posterior()
-        return Filtered(state, predictive, self._is_outlier)
+        return Filtered(state, predicted, self._is_outlier)
+
+    def predicted(self) -> Moments | Predictive:
+        """Goes through the rows."""
+        state, rows = self._state, self._rows
+        while self._done < len(rows.y):
+            self._advance()
+        if self._setup.targets is None:
+            f, V, R = tensors((rows.f, rows.V, rows.R), state.fitted.mean)
+            return self._spec.predictive(state, f, V, R)
+        offset, scale, factor = self._setup.targets
+        return Moments(rows.f * scale + offset, (rows.V + rows.R).diagonal(0, 1, 2) * factor)
+
+    def _time(self, t: int) -> float:
+        if self._times is not None:
+            return float(self._times[t])
+        return self._state.fitted.last_time + self._state.units.time_step * (t + 1)
 
     def _advance(self) -> None:
         tracker, stream, gate = self._tracker, self._tracker.stream, self._tracker.stream.gate
@@ -137,7 +160,7 @@ class OnlineFilter:
     def _finish_row(self, t: int, left: int, limit: float) -> None:
         tracker, stream, rows = self._tracker, self._tracker.stream, self._rows
         G, e, y = rows.G, rows.e, rows.y[t]
-        now = float(self._times[t] - self._state.fitted.first_time) / self._state.units.time_step
+        now = (self._time(t) - self._state.fitted.first_time) / self._state.units.time_step
         if left == loop.NOT_FINITE:
             raise TorchemError(
                 f"The network gives no finite output or gradient for row {t} in time order. "
@@ -156,38 +179,30 @@ class OnlineFilter:
             self._rule.learn(tracker, G, e, ~np.isnan(y))
         stream.waited = 0.0
 
-    def _predictive(self) -> Predictive:
-        state, rows = self._state, self._rows
-        if not self._keeps_P or state.units.log:
-            return self._spec.predictive(
-                state, *tensors((rows.f, rows.V, rows.R), state.fitted.mean)
-            )
-        # Torch would take longer over this than the loop does over a row.
-        offset, scale = map(Tensor.numpy, state.units.targets)
-        variance = (rows.V + rows.R).diagonal(0, 1, 2) * (scale * scale)
-        normal = Normal(torch.from_numpy(rows.f * scale + offset), torch.from_numpy(variance))
-        return state.calibration.apply(normal, False)
-
     def _posterior(self) -> Posterior:
         tracker, posterior = self._tracker, self._state.fitted
         mean = extrapolated(tracker.stream.trend or NO_TREND, tracker.mean)
-        weights, Q, R = tensors((mean, tracker.Q, tracker.R), posterior.mean)
-        parameters = posterior.parameters._replace(Q=Q, R=R)
+        weights, parameters = beside(tracker.P, mean), posterior.parameters
+        if tracker.Q is not self._first_Q or tracker.R is not self._first_R:
+            Q, R = tensors((tracker.Q, tracker.R), weights)
+            parameters = parameters._replace(Q=Q, R=R)
         if parameters.variance_function is not None and self._rule.form != "fixed":
-            slopes, covariance = tensors((self._noise.slopes, self._noise.covariance), R)
+            slopes, covariance = tensors((self._noise.slopes, self._noise.covariance), weights)
             function = parameters.variance_function._replace(slopes=slopes, covariance=covariance)
             parameters = parameters._replace(variance_function=function)
         if parameters.likelihood is not None and self._rule.form != "fixed":
             likelihood, rows = self._spec.likelihood_of(self._state), self._rows
             if likelihood.rows_until_step() and rows.weights.any():
                 taught = (part[rows.weights > 0] for part in (rows.f, rows.V, rows.y))
-                parameters = parameters._replace(likelihood=likelihood.updated(*tensors(taught, R)))
-        return posterior.moved(parameters, weights, tracker.P, float(self._times[-1]))
+                parameters = parameters._replace(
+                    likelihood=likelihood.updated(*tensors(taught, weights))
+                )
+        return posterior.moved(parameters, weights, tracker.P, self._time(self._done - 1))
 
 
-def _taken_up(
+def _tracker_of(
     spec: Specification, state: State, network: NetworkFunction, is_gated: bool
-) -> tuple[Tracker, Rule]:
+) -> Tracker:
     """With copies of all that the rows will change."""
     posterior, stream = state.fitted, forked(state.stream)
     mean, P = array(posterior.mean).copy(), posterior.covariance.copy()
@@ -202,37 +217,35 @@ def _taken_up(
         stream.trend = first_trend(mean)
     R, Q, A = posterior.parameters[:3]
     traits = network.group_sizes, spec.structure, A is not None, spec.likelihood.has_noise
-    tracker = Tracker(mean, P, array(Q), array(R), stream, *traits)
-    if stream.rule is not None and stream.rule.form == spec.settings.adapt:
+    return Tracker(mean, P, array(Q), array(R), stream, *traits)
+
+
+def _rule_for(adapt: str, tracker: Tracker, posterior: Posterior) -> Rule:
+    stream = tracker.stream
+    if stream.rule is not None and stream.rule.form == adapt:
         stream.rule = forked(stream.rule)
     else:
         stream.window = None
-        stream.rule = RULES[spec.settings.adapt].start(tracker, int(posterior.fingerprint[0]))
-    return tracker, stream.rule
+        stream.rule = RULES[adapt].start(tracker, int(posterior.fingerprint[0]))
+    return stream.rule
 
 
-def _clock(state: State, rows: Rows) -> tuple[Array, Array]:
-    """Each row's time, and its steps since the row before. A late row counts as of now."""
-    last, usual = state.fitted.last_time, state.units.time_step
+def _clock(state: State, rows: Rows) -> tuple[Array | None, Array]:
+    """Any times, and each row's steps since the row before. A late row counts as of now."""
     if rows.times is None:
-        steps = np.ones(rows.y.shape[0])
-        return last + usual * steps.cumsum(), steps
+        return None, np.array([1.0]).repeat(rows.y.shape[0])
+    last = state.fitted.last_time
     times = np.maximum(array(rows.times), last)
-    return times, (times - np.concatenate([[last], times[:-1]])) / usual
+    return times, (times - np.concatenate([[last], times[:-1]])) / state.units.time_step
 
 
 def _in_standard_units(
-    state: State, network: NetworkFunction, rows: Rows, is_chain: bool
+    state: State, setup: Setup, rows: Rows, is_chain: bool
 ) -> tuple[Array, Array]:
     """x and y. The loop needs x only for a chain."""
     units, count = state.units, rows.y.shape[0]
-    if not is_chain:
-        return np.empty((count, 0)), array(units.y(rows.y))
-    if network.is_split or units.log or units.inputs is None:
-        return array(network.encode(units.x(rows.x))).reshape(count, -1), array(units.y(rows.y))
-    x = _scaled(array(rows.x).reshape(count, *units.input_shape), units.inputs)
-    return x.reshape(count, -1), _scaled(array(rows.y).reshape(count, -1), units.targets)
-
-
-def _scaled(values: Array, scaling: Scaling) -> Array:
-    return (values - scaling.offset.numpy()) / scaling.scale.numpy()
+    if not (is_chain and setup.inputs and setup.targets):
+        x = array(setup.network.encode(units.x(rows.x))) if is_chain else np.empty(0)
+        return x.reshape(count, x.size // count), array(units.y(rows.y))
+    x, y = array(rows.x).reshape(count, -1), array(rows.y).reshape(count, -1)
+    return (x - setup.inputs[0]) / setup.inputs[1], (y - setup.targets[0]) / setup.targets[1]

@@ -95,7 +95,7 @@ def advance(
                 left = NOT_FINITE
         if weights[t] and left == DONE:
             learn_noise(noise, t, f[t], y[t], variance)
-            if compare(regimes, y[t], f[t], variance):
+            if len(regimes.leads) and compare(regimes, y[t], f[t], variance):
                 left = GO_BACK
                 break
             follow(trend, mean, G, e, S)

@@ -14,11 +14,11 @@ from torchem.core.atomic import swap_in
 from torchem.core.distributions import Predictive
 from torchem.core.prediction import OnlineFit
 from torchem.data.arrays import as_times, kind_of_times
-from torchem.data.batches import Inputs
 from torchem.data.rows import Rows, digest_of
 from torchem.numerics.compiling import Array, array
-from torchem.weights.online.driver import compiles, network_of
-from torchem.weights.online.update import stepped
+from torchem.weights.online.driver import as_predictive, compiles
+from torchem.weights.online.setup import setup_of
+from torchem.weights.online.update import foreseen, stepped
 from torchem.weights.scaling.coordinates import Coordinates
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
@@ -57,17 +57,11 @@ class WeightWriter:
 
 
 def predicted(
-    spec: Specification, state: State, x: Inputs, times: Tensor | None
+    spec: Specification, state: State, x: Tensor, times: Tensor | None
 ) -> Predictive | None:
     """By a step that learns nothing. None leaves it to the way of many rows."""
-    if not (isinstance(x, Tensor) and _is_one_row(x, state.units.input_shape)):
-        return None
-    if not _is_running(spec, state, x) or (
-        state.restarted and not state.restarted.state.stream.rule
-    ):
-        return None
-    y = torch.from_numpy(np.full((1, *state.units.layout.shape), np.nan))
-    return stepped(spec, state, Rows(x, y, times), np.zeros(1, bool)).predictive
+    is_one_row = isinstance(x, Tensor) and _is_one_row(x, state.units.input_shape)
+    return foreseen(spec, state, x, times) if is_one_row and _is_running(spec, state, x) else None
 
 
 def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) -> OnlineFit | None:
@@ -95,12 +89,12 @@ def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) ->
     if not writer.is_on_cpu:
         return None
     wanted = np.array([True])
-    new, predictive, is_outlier = stepped(spec, state, rows, wanted)
+    new, predicted, is_outlier = stepped(spec, state, rows, wanted)
     digest = digest_of(np.concatenate([x, y]), time)
     new.ledger = new.ledger.after([digest], () if time is None else [time])
     new.late_rows = 0
     marks = torch.from_numpy(wanted), torch.from_numpy(is_outlier)
-    followed = OnlineFit(predictive, units.layout, rows.y, *marks)
+    followed = OnlineFit(as_predictive(new, predicted), units.layout, rows.y, *marks)
     swap_in(state, new)
     writer.write(new.fitted.mean.numpy())
     return followed
@@ -108,10 +102,9 @@ def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) ->
 
 def _is_running(spec: Specification, state: State, x: Tensor) -> bool:
     """Whether the loop takes a row wholly, and has run: numba is slow to import."""
-    stream, units = state.stream, state.units
-    if stream.rule is None or stream.first_weights is not None or units.inputs is None or units.log:
+    if state.stream.rule is None or state.stream.first_weights is not None:
         return False
-    return compiles(spec, state.fitted) and network_of(spec, state, x).table is not None
+    return compiles(spec, state.fitted) and setup_of(spec, state, x).inputs is not None
 
 
 def _plain_row(given: Any, shape: tuple[int, ...]) -> Array | None:
@@ -133,4 +126,4 @@ def _is_one_row(values: Tensor | Array, shape: tuple[int, ...]) -> bool:
 
 
 def _is_beyond(x: Array, bounds: Array) -> bool:
-    return np.count_nonzero((bounds[0] <= x) & (x <= bounds[1])) < len(x)
+    return any((x < bounds[0]).tolist()) or any((x > bounds[1]).tolist())

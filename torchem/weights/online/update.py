@@ -2,17 +2,18 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchem.core.atomic import forked, swap_in
-from torchem.core.distributions import Placed
+from torchem.core.distributions import Placed, Predictive
 from torchem.core.prediction import OnlineFit
 from torchem.data.labels import Labels
 from torchem.data.rows import Rows
 from torchem.numerics.compiling import Array, array
 from torchem.weights.checks import widened
-from torchem.weights.online.blend import blended
+from torchem.weights.online.blend import blend
 from torchem.weights.online.cold_start import DIVERGED, ColdStart, restarted_filter
-from torchem.weights.online.driver import Filtered
+from torchem.weights.online.driver import Filtered, Moments, OnlineFilter, as_predictive
 from torchem.weights.specification import Specification
 from torchem.weights.state import RestartedFilter, State
 
@@ -32,7 +33,8 @@ def update(spec: Specification, state: State, given: Rows) -> OnlineFit:
     wanted = array(
         rows.has_target if rows.weights is None else rows.has_target & (rows.weights > 0)
     )
-    new, predictive, is_outlier = stepped(spec, state, rows, wanted)
+    new, predicted, is_outlier = stepped(spec, state, rows, wanted)
+    predictive = as_predictive(new, predicted)
     if new.bounds is not None:
         new.bounds = widened(new.bounds, rows.x, wanted)
     learned, doubted = (torch.from_numpy(part).to(rows.y.device) for part in (wanted, is_outlier))
@@ -61,9 +63,23 @@ def stepped(spec: Specification, state: State, rows: Rows, wanted: Array) -> Fil
         second = cold.filtered(other, rows, wanted)
     except DIVERGED:
         return first
+    assert isinstance(first.predicted, Moments) and isinstance(second.predicted, Moments)
     y = np.asarray(array(rows.y), float).reshape(len(wanted), -1)
-    mean, variance, sums = blended(
-        first.predictive, second.predictive, y, wanted & ~first.is_outlier, state.restarted.sums
-    )
-    new.restarted = RestartedFilter(second.state, sums)
-    return Filtered(new, new.calibration.predictive(mean, variance), first.is_outlier)
+    sums = array(state.restarted.sums).copy()
+    blend(first.predicted[:], second.predicted[:], y, wanted & ~first.is_outlier, sums)
+    new.restarted = RestartedFilter(second.state, torch.from_numpy(sums))
+    return first
+
+
+def foreseen(spec: Specification, state: State, x: Tensor, times: Tensor | None) -> Predictive:
+    """One row as `update` would predict it."""
+    y, wanted = np.empty((1, state.units.width)), np.zeros(1, bool)
+    y.fill(np.nan)
+    rows = Rows(x, torch.from_numpy(y), times)
+    first = OnlineFilter(spec, state, rows, wanted).predicted()
+    if state.restarted and state.restarted.state.posterior and spec.gates_outliers:
+        state.restarted.state.flat = state.flat
+        second = OnlineFilter(spec, state.restarted.state, rows, wanted).predicted()
+        assert isinstance(first, Moments) and isinstance(second, Moments)
+        blend(first[:], second[:], y, wanted, array(state.restarted.sums))
+    return as_predictive(state, first)
