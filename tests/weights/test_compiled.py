@@ -1,4 +1,4 @@
-"""The compiled loop of the online filter against the plain one in torch."""
+"""The online filter's compiled parts, against those that are plugged in from torch."""
 
 import copy
 
@@ -13,6 +13,8 @@ from torchem.networks.mlp import ACTIVATIONS
 from torchem.numerics.jacobians import closed_form
 from torchem.numerics.jacobians.flat import FlatNetwork, read_weights
 from torchem.weights import smoothing
+from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
+from torchem.weights.online.noise import NoiseArrays, factors_at
 
 
 class Skipping(nn.Module):
@@ -90,3 +92,21 @@ def test_lean_single_rows_equal_one_call(adapt, timed, monkeypatch):
     assert 0 < len(slow) < 45
     model.load_state_dict(kept)
     assert model.update(*(part[600:] for part in rows)).mean.equal(whole.mean)
+
+
+def test_the_compiled_factors_on_the_noise_equal_those_of_a_fit():
+    x, f = 2 * torch.randn(50, 3).double(), torch.randn(50, 2).double()
+    function = VarianceFunction.flat(x, f).fitted(f, x, (x[:, :2] + f).exp(), torch.ones_like(f))
+    parts = function.quantiles, function.scores, function.slopes, function.covariance
+    noise = NoiseArrays(*(part.numpy().copy() for part in (*parts, function._inputs(x))))
+    factors = [factors_at(noise, row, f[row].numpy()) for row in range(50)]
+    assert np.array(factors) == pytest.approx(function.factors(f, x).numpy())
+
+
+def test_a_stream_learns_how_its_noise_varies():
+    x = torch.randn(1600, 2)
+    y = x[:, 0] + 0.2 * torch.randn(1600) * (0.5 * x[:, 1] * (torch.arange(1600) >= 100)).exp()
+    model = StateSpaceModel(MLP(2, 1, []), noise="varying")
+    model.fit(x[:100], y[:100], max_iter=5, progress=False).update(x[100:], y[100:])
+    low, high = model.predict(torch.tensor([[0.0, -1], [0, 1]])).std
+    assert 1.3 < high / low < np.e * 1.2

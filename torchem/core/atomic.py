@@ -3,6 +3,7 @@
 Before an update, a `Snapshot` notes every field of the model's mutable records, and copies the
 tensors of its modules that training can change. Any exception, Ctrl-C included, puts them back.
 That is cheap, because an update gives a field a new tensor, and never changes the one that it held.
+A step that works on `forked` records, and has them swapped in at its end, leaves less to put back.
 """
 
 import contextvars
@@ -68,6 +69,10 @@ class Snapshot:
                     tensor.data.copy_(values)
 
 
+class Drafted:
+    """A record that is only ever changed as a `forked` draft, so that there is nothing to undo."""
+
+
 def forked(record: Record) -> Record:
     """A draft of a record. It shares the values of the fields until those are replaced."""
     draft = object.__new__(type(record))
@@ -82,9 +87,10 @@ def swap_in(record: Record, draft: Record) -> None:
 
 @cache
 def _is_record(kind: type) -> bool:
-    """Whether it is a dataclass whose fields can be set."""
+    """Whether it is a dataclass whose fields an update may set."""
     options = getattr(kind, "__dataclass_params__", None)
-    return bool(options and not options.frozen and kind.__dictoffset__)
+    is_mutable = options and not options.frozen and kind.__dictoffset__
+    return bool(is_mutable) and not issubclass(kind, Drafted)
 
 
 class Turns:

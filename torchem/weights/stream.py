@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchem.core.atomic import Drafted
 from torchem.core.plain import subclasses
 from torchem.data.rows import Rows
 from torchem.numerics.compiling import Array, array
@@ -87,7 +88,7 @@ class Regime(NamedTuple):
 
 
 @dataclass
-class Gate:
+class Gate(Drafted):
     """The state of the test for outliers: see `online/outliers.py`."""
 
     #: The recent rows' mean squared standardised innovation, with an outlier's capped.
@@ -122,7 +123,7 @@ class Constants(NamedTuple):
 
 
 @dataclass
-class Rule:
+class Rule(Drafted):
     """Keeps Q and R as they are. Those of `online/rules.py` adapt them."""
 
     #: The value of `adapt` that chooses it.

@@ -42,7 +42,7 @@ class Filtered(NamedTuple):
 
 
 def as_predictive(state: State, predicted: Moments | Predictive) -> Predictive:
-    if isinstance(predicted, Predictive):
+    if not isinstance(predicted, Moments):
         return predicted
     return state.calibration.predictive(*tensors(predicted, state.fitted.mean))
 
@@ -77,9 +77,9 @@ class OnlineFilter:
         layers = network.table if self._keeps_P else None
         self._layers = _NO_LAYERS if layers is None else layers
         self._times, steps = _clock(state, rows)
-        weights = wanted * (
-            1.0 if rows.weights is None else array(rows.weights) / state.units.weight
-        )
+        weights = wanted.astype(float)
+        if rows.weights is not None:
+            weights *= array(rows.weights) / state.units.weight
         x, y = _in_standard_units(state, self._setup, rows, layers is not None)
         outputs = y.shape[1]
         V, R = np.zeros((len(y), outputs, outputs)), np.zeros((len(y), outputs, outputs))
@@ -101,15 +101,14 @@ class OnlineFilter:
         return noise.NoiseArrays(*map(array, parts))
 
     def run(self) -> Filtered:
-        state, predicted = self._state, self.predicted()
+        while self._done < len(self._rows.y):
+            self._advance()
+        state, predicted = self._state, self._predicted()
         state.stream, state.posterior = self._tracker.stream, self._posterior()
         return Filtered(state, predicted, self._is_outlier)
 
-    def predicted(self) -> Moments | Predictive:
-        """Goes through the rows."""
+    def _predicted(self) -> Moments | Predictive:
         state, rows = self._state, self._rows
-        while self._done < len(rows.y):
-            self._advance()
         if self._setup.targets is None:
             f, V, R = tensors((rows.f, rows.V, rows.R), state.fitted.mean)
             return self._spec.predictive(state, f, V, R)

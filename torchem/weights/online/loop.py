@@ -120,7 +120,7 @@ def advance(
 
 
 @compiled
-def _dot(one: Array, other: Array) -> float:
+def dot(one: Array, other: Array) -> float:
     total = 0.0
     for i in range(len(one)):
         total += one[i] * other[i]
@@ -137,8 +137,8 @@ def _predict(
         P[i, i] += steps[t] * Q[i]
     for j in range(len(e)):
         for i in range(len(P)):
-            GP[j, i] = _dot(P[i], G[j])
-        V[t, j, j] = _dot(GP[j], G[j])
+            GP[j, i] = dot(P[i], G[j])
+        V[t, j, j] = dot(GP[j], G[j])
         noises[t, j, j] = R[j, j] * factors[j]
         root = 0.0 if np.isnan(y[t, j]) else np.sqrt(weights[t] / noises[t, j, j])
         e[j] = root * (y[t, j] - f[t, j]) if root else 0.0
@@ -152,7 +152,7 @@ def _predict(
 def _absorb(mean: Array, P: Array, G: Array, GP: Array, e: Array) -> None:
     """One output after another, which is exact for independent noise."""
     for j in range(len(e)):
-        W, root = GP[j], 1 / np.sqrt(1 + _dot(GP[j], G[j]))
+        W, root = GP[j], 1 / np.sqrt(1 + dot(GP[j], G[j]))
         for i in range(len(W)):
             W[i] *= root
             mean[i] += W[i] * root * e[j]
@@ -161,7 +161,7 @@ def _absorb(mean: Array, P: Array, G: Array, GP: Array, e: Array) -> None:
             for k in range(len(W)):
                 row[k] -= factor * W[k]
         for later in range(j + 1, len(e)):
-            overlap = _dot(W, G[later])
+            overlap = dot(W, G[later])
             e[later] -= overlap * root * e[j]
             for i in range(len(W)):
                 GP[later, i] -= overlap * W[i]

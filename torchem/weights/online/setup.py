@@ -13,6 +13,8 @@ from torchem.weights.state import State
 
 
 class Setup(NamedTuple):
+    """Each array is shaped as one row, for which NumPy then need not broadcast."""
+
     #: All that it was made from.
     sources: tuple[object, ...]
     network: NetworkFunction
@@ -30,12 +32,13 @@ def setup_of(spec: Specification, state: State, x: Tensor) -> Setup:
     network = spec.function(state, units.x(x))
     inputs = targets = None
     if spec.likelihood.is_gaussian and not units.log:
-        offset, scale = map(array, units.targets)
+        offset, scale = (array(part)[None] for part in units.targets)
         factor = 1.0 if state.calibration.scale is None else array(state.calibration.scale)
         targets = offset, scale, scale**2 * factor
         if network.table is not None and units.inputs and not network.is_split:
             inputs = tuple(
-                np.broadcast_to(array(part), units.input_shape).flatten() for part in units.inputs
+                np.broadcast_to(array(part), units.input_shape).flatten()[None]
+                for part in units.inputs
             )
     state.setup = Setup((spec, units, state.flat, state.calibration), network, inputs, targets)
     return state.setup

@@ -1,10 +1,10 @@
 """One plain row, for which the checks of a call would take far longer than the filter's step.
 
-The row goes to the same step as any other. Only the way in and the way out are shorter.
+`update` hands it to the same step as any other row: only the way in and the way out are shorter.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,10 +15,13 @@ from torchem.core.distributions import Predictive
 from torchem.core.prediction import OnlineFit
 from torchem.data.arrays import as_times, kind_of_times
 from torchem.data.rows import Rows, digest_of
-from torchem.numerics.compiling import Array, array
-from torchem.weights.online.driver import as_predictive, compiles
+from torchem.numerics.compiling import Array, array, entry_point
+from torchem.numerics.jacobians.closed_form import linearise, workspace
+from torchem.weights.online.blend import blend
+from torchem.weights.online.driver import Moments, as_predictive, compiles
+from torchem.weights.online.loop import dot
 from torchem.weights.online.setup import setup_of
-from torchem.weights.online.update import foreseen, stepped
+from torchem.weights.online.update import stepped
 from torchem.weights.scaling.coordinates import Coordinates
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
@@ -59,9 +62,46 @@ class WeightWriter:
 def predicted(
     spec: Specification, state: State, x: Tensor, times: Tensor | None
 ) -> Predictive | None:
-    """By a step that learns nothing. None leaves it to the way of many rows."""
-    is_one_row = isinstance(x, Tensor) and _is_one_row(x, state.units.input_shape)
-    return foreseen(spec, state, x, times) if is_one_row and _is_running(spec, state, x) else None
+    """None leaves it to `Filters`, which takes several times as long."""
+    if not (isinstance(x, Tensor) and _is_one_row(x, state.units.input_shape)):
+        return None
+    if not _is_running(spec, state, x) or state.fitted.parameters.variance_function is not None:
+        return None
+    moments = _foreseen(spec, state, x, times)
+    restarted = state.restarted if spec.gates_outliers else None
+    if restarted and max(restarted.sums.tolist()[0]) > 0:
+        restarted.state.flat = state.flat
+        if not _is_running(spec, restarted.state, x):
+            return None
+        other = _foreseen(spec, restarted.state, x, times)
+        blend(moments[:], other[:], other.mean, np.zeros(1, bool), array(restarted.sums))
+    return as_predictive(state, moments)
+
+
+def _foreseen(spec: Specification, state: State, x: Tensor, times: Tensor | None) -> Moments:
+    posterior, (_, network, inputs, targets) = state.fitted, setup_of(spec, state, x)
+    assert inputs and targets and network.table is not None
+    R, Q = posterior.parameters[:2]
+    mean, P, drift, noise = map(array, (posterior.mean, posterior.covariance.values, Q, R))
+    ahead = 1.0 if times is None else (float(times) - posterior.last_time) / state.units.time_step
+    row = (array(x).reshape(1, -1) - inputs[0]) / inputs[1]
+    f, variance = _moments(network.table, mean, P, drift, noise, row, max(ahead, 0.0))
+    return Moments(f * targets[1] + targets[0], variance * targets[2])
+
+
+@entry_point(layers="_ 5", mean="m", P="m m", Q="m", R="c c", x="1 _")
+def _moments(
+    layers: Array, mean: Array, P: Array, Q: Array, R: Array, x: Array, ahead: float
+) -> tuple[Array, Array]:
+    """f, and the diagonal of G (P + ahead·Q) G' + R."""
+    f, variance, G = np.empty((1, len(R))), np.empty((1, len(R))), np.empty((len(R), len(mean)))
+    linearise(layers, mean, x[0], f[0], G, workspace(layers, len(mean), x.shape[1], len(R)))
+    for j in range(len(R)):
+        total = 0.0
+        for i in range(len(mean)):
+            total += G[j, i] * (dot(P[i], G[j]) + ahead * Q[i] * G[j, i])
+        variance[0, j] = max(total, 0.0) + R[j, j]
+    return f, variance
 
 
 def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) -> OnlineFit | None:
@@ -76,8 +116,8 @@ def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) ->
     if times is not None:
         if isinstance(times, str) or kind_of_times(times) != state.clock:
             return None
-        times = as_times(times, 1)
-        time = float(times)
+        time = float(cast(Tensor, as_times(times, 1)))
+        times = torch.from_numpy(np.array([time]))
         if time <= max(state.posterior.last_time, state.ledger.latest):  # It may be a copy.
             return None
     rows = Rows(torch.from_numpy(x[None]), torch.from_numpy(y[None]), times)

@@ -2,10 +2,9 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchem.core.atomic import forked, swap_in
-from torchem.core.distributions import Placed, Predictive
+from torchem.core.distributions import Placed
 from torchem.core.prediction import OnlineFit
 from torchem.data.labels import Labels
 from torchem.data.rows import Rows
@@ -13,7 +12,7 @@ from torchem.numerics.compiling import Array, array
 from torchem.weights.checks import widened
 from torchem.weights.online.blend import blend
 from torchem.weights.online.cold_start import DIVERGED, ColdStart, restarted_filter
-from torchem.weights.online.driver import Filtered, Moments, OnlineFilter, as_predictive
+from torchem.weights.online.driver import Filtered, Moments, as_predictive
 from torchem.weights.specification import Specification
 from torchem.weights.state import RestartedFilter, State
 
@@ -69,17 +68,3 @@ def stepped(spec: Specification, state: State, rows: Rows, wanted: Array) -> Fil
     blend(first.predicted[:], second.predicted[:], y, wanted & ~first.is_outlier, sums)
     new.restarted = RestartedFilter(second.state, torch.from_numpy(sums))
     return first
-
-
-def foreseen(spec: Specification, state: State, x: Tensor, times: Tensor | None) -> Predictive:
-    """One row as `update` would predict it."""
-    y, wanted = np.empty((1, state.units.width)), np.zeros(1, bool)
-    y.fill(np.nan)
-    rows = Rows(x, torch.from_numpy(y), times)
-    first = OnlineFilter(spec, state, rows, wanted).predicted()
-    if state.restarted and state.restarted.state.posterior and spec.gates_outliers:
-        state.restarted.state.flat = state.flat
-        second = OnlineFilter(spec, state.restarted.state, rows, wanted).predicted()
-        assert isinstance(first, Moments) and isinstance(second, Moments)
-        blend(first[:], second[:], y, wanted, array(state.restarted.sums))
-    return as_predictive(state, first)
