@@ -193,7 +193,7 @@ def _placed(design: Design, shared: Shared, y: Matrix, likelihood: ObservationMo
         design = design._replace(means=likelihood.means, power=POWER)
     y = likelihood.working_response(y.log() if kind.log else y)
     if kind.features == "cuts":
-        design = design._replace(ramps=at_cuts(even, y, likelihood))
+        design = design._replace(ramps=at_cuts(even, y))
     if kind.features == "ramps":
         room = WEIGHTS // design.outputs // max(1, int((~is_two_valued(even)).sum()))
         most = MANY_RAMPS if likelihood.is_additive and not kind.kernel else FEW_RAMPS

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchem.numerics.statistics import Scaling
 from torchem.weights.committee.features import Matrix
+from torchem.weights.wide.marginal import log_marginal
 
 #: The most centres, and the most groups that get a length each.
 CENTRES, MOST_LENGTHS = 400, 256
@@ -101,18 +102,17 @@ def _likeliest_rates(z: Matrix, groups: Tensor, y: Matrix, generator: torch.Gene
 
 
 def _gradient(logs: Tensor, z: Matrix, groups: Tensor, y: Matrix) -> Tensor:
-    """½ tr((αα' − K⁻¹) ∂K), with α = K⁻¹y (Rasmussen and Williams 2006, section 5.4.1)."""
-    (signal, noise), u = logs[:2].exp(), z * logs[2:].exp()[groups]
+    """Of the log marginal likelihood. Autograd would add a twelfth to a committee's fit."""
+    signal, noise = logs[:2].exp()
+    u = z * logs[2:].exp()[groups]
     r = _distances(u, u)
     decay = signal * (-r).exp()
     slope = (1 + r) * decay
     K = slope + r.square() * decay / 3
     total = K + 1  # For an unknown level.
     total.diagonal().add_(noise)
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky(total))
-    alpha = inverse @ y
     # Classes that exclude one another have one free column fewer.
-    W = (alpha @ alpha.T / y.shape[1] - inverse) * max(1, y.shape[1] - 1)
+    W = log_marginal(total, y)[1] * (2 * max(1, y.shape[1] - 1))
     pull = W * slope / 3
     by_feature = (pull @ u * u).sum(0) - pull.sum(1) @ u.square()
     variances = torch.stack([(W * K).sum() - logs[0] / 2, noise * W.trace()]) / 2

@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
+from jaxtyping import Float
 
 from torchem.weights.committee.features import GRID, Matrix, Ramps, is_two_valued, reach_of
-from torchem.weights.likelihoods.base import ObservationModel
 
 #: The trees' number, depth, step and ridge, and an input's bins.
 TREES, DEPTH, STEP, RIDGE, BINS = 20, 3, 0.4, 5, 32
@@ -13,8 +13,7 @@ MOST_CUTS, ROWS_PER_CUT, NARROWEST = 20, 10, 0.04
 ROW_SHARE = 0.7
 
 
-def at_cuts(z: Matrix, y: Matrix, likelihood: ObservationModel) -> Ramps:
-    """Classes are fitted through their link, and anything else by least squares."""
+def at_cuts(z: Matrix, y: Matrix) -> Ramps:
     edges = z.sort(0).values[torch.arange(1, BINS + 1, device=z.device) * (len(z) - 1) // BINS].T
     middle, reach = reach_of(y)
     if (is_far := ((y - middle).abs() > reach).any(1)).any():
@@ -24,7 +23,7 @@ def at_cuts(z: Matrix, y: Matrix, likelihood: ObservationModel) -> Ramps:
         edges[:, -BINS // 3] = last
         edges = edges.sort(1).values
     bins = torch.searchsorted(edges.contiguous(), z.T.contiguous()).T
-    gains = z.new_tensor(_gains(bins.cpu().numpy(), y.cpu(), likelihood))
+    gains = z.new_tensor(_gains(bins.cpu().numpy(), (y - y.nanmean(0)).nan_to_num().cpu().numpy())).flatten()
     gains *= ~is_two_valued(z).repeat_interleave(BINS)
     count = min(MOST_CUTS, len(z) // ROWS_PER_CUT, int(gains.count_nonzero()))
     best = gains.argsort(descending=True, stable=True)[:count]
@@ -35,43 +34,20 @@ def at_cuts(z: Matrix, y: Matrix, likelihood: ObservationModel) -> Ramps:
     return Ramps(columns, (low + high - widths) / 2, widths, 0 * low + 2, 0 * low).centred(z)
 
 
-def _gains(bins: np.ndarray, y: Matrix, likelihood: ObservationModel) -> np.ndarray:
-    """What each column's each split gains over all the trees."""
-    random, gains = np.random.default_rng(0), np.zeros(BINS * bins.shape[1])
-    labels = likelihood.has_labels
-    f = torch.zeros_like(y) + (0 if labels else y.nanmean(0))
-    for _ in range(TREES if len(gains) else 0):
-        mean = likelihood.mean(f) if labels else f
-        errors = (y - mean).nan_to_num().numpy()
-        curvature = (mean * (1 - mean) + 0.02).numpy() if labels else np.ones_like(errors)
-        rows = random.permutation(len(y))[: int(ROW_SHARE * len(y)) + 1]
-        leaves = _grown(bins, errors, rows, gains)
-        sums, weights = (_by_place(leaves, one, 2**DEPTH) for one in (errors, curvature))
-        f += torch.from_numpy(STEP * (sums / (weights + (1 if labels else RIDGE)))[leaves])
+def _gains(bins: np.ndarray, errors: np.ndarray) -> Float[np.ndarray, "columns bins"]:
+    """What each split takes off the squared errors, over all the trees."""
+    from sklearn.tree import DecisionTreeRegressor  # Slow to import, and only a fit needs it.
+
+    random, gains = np.random.default_rng(0), np.zeros((bins.shape[1], BINS))
+    grower = DecisionTreeRegressor(max_depth=DEPTH, min_samples_split=ROWS_PER_CUT, random_state=0)
+    for _ in range(TREES if gains.size else 0):
+        rows = random.permutation(len(bins))[: int(ROW_SHARE * len(bins)) + 1]
+        tree = grower.fit(bins[rows], errors[rows]).tree_
+        means, counts, splits = tree.value[..., 0], tree.n_node_samples, tree.feature >= 0
+        left, right = tree.children_left[splits], tree.children_right[splits]
+        # A ridge on each side makes less of a split that parts off only a few rows.
+        moved = counts[left, None] * (means[left] - means[splits])
+        gain = (moved**2).sum(1) * (1 / (counts[left] + RIDGE) + 1 / (counts[right] + RIDGE))
+        np.add.at(gains, (tree.feature[splits], tree.threshold[splits].astype(int)), gain)
+        errors = errors - STEP * (means * (counts / (counts + RIDGE))[:, None])[grower.apply(bins)]
     return gains
-
-
-def _grown(bins: np.ndarray, errors: np.ndarray, rows: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Grows one tree on these rows, level by level, and adds to `gains`. Gives every row's leaf."""
-    columns, nodes = bins.shape[1], np.zeros(len(bins), int)
-    cells = bins[rows] + BINS * np.arange(columns)
-    values = np.c_[np.ones(len(rows)), errors[rows]].repeat(columns, 0)
-    for count in (2**level for level in range(DEPTH)):
-        sums = _by_place(
-            (cells + len(gains) * nodes[rows, None]).ravel(), values, count * len(gains)
-        )
-        below = sums.T.reshape(-1, count, columns, BINS).cumsum(3)
-        left, total = below[0], below[0, ..., -1:]
-        centred = below[1:] - left * (below[1:, ..., -1:] / np.maximum(total, 1))
-        gain = (centred**2).sum(0) * (1 / (left + RIDGE) + 1 / (total - left + RIDGE))
-        gain = (gain * (gain > 1e-9) * (total >= ROWS_PER_CUT)).reshape(count, -1)
-        best, gained = gain.argmax(1), gain.max(1)
-        np.add.at(gains, best, gained)
-        above = bins[np.arange(len(bins)), best[nodes] // BINS] > best[nodes] % BINS
-        nodes = 2 * nodes + (above & (gained > 0)[nodes])
-    return nodes
-
-
-def _by_place(places: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """The sums of the rows of `values` that share a place."""
-    return np.stack([np.bincount(places, column, count) for column in values.T], 1)

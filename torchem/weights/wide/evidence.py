@@ -17,6 +17,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from torchem.weights.wide.marginal import log_marginal
 from torchem.weights.wide.network import Layer
 
 #: The median and the log's standard deviation of each prior. The length's median is for one input,
@@ -39,7 +40,7 @@ class Hyperparameters(NamedTuple):
         inputs = z.shape[1] - 1
         lengths = z.new_full((inputs + 1,), math.log(LENGTH[0] * inputs**0.5))
         rest, noise = (z.new_zeros(()), z.new_zeros(0, inputs + 3)), z.new_tensor(math.log(0.01))
-        return [cls(Layer(one, *rest), noise) for one in (lengths[:-1], lengths)]
+        return [cls(Layer(used, *rest), noise) for used in (lengths[:-1], lengths)]
 
     @property
     def noise(self) -> Tensor:
@@ -55,7 +56,7 @@ class Hyperparameters(NamedTuple):
         logs = lengths - math.log(inputs) / 2, height, self.log_noise, jumps[:, -2], jumps[:, -1]
         pairs = zip(logs, (LENGTH, HEIGHT, NOISE, SLOPE, JUMP), strict=True)
         scores = torch.cat(
-            [(one.flatten() - math.log(median)) / std for one, (median, std) in pairs]
+            [(log.flatten() - math.log(median)) / std for log, (median, std) in pairs]
         )
         costs = DRIFT_COST * (len(lengths) - inputs) + (JUMP_COST + inputs) * len(jumps)
         return -scores.square().sum() / 2 - costs
@@ -65,14 +66,14 @@ def likeliest(z: Tensor, y: Tensor, drift: bool) -> Hyperparameters:
     """For inputs in the unit box with the time as their last, and standardised targets."""
     starts = Hyperparameters.starts(z)[: None if drift else 1]
     climbs = [_climbed(start, z, y) for start in starts]
-    (value, best), first = max(zip(climbs, starts, strict=True), key=lambda one: one[0][0])
+    (value, best), first = max(zip(climbs, starts, strict=True), key=lambda pair: pair[0][0])
     for _ in range(min(MOST_JUMPS, len(z) // 4)):
         # The smooth units have bent to imitate any jump, so they start afresh.
         start = first._replace(layer=first.layer._replace(jumps=best.layer.jumps))
-        higher, found = _climbed(_with_jump(start, z, y), z, y)
+        higher, climbed = _climbed(_with_jump(start, z, y), z, y)
         if higher <= value:
             break
-        value, best = higher, found
+        value, best = higher, climbed
     return best
 
 
@@ -85,14 +86,12 @@ def _with_jump(known: Hyperparameters, z: Tensor, y: Tensor) -> Hyperparameters:
     candidates = []
     for direction in directions:
         along, order = ((z[:, :-1] - 0.5) @ direction).sort()
-        fit, size = (
-            (inverse @ y)[order].cumsum(0),
-            inverse[order][:, order].cumsum(0).cumsum(1).diagonal(),
-        )
+        fit = (inverse @ y)[order].cumsum(0)
+        size = inverse[order][:, order].cumsum(0).cumsum(1).diagonal()
         gains = (fit.square() / (size + 1))[:-1] * (along.diff() > 0)
         at = int(gains.argmax())
         candidates.append((float(gains[at]), direction, float(along[at : at + 2].mean())))
-    _, direction, offset = max(candidates, key=lambda one: one[0])
+    _, direction, offset = max(candidates, key=lambda candidate: candidate[0])
     jump = torch.cat([direction, z.new_tensor([offset, math.log(SLOPE[0]), math.log(JUMP[0])])])
     return known._replace(
         layer=known.layer._replace(jumps=torch.cat([known.layer.jumps, jump[None]]))
@@ -106,21 +105,19 @@ def _climbed(start: Hyperparameters, z: Tensor, y: Tensor) -> tuple[float, Hyper
 
     def at(vector: Tensor) -> Hyperparameters:
         pieces = vector.split([part.numel() for part in parts])
-        own = [piece.view_as(part) for piece, part in zip(pieces, parts, strict=True)]
-        return Hyperparameters(Layer(*own[:3]), own[3])
+        *layer, log_noise = map(Tensor.view_as, pieces, parts)
+        return Hyperparameters(Layer(*layer), log_noise)
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        found = at(vector := z.new_tensor(values).requires_grad_())
-        K, prior = found.covariance(z), found.log_prior()
-        factor, failed = torch.linalg.cholesky_ex(K.detach())
-        if failed:
+        vector = z.new_tensor(values).requires_grad_()
+        tried = at(vector)
+        K, prior = tried.covariance(z), tried.log_prior()
+        try:
+            value, slope = log_marginal(K.detach(), y[:, None])
+        except torch.linalg.LinAlgError:
             return 1e10, 0 * values
-        inverse = torch.cholesky_inverse(factor)
-        weights = inverse @ y
-        # The loss has the gradient (K⁻¹ − K⁻¹ y y' K⁻¹) / 2 in K.
-        ((K * (inverse - weights.outer(weights))).sum() / 2 - prior).backward()
-        value = y @ weights / 2 + factor.diagonal().log().sum() - prior.detach()
-        return float(value), vector.grad.cpu().numpy()  # type: ignore[union-attr]
+        gradient = torch.autograd.grad((K * slope).sum() + prior, vector)[0]
+        return -float(value + prior.detach()), -gradient.cpu().numpy()
 
     first = torch.cat([part.flatten() for part in parts]).cpu().numpy()
     options = {"maxfun": _STEPS, "ftol": 1e-4}
