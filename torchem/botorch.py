@@ -73,12 +73,12 @@ class _Gaussian(Model, FantasizeMixin):
             mean, covariance = mean[..., output_indices], covariance[..., entries, :][..., entries]
         # As an operator, it is factored only for a draw, with more jitter if that is needed.
         mean, operator = mean.to(X), to_linear_operator(covariance.to(X))
-        found = GPyTorchPosterior(
+        posterior = GPyTorchPosterior(
             MultivariateNormal(mean[..., 0], operator)
             if mean.shape[-1] == 1
             else MultitaskMultivariateNormal(mean, operator)
         )
-        return found if posterior_transform is None else posterior_transform(found, X=X)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
@@ -152,10 +152,9 @@ class EMSurrogate(_Gaussian):
         each = [posterior(x, None) for posterior in self._posteriors]
         if len(each) == 1:
             return each[0].mean, each[0].covariance_matrix
-        blocks = torch.stack([one.covariance_matrix for one in each], -1).diag_embed()
-        return torch.cat([one.mean for one in each], -1), blocks.transpose(-3, -2).flatten(
-            -2
-        ).flatten(-3, -2)
+        blocks = torch.stack([output.covariance_matrix for output in each], -1).diag_embed()
+        covariance = blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
+        return torch.cat([output.mean for output in each], -1), covariance
 
 
 class _Conditioned(_Gaussian):
@@ -169,7 +168,7 @@ class _Conditioned(_Gaussian):
 
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         batch = torch.broadcast_shapes(X.shape[:-2], self._X.shape[:-2])
-        points = torch.cat([one.expand(*batch, -1, -1) for one in (self._X.to(X), X)], -2)
+        points = torch.cat([part.expand(*batch, -1, -1) for part in (self._X.to(X), X)], -2)
         (mean, C), n = self._prior._moments(points), self._X.shape[-2]
         errors, seen = self._Y - mean[..., :n, :], n * self.num_outputs
         noise = (self._own_noise + self._jitter + 0 * mean[..., :n, :]).flatten(-2).diag_embed()

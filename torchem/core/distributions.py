@@ -186,10 +186,7 @@ class Compound(Predictive):
     def __init__(
         self, f: Entries, V: Tensor | None, given: Callable[[Tensor], Distribution]
     ) -> None:
-        self._points = f[None]
-        if V is not None:
-            normals = even_normals(f.shape[1], _POINTS).to(f)
-            self._points = (f[:, None] + normals @ square_root(V).mT).transpose(0, 1)
+        self._points = f[None] if V is None else even_points(f, V, _POINTS).transpose(0, 1)
         self._given = given(self._points.flatten(0, 1))
         self._given._validate_args = False  # Outside the support the density is zero, no error.
         means = variances = f.new_full((1, 1, 1), math.nan)
@@ -378,6 +375,11 @@ def even_normals(size: int, draws: int) -> Float[Tensor, "draws size"]:
         # Each coordinate takes the exact quantiles, in the order that the Sobol points give.
         normals = torch.special.ndtri((half.argsort(0).argsort(0).double() + 0.25) / len(half))
     return torch.cat([normals, -normals])
+
+
+def even_points(f: Entries, V: Tensor, count: int) -> Float[Tensor, "rows count outputs"]:
+    """They stand for N(f, V)."""
+    return f[:, None] + even_normals(f.shape[1], count).to(f) @ square_root(V).mT
 
 
 class Sampled(Normal):

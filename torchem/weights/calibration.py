@@ -112,8 +112,8 @@ class HeldOut:
     def best_dispersion(self) -> Calibration:
         """Of the negative binomial, for each output whose counts clearly call for one."""
         tried, y = self.y.new_tensor(DISPERSIONS), self.y.nan_to_num()
-        each = (Counts.dispersed(self.predictive, one).log_prob(y) for one in tried)
-        totals = torch.stack([(one * self.entry_counts).nansum(0) for one in each])
+        each = (Counts.dispersed(self.predictive, value).log_prob(y) for value in tried)
+        totals = torch.stack([(scores * self.entry_counts).nansum(0) for scores in each])
         best = tried[totals.argmax(0)] * (totals.amax(0) > totals[0] + CLEARLY)
         return Calibration(dispersion=best if best.any() else None)
 

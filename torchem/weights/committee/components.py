@@ -60,11 +60,9 @@ class Components(NamedTuple):
 
     def by_column(self, parts: Tensor) -> Tensor:
         """Shares out a figure for each result among the given columns."""
-        own, shared = parts.split([len(self.others), self.axes.shape[1]])
-        found = parts.new_empty(len(self.others) + len(self.columns))
-        return found.index_copy(0, self.others, own).index_copy(
-            0, self.columns, self.shares @ shared
-        )
+        kept, shared = parts.split([len(self.others), self.axes.shape[1]])
+        order = torch.cat([self.others, self.columns]).argsort()
+        return torch.cat([kept, self.shares @ shared])[order]
 
     def by_component(self, parts: Tensor) -> Tensor:
         return torch.cat([parts[self.others], parts[self.columns] @ self.shares])

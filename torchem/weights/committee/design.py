@@ -130,10 +130,12 @@ class Design(NamedTuple):
     @property
     def columns(self) -> Tensor:
         """For each feature, the column of `inputs` that it follows."""
-        own = torch.arange(len(self.inputs.sources), device=self.common.device)
+        plain = torch.arange(len(self.inputs.sources), device=self.common.device)
         if self.ramps is None:
-            return own
-        return torch.cat([own[:0] if self.kind.features == "ramps" else own, self.ramps.columns])
+            return plain
+        return torch.cat(
+            [plain[:0] if self.kind.features == "ramps" else plain, self.ramps.columns]
+        )
 
     @property
     def groups(self) -> Tensor:

@@ -34,11 +34,11 @@ def probed(
 ) -> Float[Tensor, "probes rows outputs"]:
     """The function on some rows of x, where each probe sets its `changed` columns to its value."""
     some = x[:: math.ceil(len(x) / rows)]
-    length, found = max(1, _PROBED_CELLS // some.numel()), []
-    for marks, own in zip(changed.split(length), values.split(length), strict=True):
-        probes = torch.where(marks[:, None], own[:, None, None], some)
-        found.append(function(probes.flatten(0, 1)).unflatten(0, probes.shape[:2]))
-    return torch.cat(found)
+    length, outputs = max(1, _PROBED_CELLS // some.numel()), []
+    for marks, value in zip(changed.split(length), values.split(length), strict=True):
+        probes = torch.where(marks[:, None], value[:, None, None], some)
+        outputs.append(function(probes.flatten(0, 1)).unflatten(0, probes.shape[:2]))
+    return torch.cat(outputs)
 
 
 class Edges(NamedTuple):
@@ -74,7 +74,7 @@ class Edges(NamedTuple):
     def handed(self, places: Tensor, columns: Tensor, values: Tensor) -> "Edges":
         """With these constant columns in the places of others."""
         new = columns, values, values, _unit_of(values)
-        parts = [old.index_copy(0, places, one) for old, one in zip(self, new)]
+        parts = [old.index_copy(0, places, part) for old, part in zip(self, new)]
         return self._replace(**dict(zip(self._fields, parts)))
 
     def excess(self, x: Tensor) -> Float[Tensor, "rows sides"]:
@@ -104,10 +104,10 @@ class Trend(NamedTuple):
         """From the fitted network on the training rows x. `std` is that of its targets."""
         places = edges.low.lerp(edges.high, x.new_tensor([0, OUTER, 1 - OUTER, 1])[:, None])
         changed = edges.columns.repeat(4)[:, None] == torch.arange(x.shape[1], device=x.device)
-        found = probed(network, x, ROWS, changed, places.flatten()).unflatten(0, places.shape)
-        slopes = torch.stack([found[1] - found[0], found[3] - found[2]]) / OUTER
+        outputs = probed(network, x, ROWS, changed, places.flatten()).unflatten(0, places.shape)
+        slopes = torch.stack([outputs[1] - outputs[0], outputs[3] - outputs[2]]) / OUTER
         # A slope that changes along the input, or from row to row, may well change again.
-        changes = (slopes - (found[3] - found[0]).mean(1, keepdim=True)).square()
+        changes = (slopes - (outputs[3] - outputs[0]).mean(1, keepdim=True)).square()
         variances = (changes + (SLOPE_STD * slopes).square()).mean((2, 3))
         least = torch.where(edges.is_constant, CONSTANT_STD, LEAST_STD) * std
         return cls(slopes.mean(2).flatten(0, 1), (variances + least.square()).sqrt().flatten())
@@ -117,6 +117,4 @@ class Trend(NamedTuple):
         features, trend = excess * self.stds, excess @ self.slopes
         if not in_logs:
             return features, trend
-        return features / (1 + features.square()) ** 0.25, trend.clamp(min=0).log1p() + trend.clamp(
-            max=0
-        )
+        return features / (1 + features.square()) ** 0.25, trend.minimum(trend.relu().log1p())

@@ -44,11 +44,9 @@ class PowerTransform(NamedTuple):
         before = Scaling(centre, (values[:, columns] - centre).abs().mean(0) / 2)
         u, powers = before.apply(values[:, columns]), POWERS.to(values)
         slope = (u.sign() * u.abs().log1p()).mean(0)
-        costs = [Scaling.of(_yeo_johnson(u, one)).scale.log() - one * slope for one in powers]
-        best, bounds = (
-            powers[torch.stack(costs).argmin(0)],
-            torch.stack([u.amin(0) - 1, u.amax(0) + 1]),
-        )
+        costs = [Scaling.of(_yeo_johnson(u, p)).scale.log() - p * slope for p in powers]
+        best = powers[torch.stack(costs).argmin(0)]
+        bounds = torch.stack([u.amin(0) - 1, u.amax(0) + 1])
         return cls(columns, before, bounds, best, Scaling.of(_yeo_johnson(u, best)))
 
     def __call__(self, values: Matrix) -> Matrix:

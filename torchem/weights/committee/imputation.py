@@ -71,8 +71,8 @@ class Imputation(NamedTuple):
         changed = torch.cat([torch.zeros_like(marks[:1]), marks, categories])
         values = x.new_tensor([math.nan] * (1 + len(marks)) + [0] * len(categories))
         rows = min(max(FEWEST_ROWS, TRIED_ROWS // len(values)), MOST_ROWS)
-        found = probed(predict, x, rows, changed, values)
-        moves = (found[1:] - found[0]).permute(2, 0, 1)
+        means = probed(predict, x, rows, changed, values)
+        moves = (means[1:] - means[0]).permute(2, 0, 1)
         moves[:, len(marks) :] *= NEW_CATEGORY
         # A standard deviation, were the values spread evenly.
         units = ((high - low) / 12**0.5).where(high > low, math.inf)

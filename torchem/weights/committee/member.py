@@ -16,20 +16,17 @@ from torchem.core.distributions import Predictive
 from torchem.core.prediction import OnlineFit
 from torchem.data.batches import Data
 from torchem.data.rows import Rows
-from torchem.numerics.gaussian import Covariance, identity_like
 from torchem.numerics.statistics import Scaling
 from torchem.weights import likelihoods
 from torchem.weights.calibration import Calibration
-from torchem.weights.committee.design import Design
+from torchem.weights.committee.design import FOR_A_CONSTANT, Design
 from torchem.weights.committee.edges import Trend
-from torchem.weights.committee.features import Matrix, Shared, is_constant
+from torchem.weights.committee.features import Matrix, Shared
 from torchem.weights.committee.network import TableFunction, TableNetwork
 from torchem.weights.em.problem import Expectations, Problem
-from torchem.weights.em.run import Expected
 from torchem.weights.em.schedule import Schedule
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.builtin import Poisson
-from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.likelihoods.tweedie import Tweedie
 from torchem.weights.linearised import JacobianOutputs
 from torchem.weights.method import Method
@@ -68,10 +65,6 @@ class _MemberMethod(SmootherMethod):
 
     last: Expectations | None = None
 
-    @property
-    def has_constant_targets(self) -> bool:
-        return self.spec.likelihood.is_additive and is_constant(self.em.problem.y)
-
     def _calibrate(self, expectations: Expectations) -> None:
         self.last = expectations
 
@@ -104,8 +97,12 @@ class Member(StateSpaceModel):
             {"heights": 20 * width, "beyond": 1.0, "bias": float(Pi[-1])}, 1e6
         )
         self._log = kind.log
+        schedule = WITH_UNITS if design.hidden else WITH_KERNEL if design.kernel else LINEAR
+        if kind in FOR_A_CONSTANT:
+            # R and Π would fall to zero, and `update` could then learn nothing.
+            schedule, least, most = replace(schedule, smallest_noise=1.0), Pi, Pi
         self._schedule = replace(
-            WITH_UNITS if design.hidden else WITH_KERNEL if design.kernel else LINEAR,
+            schedule,
             first_values=partial(_first_values, Pi),
             damping_unit=partial(_damping_unit, width),
             pseudo_counts=(kind.pseudo_counts, kind.pseudo_counts),
@@ -153,18 +150,6 @@ class Member(StateSpaceModel):
             R = R * torch.outer(typical := (offset + scale**2).exp(), typical).to(R)
         return R * self.observations.variance_factor
 
-    # Constant targets would take R and Π to zero, and `update` could then learn nothing.
-
-    def update_R(self, expectations: Expected) -> Tensor:
-        if self._has_constant_targets:
-            return identity_like(expectations.parameters.R)
-        return super().update_R(expectations)
-
-    def update_Pi(self, expectations: Expected, mu: Tensor) -> Covariance:
-        if self._has_constant_targets:
-            return expectations.parameters.Pi
-        return super().update_Pi(expectations, mu)
-
     def _method_for(self, data: Data) -> type[Method[Any]]:
         super()._method_for(data)  # It refuses what a member cannot have.
         return _MemberMethod
@@ -174,10 +159,6 @@ class Member(StateSpaceModel):
         super().end()
         if isinstance(method, _MemberMethod) and method.last is not None:
             self._calibrate(method, method.last)
-
-    @property
-    def _has_constant_targets(self) -> bool:
-        return isinstance(self._method, _MemberMethod) and self._method.has_constant_targets
 
     def _examples(self) -> dict[str, Tensor]:
         return {}  # Its design builds the network again.
@@ -254,7 +235,7 @@ class Member(StateSpaceModel):
             Q = "fixed"
             self.learned.flat = function.shifted(offsets)
         self._specification = spec._replace(structure=spec.structure | {"Q": Q})
-        fit = self._update(rows) if excess is None else self._update_unsure(rows, excess)
+        fit = self._update(rows if excess is None else self._discounted(rows, excess))
         self._specification = spec
         self.learned.flat = function
         self._blend_rows()
@@ -272,30 +253,18 @@ class Member(StateSpaceModel):
         noise = self.noise_alone(self.design.inputs.shared(x)).variance
         return extra * noise if self.observations.has_labels else extra / noise
 
-    def _update_unsure(self, rows: Rows, excess: Tensor) -> OnlineFit:
+    def _discounted(self, rows: Rows, excess: Tensor) -> Rows:
         """Rows with an `excess` of variance, as from a replaced input, count for less."""
         weights = self.learned.units.weight if rows.weights is None else rows.weights
         shares = 1 / (1 + excess.mean(1))
         if self.design.hidden:
             # Large errors that say little would only walk the units away from their linearisation.
             shares = shares * (shares > LEAST_SHARE)
-        rows = rows._replace(weights=weights * shares)
-        function = self.learned.fitted.parameters.variance_function
-        if function is None or excess.max() < 1:
-            return self._update(rows)
-        # Their errors say nothing of the noise. With no covariance, its slopes stay as they are.
-        self._set_variance_function(function._replace(covariance=0 * function.covariance))
-        fit = self._update(rows)
-        self._set_variance_function(function)
-        return fit
-
-    def _set_variance_function(self, function: VarianceFunction) -> None:
-        parameters = self.learned.fitted.parameters._replace(variance_function=function)
-        self.learned.posterior = self.learned.fitted._replace(parameters=parameters)
+        return rows._replace(weights=weights * shares)
 
     def _calibrate(self, training: _MemberMethod, expectations: Expectations) -> None:
         """All its variances are scaled to its leave-one-out errors. The rest is the committee's."""
-        state, design, function = training.state, self.design, self.network.as_function()
+        state, design, function = training.state, self.design, self._function
         assert state.left_out is not None
         self._blend_rows()
         determined = expectations.parameters.Pi * expectations.smoothed.prior_information
@@ -311,7 +280,7 @@ class Member(StateSpaceModel):
         self._measure_trend(training.distinct.rows.x)
         if likelihood.has_labels:
             state.calibration = likelihood.calibrate(training.held_out())
-        if not (likelihood.is_additive or design.kind.log_link) or training.has_constant_targets:
+        if not (likelihood.is_additive or design.kind.log_link) or design.kind in FOR_A_CONSTANT:
             return
         scale = training.held_out().with_tails(DEGREES).scale
         assert scale is not None

@@ -45,21 +45,23 @@ class TableNetwork(nn.Module):
 
     def as_function(self) -> "TableFunction":
         return TableFunction(
-            self.design, {name: one.shape for name, one in self.named_parameters()}
+            self.design, {name: part.shape for name, part in self.named_parameters()}
         )
 
     @torch.no_grad()
     def draw_weights(self, x: Tensor, generator: torch.Generator) -> None:
         """Each unit turns at a training row."""
-        design, own = self.design, dict(self.named_parameters())
+        design, named = self.design, dict(self.named_parameters())
         if not design.hidden:
             return
         rows = torch.randint(len(x), (design.hidden,), generator=generator, device="cpu")
         scales = {"slopes": _group_count(design) ** -0.5, "heights": 0.1 / design.hidden**0.5}
         for name, scale in scales.items():
-            own[name].copy_(scale * torch.randn(own[name].shape, generator=generator, device="cpu"))
+            named[name].copy_(
+                scale * torch.randn(named[name].shape, generator=generator, device="cpu")
+            )
         features = design.features(design.inputs.shared(x[rows]))[:, design.common]
-        own["offsets"].copy_(-(own["slopes"] * features).sum(1))
+        named["offsets"].copy_(-(named["slopes"] * features).sum(1))
 
 
 class Hidden(NamedTuple):
@@ -146,7 +148,7 @@ class TableFunction(NetworkFunction):
             matrix = direct[..., None, :]
         else:
             pieces = zip(direct.split(self.group_sizes[self._inner :], -1), self._widths)
-            matrix = torch.cat([one.unflatten(-1, (self.outputs, n)) for one, n in pieces], -1)
+            matrix = torch.cat([part.unflatten(-1, (self.outputs, n)) for part, n in pieces], -1)
         trend = x[:, self._direct : self._direct + self.outputs]
         outputs = _times(matrix, x[:, : self._direct]) + trend
         return outputs if units is None else outputs + _times(units.heights, units.values)
@@ -154,10 +156,10 @@ class TableFunction(NetworkFunction):
     def input_columns(self, x: Tensor) -> Tensor:
         """For each weight, the prior group of the feature that it multiplies, or −1."""
         columns, groups = x.new_full((self.size,), -1, dtype=torch.long), self.design.groups
-        own = self._parts(columns)
-        own["linear"].copy_(groups)
+        named = self._parts(columns)
+        named["linear"].copy_(groups)
         if self.design.hidden:
-            own["slopes"].copy_(groups[self.design.common])
+            named["slopes"].copy_(groups[self.design.common])
         return columns
 
     def first_priors(self, width: float) -> Tensor:

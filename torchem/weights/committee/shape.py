@@ -75,8 +75,8 @@ class Shape(NamedTuple):
                 centres[2] = ((y == 0) * counts).sum(0).eq(0) * SURE
 
             def objective(values: Tensor) -> Tensor:
-                found = shape._replace(values=values).predictive(mean[rows], variance[rows])
-                each = found.log_prob(y[rows]).where(counts[rows] > 0, 0) * counts[rows]
+                predictive = shape._replace(values=values).predictive(mean[rows], variance[rows])
+                each = predictive.log_prob(y[rows]).where(counts[rows] > 0, 0) * counts[rows]
                 return each.sum(0) - ((values - centres) / stds).square().sum(0) / 2
 
             values = _climbed(objective, centres)
@@ -86,10 +86,10 @@ class Shape(NamedTuple):
         are_whole = bool((y == y.round()).all())
         # Zeros that recur have a probability, which a density could only mimic by a spike.
         has_zeros = is_bounded and bool((((y == 0) & (counts > 0)).sum(0) > 1).any())
-        found = [(-math.inf if has_zeros or is_multiplicative else score + CLEARLY, student)]
+        fits = [(-math.inf if has_zeros or is_multiplicative else score + CLEARLY, student)]
         if is_bounded:
-            found += map(fitted, ["gamma", "lognormal", *["counts"] * are_whole])
-        return max(found, key=lambda pair: pair[0])[1]._replace(signed=student.values)
+            fits += map(fitted, ["gamma", "lognormal", *["counts"] * are_whole])
+        return max(fits, key=lambda pair: pair[0])[1]._replace(signed=student.values)
 
     def moves(self, y: Tensor) -> Float[Tensor, "rows outputs"]:
         """How far targets lie from the level. Zero for a gap."""
@@ -133,8 +133,8 @@ def _climbed(objective: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
         for at in range(len(values)):
             tried = values.clone()
             tried[at] += steps[at]
-            found = objective(tried)
-            gains = found > best
-            values, best = tried.where(gains, values), found.where(gains, best)
+            scores = objective(tried)
+            gains = scores > best
+            values, best = tried.where(gains, values), scores.where(gains, best)
             steps[at] *= torch.where(gains, 1.6, -0.6)
     return values

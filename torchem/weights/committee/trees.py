@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 
-from torchem.weights.committee.features import GRID, Matrix, Ramps, is_two_valued, reach_of
+from torchem.weights.committee.features import GRID, Matrix, Ramps, is_two_valued
 
 #: The trees' number, depth, step and ridge, and an input's bins.
 TREES, DEPTH, STEP, RIDGE, BINS = 20, 3, 0.4, 5, 32
@@ -15,15 +15,10 @@ ROW_SHARE = 0.7
 
 def at_cuts(z: Matrix, y: Matrix) -> Ramps:
     edges = z.sort(0).values[torch.arange(1, BINS + 1, device=z.device) * (len(z) - 1) // BINS].T
-    middle, reach = reach_of(y)
-    if (is_far := ((y - middle).abs() > reach).any(1)).any():
-        # A few far targets fill no bin, so two edges move to either side of their rows.
-        first, last = z[is_far].aminmax(dim=0)
-        edges[:, BINS // 3] = z.where(z < first, z.amin(0)).amax(0)
-        edges[:, -BINS // 3] = last
-        edges = edges.sort(1).values
     bins = torch.searchsorted(edges.contiguous(), z.T.contiguous()).T
-    gains = z.new_tensor(_gains(bins.cpu().numpy(), (y - y.nanmean(0)).nan_to_num().cpu().numpy())).flatten()
+    gains = z.new_tensor(
+        _gains(bins.cpu().numpy(), (y - y.nanmean(0)).nan_to_num().cpu().numpy())
+    ).flatten()
     gains *= ~is_two_valued(z).repeat_interleave(BINS)
     count = min(MOST_CUTS, len(z) // ROWS_PER_CUT, int(gains.count_nonzero()))
     best = gains.argsort(descending=True, stable=True)[:count]

@@ -90,7 +90,7 @@ class Unknowns(NamedTuple):
 
     def after(self, x: Tensor, log_probs: Callable[[Tensor], Tensor]) -> "Unknowns":
         """`log_probs` gives each row's log-likelihood, were this variance added to it."""
-        scores = torch.stack([log_probs(one.expand(len(x), -1)) for one in self.ladder], 1)
+        scores = torch.stack([log_probs(rung.expand(len(x), -1)) for rung in self.ladder], 1)
         scores = scores.nan_to_num(-1e6).clamp(min=-1e6)
         scores = self.marks(x)[..., None] * (scores - scores.amax(1, keepdim=True))[:, None]
         totals, worst = self.totals + scores.sum(0), self.worst.minimum(scores.amin(0))

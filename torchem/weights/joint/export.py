@@ -1,7 +1,5 @@
 """`export`: what `predict` computes, recorded as a module that needs only torch."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
@@ -24,14 +22,16 @@ def export(predictor: Predictor, example: Inputs) -> nn.Module:
 
     def outputs(*row: Tensor) -> list[Tensor]:
         moments = predictor.moments(tree_unflatten(row, tree), None, tracks=True)
-        return [one.f for filters in moments for one in filters]
+        return [part.f for filters in moments for part in filters]
 
-    def predicted(*row: Tensor) -> Any:
+    def predicted(*row: Tensor) -> Tensor | tuple[Tensor, Tensor]:
         x = tree_unflatten(row, tree)
-        found = predictor.predictive(x, predictor.moments(x, None, tracks=True))
+        predictive = predictor.predictive(x, predictor.moments(x, None, tracks=True))
         if layout.labels is None:
-            return layout.shown(found.mean.detach()), layout.shown(found.variance.detach().sqrt())
-        probs = found.mean.detach()
+            return layout.shown(predictive.mean.detach()), layout.shown(
+                predictive.variance.detach().sqrt()
+            )
+        probs = predictive.mean.detach()
         probs = probs if layout.labels.exclusive else torch.stack([1 - probs, probs], -1).squeeze(1)
         return probs.to(layout.dtype)
 
@@ -59,7 +59,7 @@ def encoding(schema: Schema | None, predictor: Predictor, example: Inputs, gaps:
     if dtype == "float32" and bounds is not None:
         width = bounds.diff(dim=0)[0]
         dtype = "float64" if ((bounds.abs().amax(0) > _FAR * width) & (width > 0)).any() else dtype
-    found: Plain = {
+    described: Plain = {
         "shape": [*tensors_of(example)[0].shape[1:]],
         "dtype": dtype,
         "takes_nan": gaps,
@@ -67,7 +67,7 @@ def encoding(schema: Schema | None, predictor: Predictor, example: Inputs, gaps:
         "classes": labels and [*labels.classes],
     }
     if schema is None:
-        return found
+        return described
     inputs: list[Plain] = []
     for name in schema.inputs:
         if name in schema.categories:
@@ -83,7 +83,7 @@ def encoding(schema: Schema | None, predictor: Predictor, example: Inputs, gaps:
     inputs += [
         {"column": name, "kind": "lag", "lag": lag} for lag in lags for name in schema.outputs
     ]
-    return found | {
+    return described | {
         "targets": [*schema.targets],
         "inputs": inputs or [{"column": None, "kind": "zero"}],
     }

@@ -8,16 +8,16 @@ is then scaled as the calibration scales `predict`.
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchem.core.distributions import even_normals
+from torchem.core.distributions import Predictive, even_points
 from torchem.core.prediction import seeded
 from torchem.data.trees import Inputs, tensors_of
 from torchem.errors import TorchemError
-from torchem.numerics.gaussian import identity_like, square_root
+from torchem.numerics.gaussian import identity_like
 from torchem.weights.filters import Filters
 from torchem.weights.joint.predictor import Predictor
 from torchem.weights.linearised import GaussianOutputs, normals
@@ -124,13 +124,11 @@ class JointPosterior:
             )
         slopes, noise = self._linear_response
         if likelihood.has_labels:
-            slopes, noise = (
-                identity_like(blocks).expand_as(blocks),
-                torch.full_like(noise, _LOGISTIC),
-            )
-        own = torch.einsum("tij,dtj->dti", slopes, deviations[..., 0])
+            slopes = identity_like(blocks).expand_as(blocks)
+            noise = torch.full_like(noise, _LOGISTIC)
+        signal = torch.einsum("tij,dtj->dti", slopes, deviations[..., 0])
         variance = _diagonal(slopes @ blocks @ slopes.mT) + noise
-        return (own + noise.sqrt() * normals(draws, noise, random)) / variance.clamp(
+        return (signal + noise.sqrt() * normals(draws, noise, random)) / variance.clamp(
             min=_TINY
         ).sqrt()
 
@@ -154,7 +152,7 @@ class JointPosterior:
 
         steps = 1e-4 * identity_like(V)
         slopes = (means(steps) - means(-steps)) / scale
-        points = (even_normals(f.shape[1], _POINTS).to(f) @ square_root(V).mT).transpose(0, 1)
+        points = even_points(0 * f, V, _POINTS).transpose(0, 1)
         model, linear = means(points).var(2, correction=0), _diagonal(slopes @ blocks @ slopes.mT)
         total = likelihood.predictive(
             f, V, self._moments[0][0].noise(), state.units.targets
@@ -163,15 +161,15 @@ class JointPosterior:
         return slopes, (total - model).maximum(total / 100)
 
     @cached_property
-    def _predictive(self) -> Any:
+    def _predictive(self) -> Predictive:
         return self._predictor.predictive(self._x, self._moments)
 
     @cached_property
     def _gaussian(self) -> tuple[Tensor, list[_Part]]:
         """The mean, and each member's part of the covariance."""
-        predictor, own = self._predictor, [outputs for outputs, *_ in self._moments]
-        shares = predictor.shares.to(own[0].f)[:, None, None]
-        each = map(_in_units if predictor.is_additive else _as_outputs, predictor.members, own)
+        predictor, outputs = self._predictor, [filters[0] for filters in self._moments]
+        shares = predictor.shares.to(outputs[0].f)[:, None, None]
+        each = map(_in_units if predictor.is_additive else _as_outputs, predictor.members, outputs)
         means, slopes = map(torch.stack, zip(*each, strict=True))
         mean = (shares * means).sum(0)
         offsets = predictor.members[0].spec.likelihood.contrast((means - mean)[..., None])[..., 0]
@@ -179,14 +177,14 @@ class JointPosterior:
         if predictor.is_additive:
             # Whatever `predict` loses when the weights are known is their part of its variance.
             known = predictor.predictive(self._x, self._moments, certain=True).variance
-            variances = torch.stack([_diagonal(one.blocks) for one in own])
-            found = (shares * slopes.square() * variances).sum(0).clamp(min=_TINY)
-            factor = (self._predictive.variance - known).clamp(min=0) / found
-            total = found + (shares * offsets.square()).sum(0)
+            variances = torch.stack([_diagonal(part.blocks) for part in outputs])
+            within = (shares * slopes.square() * variances).sum(0).clamp(min=_TINY)
+            factor = (self._predictive.variance - known).clamp(min=0) / within
+            total = within + (shares * offsets.square()).sum(0)
             factor = factor.minimum(self._predictive.variance / total).clamp(min=_TINY)
             # The root of a share of zero would have no gradient, so the two are taken apart.
             mean, roots = self._predictive.mean, roots * factor.sqrt()
-        return mean, [*map(_Part, own, roots * slopes, roots * offsets)]
+        return mean, [*map(_Part, outputs, roots * slopes, roots * offsets)]
 
     @cached_property
     def _blocks(self) -> Tensor:
@@ -201,16 +199,16 @@ class JointPosterior:
         return sum(each[1:], each[0])
 
     def _shown(self, entries: Tensor) -> Tensor:
-        found = entries.reshape(*self._batch, -1, entries.shape[1])
-        return found.to(self._predictor.units.layout.dtype)
+        shaped = entries.reshape(*self._batch, -1, entries.shape[1])
+        return shaped.to(self._predictor.units.layout.dtype)
 
 
 def _in_units(member: Filters, outputs: GaussianOutputs) -> tuple[Tensor, Tensor]:
     """The mean of y, and the slope by which the outputs' standard deviation enters y's."""
     R = member.state.fitted.parameters.R
     V = _diagonal(outputs.blocks) + 1e-4 * R.diagonal()
-    found, known = (member.spec.predictive(member.state, outputs.f, one, R) for one in (V, 0 * V))
-    return found.mean, ((found.variance - known.variance) / V).clamp(min=_TINY).sqrt()
+    unsure, known = (member.spec.predictive(member.state, outputs.f, v, R) for v in (V, 0 * V))
+    return unsure.mean, ((unsure.variance - known.variance) / V).clamp(min=_TINY).sqrt()
 
 
 def _as_outputs(member: Filters, outputs: GaussianOutputs) -> tuple[Tensor, Tensor]:

@@ -227,7 +227,7 @@ class RowLikelihood(NamedTuple):
 
     def take(self, rows: slice | Tensor) -> "RowLikelihood":
         weights, scales = (
-            None if one is None else one[rows] for one in (self.weights, self.scales)
+            None if part is None else part[rows] for part in (self.weights, self.scales)
         )
         return self._replace(y=self.y[rows], weights=weights, scales=scales)
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, distributions, nn
 from torch.distributions import Distribution
 
-from torchem.core.distributions import Compound, Normal, Predictive, drawn, even_normals
+from torchem.core.distributions import Compound, Normal, Predictive, drawn, even_points
 from torchem.core.skewed import Hurdle
 from torchem.data.arrays import refuse
 from torchem.errors import TorchemError
@@ -35,6 +35,8 @@ _LARGEST_RESIDUAL = 4.0
 _FEWEST_ROWS, _MOST_ROWS = 8, 2000
 #: Online, the parameters remember this many rows, and move after each eighth of those.
 _MEMORY = 512
+#: The points that stand for a new row's outputs.
+_POINTS = 16
 #: The draws behind a Fisher information that has no closed form, for all rows together.
 _DRAWS = 2**16
 # `functional_call` swaps a module's parameters in place.
@@ -172,7 +174,7 @@ class FromDistribution(ObservationModel):
             divergences = distributions.kl_divergence(given, self.distribution(g))
             total = _without(divergences, missing).sum()
             slopes = gradient(total, g, again=True).sum(0)
-            return torch.stack([gradient(one, g) for one in slopes], 1)
+            return torch.stack([gradient(slope, g) for slope in slopes], 1)
         draws = max(8 * outputs, min(_DRAWS // rows, 2048))
         targets = drawn(given, draws).to(f).masked_fill(missing, math.nan).reshape(draws * rows, -1)
         scores = self._scores(f.repeat(draws, 1), targets).view(draws, rows, outputs)
@@ -188,7 +190,7 @@ class FromDistribution(ObservationModel):
         spectrum, axes = torch.linalg.eigh(fisher.nan_to_num(0, 0, 0))
         informed = spectrum > 1e-12 * spectrum.amax(1, keepdim=True).clamp(min=0)
         root = spectrum.where(informed, 1).sqrt()[:, None]
-        L, L_inverse = (axes * informed[:, None] * one @ axes.mT for one in (root, 1 / root))
+        L, L_inverse = (axes * informed[:, None] * scale @ axes.mT for scale in (root, 1 / root))
         e = (L_inverse @ scores[..., None])[..., 0]
         excess = (e.abs() / _LARGEST_RESIDUAL).clamp(min=1).sqrt()
         return Quadratic(L * excess[..., None], e / excess)
@@ -262,7 +264,7 @@ class FromDistribution(ObservationModel):
 
     def _untrained(self, f: Outputs) -> Self:
         named = self.module.named_parameters()
-        values = {name: one.detach().to(f, copy=True) for name, one in named if one.requires_grad}
+        values = {name: phi.detach().to(f, copy=True) for name, phi in named if phi.requires_grad}
         if self.module._is_per_target:
             values = {name: torch.zeros_like(f[0]) for name in values}
         zeros = 0 * _flat(values, f)
@@ -329,17 +331,17 @@ class FromDistribution(ObservationModel):
 
         With g_t its log's gradient in φ, J ← λ J + g_t g_t' and φ ← φ + J⁻¹ Σ g_t.
         """
-        old, normals = self.learned, even_normals(f.shape[1], 16).to(f)
+        old = self.learned
         values, ones = _flat(old.values, f).requires_grad_(), torch.ones_like(f[:, 0])
-        points = (f[:, None] + normals @ square_root(V).mT).flatten(0, 1)
+        points = even_points(f, V, _POINTS).flatten(0, 1)
         try:
-            each = self._with(values)._log_probs(points, y.repeat_interleave(len(normals), 0))
+            each = self._with(values)._log_probs(points, y.repeat_interleave(_POINTS, 0))
         except ValueError:
             return old
         # Differentiating twice gives each row's own gradient in one pass for each parameter.
         densities = each.sum(1).view(len(f), -1).logsumexp(1)
         total = gradient(densities @ ones.requires_grad_(), values, again=True)
-        g = torch.stack([gradient(one, ones) for one in total]).nan_to_num(0, 0, 0)
+        g = torch.stack([gradient(slope, ones) for slope in total]).nan_to_num(0, 0, 0)
         ages = (1 - 1 / _MEMORY) ** torch.arange(len(f), -1, -1).to(f)
         information = ages[0] * old.information + (g * ages[1:]) @ g.T
         new = old._replace(
@@ -388,7 +390,7 @@ def _maximum(
         with suppress(ValueError):
             value = -function(leaf)
             slopes = gradient(value, leaf, again=True)
-            hessian = torch.stack([gradient(one, leaf) for one in slopes])
+            hessian = torch.stack([gradient(slope, leaf) for slope in slopes])
             if (value + slopes.sum() + hessian.sum()).isfinite():
                 return value.item(), slopes.numpy(force=True), hessian.numpy(force=True)
         return math.inf, np.zeros(len(point)), np.eye(len(point))

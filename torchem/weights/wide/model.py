@@ -19,13 +19,13 @@ def wide_model(x: Tensor, y: Tensor, drift: bool) -> StateSpaceModel:
     low, high = x.aminmax(dim=0)
     inputs, target = Scaling(low, (high - low).where(high > low, 1)), Scaling.of(y[:, None])
     some = torch.linspace(0, len(x) - 1, min(len(x), MOST_POINTS), device=x.device).round().long()
-    found = likeliest(inputs.apply(x[some]), target.apply(y[some]), drift)
+    best = likeliest(inputs.apply(x[some]), target.apply(y[some]), drift)
     model = StateSpaceModel(
-        WideNetwork(found.layer, inputs, target),
+        WideNetwork(best.layer, inputs, target),
         drift=False,
         noise="constant",
         standardize=False,
-        R=found.noise * target.scale.square(),
+        R=best.noise * target.scale.square(),
         Pi=1.0,
         structure=dict.fromkeys(("R", "Pi"), "fixed"),
     )
