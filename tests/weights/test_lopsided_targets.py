@@ -104,6 +104,15 @@ def test_update_does_not_take_a_long_tail_for_outliers():
     assert model.update(x[:1], [1e6]).doubted.all()
 
 
+@pytest.mark.parametrize("seed", [3, 5])
+def test_update_does_not_take_a_long_tail_for_a_drift(seed):
+    random = np.random.default_rng(seed)
+    x, y = random.normal(size=(1500, 2)), (random.random(1500) < 0.2) * random.gamma(1, 500, 1500)
+    model = torchem.Committee(members=2).fit(x[:500], y[:500], progress=False)
+    model.update(x[500:], y[500:])
+    assert model.predict(x).mean.mean() == pytest.approx(100, rel=0.25)
+
+
 @pytest.mark.filterwarnings("error::torchem.TorchemWarning")
 def test_the_largest_value_of_a_long_tail_is_not_doubted():
     y = torch.randn(500, generator=torch.Generator().manual_seed(0)).mul(2).exp()

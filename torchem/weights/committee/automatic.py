@@ -144,7 +144,6 @@ class Automatic(Team):
             "likelihood": stacking.likelihood or settings["likelihood"],
             "classes": stacking.labels and stacking.labels.classes,
             "drift": stacking.drift,
-            "follows": stacking.follows,
         }
         members = [Member(design, **settings) for design in stacking.designs]
         return replace(self, members=members, shares=equal(len(members)), stacking=stacking)
@@ -210,7 +209,7 @@ class Automatic(Team):
             mix = stacking.mix.after(rows.y, probs, weights, exclusive)
             stacking = replace(stacking, mix=mix)
             offsets = mix.offsets(exclusive) if mix.offsets(exclusive).any() else None
-        fits = self.each(lambda member: member.learn(rows, extra, offsets))
+        fits = self.each(lambda member: member.learn(rows, extra, offsets, stacking.follows))
         if offsets is not None:
             # The offsets know these rows' labels, which a prediction must not.
             fits = [

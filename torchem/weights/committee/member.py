@@ -77,7 +77,6 @@ class Member(StateSpaceModel):
         design: Design,
         likelihood: Any,
         noise: str | None = None,
-        follows: bool = False,
         **settings: Any,
     ) -> None:
         kind, network = design.kind, TableNetwork(design)
@@ -110,7 +109,6 @@ class Member(StateSpaceModel):
         )
         #: The effective number of the units' inner weights and the kernel's lengths, per row.
         self.flexibility = 0.0
-        self._follows = follows
 
     def __repr__(self) -> str:
         kind, design = self.design.kind, self.design
@@ -222,13 +220,15 @@ class Member(StateSpaceModel):
             P.add_drift_(extra, 1.0)
             self.learned.posterior = self.learned.fitted._replace(covariance=P)
 
-    def learn(self, rows: Rows, extra: Tensor | None, offsets: Tensor | None) -> OnlineFit:
-        """Rows with this `extra` variance, under these `offsets` of the outputs."""
+    def learn(
+        self, rows: Rows, extra: Tensor | None, offsets: Tensor | None, follows: bool
+    ) -> OnlineFit:
+        """Rows with this `extra` variance, under these `offsets`. `follows` allows a drift."""
         spec, function = self._spec, self._function
         excess = self._excess(rows.x, extra) if extra is not None and extra.any() else None
         Q = spec.structure["Q"]
         # Rows whose errors come mostly from their replaced inputs show no drift.
-        if self._follows and (excess is None or excess.median() < 1):
+        if follows and (excess is None or excess.median() < 1):
             Q = "tensor"
         # Under a new mix, each row of a class that has become rare would pass for a sudden change.
         if offsets is not None:

@@ -16,11 +16,12 @@ from torchem.weights.calibration import Calibration, HeldOut
 from torchem.weights.committee.design import Design
 from torchem.weights.committee.features import Matrix, as_matrix, reach_of
 from torchem.weights.committee.imputation import Imputation
-from torchem.weights.committee.member import Member
+from torchem.weights.committee.member import DEGREES, Member
 from torchem.weights.committee.shape import Shape
 from torchem.weights.committee.unknowns import Unknowns
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.mix import Mix
+from torchem.weights.online.outliers import THRESHOLD
 
 #: A heavy-tailed member gets no share if its errors' mean is this many standard errors from zero.
 BIASED = 2.0
@@ -35,6 +36,8 @@ OPTIMISM, CHOICES = 1.5, 18.0
 #: says less than a number.
 PSEUDO_ROWS, LABEL_PSEUDO_ROWS = 2.0, 8.0
 STEPS = 100
+#: A tail is long if it has more outliers than this many rows and this share of all.
+TAIL_ROWS, TAIL_SHARE = 2, 0.01
 #: `update` revises the variance of unknown values after this many rows that have one, and the
 #: mix of classes after this many rows.
 UNKNOWN_ROWS, MIX_ROWS = 8, 32
@@ -78,6 +81,7 @@ class Stacking:
         return replace(
             self,
             designs=[member.design for member in members],
+            follows=self.follows and not _has_long_tail(held_out),
             stacked=shares.cpu(),
             calibration=Calibration() if shape else likelihood.calibrate(held_out),
             shape=shape,
@@ -216,6 +220,13 @@ class Stacking:
         if extra is None:
             return self.calibration.apply(mixture, likelihood.is_exclusive)
         return likelihood.widened(mixture, self.calibration, extra)
+
+
+def _has_long_tail(held_out: HeldOut) -> bool:
+    """Each row from such a tail would pass for a sudden change, and throw the mean far off."""
+    scale = held_out.with_tails(DEGREES).scale
+    are_far = (held_out.squares / scale > THRESHOLD**2).any(1)
+    return int(are_far.sum()) > TAIL_ROWS + TAIL_SHARE * len(are_far)
 
 
 def _stacked(
