@@ -34,7 +34,7 @@ def _gains(bins: np.ndarray, errors: np.ndarray) -> Float[np.ndarray, "columns b
     from sklearn.tree import DecisionTreeRegressor  # Slow to import, and only a fit needs it.
 
     random, gains = np.random.default_rng(0), np.zeros((bins.shape[1], BINS))
-    grower = DecisionTreeRegressor(max_depth=DEPTH, min_samples_split=ROWS_PER_CUT, random_state=0)
+    grower = DecisionTreeRegressor(max_depth=DEPTH, min_samples_leaf=RIDGE, random_state=0)
     for _ in range(TREES if gains.size else 0):
         rows = random.permutation(len(bins))[: int(ROW_SHARE * len(bins)) + 1]
         tree = grower.fit(bins[rows], errors[rows]).tree_
