@@ -204,6 +204,14 @@ class Member(StateSpaceModel):
         state.posterior = state.fitted._replace(parameters=parameters, covariance=P)
         state.stream.rule, state.stream.gate = None, Gate()
 
+    def hold_noise(self) -> None:
+        """With no covariance, the slopes of a varying noise stay as they are in `update`."""
+        fitted = self.learned.fitted
+        if function := fitted.parameters.variance_function:
+            function = function._replace(covariance=0 * function.covariance)
+            parameters = fitted.parameters._replace(variance_function=function)
+            self.learned.posterior = fitted._replace(parameters=parameters)
+
     def widen_for(self, moves: Tensor) -> None:
         """A constant input's unit was a guess. Its first move, however small, may matter fully.
 

@@ -78,10 +78,13 @@ class Stacking:
         variances = Scaling.of(y).scale.square()
         if self.labels:
             variances = torch.full_like(variances, likelihood.output_variance)
+        has_long_tail = shape is not None and _has_long_tail(held_out)
+        for member in members if has_long_tail else ():
+            member.hold_noise()
         return replace(
             self,
             designs=[member.design for member in members],
-            follows=self.follows and not _has_long_tail(held_out),
+            follows=self.follows and not has_long_tail,
             stacked=shares.cpu(),
             calibration=Calibration() if shape else likelihood.calibrate(held_out),
             shape=shape,
