@@ -27,6 +27,7 @@ from torchem.weights.em.problem import Expectations, Problem
 from torchem.weights.em.schedule import Schedule
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.builtin import Poisson
+from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.likelihoods.tweedie import Tweedie
 from torchem.weights.linearised import JacobianOutputs
 from torchem.weights.method import Method
@@ -206,11 +207,12 @@ class Member(StateSpaceModel):
 
     def hold_noise(self) -> None:
         """With no covariance, the slopes of a varying noise stay as they are in `update`."""
-        fitted = self.learned.fitted
-        if function := fitted.parameters.variance_function:
-            function = function._replace(covariance=0 * function.covariance)
-            parameters = fitted.parameters._replace(variance_function=function)
-            self.learned.posterior = fitted._replace(parameters=parameters)
+        if function := self.learned.fitted.parameters.variance_function:
+            self._set_variance_function(function._replace(covariance=0 * function.covariance))
+
+    def _set_variance_function(self, function: VarianceFunction | None) -> None:
+        parameters = self.learned.fitted.parameters._replace(variance_function=function)
+        self.learned.posterior = self.learned.fitted._replace(parameters=parameters)
 
     def widen_for(self, moves: Tensor) -> None:
         """A constant input's unit was a guess. Its first move, however small, may matter fully.
@@ -243,7 +245,7 @@ class Member(StateSpaceModel):
             Q = "fixed"
             self.learned.flat = function.shifted(offsets)
         self._specification = spec._replace(structure=spec.structure | {"Q": Q})
-        fit = self._update(rows if excess is None else self._discounted(rows, excess))
+        fit = self._update(rows) if excess is None else self._update_unsure(rows, excess)
         self._specification = spec
         self.learned.flat = function
         self._blend_rows()
@@ -261,14 +263,22 @@ class Member(StateSpaceModel):
         noise = self.noise_alone(self.design.inputs.shared(x)).variance
         return extra * noise if self.observations.has_labels else extra / noise
 
-    def _discounted(self, rows: Rows, excess: Tensor) -> Rows:
+    def _update_unsure(self, rows: Rows, excess: Tensor) -> OnlineFit:
         """Rows with an `excess` of variance, as from a replaced input, count for less."""
         weights = self.learned.units.weight if rows.weights is None else rows.weights
         shares = 1 / (1 + excess.mean(1))
         if self.design.hidden:
             # Large errors that say little would only walk the units away from their linearisation.
             shares = shares * (shares > LEAST_SHARE)
-        return rows._replace(weights=weights * shares)
+        rows = rows._replace(weights=weights * shares)
+        if excess.max() < 1:
+            return self._update(rows)
+        # Their errors say nothing of the noise.
+        function = self.learned.fitted.parameters.variance_function
+        self.hold_noise()
+        fit = self._update(rows)
+        self._set_variance_function(function)
+        return fit
 
     def _calibrate(self, training: _MemberMethod, expectations: Expectations) -> None:
         """All its variances are scaled to its leave-one-out errors. The rest is the committee's."""

@@ -227,8 +227,8 @@ class Stacking:
 
 def _has_long_tail(held_out: HeldOut) -> bool:
     """Each row from such a tail would pass for a sudden change, and throw the mean far off."""
-    scale = held_out.with_tails(DEGREES).scale
-    are_far = (held_out.squares / scale > THRESHOLD**2).any(1)
+    scaled = held_out.under(held_out.with_tails(DEGREES).apply(held_out.predictive))
+    are_far = (scaled.squares > THRESHOLD**2).any(1)
     return int(are_far.sum()) > TAIL_ROWS + TAIL_SHARE * len(are_far)
 
 
