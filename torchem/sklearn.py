@@ -49,9 +49,6 @@ class _Estimator(BaseEstimator):
         random_state: The seed of the first weights, and of the order of any batches.
     """
 
-    #: After a cold start with the defaults, what stands in for a missing value of each column.
-    _fills: list[Any] | None = None
-
     def __init__(
         self,
         network: nn.Module | None = None,
@@ -135,16 +132,16 @@ class _Estimator(BaseEstimator):
 
     def _checked(self, X: Any, y: Any = "no_validation", first: bool = True, **of_y: Any) -> Any:
         """A data frame goes to the model as it is, text and dates included."""
-        X, y = (as_array(one) if isinstance(one, torch.Tensor) else one for one in (X, y))
+        X, y = (as_array(part) if isinstance(part, torch.Tensor) else part for part in (X, y))
         options = {} if isinstance(y, str) else {"y": y, **of_y}
         if not is_frame(X) or not (first or self.model_.schema):
             # `set_params` does not change what a fitted model takes.
             gaps = self._is_automatic if first else self.model_._reader.gaps
             finite = "allow-nan" if gaps else True
-            found = validate_data(
+            checked = validate_data(
                 self, X, reset=first, accept_sparse="csr", ensure_all_finite=finite, **options
             )
-            return found if options else (found, None)
+            return checked if options else (checked, None)
         validate_data(self, X, y, reset=first, skip_check_array=True)
         return X, check_X_y(np.zeros((len(X), 1)), **options)[1] if options else None
 
@@ -174,8 +171,8 @@ class EMRegressor(RegressorMixin, _Estimator):
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The means, shaped like y. With `return_std` also the std, noise included."""
-        found = self._prediction(X)
-        mean, std = found.mean.cpu().numpy(), found.std.cpu().numpy()
+        prediction = self._prediction(X)
+        mean, std = prediction.mean.cpu().numpy(), prediction.std.cpu().numpy()
         return (mean, std) if return_std else mean
 
     def __sklearn_tags__(self) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torchem.data import markers
 from torchem.data.frames import nearest
@@ -31,10 +32,10 @@ def column_names(values: Any) -> list[str] | None:
 def by_name(values: Any, names: Sequence[str]) -> Any:
     """A frame's columns, or the entries of a labelled row, in this order if it has them all."""
     keys = values.keys() if hasattr(values, "keys") else getattr(values, "columns", ())
-    found = {str(key): key for key in keys}
-    if not names or not {*names} <= {*found}:
+    by_text = {str(key): key for key in keys}
+    if not names or not {*names} <= {*by_text}:
         return values
-    chosen = [found[name] for name in names]
+    chosen = [by_text[name] for name in names]
     if hasattr(values, "columns"):
         return values.select(chosen) if hasattr(values, "select") else values[chosen]
     return [values[key] for key in chosen]
@@ -58,7 +59,7 @@ def as_array(values: Any, dtype: Any = None) -> np.ndarray:
         values = values.detach().cpu()
         values = values.float() if values.dtype == torch.bfloat16 else values
     elif isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-        values = [as_array(one) for one in values]
+        values = [as_array(row) for row in values]
     return np.asarray(values, dtype)
 
 
@@ -91,7 +92,8 @@ def _cause(values: Any, error: Exception) -> str:
     kinds = values.dtypes.items() if column_names(values) else ()
     if others := [name for name, kind in kinds if kind.kind not in "fiub"]:
         return f"Column {others[0]!r} is not: drop it or encode it."
-    if "convert string" in str(error):
+    cells = values.tolist() if hasattr(values, "tolist") else values
+    if any(isinstance(cell, str) for cell in tree_leaves(cells)):
         return "It holds text. Labels need likelihood='bernoulli' or 'categorical'."
     return f"It is ragged or holds other things: {error}"
 
@@ -118,6 +120,8 @@ def refuse_markers(values: Any, what: str) -> None:
     """
     if not isinstance(values, Tensor) or values.ndim > 2 or not values.dtype.is_signed:
         return
+    if values.shape[0] == 1 and markers.MARKERS.isdisjoint(values.flatten().tolist()):
+        return  # The search below would take a fifth of one row's prediction.
     columns = values.reshape(len(values), values[0].numel())
     if not columns.is_floating_point() and columns.shape[1] > 1:
         columns = columns.clamp(max=0)  # They may be tokens, of which 999 is one.

@@ -93,12 +93,12 @@ def _order(word: str) -> tuple[str, str]:
 def one_hot(column: pd.Series, known: Sequence[str], missing: Sequence[str]) -> np.ndarray:
     """Shaped (rows, known): NaN for a missing word, and zeros for one unseen in training."""
     cells = as_text(column)
-    found = dict.fromkeys(cells.unique(), -1)
+    place_of = dict.fromkeys(cells.unique(), -1)
     for spelling in (str, str.casefold, _key, _code):
-        if unplaced := [cell for cell, place in found.items() if place < 0]:
+        if unplaced := [cell for cell, place in place_of.items() if place < 0]:
             numbers = {spelling(word): place for place, word in enumerate(known)}
-            found |= {cell: numbers.get(spelling(cell), -1) for cell in unplaced}
-    places = np.array([found[cell] for cell in cells.tolist()])
+            place_of |= {cell: numbers.get(spelling(cell), -1) for cell in unplaced}
+    places = np.array([place_of[cell] for cell in cells.tolist()])
     if not (present := places >= 0).all():
         present |= column.index.isin(parsing.labelled(column, missing).index)
     if known[-1] == OTHER:
@@ -137,8 +137,8 @@ def _warn_of_typos(column: pd.Series, counts: pd.Series, spellings: dict[str, st
     usual = [key for key in counts.index[counts >= _USUAL] if len(key) > 2]
     for key in counts.index[counts == 1]:
         # Words that differ in a number, such as "zone 1" and "zone 2", are meant to.
-        alike = [one for one in usual if not any(map(str.isdigit, one))]
-        near = [one for one in alike if one in key] or get_close_matches(key, alike, 1, 0.75)
+        alike = [word for word in usual if not any(map(str.isdigit, word))]
+        near = [word for word in alike if word in key] or get_close_matches(key, alike, 1, 0.75)
         if near:
             warn(
                 f"Column {column.name!r} has {spellings[key]!r} only once, as a category of its "
@@ -159,8 +159,8 @@ def _key(word: str) -> str:
 
 def _code(word: str) -> str:
     """The same for 02134, 2134 and 2134.0, as a code becomes on its way through a file."""
-    found = re.fullmatch(r"0*(\d+)(?:\.0*)?", word)
-    return found[1] if found else word
+    digits = re.fullmatch(r"0*(\d+)(?:\.0*)?", word)
+    return digits[1] if digits else word
 
 
 #: A target may have this many classes however few its rows.
@@ -196,14 +196,14 @@ def class_labels(
             for name, column in zip(targets, columns, strict=True):
                 if not is_declared(targets[name]):
                     check_labels(column)
-    found = f"The target's classes are {listed(labels) or 'none'}"
+    stated = f"The target's classes are {listed(labels) or 'none'}"
     if len(labels) < 2:
-        raise TorchemError(f"{found}, but two are needed. model.classes can name them all.")
+        raise TorchemError(f"{stated}, but two are needed. model.classes can name them all.")
     if likelihood == "bernoulli" and len(labels) > 2:
-        raise TorchemError(f"{found}, but bernoulli takes two. Use model.likelihood=categorical.")
+        raise TorchemError(f"{stated}, but bernoulli takes two. Use model.likelihood=categorical.")
     exclusive = likelihood == "categorical" or len(labels) > 2
     if exclusive and targets.shape[1] > 1:
-        raise TorchemError(f"{found}. Several targets must share the same two; train on one.")
+        raise TorchemError(f"{stated}. Several targets must share the same two; train on one.")
     return Labels(labels, exclusive)
 
 

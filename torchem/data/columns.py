@@ -29,8 +29,8 @@ def unquote(text: str) -> str:
 
 
 def find_one(frame: pd.DataFrame, name: Any, asker: str) -> str:
-    if (found := _match(frame, str(name))) is not None:
-        return found
+    if (column := _match(frame, str(name))) is not None:
+        return column
     raise TorchemError(
         f"{asker} needs a column {str(name)!r}, but the file has "
         f"{listed(frame)}.{nearest(str(name), frame)}"
@@ -94,4 +94,4 @@ def _pieces(text: str) -> list[str]:
 def _match(frame: pd.DataFrame, name: str) -> str | None:
     # Those who do know Hydra's grammar will quote or escape a name.
     spellings = (name, unquote(name.strip()), re.sub(r"\\(.)", r"\1", name))
-    return next(filter(None, (loosely(one, frame.columns) for one in spellings)), None)
+    return next(filter(None, (loosely(spelling, frame.columns) for spelling in spellings)), None)

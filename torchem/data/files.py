@@ -164,7 +164,7 @@ def _parquet(raw: bytes, sheet: str | None) -> pd.DataFrame:
     has_index = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex)
     # Parquet itself forgets that numbers were categories, but pandas leaves a note.
     noted = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
-    typed = {str(one["name"]) for one in noted if one["pandas_type"] == "categorical"}
+    typed = {str(column["name"]) for column in noted if column["pandas_type"] == "categorical"}
     typed |= {*map(str, frame.select_dtypes("category"))}
     frame = _as_text(frame.reset_index(drop=not has_index))
     frame.attrs[_DECLARED] = [tidy(name) for name in frame if name in typed]
@@ -199,7 +199,9 @@ def _side_by_side(
     """A vector is a column under its own name, and a matrix X gives X1, X2 and so on."""
     names = [_chosen(name, arrays) for name in sheet.split(",")] if sheet else list(arrays)
     arrays = {name: arrays[name] for name in names if arrays[name].ndim}
-    if len({len(one) for one in arrays.values()}) != 1 or any(a.ndim > 2 for a in arrays.values()):
+    if len({len(values) for values in arrays.values()}) != 1 or any(
+        a.ndim > 2 for a in arrays.values()
+    ):
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "none"
         raise TorchemError(
             f"A table needs vectors or matrices of one length, but the arrays are: {shapes}. "
@@ -207,7 +209,7 @@ def _side_by_side(
         )
     parts = []
     for name, array in arrays.items():
-        check_size(len(array), sum(math.prod(one.shape[1:]) for one in arrays.values()))
+        check_size(len(array), sum(math.prod(values.shape[1:]) for values in arrays.values()))
         part = pd.DataFrame(array)
         if not array.dtype.names:
             several = numbered or part.shape[1] > 1

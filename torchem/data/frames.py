@@ -56,13 +56,13 @@ def as_table(values: Any, names: list[str] | None = None) -> pd.DataFrame:
     if isinstance(values, pd.DataFrame) and values.attrs.get(LINE):
         return values
     values = _frame_of(values) if isinstance(values, Mapping) else values
-    found = nw.from_native(values, eager_only=True, allow_series=True)
-    columns = [found] if isinstance(found, nw.Series) else [*found.iter_columns()]
+    wrapped = nw.from_native(values, eager_only=True, allow_series=True)
+    columns = [wrapped] if isinstance(wrapped, nw.Series) else [*wrapped.iter_columns()]
     named = dict(zip(names or (str(column.name) for column in columns), columns, strict=True))
     table = pd.DataFrame({name: _column(column) for name, column in named.items()})
     if table.empty:
         raise TorchemError(f"The frame is empty or has no rows: its shape is {table.shape}.")
-    zoned = [name for name, one in named.items() if getattr(one.dtype, "time_zone", None)]
+    zoned = [name for name, column in named.items() if getattr(column.dtype, "time_zone", None)]
     table.attrs |= {ZONED: zoned} if zoned else {}
     return table.rename_axis(ROW)
 
@@ -126,13 +126,13 @@ def text(cell: Any) -> str:
     """A cell as text, empty if it is missing."""
     if cell is None or pd.isna(cell) is True:
         return ""
-    found = (
+    spelt = (
         cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
     ).strip()
     if isinstance(cell, datetime.datetime):
-        return found.removesuffix(" 00:00:00")
+        return spelt.removesuffix(" 00:00:00")
     # A column of whole numbers turns into floats as soon as one is missing.
-    return found if isinstance(cell, str) else found.removesuffix(".0")
+    return spelt if isinstance(cell, str) else spelt.removesuffix(".0")
 
 
 def where(column: pd.Series, place: int = 0) -> str:
@@ -150,8 +150,8 @@ def aligned(*parts: Any) -> tuple[Any, ...]:
 
     Other arguments go by position. Those of another length are left for the caller to refuse.
     """
-    indexes = [one.index for one in parts if isinstance(one, pd.DataFrame | pd.Series)]
-    return tuple(_in_order_of(indexes[0], one) for one in parts) if len(indexes) > 1 else parts
+    indexes = [part.index for part in parts if isinstance(part, pd.DataFrame | pd.Series)]
+    return tuple(_in_order_of(indexes[0], part) for part in parts) if len(indexes) > 1 else parts
 
 
 def _in_order_of(index: pd.Index, part: Any) -> Any:
@@ -165,7 +165,7 @@ def _in_order_of(index: pd.Index, part: Any) -> Any:
     if is_shared.all() and wanted.is_unique:
         return part.iloc[places.get_indexer(wanted)]
     # What was made from an array is numbered from 0, which says nothing against a rising index.
-    is_numbered = any(one.equals(pd.RangeIndex(len(index))) for one in (index, part.index))
+    is_numbered = any(labels.equals(pd.RangeIndex(len(index))) for labels in (index, part.index))
     is_rising = index.is_monotonic_increasing and part.index.is_monotonic_increasing
     if is_numbered and is_rising and not is_shared.any():
         return part
@@ -192,7 +192,7 @@ def loosely(name: str, among: Iterable[str]) -> str | None:
     names = list(among)
     if tidy(name) in names:
         return tidy(name)
-    alike = [one for one in names if folded(one) == folded(name)]
+    alike = [other for other in names if folded(other) == folded(name)]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -200,5 +200,5 @@ def nearest(name: str, among: Iterable[str]) -> str:
     """A sentence to end a message with, if any names are near."""
     names = list(among)
     close = difflib.get_close_matches(folded(name), set(map(folded, names)), n=3)
-    found = [repr(one) for key in close for one in names if folded(one) == key]
-    return f" Did you mean {' or '.join(found)}?" if found else ""
+    near = [repr(other) for key in close for other in names if folded(other) == key]
+    return f" Did you mean {' or '.join(near)}?" if near else ""

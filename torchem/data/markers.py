@@ -57,5 +57,5 @@ def marker_message(marker: float, cure: str) -> str:
 
 
 def _written(marker: float) -> str:
-    listed = min(_LISTED, key=lambda one: abs(one - marker))
+    listed = min(_LISTED, key=lambda number: abs(number - marker))
     return str(listed)

@@ -86,7 +86,7 @@ def in_plain_numbers(
     whole, frame = frame, frame.copy()
     for name, cells in quantities.items():
         if cells:
-            frame[name] = [cells[one].digits if one in cells else one for one in frame[name]]
+            frame[name] = [cells[cell].digits if cell in cells else cell for cell in frame[name]]
     marks = {name: _marks(column, stated) for name, column in frame.items()}
     shown = {name: set(seen.values()) - {None, "either"} for name, seen in marks.items()}
     in_file = set().union(*shown.values())

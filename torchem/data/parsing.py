@@ -69,7 +69,7 @@ def is_text(column: pd.Series, missing: Sequence[str]) -> bool:
     if typed.count(None) > len(typed) // 10:
         return True
     # A few values with letters, such as 2WD and 4WD, are a category.
-    units = {one.unit for one in typed if one and one.has_letters}
+    units = {quantity.unit for quantity in typed if quantity and quantity.has_letters}
     return len(units) > 3 or (bool(units) and len(typed) <= min(20, len(cells) / 2))
 
 

@@ -27,12 +27,12 @@ def for_both_packages(kind: type, base: str) -> Any:
 def _derived(kind: type, other: type) -> tuple[type, type]:
     """A trainer takes the other package's hooks for overridden, so each gets its own class."""
     written = takewhile(lambda base: not _is_in(base, "pytorch_lightning"), kind.__mro__)
-    own = {name for base in written for name in vars(base)}
+    overridden = {name for base in written for name in vars(base)}
     hooks = {
         name: hook
         for base in reversed(other.__mro__)
         for name, hook in vars(base).items()
-        if _is_in(base, _OTHER) and isinstance(hook, FunctionType) and name not in own
+        if _is_in(base, _OTHER) and isinstance(hook, FunctionType) and name not in overridden
     }
 
     def __setattr__(self: Any, name: str, value: Any) -> None:

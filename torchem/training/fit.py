@@ -50,7 +50,7 @@ def fit(
             # In a SLURM job it would look for another run's checkpoint in this folder.
             default_root_dir=os.devnull,
             logger=False,
-            enable_checkpointing=any(isinstance(one, Checkpoint) for one in callbacks),
+            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
             enable_progress_bar=False,
             enable_model_summary=False,
         )

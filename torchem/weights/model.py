@@ -332,33 +332,29 @@ class StateSpaceModel(WeightModel):
 
     def _smooth(self, rows: Rows) -> SmoothedFit:
         rows, order = self._filled(rows).in_time_order()
-        em, found, _ = self._path_through(rows)
-        problem, units, observations, smoothed = (
-            em.problem,
-            self._units,
-            found.observations,
-            found.smoothed,
-        )
+        em, expectations, _ = self._path_through(rows)
+        problem, units = em.problem, self._units
+        observations, smoothed = expectations.observations, expectations.smoothed
         if not isinstance(smoothed, SmoothedInOrder):
-            smoothed = problem.smooth(observations, found.parameters, in_order=True)
+            smoothed = problem.smooth(observations, expectations.parameters, in_order=True)
         assert isinstance(smoothed, SmoothedInOrder)
-        variances = problem.output_variances(smoothed, found.path)
-        if not problem.form.is_exact and (
-            own := mean_variance(smoothed.final_covariance, observations)
-        ):
+        variances = problem.output_variances(smoothed, expectations.path)
+        decoupled = not problem.form.is_exact and mean_variance(
+            smoothed.final_covariance, observations
+        )
+        if decoupled:
             # Decoupled variances are too large, by the factor that the fit has already measured.
-            variances *= mean_variance(self._posterior.covariance, observations) / own
-        unwhiten, scale = found.quadratic.unwhitening(), units.targets.scale * (problem.y * 0 + 1)
+            variances *= mean_variance(self._posterior.covariance, observations) / decoupled
+        unwhiten = expectations.quadratic.unwhitening()
+        scale = units.targets.scale * (problem.y * 0 + 1)
         innovations = (unwhiten @ smoothed.innovations[..., None])[..., 0] * scale
         spread = ((unwhiten @ smoothed.innovation_covariances) * unwhiten).sum(-1) * scale.square()
-        scales, weights = (
-            found.likelihood.scales,
-            units.own(weights_by_row(found.path)).to(units.layout.dtype),
-        )
-        R = per_row(found.parameters.R, None if scales is None else scales[order].square())
+        scales = expectations.likelihood.scales
+        weights = units.own(weights_by_row(expectations.path)).to(units.layout.dtype)
+        R = per_row(expectations.parameters.R, None if scales is None else scales[order].square())
         V = variances[order].clamp(min=0).diag_embed()
         return SmoothedFit(
-            self._spec.predictive(self._fitted(), found.outputs[order], V, R),
+            self._spec.predictive(self._fitted(), expectations.outputs[order], V, R),
             units.layout,
             weights.expand(len(order), -1) if weights.ndim == 1 else weights[order],
             innovations[order, : units.width],
@@ -366,17 +362,15 @@ class StateSpaceModel(WeightModel):
         )
 
     def _drift_report(self, rows: Rows) -> DriftReport:
-        rows, inputs = self._filled(rows).in_time_order()[0], {}
-        if (
-            rows.x.ndim <= 2
-            and len(columns := rows.x.reshape(len(rows.x), -1).T) <= len(rows.x) / 4
-        ):
+        rows = self._filled(rows).in_time_order()[0]
+        columns, inputs = rows.x.reshape(len(rows.x), -1).T, {}
+        if rows.x.ndim <= 2 and len(columns) <= len(rows.x) / 4:
             names = self.schema.features if self.schema else []
             if len(names) != len(columns):
                 names = [f"input {place}" for place in range(len(columns))]
             inputs = dict(zip(names, columns.double(), strict=True))
-        found = drift_report(*self._path_through(rows), list(trainable(self.network)), inputs)
-        return replace(found, dates=self._fitted().clock == "dates")
+        report = drift_report(*self._path_through(rows), list(trainable(self.network)), inputs)
+        return replace(report, dates=self._fitted().clock == "dates")
 
     def _path_through(self, rows: Rows) -> tuple[SmootherEM, Expectations, Tensor]:
         """The EM method, its result, and the times of these sorted rows."""

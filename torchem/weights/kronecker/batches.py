@@ -152,8 +152,8 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
     devices = [device] if device.type == "cuda" else []
     with torch.random.fork_rng(devices=devices):
         torch.default_generator.manual_seed(seed)
-        for one in devices:
-            torch.cuda.default_generators[one.index or 0].manual_seed(seed)
+        for gpu in devices:
+            torch.cuda.default_generators[gpu.index or 0].manual_seed(seed)
         yield
 
 
@@ -161,11 +161,11 @@ def summed(tensors: list[Tensor], is_shared: bool) -> list[Tensor]:
     """Over all processes, in one message."""
     if not is_shared:
         return tensors
-    flat = torch.cat([one.flatten() for one in tensors])
+    flat = torch.cat([tensor.flatten() for tensor in tensors])
     distributed.all_reduce(flat)
     return [
-        part.view_as(one).to(one)
-        for part, one in zip(flat.split([one.numel() for one in tensors]), tensors)
+        part.view_as(tensor).to(tensor)
+        for part, tensor in zip(flat.split([tensor.numel() for tensor in tensors]), tensors)
     ]
 
 

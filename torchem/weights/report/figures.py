@@ -129,7 +129,9 @@ def effects(explainer: Explainer, ranked: list[str], dataset: Dataset) -> Pictur
         panel.sharey(canvas.figure.axes[0])
         panel.band(band if is_curve else band.reset_index(), "prediction", bars=not is_curve)
         if not is_curve:
-            words = [f"{one:g}" if isinstance(one, float) else str(one) for one in band.index]
+            words = [
+                f"{value:g}" if isinstance(value, float) else str(value) for value in band.index
+            ]
             labels = [label(word[:10]) for word in words]
             panel.set_xticks(range(len(band)), labels, rotation=20 * (len(band) > 4))
             panel.set_xlim(-0.5, len(band) - 0.5)
