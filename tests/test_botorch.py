@@ -123,3 +123,33 @@ def test_a_ranked_table_of_earlier_runs_is_no_drift_and_it_can_be_pickled():
     torch.testing.assert_close(
         ranked.posterior(new).mean, shuffled.posterior(new).mean, rtol=0, atol=1e-3
     )
+
+
+def waves(X):
+    return (3 * X[:, :1]).sin() + (4 * X[:, 1:]).cos()
+
+
+def error_on_a_grid(model):
+    X = torch.cartesian_prod(*[torch.linspace(0.05, 0.95, 12, dtype=torch.float64)] * 2)
+    return float((model.posterior(X[:, None]).mean[..., 0] - waves(X)).square().mean().sqrt())
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_noisy_experiments_are_smoothed(seed):
+    """The mean is nearer to the truth than the values are."""
+    torch.manual_seed(seed)
+    X = torch.rand(40, 2, dtype=torch.float64)
+    assert error_on_a_grid(EMSurrogate(X, waves(X) + 0.5 * torch.randn(40, 1))) < 0.42
+
+
+def test_points_count_by_their_known_variances():
+    X, variances = (
+        torch.rand(40, 2, dtype=torch.float64),
+        torch.tensor([[1e-4], [1.0]]).repeat(20, 1),
+    )
+    Y = waves(X) + variances.sqrt() * torch.randn(40, 1)
+    model = EMSurrogate(X, Y, train_Yvar=variances)
+    assert error_on_a_grid(model) < 0.2
+    assert model.posterior(X[::2]).variance.mean().item() == pytest.approx(1e-4, rel=0.3)
+    with pytest.raises(torchem.TorchemError, match="train_Yvar"):
+        EMSurrogate(X, Y, train_Yvar=-variances)

@@ -97,6 +97,7 @@ class EMSurrogate(_Gaussian):
         train_X: The points, shaped (n, d).
         train_Y: Their values, shaped (n, m).
         network: A module of your own, to be trained by a `StateSpaceModel`.
+        train_Yvar: The variance of each value, shaped (n, m), if those are known.
         times: When each point was tried, shaped (n,). A posterior is at the latest time.
         drift: Whether the function may change. By default it may only if there are times. Without
             them, True says that the rows are in the order in which they were tried.
@@ -109,6 +110,7 @@ class EMSurrogate(_Gaussian):
         train_Y: Tensor,
         network: nn.Module | None = None,
         *,
+        train_Yvar: Tensor | None = None,
         times: Any = None,
         drift: bool | str = "auto",
         **settings: Any,
@@ -120,6 +122,11 @@ class EMSurrogate(_Gaussian):
             raise TorchemError(
                 f"train_X and train_Y must be shaped (n, d) and (n, m), not {shapes}."
             )
+        variances = None if train_Yvar is None else as_inputs(train_Yvar, "train_Yvar").to(y)
+        if variances is not None and (variances.shape != y.shape or (variances < 0).any()):
+            raise TorchemError("train_Yvar must be shaped like train_Y, with no negative variance.")
+        if network is not None and variances is not None:
+            raise TorchemError("train_Yvar needs the default network. Leave one of the two out.")
         if network is None and settings:
             raise TorchemError(f"{', '.join(settings)} needs a network= of your own.")
         drift = times is not None if drift == "auto" else flag("drift", drift)
@@ -128,7 +135,8 @@ class EMSurrogate(_Gaussian):
         self._now = float(clock.max()) if network is None else None
         if network is None:
             x = torch.cat([x, clock[:, None]], 1)
-            models = [wide_model(x, column, drift) for column in y.T]
+            known = [None] * y.shape[1] if variances is None else variances.T
+            models = [wide_model(x, column, drift, each) for column, each in zip(y.T, known)]
         else:
             model = StateSpaceModel(network, drift=drift, **settings)
             models = [model.fit(x, y, times, progress=False)]
@@ -139,6 +147,8 @@ class EMSurrogate(_Gaussian):
         self._noise = torch.cat(
             [model.predict(x).noise_variance.mean(0).reshape(-1) for model in models]
         )
+        if variances is not None:  # As in BoTorch, a new value is as noisy as the mean one.
+            self._noise = variances.mean(0)
         self._jitter = _JITTER * Scaling.of(y).scale.square()
 
     def __getstate__(self) -> Plain:

@@ -41,12 +41,10 @@ def from_plain(
     kind: Any,
     plain: Any,
     completions: Completions | None = None,
-    migrate: Callable[[Any], Any] | None = None,
 ) -> Any:
     """The inverse of `to_plain`, for a value with the annotation `kind`."""
     if plain is None:
         return None
-    plain = migrate(plain) if migrate else plain
     origin = get_origin(kind)
     parts = [part for part in get_args(kind) if part is not NoneType]
     if kind is np.ndarray:

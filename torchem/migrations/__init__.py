@@ -7,7 +7,6 @@ leaves out gets the default of its field.
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 from torchem.core.format import VERSION
 from torchem.core.plain import Plain
@@ -48,8 +47,3 @@ def now_automatic(contents: Plain) -> list[str]:
     """The settings whose default has become "auto" since. A resumed run keeps what it had."""
     since = {"dynamics": 2, "observation": 2, "drift": 4, "noise": 4}
     return [name for name, version in since.items() if contents["version"] < version]
-
-
-def migration(state: Plain) -> tuple[Plain, Any]:
-    """For `Committee.load_state_dict`, which reads its `Stacking` before anything else."""
-    return state, lambda _: of_state(state, ["Committee"])["state"]

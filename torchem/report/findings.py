@@ -1,4 +1,4 @@
-"""`Report`: the sections that suit any model family. docs/runs.md gives the rule behind each."""
+"""`Report`: the sections that suit any model family."""
 
 import math
 from collections.abc import Sequence

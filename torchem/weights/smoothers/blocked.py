@@ -92,6 +92,7 @@ def run_filter(
     return total
 
 
+#: The most bytes of stored blocks. Others are filtered again, which about doubles their arithmetic.
 DEFAULT_MEMORY = 2**29
 
 

@@ -22,29 +22,38 @@ from torchem.weights.wide.network import Layer
 
 #: The median and the log's standard deviation of each prior. The length's median is for one input,
 #: and grows with the root of their number (Hvarfner, Hellsten and Nardi 2024).
-LENGTH, HEIGHT, NOISE = (0.3, 1.0), (1.0, 1.0), (1e-5, 4.0)
+LENGTH, HEIGHT = (0.3, 1.0), (1.0, 1.0)
 SLOPE, JUMP = (50.0, 1.5), (0.5, 1.0)
-LEAST_NOISE = 1e-7
-#: In nats, what a drift must gain, and a jump beyond one for each input.
-DRIFT_COST, JUMP_COST = 2.0, 3.0
+#: The noise's prior is an even mixture: of a simulation, which has next to none, and an experiment.
+NOISES = (1e-5, 4.0), (0.1, 1.5)
+FIRST_NOISES, LEAST_NOISE = (1e-3, 0.2), 1e-7
+#: In nats, what a drift must gain, and a jump beyond one for each input. A jump is the best of
+#: thousands of places, so noise alone gains several.
+DRIFT_COST, JUMP_COST = 2.0, 6.0
 MOST_JUMPS, _STEPS = 3, 40
 
 
 class Hyperparameters(NamedTuple):
     layer: Layer
     log_noise: Tensor
+    #: Each point's variance of the noise, if those are known.
+    known: Tensor | None
 
     @classmethod
-    def starts(cls, z: Tensor) -> list["Hyperparameters"]:
-        """For a function that stays, and for one that drifts."""
+    def starts(cls, z: Tensor, drift: bool, known: Tensor | None) -> list["Hyperparameters"]:
+        """For a function that stays and perhaps one that drifts, under little noise and much."""
         inputs = z.shape[1] - 1
         lengths = z.new_full((inputs + 1,), math.log(LENGTH[0] * inputs**0.5))
-        rest, noise = (z.new_zeros(()), z.new_zeros(0, inputs + 3)), z.new_tensor(math.log(0.01))
-        return [cls(Layer(used, *rest), noise) for used in (lengths[:-1], lengths)]
+        rest = z.new_zeros(()), z.new_zeros(0, inputs + 3)
+        return [
+            cls(Layer(used, *rest), z.new_tensor(math.log(noise)), known)
+            for used in (lengths[:-1], lengths)[: 1 + drift]
+            for noise in FIRST_NOISES[: 2 if known is None else 1]
+        ]
 
     @property
     def noise(self) -> Tensor:
-        return self.log_noise.exp() + LEAST_NOISE
+        return (self.log_noise.exp() if self.known is None else self.known) + LEAST_NOISE
 
     def covariance(self, z: Tensor) -> Tensor:
         units = self.layer(z)
@@ -53,18 +62,22 @@ class Hyperparameters(NamedTuple):
     def log_prior(self) -> Tensor:
         lengths, height, jumps = self.layer
         inputs = jumps.shape[1] - 3
-        logs = lengths - math.log(inputs) / 2, height, self.log_noise, jumps[:, -2], jumps[:, -1]
-        pairs = zip(logs, (LENGTH, HEIGHT, NOISE, SLOPE, JUMP), strict=True)
+        logs = lengths - math.log(inputs) / 2, height, jumps[:, -2], jumps[:, -1]
+        pairs = zip(logs, (LENGTH, HEIGHT, SLOPE, JUMP), strict=True)
         scores = torch.cat(
             [(log.flatten() - math.log(median)) / std for log, (median, std) in pairs]
         )
         costs = DRIFT_COST * (len(lengths) - inputs) + (JUMP_COST + inputs) * len(jumps)
-        return -scores.square().sum() / 2 - costs
+        noises = [
+            -((self.log_noise - math.log(median)) / std).square() / 2 - math.log(std)
+            for median, std in NOISES
+        ]
+        return torch.logaddexp(*noises) - scores.square().sum() / 2 - costs
 
 
-def likeliest(z: Tensor, y: Tensor, drift: bool) -> Hyperparameters:
+def likeliest(z: Tensor, y: Tensor, drift: bool, known: Tensor | None) -> Hyperparameters:
     """For inputs in the unit box with the time as their last, and standardised targets."""
-    starts = Hyperparameters.starts(z)[: None if drift else 1]
+    starts = Hyperparameters.starts(z, drift, known)
     climbs = [_climbed(start, z, y) for start in starts]
     (value, best), first = max(zip(climbs, starts, strict=True), key=lambda pair: pair[0][0])
     for _ in range(min(MOST_JUMPS, len(z) // 4)):
@@ -106,7 +119,7 @@ def _climbed(start: Hyperparameters, z: Tensor, y: Tensor) -> tuple[float, Hyper
     def at(vector: Tensor) -> Hyperparameters:
         pieces = vector.split([part.numel() for part in parts])
         *layer, log_noise = map(Tensor.view_as, pieces, parts)
-        return Hyperparameters(Layer(*layer), log_noise)
+        return Hyperparameters(Layer(*layer), log_noise, start.known)
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         vector = z.new_tensor(values).requires_grad_()
