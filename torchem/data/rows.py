@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchem.data.arrays import as_inputs, as_targets, as_times, as_weights
-from torchem.data.identity import digests_of
 from torchem.data.labels import Labels
 from torchem.data.trees import TARGETS, Inputs, as_tree, mapped, rows_of, tensors_of
 from torchem.errors import TorchemError
@@ -175,10 +174,3 @@ def _indexable(part: Any, name: str, rows: int) -> Any:
     if len(part) != rows:
         raise TorchemError(f"{name} has {len(part)} rows, but the inputs have {rows}.")
     return part
-
-
-joined = Batch.joined
-
-
-def digest_of(values: np.ndarray, time: float | None = None) -> int:
-    return int(digests_of(values[None], None if time is None else np.array([time]))[0])

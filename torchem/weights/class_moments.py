@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchem.data.batches import Inputs
+from torchem.data.trees import Inputs
 
 #: Each class's sums of 1, x and x², in the user's units.
 Moments = Float[Tensor, "3 classes inputs"]

@@ -7,7 +7,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchem.core.distributions import Predictive
-from torchem.data.batches import Inputs
+from torchem.data.trees import Inputs
 from torchem.weights.choice import method_of
 from torchem.weights.linearised import GaussianOutputs, Linearised
 from torchem.weights.online.blend import RIDGE

@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchem.data.batches import Inputs
+from torchem.data.trees import Inputs
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import any_root, dense, identity_like, product
 from torchem.numerics.jacobians.flat import FlatNetwork, NetworkFunction

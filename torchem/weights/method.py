@@ -19,7 +19,8 @@ from torch import Tensor
 from torchem.core.contract import Record
 from torchem.core.prediction import OnlineFit
 from torchem.data.arrays import check_observed, refuse_markers, warn_if_few
-from torchem.data.batches import Data, Inputs
+from torchem.data.batches import Data
+from torchem.data.trees import Inputs
 from torchem.errors import TorchemError
 from torchem.weights.em.run import EM, E, Run, Updates
 from torchem.weights.gaps import Gaps

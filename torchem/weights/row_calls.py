@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchem.core.distributions import Normal, Predictive, overlaid
 from torchem.core.prediction import OnlineFit, Prediction, placed
-from torchem.data.batches import Arrays, Inputs
+from torchem.data.batches import Arrays
 from torchem.data.rows import Batch, Rows
+from torchem.data.trees import Inputs
 from torchem.weights import checks
 from torchem.weights.choice import method_of
 from torchem.weights.filters import Filters

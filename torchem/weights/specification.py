@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torchem.core.distributions import Moderated, Normal, Predictive
 from torchem.core.prediction import Layout
 from torchem.data.arrays import as_inputs
-from torchem.data.batches import Inputs
 from torchem.data.labels import Labels
 from torchem.data.rows import Batch, Rows
+from torchem.data.trees import Inputs
 from torchem.networks.rbf import RBF
 from torchem.numerics.devices import device_of, free_memory, working_device
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, trainable, write_weights

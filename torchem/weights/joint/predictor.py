@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchem.core.distributions import Predictive
-from torchem.data.batches import Inputs
+from torchem.data.trees import Inputs
 from torchem.errors import TorchemError
 from torchem.weights.abstract import AbstractWeights
 from torchem.weights.filters import Filters

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchem.data.batches import Data, Inputs
+from torchem.data.batches import Data
 from torchem.data.rows import Rows
+from torchem.data.trees import Inputs
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import constrained
 from torchem.weights import class_moments

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchem.data import identity
 from torchem.data.arrays import as_weights
-from torchem.data.batches import Batch, Data
+from torchem.data.batches import Data
+from torchem.data.rows import Batch
 from torchem.weights.online.outliers import RUN, THRESHOLD
 
 #: The gate widens with the median of the new rows' squared innovations and this many earlier ones.

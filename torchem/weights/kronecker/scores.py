@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, distributed
 
-from torchem.data.batches import Batch
+from torchem.data.rows import Batch
 from torchem.weights.calibration import best_moderation, leading_class
 from torchem.weights.em.varying_noise import shown_variation
 from torchem.weights.kronecker.batches import standard

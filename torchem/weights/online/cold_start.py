@@ -22,7 +22,7 @@ from torch import Tensor
 from torchem.core.atomic import swap_in
 from torchem.core.distributions import Placed
 from torchem.data.labels import Labels
-from torchem.data.rows import Rows, joined
+from torchem.data.rows import Batch, Rows
 from torchem.errors import TorchemError, silenced
 from torchem.numerics.compiling import Array, array
 from torchem.numerics.gaussian import diagonal
@@ -149,7 +149,7 @@ class ColdStart(NamedTuple):
         x, y = rows.x.reshape(-1, *units.input_shape), rows.y.reshape(-1, *units.layout.shape)
         weights = torch.ones_like(times) if rows.weights is None else rows.weights
         kept = Rows(x, y, times, weights).take(torch.from_numpy(learned))
-        early = Rows(*joined([early, kept])) if early else kept
+        early = Rows(*Batch.joined([early, kept])) if early else kept
         state = replace(state, stream=replace(state.stream, early=early))
         return self.restarted(state) if learned.sum() == wanted else state
 

@@ -14,7 +14,8 @@ from torchem.core.atomic import swap_in
 from torchem.core.distributions import Predictive
 from torchem.core.prediction import OnlineFit
 from torchem.data.arrays import as_times, kind_of_times
-from torchem.data.rows import Rows, digest_of
+from torchem.data.identity import digests_of
+from torchem.data.rows import Rows
 from torchem.numerics.compiling import Array, array, entry_point
 from torchem.numerics.jacobians.closed_form import linearise, workspace
 from torchem.weights.online.blend import blend
@@ -130,8 +131,9 @@ def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) ->
         return None
     wanted = np.array([True])
     new, predicted, is_outlier = stepped(spec, state, rows, wanted)
-    digest = digest_of(np.concatenate([x, y]), time)
-    new.ledger = new.ledger.after([digest], () if time is None else [time])
+    stamps = [] if time is None else [time]
+    digests = digests_of(np.concatenate([x, y])[None], np.array(stamps) if stamps else None)
+    new.ledger = new.ledger.after(digests.tolist(), stamps)
     new.late_rows = 0
     marks = torch.from_numpy(wanted), torch.from_numpy(is_outlier)
     followed = OnlineFit(as_predictive(new, predicted), units.layout, rows.y, *marks)
