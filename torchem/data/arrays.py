@@ -2,17 +2,16 @@
 
 import inspect
 import math
-import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchem.data import markers
+from torchem.data.clock import clock_of
 from torchem.data.frames import nearest
 from torchem.errors import TorchemError, warn
 from torchem.numerics.devices import off_apple
@@ -172,7 +171,7 @@ def as_times(values: Any, rows: int) -> Tensor | None:
     if values is None:
         return None
     if not isinstance(values, Tensor):
-        values = _days(as_array(values))
+        values = clock_of(values).days.reshape(np.shape(values))
     times = as_tensor(values, "times").double()
     if times.shape not in ((rows,), (rows, 1)):
         raise TorchemError(
@@ -182,33 +181,11 @@ def as_times(values: Any, rows: int) -> Tensor | None:
     return times.flatten()
 
 
-def _as_dates(array: np.ndarray) -> np.ndarray:
-    """Date objects, periods and ISO text become NumPy's dates. Anything else stays as it is."""
-    first = array.flat[0] if array.size and array.dtype.kind in "OU" else None
-    is_text = isinstance(first, str) and re.match(r"\d{4}-\d\d", first)
-    if not (is_text or hasattr(first, "toordinal") or hasattr(first, "to_timestamp")):
-        return array
-    cells = [cell.to_timestamp() if isinstance(cell, pd.Period) else cell for cell in array.flat]
-    try:
-        return pd.to_datetime(cells, utc=True, format="ISO8601").tz_localize(None).to_numpy()
-    except (ValueError, TypeError) as error:
-        raise TorchemError("times holds a value that is no date like 2024-01-31 18:00.") from error
-
-
 def kind_of_times(values: Any) -> str | None:
     if values is None:
         return None
-    dated = not isinstance(values, Tensor) and _as_dates(as_array(values)).dtype.kind == "M"
+    dated = not isinstance(values, Tensor) and clock_of(values).has_dates
     return "dates" if dated else "numbers"
-
-
-def _days(array: np.ndarray) -> np.ndarray:
-    array = _as_dates(np.atleast_1d(array))
-    if array.dtype.kind == "U":
-        raise TorchemError("times holds text. Give numbers, or dates, as from pandas.to_datetime.")
-    if array.dtype.kind == "M":
-        array = array - np.datetime64("1970-01-01")
-    return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else array
 
 
 def given_values(

@@ -16,8 +16,6 @@ from torchem.data.columns import TIME_NAME
 from torchem.data.frequency import calendar_of, usual_step
 from torchem.errors import TorchemError, warn
 
-#: The calendar of the training rows. Each sequence may lie on it at a phase of its own.
-Grid = Calendar
 #: The share of a step by which one row may miss the next, and how much more for each step missed.
 _SLACK, _DRIFT = 0.15, 0.02
 #: A record with its gaps may be this many times as long as without, or else have this many steps.
@@ -64,13 +62,13 @@ def _of_labels(index: pd.Index) -> Clock | None:
     return None
 
 
-def grid_of(clocks: Sequence[Clock]) -> Grid | None:
+def grid_of(clocks: Sequence[Clock]) -> Calendar | None:
     """None if the rows show no step, or if their index states a rule that is not even."""
     rising = [Clock(np.unique(clock.times), clock.zone, clock.freq) for clock in clocks]
     if not len(gaps := np.concatenate([[], *(gaps_of(clock.times) for clock in rising)])):
         return None
 
-    def span(grid: Grid) -> float:
+    def span(grid: Calendar) -> float:
         return sum(np.nan_to_num(_whole_steps(grid, clock), nan=np.inf).sum() for clock in rising)
 
     longest = max(rising, key=lambda clock: len(clock.times))
@@ -83,7 +81,7 @@ def grid_of(clocks: Sequence[Clock]) -> Grid | None:
     return None if longest.freq and span(grid) != len(gaps) else grid
 
 
-def _whole_steps(grid: Grid, rising: Clock) -> np.ndarray:
+def _whole_steps(grid: Calendar, rising: Clock) -> np.ndarray:
     """From each time to the next. NaN where that is no whole number."""
     apart = grid.between(rising)
     counts = np.rint(apart)
@@ -91,7 +89,7 @@ def _whole_steps(grid: Grid, rising: Clock) -> np.ndarray:
     return np.where(is_even, counts, np.nan)
 
 
-def steps_at(clock: Clock | None, rows: int, grid: Grid | None = None) -> np.ndarray:
+def steps_at(clock: Clock | None, rows: int, grid: Calendar | None = None) -> np.ndarray:
     """Each row's step from the earliest: on the grid of the training rows, or else on its own."""
     if clock is None or not rows:
         return np.arange(rows)

@@ -15,6 +15,7 @@ from torchem.data.identity import digests_of
 from torchem.numerics.compiling import Array
 
 #: The digests in each of two generations, and how many wait in a list before they join the newer.
+#: So a model keeps 8 bytes for each of its latest 500,000 to 1,000,000 rows.
 GENERATION, WAITING = 2**19, 256
 #: Rows without times are copies if chance would give as many matches less often than this.
 CHANCE = 1e-6

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from torchem.data import categories, parsing
+from torchem.data.calendar import Calendar
 from torchem.data.dates import has_zone, refuse_cells
 from torchem.data.frames import LINE, loosely, nearest, where
-from torchem.data.gaps import Grid
 from torchem.data.labels import Labels
 from torchem.data.lags import Bookmark, Past
 from torchem.data.markers import marker_in, marker_message
@@ -51,7 +51,7 @@ class Schema:
     #: The rows of tables that `update` has added since training.
     added_rows: int = 0
     #: For a model of whole sequences, the steps that the training rows' times lay on.
-    grid: Grid | None = None
+    grid: Calendar | None = None
 
     @classmethod
     def of(cls, table: pd.DataFrame, inputs: list[str], **roles: Any) -> "Schema":

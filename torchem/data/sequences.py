@@ -12,9 +12,9 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchem.core.prediction import Layout
 from torchem.data.arrays import as_targets, refuse_markers
 from torchem.data.gaps import spread
+from torchem.data.labels import Layout
 from torchem.data.panel import SeriesRows, each_of
 from torchem.data.rows import signatures
 from torchem.errors import TorchemError

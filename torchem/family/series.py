@@ -16,6 +16,7 @@ from torchem.core.distributions import Predictive
 from torchem.core.prediction import Prediction, placed
 from torchem.data import gaps, given
 from torchem.data.arrays import as_targets
+from torchem.data.calendar import Calendar
 from torchem.data.frames import LINE, aligned, as_table, is_frame, is_named, text, where
 from torchem.data.panel import (
     SeriesRows,
@@ -152,7 +153,7 @@ class SeriesModel(EMModel):
         return super()._fitted().format
 
     @property
-    def _grid(self) -> gaps.Grid | None:
+    def _grid(self) -> Calendar | None:
         return self.schema.grid if self.schema else None
 
 

@@ -1,4 +1,4 @@
-"""The metrics, answers and figures of a `LatentDynamics` run. docs/runs.md gives their rules."""
+"""The metrics, answers and figures of a `LatentDynamics` run."""
 
 import math
 from collections.abc import Sequence

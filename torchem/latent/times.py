@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from torchem.data import gaps
+from torchem.data.calendar import Calendar
 from torchem.data.clock import Clock
 from torchem.errors import TorchemError
 
 
-def steps_ahead(until: float, clock: Clock | None, rows: int, grid: gaps.Grid | None) -> np.ndarray:
+def steps_ahead(until: float, clock: Clock | None, rows: int, grid: Calendar | None) -> np.ndarray:
     """Each row's step, where 0 follows the last one filtered, whose time is `until`."""
     if clock is None or clock.are_labels or until == -math.inf or not rows:
         return gaps.steps_at(clock, rows, grid)
@@ -26,7 +27,7 @@ def steps_ahead(until: float, clock: Clock | None, rows: int, grid: gaps.Grid | 
 
 
 def steps_in_run(
-    early: Clock | None, clock: Clock | None, known: int, u: np.ndarray, grid: gaps.Grid | None
+    early: Clock | None, clock: Clock | None, known: int, u: np.ndarray, grid: Calendar | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of all the rows, whose `clock` is u's, and those of the known outputs."""
     steps = gaps.steps_at(clock or early, len(u), grid)

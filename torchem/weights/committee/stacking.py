@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from torchem.core.distributions import Mixture, Predictive
 from torchem.data.labels import Labels
 from torchem.data.rows import Rows
+from torchem.numerics.stacking import stacked
 from torchem.numerics.statistics import Scaling
 from torchem.weights.calibration import Calibration, HeldOut
 from torchem.weights.committee.design import Design
@@ -124,7 +124,7 @@ class Stacking:
             shares = torch.zeros_like(densities[:, 0])
             pseudo_rows = LABEL_PSEUDO_ROWS if self.labels else PSEUDO_ROWS
             if any(kept):
-                shares[kept] = _stacked(densities[kept], counts, pseudo_rows)
+                shares[kept] = stacked(densities[kept], counts, pseudo_rows, STEPS)
             return float((densities + shares.log()[:, None]).logsumexp(0) @ counts), shares
 
         # Heavy tails follow the mode, which may stand for the mean only where the two agree.
@@ -230,18 +230,6 @@ def _has_long_tail(held_out: HeldOut) -> bool:
     scaled = held_out.under(held_out.with_tails(DEGREES).apply(held_out.predictive))
     are_far = (scaled.squares > THRESHOLD**2).any(1)
     return int(are_far.sum()) > TAIL_ROWS + TAIL_SHARE * len(are_far)
-
-
-def _stacked(
-    log_densities: Float[Tensor, "members rows"], weights: Tensor, pseudo_rows: float
-) -> Tensor:
-    """Stacking (Yao et al. 2018): the shares w that maximise Σ_t log Σ_k w_k p_kt, by EM."""
-    densities = log_densities.nan_to_num(-1e300, neginf=-1e300).softmax(0)
-    shares = torch.full_like(densities[:, 0], 1 / len(densities))
-    for _ in range(STEPS):
-        claimed = shares * (densities @ (weights / (shares @ densities)))
-        shares = (claimed + pseudo_rows / len(shares)) / (weights.sum() + pseudo_rows)
-    return shares
 
 
 def _first(moves: Tensor) -> Tensor:

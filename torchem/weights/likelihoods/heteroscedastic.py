@@ -85,14 +85,6 @@ class VarianceFunction(NamedTuple):
         priors = torch.cat([self.priors[:, :2], priors], 1)
         return new._replace(priors=priors, average=new.factors(f, x).mean(0))
 
-    def updated(self, f: Outputs, x: Tensor, squares: Tensor) -> "VarianceFunction":
-        """After one row, whose squared errors are in units of their variances; NaN if missing."""
-        terms = self._terms(f, x)[:, 0] * ~squares.isnan()[:, None]
-        reach = (self.covariance @ terms[..., None])[..., 0]
-        gain = reach / (2 + (reach * terms).sum(1, keepdim=True))
-        excess = squares.nan_to_num().clamp(max=LARGEST_SQUARE)[:, None] - 1
-        return self._moved(gain * excess, self.covariance - gain[..., None] * reach[:, None])
-
     def _moved(self, step: Tensor, covariance: Tensor) -> "VarianceFunction":
         step[:, 0] = 0
         return self._replace(slopes=self.slopes + step, covariance=covariance)
