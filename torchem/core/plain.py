@@ -61,7 +61,8 @@ def from_plain(
 
 def _record(kind: Any, plain: Plain, completions: Completions | None) -> Any:
     if "form" in _hints(kind) and "form" not in _fields(kind):
-        kind = {getattr(sub, "form", None): sub for sub in subclasses(kind)}[plain["form"]]
+        forms = {vars(sub).get("form"): sub for sub in subclasses(kind)}
+        kind = forms[plain["form"]]
         plain = {key: item for key, item in plain.items() if key != "form"}
     known = _fields(kind)
     if name := record_name(kind):  # A plugin's record may lose a field in a later release.

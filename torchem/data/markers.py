@@ -20,6 +20,7 @@ MARKERS = frozenset(_LISTED) | {one for one in np.array(_LISTED, np.float32).tol
 
 #: A marker lies this many times as far from zero as any other value of its sign.
 _APART_IF_REPEATED, _APART_IF_ALONE = 2.5, 10
+#: A marker above −999 needs this many other values in the same call to stand apart from.
 _FEWEST_OTHERS = 8
 
 

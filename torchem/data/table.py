@@ -263,6 +263,7 @@ def _warn_of_suspect_inputs(schema: Schema, x: np.ndarray, y: np.ndarray, is_ser
 
 
 def _is_identifier(name: str, column: np.ndarray) -> bool:
+    """A different whole number in every row, nearly consecutive or under a name such as `id`."""
     if (column % 1 != 0).any() or len(np.unique(column)) < len(column):
         return False
     return bool(_ID_NAME.search(name)) or np.ptp(column) < 1.2 * len(column)

@@ -269,7 +269,10 @@ def advance(
 
 @entry_point(**SHAPES)
 def shares_of(bank: Bank, beliefs: Beliefs, temper: float) -> Array:
-    """share_k ∝ (prior_k · exp evidence_k) ^ temper."""
+    """share_k ∝ (prior_k · exp evidence_k) ^ temper.
+
+    With a few dozen rows the likeliest drift forecasts badly, so a forecast's centre is tempered.
+    """
     logs = temper * (bank.log_prior + beliefs.evidence)
     logs[np.isnan(logs)] = -np.inf
     shares = np.exp(logs - logs.max())

@@ -14,6 +14,7 @@ from torchem.numerics.jacobians.tracing import output_of
 from torchem.numerics.jacobians.vetting import as_own
 from torchem.weights import checks
 from torchem.weights.forms import FORMS, MEDIUM_NETWORK, Size
+from torchem.weights.kronecker.covariance import Kronecker
 from torchem.weights.kronecker.method import KroneckerMethod
 from torchem.weights.method import Method
 from torchem.weights.scaling.constants import constants_of
@@ -28,7 +29,7 @@ FEW_WEIGHTS, FEW_OPERATIONS = 1000, 5e9
 
 def method_of(form: str) -> type[Method[Any]]:
     """For a value of `covariance=`. Before "auto" has been settled, the smoothers'."""
-    return KroneckerMethod if form == "kronecker" else SmootherMethod
+    return KroneckerMethod if form == Kronecker.form else SmootherMethod
 
 
 def method_for(spec: Specification, data: Data, form: str) -> type[Method[Any]]:

@@ -23,6 +23,9 @@ BLOCK_WEIGHTS = 64
 
 @dataclass(eq=False)
 class WeightCovariance(ABC):
+    """A file holds its dataclass fields and its `form`, by which `load` finds the subclass."""
+
+    #: The value of `covariance=`. No two subclasses may share one.
     form: ClassVar[str]
     #: Whether `values` is the whole matrix.
     is_dense: ClassVar = False
@@ -40,7 +43,7 @@ class WeightCovariance(ABC):
     def root(self) -> Callable[[Float[Tensor, "draws weights"]], Tensor]:
         """z → z L', for some L with L L' = P. It turns standard normal rows into draws."""
 
-    # A row-by-row filter needs the next three.
+    # A filter or a smoother needs the next three, so only the Kronecker form does without.
 
     def diagonal(self) -> Float[Tensor, " weights"]:
         raise NotImplementedError
@@ -89,7 +92,11 @@ class WeightCovariance(ABC):
 
 
 class Entries(WeightCovariance):
-    """A form that holds some of the matrix's own entries, and so suits any symmetric matrix."""
+    """A form that holds some of the matrix's own entries, as a smoother needs.
+
+    The smoother also keeps its information matrix in one, from zeros. Dropping the other entries
+    must leave a positive semidefinite matrix so: blocks on the diagonal do, and a band does not.
+    """
 
     @abstractmethod
     def add_product_(self, left: Tensor, right: Tensor, factor: float = 1.0) -> None:

@@ -1,8 +1,10 @@
 """The forms of covariance under which a smoother runs, and the choice among them by their cost.
 
-To add one, subclass `CovarianceForm` and list it in `FORMS`. One that stores the matrix in a new
-way also needs a `WeightCovariance` of the same name. The costs are for n observed values and m
-weights.
+To add one, subclass `CovarianceForm` and list it in `FORMS`. That also offers it to "auto", unless
+its `suits` says no. One that stores the matrix in a new way also needs a `WeightCovariance`. The
+Kronecker form has no smoother, and so is a `Method` of its own: see `choice.py`.
+
+The costs are for n observed values and m weights.
 """
 
 from abc import ABC, abstractmethod
@@ -72,10 +74,13 @@ class Size(NamedTuple):
 class CovarianceForm(ABC):
     """One value of `covariance=`: how the matrix is kept, what it costs, and how it is smoothed."""
 
-    name: ClassVar[str]
     matrix: ClassVar[type[covariances.WeightCovariance]]
     #: Whether it drops no correlation between weights.
     is_exact: ClassVar = False
+
+    @property
+    def name(self) -> str:
+        return self.matrix.form
 
     @abstractmethod
     def memory(self, size: Size) -> float:
@@ -114,7 +119,7 @@ class Exact(CovarianceForm):
 
 
 class FullForm(Exact):
-    name, matrix = "full", covariances.Full
+    matrix = covariances.Full
 
     def smoother(
         self, observations: Observations, parameters: Parameters, in_order: bool = False
@@ -152,7 +157,7 @@ class FullForm(Exact):
 class LowRankForm(Exact):
     """For far more weights than observed values."""
 
-    name, matrix = "lowrank", covariances.LowRank
+    matrix = covariances.LowRank
 
     def smoother(
         self, observations: Observations, parameters: Parameters, in_order: bool = False
@@ -173,7 +178,11 @@ class LowRankForm(Exact):
 
 
 class Decoupled(CovarianceForm):
-    """Keeps the covariance only within runs of `width` weights (Puskorius and Feldkamp 1991)."""
+    """Keeps the covariance only within runs of `width` weights (Puskorius and Feldkamp 1991).
+
+    Only `classic`, `smooth` and `update` run in this form. The default method's EM smooths exactly,
+    if need be a sample of the rows, and takes this form at its end: see `em/sampled.py`.
+    """
 
     matrix: ClassVar[type[covariances.Entries]]
     #: As `matrix` has it. Here it only tells the cost.
@@ -182,7 +191,7 @@ class Decoupled(CovarianceForm):
     def smoother(
         self, observations: Observations, parameters: Parameters, in_order: bool = False
     ) -> Smoother:
-        return partial(BlockedSmoother, form=self.matrix)
+        return partial(BlockedSmoother, matrix=self.matrix)
 
     def preference(self, size: Size) -> float:
         return 4 + 1 / self.width
@@ -198,11 +207,11 @@ class Decoupled(CovarianceForm):
 
 
 class BlockForm(Decoupled):
-    name, matrix, width = "block", covariances.Blocks, covariances.BLOCK_WEIGHTS
+    matrix, width = covariances.Blocks, covariances.BLOCK_WEIGHTS
 
 
 class DiagonalForm(Decoupled):
-    name, matrix, width = "diagonal", covariances.Diagonal, 1
+    matrix, width = covariances.Diagonal, 1
 
 
 FORMS: dict[str, CovarianceForm] = {

@@ -1,11 +1,15 @@
 """`Method`: how a network's posterior is fitted, gives its outputs, and learns on.
 
 There are two: `SmootherMethod` in `smoothing.py` holds all the rows and smooths the weights through
-them, and `KroneckerMethod` in `kronecker/method.py` filters batch by batch. `choice.py` picks one.
-The way here from `fit` is
+them, and `KroneckerMethod` in `kronecker/method.py` filters batch by batch. `choice.py` picks one,
+by `covariance=`. (The argument `method=` picks the smoothers' `EM`.) The rows come here by
 
-    WeightModel.fit → EMLoop.training_step, once in each of Lightning's epochs → iterate
-    → StateSpaceModel.e_step and m_step → those of this file → the method's `EM`.
+    WeightModel.fit → data.given.for_training → EMLoop → StateSpaceModel.begin → Method(...)
+
+and each of Lightning's epochs is then one iteration:
+
+    Trainable.iterate → Method.e_step → EM.e_step → Problem.smooth → a smoother
+                      → Method.m_step → EM.next_run → the model's `update_*` hooks → em/m_step.py
 """
 
 from abc import ABC, abstractmethod

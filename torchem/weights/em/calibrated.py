@@ -1,4 +1,4 @@
-"""The default method: the loop of `em.py`, where it departs from the paper.
+"""The default method: the loop of `classic.py`, where it departs from the paper.
 
 - The E-step is an iterated smoother (Bell 1994): it linearises along the last smoothed path, and
   takes a damped Gauss-Newton step. Its log-likelihood is the Laplace approximation to the marginal
@@ -66,8 +66,7 @@ class CalibratedEM(SmootherEM):
         quadratic = current.likelihood.quadratic(current.outputs)
         observations = problem.linearise(path, quadratic, current.likelihood)
         # Smooth the linearised model.
-        smoother = problem.form.smoother(observations, parameters)
-        smoothed = smoother(observations, parameters.prior, problem.drift(parameters))
+        smoothed = problem.smooth(observations, parameters)
         if not schedule.moves_weights:
             progress.iteration += 1
             return current.expectations(observations, quadratic, smoothed)

@@ -68,8 +68,7 @@ class SmootherEM(EM[Expectations]):
             state, problem.x, likelihood, problem.steps
         )
         # The smoother filters those linear rows again, in its own quicker form, and goes back.
-        smoother = problem.form.smoother(observations, parameters, in_order=True)
-        smoothed = smoother(observations, parameters.prior, problem.drift(parameters))
+        smoothed = problem.smooth(observations, parameters, in_order=True)
         # Scaling the rows to unit noise took a constant out of their density.
         quadratic = likelihood.quadratic(predicted)
         constant = likelihood.log_prob(predicted) + float(quadratic.residual.square().sum()) / 2

@@ -214,9 +214,9 @@ def _learn(
             last, factor = misfit, min(misfit, factor / 2)
             if factor > FAR:
                 passes(R * factor)
-                has_moved_far = True
+                has_moved_far = bool(has_drifted)
         passes(R)
-        # After such a move, one round may end before the weights have settled.
+        # After a drift that far, one round may end before the weights have settled.
         for _ in range(SETTLING_ROUNDS * has_moved_far):
             if _misfit(measure(False)).max() > SETTLED:
                 passes(R)

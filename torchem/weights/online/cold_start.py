@@ -28,10 +28,9 @@ from torchem.numerics.compiling import Array, array
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, write_weights
 from torchem.weights.class_moments import without_rare
-from torchem.weights.covariances import Full
 from torchem.weights.em.problem import SMALLEST_NOISE
 from torchem.weights.em.sampled import Descent
-from torchem.weights.forms import SMALL_NETWORK
+from torchem.weights.forms import FORMS, SMALL_NETWORK
 from torchem.weights.online.driver import Filtered, Moments, OnlineFilter
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
@@ -264,7 +263,7 @@ def restarted_filter(
         return None
     if network.is_split or max(network.size, math.prod(state.units.input_shape)) > SMALL_NETWORK:
         return None
-    if settings.covariance not in ("auto", Full.form):
+    if settings.covariance in FORMS and not FORMS[settings.covariance].matrix.is_dense:
         return None
     may_drift = bool(settings.drift) or spec.may_drift_later
     waiting = State(state.units, stream=Stream(first_weights=weights))

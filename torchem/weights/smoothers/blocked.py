@@ -157,11 +157,16 @@ class BlockedSmoother(DisturbanceSmoother):
         observations: Observations,
         prior: Belief,
         drift: Drift,
-        form: type[Entries] = Full,
+        matrix: type[Entries] = Full,
         block_rows: int | None = None,
         memory: int = DEFAULT_MEMORY,
     ) -> None:
-        self._observations, self._prior, self._drift, self._form = observations, prior, drift, form
+        self._observations, self._prior, self._drift, self._matrix = (
+            observations,
+            prior,
+            drift,
+            matrix,
+        )
         rows, outputs, size = observations.rows, observations.outputs, len(prior.mean)
         block_rows = block_rows or default_block_rows(outputs, size)
         self._store = BlockStore(observations, drift, block_rows, memory)
@@ -174,10 +179,14 @@ class BlockedSmoother(DisturbanceSmoother):
         self.sensitivity = prior.mean.new_zeros(size)
         self.drift_score = torch.zeros_like(drift.covariance)
         self.drift_information = torch.zeros_like(drift.covariance)
-        self._start_information = form.of(torch.zeros_like(prior.mean))
+        self._start_information = matrix.of(torch.zeros_like(prior.mean))
         self.log_det = self.mahalanobis = 0.0
 
-        self.final_covariance, mean, self._standardised = form.of(prior.covariance), prior.mean, []
+        self.final_covariance, mean, self._standardised = (
+            matrix.of(prior.covariance),
+            prior.mean,
+            [],
+        )
         for block, L in self._store.fill(self.final_covariance):
             mean, innovation = block.advance(mean)
             self._standardised.append(innovation)
@@ -244,7 +253,7 @@ class BlockedSmoother(DisturbanceSmoother):
         _step_back_(N, G, KN, D)
 
     def fit_variances(self, jacobians: Callable[[slice], Tensor]) -> Tensor:
-        Q, P = self._drift.covariance, self._form.of(self._prior.covariance)
+        Q, P = self._drift.covariance, self._matrix.of(self._prior.covariance)
         variances, couplings = [], []
         for block in self._store.blocks():
             g, elapsed = jacobians(block.rows).flatten(0, 1), block.elapsed
@@ -256,7 +265,7 @@ class BlockedSmoother(DisturbanceSmoother):
             couplings.append(reach - explained @ block.W)
             P.add_drift_(Q, float(elapsed[-1]))
             P.downdate_(block.W)
-        N = self._form.of(torch.zeros_like(self._prior.mean))
+        N = self._matrix.of(torch.zeros_like(self._prior.mean))
         blocks = self._store.blocks(backwards=True)
         for block, variance in zip(blocks, variances[::-1], strict=True):
             variance -= N.variances(couplings.pop())

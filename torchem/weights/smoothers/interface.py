@@ -26,7 +26,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.numerics.gaussian import Belief, Covariance, dense, product, symmetric
-from torchem.weights.covariances import Entries, Full, WeightCovariance
+from torchem.weights.covariances import Entries, WeightCovariance
 from torchem.weights.likelihoods.base import LikelihoodParameters
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction, per_row
 from torchem.weights.smoothers.stretches import Grams, middles
@@ -202,7 +202,7 @@ class DisturbanceSmoother(SmoothedInOrder):
     def start_covariance(self) -> Covariance:
         """P_{0|N}; only its diagonal unless the pass keeps a full covariance."""
         Pi, N = self._prior.covariance, self._start_information
-        if not isinstance(N, Full):
+        if not N.is_dense:
             return Pi - Pi * N.diagonal() * Pi
         return dense(Pi) - symmetric(product(product(N.values, Pi).T, Pi))
 
