@@ -50,6 +50,32 @@ def test_a_second_ctrl_c_only_delays_the_undoing(monkeypatch):
     assert contents(model) == before
 
 
+@pytest.mark.parametrize("is_cold", [False, True])
+@pytest.mark.parametrize("is_twice", [False, True])
+def test_ctrl_c_takes_back_one_plain_row_and_keeps_the_users_weights(
+    is_cold, is_twice, monkeypatch
+):
+    """In the cold model an input begins to move, so that its second filter starts anew."""
+    x, y = torch.randn(600, 2) * torch.tensor([1, 1 - is_cold]), torch.randn(600)
+    model = torchem.StateSpaceModel(MLP(2, 1, 2))
+    if not is_cold:
+        model.fit(x[:50], y[:50], max_iter=2, progress=False)
+    model.update(x[50:], y[50:])
+    torch.nn.init.constant_(next(model.network.parameters()), 1 / 3)
+    before, row = contents(model), (torch.full((1, 2), 0.1), torch.zeros(1))
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(type(model), "_named", interrupt)
+        patch.setattr(type(model), "_update_given", None)  # It must take the short way.
+        if is_twice:
+            patch.setattr(Snapshot, "restore", interrupt)
+        model.update(*row)
+    assert contents(model) == before
+
+
 def test_a_save_inside_an_update_is_refused(tmp_path):
     """As from a signal's handler, which runs in the thread that has the turn."""
 

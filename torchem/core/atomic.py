@@ -4,6 +4,10 @@ Before an update, a `Snapshot` notes every field of the model's mutable records,
 tensors of its modules that training can change. Any exception, Ctrl-C included, puts them back.
 That is cheap, because an update gives a field a new tensor, and never changes the one that it held.
 A step that works on `forked` records, and has them swapped in at its end, leaves less to put back.
+
+That snapshot would still be a seventh of one plain row's time. So where a class leaves all other
+rows to `_update_given`, the model is only noted there. Before it, a step notes what it changes in
+the snapshot that is `in_progress`.
 """
 
 import contextvars
@@ -23,22 +27,33 @@ Record = TypeVar("Record")
 
 
 class Snapshot:
-    def __init__(self, model: "Guarded") -> None:
+    """What is noted twice goes back to how it was first."""
+
+    def __init__(self, model: "Guarded | None" = None) -> None:
         self._records: list[tuple[Any, dict[str, Any]]] = []
         self._modules: list[tuple[nn.Module, bool, dict[int, Any]]] = []
         self._tensors: list[tuple[Tensor, Tensor]] = []
-        self._note(model)
+        if model is not None:
+            self.note(model)
 
-    def _note(self, record: Any) -> None:
-        self._records.append((record, fields := record.__dict__.copy()))
-        for value in fields.values():
+    def note(self, record: Any) -> None:
+        """With the records in its fields, and a model with all that an update changes."""
+        self.note_fields(record)
+        for value in record.__dict__.values():
             if _is_record(value.__class__):
-                self._note(value)
+                self.note(value)
         if isinstance(record, Guarded):
             for part in record._changed_by_update():
-                self._note_module(part) if isinstance(part, nn.Module) else self._note(part)
+                self.note_module(part) if isinstance(part, nn.Module) else self.note(part)
 
-    def _note_module(self, module: Any) -> None:
+    def note_fields(self, record: Any) -> None:
+        self._records.append((record, record.__dict__.copy()))
+
+    def note_copies(self, tensors: Iterable[Tensor], copies: Iterable[Tensor]) -> None:
+        """The caller has made the copies, in a type that loses nothing."""
+        self._tensors += zip(tensors, copies, strict=True)
+
+    def note_module(self, module: Any) -> None:
         # `parameters()` and `buffers()` take several times as long.
         self._modules.append((module, module.training, module._forward_hooks.copy()))
         for one in module._parameters.values():
@@ -49,7 +64,7 @@ class Snapshot:
                 self._note_tensor(one)
         for child in module._modules.values():
             if child is not None:
-                self._note_module(child)
+                self.note_module(child)
 
     def _note_tensor(self, tensor: Tensor) -> None:
         if not is_lazy(tensor):
@@ -57,16 +72,24 @@ class Snapshot:
 
     def restore(self) -> None:
         """It may be cut short, and run again."""
-        for record, fields in self._records:
+        for record, fields in reversed(self._records):
             record.__dict__ = fields.copy()
-        for module, training, hooks in self._modules:
+        for module, training, hooks in reversed(self._modules):
             module.training = training
             for key in module._forward_hooks.keys() - hooks.keys():
                 del module._forward_hooks[key]
         with torch.inference_mode():  # Only here may tensors of either kind be written.
-            for tensor, values in self._tensors:
-                if tensor.is_sparse or not tensor.equal(values):
+            for tensor, values in reversed(self._tensors):
+                if tensor.is_sparse or not tensor.equal(values.to(tensor)):
                     tensor.data.copy_(values)
+
+
+_IN_PROGRESS: contextvars.ContextVar[Snapshot] = contextvars.ContextVar("snapshot")
+
+
+def in_progress() -> Snapshot:
+    """That of the update which this is part of. Outside one, nothing will restore it."""
+    return _IN_PROGRESS.get(None) or Snapshot()
 
 
 class Drafted:
@@ -125,16 +148,27 @@ class Guarded:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if notes_later := "_update_given" in vars(cls):
+            cls._update_given = _noted_first(vars(cls)["_update_given"])  # type: ignore[attr-defined]
         for name in {"update", *cls._READERS} & vars(cls).keys():
             if callable(method := vars(cls)[name]) and not isinstance(method, staticmethod):
-                setattr(cls, name, _in_turn(method, changes=name == "update"))
+                setattr(cls, name, _in_turn(method, name == "update", notes_later))
 
     def _changed_by_update(self) -> Iterable[Any]:
         """The modules and the other models. The records in its own fields are noted anyway."""
         return ()
 
 
-def _in_turn(method: Callable[..., Any], changes: bool) -> Callable[..., Any]:
+def _noted_first(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def call(self: Guarded, /, *arguments: Any, **keywords: Any) -> Any:
+        in_progress().note(self)
+        return method(self, *arguments, **keywords)
+
+    return call
+
+
+def _in_turn(method: Callable[..., Any], changes: bool, notes_later: bool) -> Callable[..., Any]:
     @wraps(method)
     def call(self: Guarded, /, *arguments: Any, **keywords: Any) -> Any:
         turns = self._turns
@@ -148,10 +182,12 @@ def _in_turn(method: Callable[..., Any], changes: bool) -> Callable[..., Any]:
             turns.undo()  # A second Ctrl-C may have stopped the last one.
             if not changes:
                 return method(self, *arguments, **keywords)
-            turns.unfinished = Snapshot(self)
+            turns.unfinished = Snapshot(None if notes_later else self)
             try:
                 # In a context of its own, Ctrl-C cannot leave our warnings silenced.
-                result = contextvars.copy_context().run(method, self, *arguments, **keywords)
+                context = contextvars.copy_context()
+                context.run(_IN_PROGRESS.set, turns.unfinished)
+                result = context.run(method, self, *arguments, **keywords)
                 turns.unfinished = None
             finally:
                 turns.undo()

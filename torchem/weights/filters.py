@@ -6,6 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from torchem.core.atomic import forked
 from torchem.core.distributions import Predictive
 from torchem.data.trees import Inputs
 from torchem.weights.choice import method_of
@@ -20,7 +21,7 @@ class Filters:
 
     def __init__(self, spec: Specification, state: State, lasting: bool = False) -> None:
         """`lasting` ones stay as they are when the model learns on."""
-        self.spec, self.state, self._lasting = spec, replace(state) if lasting else state, lasting
+        self.spec, self.state, self._lasting = spec, forked(state) if lasting else state, lasting
         restarted = state.restarted if spec.gates_outliers else None
         self._states, self._sums = [self.state], restarted.sums if restarted else None
         if restarted and restarted.sums[0].max() > 0:

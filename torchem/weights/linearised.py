@@ -143,12 +143,15 @@ class JacobianOutputs(GaussianOutputs):
         self._network, self._x, self._tracks = network, x, tracks
         self._ahead = posterior.mean.new_zeros(len(x)) if ahead is None else ahead
         self._roots = roots or partial(_roots, posterior)
-        self.f = (network.differentiable if tracks else network)(self._mean, x)
+        if not tracks and x.shape[0] <= network.chunk_rows:
+            self.f, self._kept = network.linearise(self._mean, x.detach())
+        else:
+            self.f = (network.differentiable if tracks else network)(self._mean, x)
 
     @cached_property
     def _kept(self) -> Tensor | None:
-        is_small = self._tracks or len(self._x) <= self._network.chunk_rows
-        return self._jacobian(self._x) if is_small else None
+        """G of all the rows. Unless it came with f or is tracked, it is too large to keep."""
+        return self._jacobian(self._x) if self._tracks else None
 
     def _jacobian(self, x: Tensor) -> Float[Tensor, "rows outputs weights"]:
         network = self._network
@@ -166,14 +169,18 @@ class JacobianOutputs(GaussianOutputs):
 
     @cached_property
     def blocks(self) -> OutputCovariance:
-        Q = self._parameters.Q
-        each = [
-            self._times_P(G).addcmul(ahead[:, None, None], product(G, Q)) @ G.mT
-            for G, ahead in self._parts()
-        ]
-        V = torch.cat(each)
+        each = [self._carried(G, ahead) @ G.mT for G, ahead in self._parts()]
+        V = each[0] if len(each) == 1 else torch.cat(each)
         # Rounding can leave a variance just below zero.
-        return V.where(identity_like(V) == 0, V.clamp(min=0))
+        clamped = V.clamp(min=0)
+        return clamped if V.shape[1] == 1 else V.where(identity_like(V) == 0, clamped)
+
+    def _carried(self, G: Tensor, ahead: Tensor) -> Tensor:
+        """G (P + ahead·Q). A recording cannot ask whether Q is zero."""
+        Q = self._parameters.Q
+        if not (self._tracks or Q.any()):
+            return self._times_P(G)
+        return self._times_P(G).addcmul(ahead[:, None, None], product(G, Q))
 
     def noise(self) -> Tensor:
         return self._parameters.noise_at(self.f, self._network.plain(self._x))

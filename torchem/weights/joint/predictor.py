@@ -8,6 +8,7 @@ from typing import Any, Protocol, cast
 import torch
 from torch import Tensor
 
+from torchem.core.atomic import forked
 from torchem.core.distributions import Predictive
 from torchem.data.trees import Inputs
 from torchem.errors import TorchemError
@@ -50,7 +51,7 @@ class Predictor:
             self.shares = torch.ones(1, device="cpu")
             members: list[OneNetwork] = [cast(OneNetwork, self.model)]
             if isinstance(self.model, Mixing):
-                members = self.model.members = [*map(copy.copy, self.model.members)]
+                members = self.model.members = [*map(forked, self.model.members)]
                 self.shares = self.model.shares
             self.members = [Filters(each._spec, each._fitted(), lasting=True) for each in members]
             for member, filters in zip(members, self.members, strict=True):

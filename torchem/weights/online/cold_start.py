@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchem.core.atomic import swap_in
+from torchem.core.atomic import in_progress, swap_in
 from torchem.core.distributions import Placed
 from torchem.data.labels import Labels
 from torchem.data.rows import Batch, Rows
@@ -31,7 +31,7 @@ from torchem.weights.class_moments import without_rare
 from torchem.weights.em.problem import SMALLEST_NOISE
 from torchem.weights.em.sampled import Descent
 from torchem.weights.forms import FORMS, SMALL_NETWORK
-from torchem.weights.online.driver import Filtered, Moments, OnlineFilter
+from torchem.weights.online.driver import Filtered, Matrices, Moments, OnlineFilter
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, RestartedFilter, State
@@ -87,11 +87,13 @@ class ColdStart(NamedTuple):
         fresh.stream.constants = constants
         return fresh
 
-    def filtered(self, state: State, rows: Rows, wanted: Array) -> Filtered:
+    def filtered(
+        self, state: State, rows: Rows, wanted: Array, matrices: Matrices | None = None
+    ) -> Filtered:
         """In parts, each of which has its own units and its own parameters of the likelihood."""
         stream = state.stream
         if stream.first_weights is stream.constants is state.fitted.parameters.likelihood is None:
-            return OnlineFilter(self.spec, state, rows, wanted).run()
+            return OnlineFilter(self.spec, state, rows, wanted, matrices).run()
         parts: list[tuple[Any, Array]] = []
         done = 0
         while done < len(wanted):
@@ -187,6 +189,8 @@ class ColdStart(NamedTuple):
     ) -> State:
         """With its units from these rows, one step before the first."""
         spec, settles = self.spec, final and self.borrowed is None
+        if self.borrowed is not None:  # One plain row may lead here, and the units run the module.
+            in_progress().note_module(spec.network)
         if settles and weights is not None:
             write_weights(spec.network, weights)  # Some of them may now be placed by the rows.
         with silenced() if self.borrowed else nullcontext():

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchem.core.atomic import forked
 from torchem.core.distributions import Predictive
@@ -15,15 +16,19 @@ from torchem.weights.online import loop, noise, outliers, regimes
 from torchem.weights.online.kernels import arrays_of, with_row
 from torchem.weights.online.plugged import InTorch
 from torchem.weights.online.rules import RULES
-from torchem.weights.online.setup import Setup, setup_of
+from torchem.weights.online.setup import Beliefs, Setup, setup_of
 from torchem.weights.online.trend import NO_TREND, extrapolated, first_trend
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
-from torchem.weights.stream import Gate, Rule, Tracker, WeightTrend, beside
+from torchem.weights.stream import Gate, Rule, Tracker, WeightTrend, Window, beside
 
 #: A low-rank covariance keeps at least this many directions.
 LEAST_RANK = 256
 _NO_LAYERS, _NO_P, _NO_Q = np.empty((0, 5), np.int64), np.empty((0, 0)), np.empty(0)
+
+
+#: x and y as matrices in the user's units, from a caller that has them beside the tensors.
+Matrices = tuple[Array, Array]
 
 
 class Moments(NamedTuple):
@@ -59,10 +64,25 @@ def compiles(spec: Specification, posterior: Posterior) -> bool:
     )
 
 
+def beliefs_of(spec: Specification, setup: Setup, posterior: Posterior) -> Beliefs:
+    if setup.latest is not None and setup.latest.posterior is posterior:
+        return setup.latest
+    P = array(posterior.covariance.values) if compiles(spec, posterior) else _NO_P
+    R, Q = posterior.parameters[:2]
+    return Beliefs(posterior, array(posterior.mean), P, array(Q), array(R))
+
+
 class OnlineFilter:
     """Builds the state after some rows. The given state and the user's network stay as they are."""
 
-    def __init__(self, spec: Specification, state: State, rows: Rows, wanted: Array) -> None:
+    def __init__(
+        self,
+        spec: Specification,
+        state: State,
+        rows: Rows,
+        wanted: Array,
+        matrices: Matrices | None = None,
+    ) -> None:
         """The rows are in time order, and `wanted` marks those to learn."""
         self._spec = spec
         self._setup = setup_of(spec, state, rows.x)
@@ -70,17 +90,20 @@ class OnlineFilter:
         posterior, network = state.fitted, self._setup.network
         is_gated = spec.gates_outliers and posterior.parameters.A is None
         self._threshold = outliers.THRESHOLD * state.stream.gate_width if is_gated else math.inf
-        self._tracker = _tracker_of(spec, state, network, is_gated)
-        self._first_Q, self._first_R = self._tracker.Q, self._tracker.R
+        self._first = first = beliefs_of(spec, self._setup, posterior)
+        self._keeps_P = first.P is not _NO_P
+        self._P = first.P.copy()
+        self._tracker = _tracker_of(spec, state, first, self._P, network, is_gated)
+        #: The tensor that shares its memory with `_P`, until a rare step replaces it.
+        self._shared = self._tracker.P.values
         self._rule = _rule_for(spec.settings.adapt, self._tracker, posterior)
-        self._keeps_P = compiles(spec, posterior)
         layers = network.table if self._keeps_P else None
         self._layers = _NO_LAYERS if layers is None else layers
-        self._times, steps = _clock(state, rows)
+        self._times, steps = _clock(state, rows, len(wanted))
         weights = wanted.astype(float)
         if rows.weights is not None:
             weights *= array(rows.weights) / state.units.weight
-        x, y = _in_standard_units(state, self._setup, rows, layers is not None)
+        x, y = _in_standard_units(state, self._setup, rows, matrices, layers is not None)
         outputs = y.shape[1]
         V, R = np.zeros((len(y), outputs, outputs)), np.zeros((len(y), outputs, outputs))
         latest = np.empty((outputs, network.size)), np.zeros(outputs), np.zeros(outputs)
@@ -101,10 +124,18 @@ class OnlineFilter:
         return noise.NoiseArrays(*map(array, parts))
 
     def run(self) -> Filtered:
+        state, tracker, mean = self._state, self._tracker, None
         while self._done < len(self._rows.y):
-            self._advance()
-        state, predicted = self._state, self._predicted()
-        state.stream, state.posterior = self._tracker.stream, self._posterior()
+            mean = self._advance()
+        if mean is None:
+            mean = extrapolated(tracker.stream.trend or NO_TREND, tracker.mean)
+        predicted = self._predicted()
+        state.stream, state.posterior = tracker.stream, self._posterior(mean)
+        is_as_first = tracker.Q is self._first.Q and tracker.R is self._first.R
+        latest = None
+        if self._keeps_P and is_as_first and tracker.P.values is self._shared:
+            latest = Beliefs(state.posterior, mean, self._P, tracker.Q, tracker.R)
+        state.setup = Setup(*self._setup[:-1], latest)
         return Filtered(state, predicted, self._is_outlier)
 
     def _predicted(self) -> Moments | Predictive:
@@ -120,32 +151,35 @@ class OnlineFilter:
             return float(self._times[t])
         return self._state.fitted.last_time + self._state.units.time_step * (t + 1)
 
-    def _advance(self) -> None:
+    def _advance(self) -> Array | None:
+        """Returns the weights to predict from, if the loop was the last to move them."""
         tracker, stream, gate = self._tracker, self._tracker.stream, self._tracker.stream.gate
         earlier, window, pending = regimes.arrays_of(gate), stream.window, gate.pending
         if self._plugged is not None and self._keeps_P:
             self._plugged.linearise(self._done, earlier)
         elif self._plugged is not None:
             self._plugged.predict(self._done, earlier, self._noise)
+        if self._keeps_P and tracker.P.values is not self._shared:
+            self._shared, self._P = tracker.P.values, tracker.P.values.numpy()
         counts = window.filled if window else 0, pending.filled if pending else 0
-        left, limit, tally = loop.advance(
+        left, limit, tally, weights = loop.advance(
             self._layers,
             tracker.mean,
-            tracker.P.values.numpy() if self._keeps_P else _NO_P,
+            self._P,
             tracker.Q if self._keeps_P else _NO_Q,
             tracker.R,
-            self._rows,
+            self._rows[:],
             arrays_of(window),
             arrays_of(pending),
-            earlier,
-            stream.trend or NO_TREND,
-            self._noise,
+            earlier[:],
+            (stream.trend or NO_TREND)[:],
+            self._noise[:],
             self._threshold,
             (self._done, stream.waited, gate.level, gate.cost, *counts),
         )
         self._done, stream.waited, gate.level, gate.cost, in_window, in_pending = tally
-        stream.window = window and window._replace(filled=in_window)
-        gate.pending = pending and pending._replace(filled=in_pending)
+        stream.window = window and Window(*window[:-1], in_window)
+        gate.pending = pending and Window(*pending[:-1], in_pending)
         gate.leads = earlier.leads.tolist()
         if left != loop.DONE:
             self._finish_row(self._done - 1, left, limit)
@@ -154,6 +188,8 @@ class OnlineFilter:
         if stream.window and stream.window.is_full:
             self._rule.adapt(tracker, stream.window)
             tracker.restart_window()
+            return None
+        return weights if left == loop.DONE else None
 
     @np.errstate(all="ignore")
     def _finish_row(self, t: int, left: int, limit: float) -> None:
@@ -178,11 +214,10 @@ class OnlineFilter:
             self._rule.learn(tracker, G, e, ~np.isnan(y))
         stream.waited = 0.0
 
-    def _posterior(self) -> Posterior:
+    def _posterior(self, mean: Array) -> Posterior:
         tracker, posterior = self._tracker, self._state.fitted
-        mean = extrapolated(tracker.stream.trend or NO_TREND, tracker.mean)
         weights, parameters = beside(tracker.P, mean), posterior.parameters
-        if tracker.Q is not self._first_Q or tracker.R is not self._first_R:
+        if tracker.Q is not self._first.Q or tracker.R is not self._first.R:
             Q, R = tensors((tracker.Q, tracker.R), weights)
             parameters = parameters._replace(Q=Q, R=R)
         if parameters.variance_function is not None and self._rule.form != "fixed":
@@ -200,11 +235,21 @@ class OnlineFilter:
 
 
 def _tracker_of(
-    spec: Specification, state: State, network: NetworkFunction, is_gated: bool
+    spec: Specification,
+    state: State,
+    first: Beliefs,
+    values: Array,
+    network: NetworkFunction,
+    is_gated: bool,
 ) -> Tracker:
-    """With copies of all that the rows will change."""
-    posterior, stream = state.fitted, forked(state.stream)
-    mean, P = array(posterior.mean).copy(), posterior.covariance.copy()
+    """With copies of all that the rows will change. `values` is that of P, if the loop keeps it."""
+    posterior, stream = first.posterior, forked(state.stream)
+    mean = first.mean.copy()
+    if len(values):
+        P = forked(posterior.covariance)
+        P.values = torch.from_numpy(values)
+    else:
+        P = posterior.covariance.copy()
     stream.rank = stream.rank or max(P.rank, LEAST_RANK)
     stream.gate = forked(stream.gate) if is_gated else Gate()
     if not is_gated:
@@ -214,9 +259,9 @@ def _tracker_of(
         mean -= stream.trend.offset
     elif stream.extrapolates:
         stream.trend = first_trend(mean)
-    R, Q, A = posterior.parameters[:3]
-    traits = network.group_sizes, spec.structure, A is not None, spec.likelihood.has_noise
-    return Tracker(mean, P, array(Q), array(R), stream, *traits)
+    has_transition = posterior.parameters.A is not None
+    traits = network.group_sizes, spec.structure, has_transition, spec.likelihood.has_noise
+    return Tracker(mean, P, first.Q, first.R, stream, *traits)
 
 
 def _rule_for(adapt: str, tracker: Tracker, posterior: Posterior) -> Rule:
@@ -229,22 +274,22 @@ def _rule_for(adapt: str, tracker: Tracker, posterior: Posterior) -> Rule:
     return stream.rule
 
 
-def _clock(state: State, rows: Rows) -> tuple[Array | None, Array]:
+def _clock(state: State, rows: Rows, count: int) -> tuple[Array | None, Array]:
     """Any times, and each row's steps since the row before. A late row counts as of now."""
     if rows.times is None:
-        return None, np.array([1.0]).repeat(rows.y.shape[0])
+        return None, np.array([1.0]).repeat(count)
     last = state.fitted.last_time
     times = np.maximum(array(rows.times), last)
     return times, (times - np.concatenate([[last], times[:-1]])) / state.units.time_step
 
 
 def _in_standard_units(
-    state: State, setup: Setup, rows: Rows, is_chain: bool
-) -> tuple[Array, Array]:
+    state: State, setup: Setup, rows: Rows, matrices: Matrices | None, is_chain: bool
+) -> Matrices:
     """x and y. The loop needs x only for a chain."""
-    units, count = state.units, rows.y.shape[0]
     if not (is_chain and setup.inputs and setup.targets):
+        units, count = state.units, rows.y.shape[0]
         x = array(setup.network.encode(units.x(rows.x))) if is_chain else np.empty(0)
         return x.reshape(count, x.size // count), array(units.y(rows.y))
-    x, y = array(rows.x).reshape(count, -1), array(rows.y).reshape(count, -1)
+    x, y = matrices or (array(part).reshape(part.shape[0], -1) for part in rows[:2])
     return (x - setup.inputs[0]) / setup.inputs[1], (y - setup.targets[0]) / setup.targets[1]

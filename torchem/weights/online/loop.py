@@ -51,12 +51,12 @@ Tally = tuple[int, float, float, float, int, int]
     P=OrEmpty("m m"),
     Q=OrEmpty("m"),
     R="c c",
-    rows=dict(zip(RowArrays._fields, _SHAPES, strict=True)),
+    row_arrays=_SHAPES,
     window=OrEmpty(window_shapes("room")),
     pending=OrEmpty(window_shapes("patience")),
-    regimes=OrEmpty(REGIMES),
-    trend=OrEmpty(TREND),
-    noise=OrEmpty(NOISE),
+    regime_arrays=OrEmpty(tuple(REGIMES.values())),
+    trend_arrays=OrEmpty(tuple(TREND.values())),
+    noise_arrays=OrEmpty(tuple(NOISE.values())),
 )
 def advance(
     layers: Array,
@@ -64,16 +64,21 @@ def advance(
     P: Array,
     Q: Array,
     R: Array,
-    rows: RowArrays,
+    row_arrays: tuple[Array, ...],
     window: WindowArrays,
     pending: WindowArrays,
-    regimes: RegimeArrays,
-    trend: WeightTrend,
-    noise: NoiseArrays,
+    regime_arrays: tuple[Array, ...],
+    trend_arrays: tuple[Array, ...],
+    noise_arrays: tuple[Array, ...],
     threshold: float,
     tally: Tally,
-) -> tuple[int, float, Tally]:
-    """Works in place. Returns what is left to do, the gate's limit at that row, and the tally."""
+) -> tuple[int, float, Tally, Array]:
+    """Works in place. It takes plain tuples, since numba would read a named one's names each time.
+
+    Returns what is left to do, the gate's limit at that row, the tally, and the next weights.
+    """
+    rows, regimes = RowArrays(*row_arrays), RegimeArrays(*regime_arrays)
+    trend, noise = WeightTrend(*trend_arrays), NoiseArrays(*noise_arrays)
     x, y, steps, weights, f, V, noises, G, e, S = rows
     done, waited, level, cost, in_window, in_pending = tally
     require(done >= 0 and len(P) == len(Q))
@@ -116,7 +121,12 @@ def advance(
         is_full = 0 < in_window == len(window[-1]) or 0 < in_pending == len(pending[-1])
         if left != DONE or is_full or not len(layers):
             break
-    return left, limit, (done, waited, level, cost, in_window, in_pending)
+    return (
+        left,
+        limit,
+        (done, waited, level, cost, in_window, in_pending),
+        extrapolated(trend, mean),
+    )
 
 
 @compiled

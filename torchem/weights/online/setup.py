@@ -9,7 +9,18 @@ from torch import Tensor
 from torchem.numerics.compiling import Array, array
 from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.weights.specification import Specification
-from torchem.weights.state import State
+from torchem.weights.state import Posterior, State
+
+
+class Beliefs(NamedTuple):
+    """A posterior's tensors as arrays. One call leaves them to the next."""
+
+    posterior: Posterior
+    mean: Array
+    #: Empty unless the loop keeps it.
+    P: Array
+    Q: Array
+    R: Array
 
 
 class Setup(NamedTuple):
@@ -22,6 +33,7 @@ class Setup(NamedTuple):
     inputs: tuple[Array, ...] | None
     #: Under Gaussian noise: those of y, and the factor from a variance to the user's.
     targets: tuple[Array, ...] | None
+    latest: Beliefs | None = None
 
 
 def setup_of(spec: Specification, state: State, x: Tensor) -> Setup:

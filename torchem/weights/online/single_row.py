@@ -4,13 +4,14 @@
 """
 
 import math
+from operator import gt, lt
 from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchem.core.atomic import swap_in
+from torchem.core.atomic import in_progress, swap_in
 from torchem.core.distributions import Predictive
 from torchem.core.prediction import OnlineFit
 from torchem.data.arrays import as_times, kind_of_times
@@ -19,7 +20,7 @@ from torchem.data.rows import Rows
 from torchem.numerics.compiling import Array, array, entry_point
 from torchem.numerics.jacobians.closed_form import linearise, workspace
 from torchem.weights.online.blend import blend
-from torchem.weights.online.driver import Moments, as_predictive, compiles
+from torchem.weights.online.driver import Moments, as_predictive, beliefs_of, compiles
 from torchem.weights.online.loop import dot
 from torchem.weights.online.setup import setup_of
 from torchem.weights.online.update import stepped
@@ -29,7 +30,10 @@ from torchem.weights.state import State
 
 
 class WeightWriter:
-    """`write_weights` from standard coordinates, with the module searched once."""
+    """`write_weights` from standard coordinates, with the module searched once.
+
+    It notes the weights that it replaces, in less time than a snapshot of the module would take.
+    """
 
     def __init__(self, module: nn.Module, coordinates: Coordinates | None) -> None:
         self.module, self.coordinates = module, coordinates
@@ -41,6 +45,7 @@ class WeightWriter:
         self._values = np.empty(sum(sizes))
         pieces = torch.from_numpy(self._values).split(sizes)
         self._pieces = [*map(Tensor.view_as, pieces, weights)]
+        self._before = [piece.clone() for piece in self._pieces]
         self.is_on_cpu = all(weight.is_cpu for weight in weights)
         self._affine = None
         if coordinates is not None and coordinates.layers:
@@ -57,6 +62,8 @@ class WeightWriter:
             self._values[biases] = rows @ weights + offsets
         parameters: list[Any] = [owner[name] for owner, name in self._places]
         with torch.set_grad_enabled(False):
+            torch._foreach_copy_(self._before, parameters)
+            in_progress().note_copies(parameters, self._before)
             torch._foreach_copy_(parameters, self._pieces)
 
 
@@ -80,10 +87,10 @@ def predicted(
 
 
 def _foreseen(spec: Specification, state: State, x: Tensor, times: Tensor | None) -> Moments:
-    posterior, (_, network, inputs, targets) = state.fitted, setup_of(spec, state, x)
+    setup = setup_of(spec, state, x)
+    network, inputs, targets = setup.network, setup.inputs, setup.targets
     assert inputs and targets and network.table is not None
-    R, Q = posterior.parameters[:2]
-    mean, P, drift, noise = map(array, (posterior.mean, posterior.covariance.values, Q, R))
+    posterior, mean, P, drift, noise = beliefs_of(spec, setup, state.fitted)
     ahead = 1.0 if times is None else (float(times) - posterior.last_time) / state.units.time_step
     row = (array(x).reshape(1, -1) - inputs[0]) / inputs[1]
     f, variance = _moments(network.table, mean, P, drift, noise, row, max(ahead, 0.0))
@@ -106,12 +113,15 @@ def _moments(
 
 
 def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) -> OnlineFit | None:
-    """All of `update`, for a row as the user gave it, if no check or warning could apply."""
+    """All of `update`, for a row as the user gave it, if no check or warning could apply.
+
+    No snapshot of the model comes before it, so it notes all that it changes.
+    """
     if state.posterior is None or state.run is not None or (state.gaps and state.gaps.words):
         return None
     units = state.units
     x, y = _plain_row(x, units.input_shape), _plain_row(y, units.layout.shape)
-    if x is None or y is None or (state.bounds is not None and _is_beyond(x, array(state.bounds))):
+    if x is None or y is None or (state.bounds is not None and _is_beyond(x, state.bounds)):
         return None
     time = None
     if times is not None:
@@ -121,8 +131,9 @@ def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) ->
         times = torch.from_numpy(np.array([time]))
         if time <= max(state.posterior.last_time, state.ledger.latest):  # It may be a copy.
             return None
-    rows = Rows(torch.from_numpy(x[None]), torch.from_numpy(y[None]), times)
-    if not _is_running(spec, state, rows.x):
+    rows = Rows(torch.from_numpy(x), torch.from_numpy(y), times)
+    # To make the network's private copy may run the network itself.
+    if state.flat is None or not _is_running(spec, state, rows.x):
         return None
     writer = state.writer
     if not (writer and writer.module is spec.network and writer.coordinates is units.coordinates):
@@ -130,13 +141,14 @@ def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) ->
     if not writer.is_on_cpu:
         return None
     wanted = np.array([True])
-    new, predicted, is_outlier = stepped(spec, state, rows, wanted)
+    new, predicted, is_outlier = stepped(spec, state, rows, wanted, (x, y))
     stamps = [] if time is None else [time]
-    digests = digests_of(np.concatenate([x, y])[None], np.array(stamps) if stamps else None)
+    digests = digests_of(np.concatenate([x, y], 1), np.array(stamps) if stamps else None)
     new.ledger = new.ledger.after(digests.tolist(), stamps)
     new.late_rows = 0
     marks = torch.from_numpy(wanted), torch.from_numpy(is_outlier)
     followed = OnlineFit(as_predictive(new, predicted), units.layout, rows.y, *marks)
+    in_progress().note_fields(state)
     swap_in(state, new)
     writer.write(new.fitted.mean.numpy())
     return followed
@@ -150,7 +162,7 @@ def _is_running(spec: Specification, state: State, x: Tensor) -> bool:
 
 
 def _plain_row(given: Any, shape: tuple[int, ...]) -> Array | None:
-    """A flat copy of one row of finite numbers."""
+    """A copy of one row of finite numbers, as a matrix."""
     if type(given) is Tensor:
         try:
             given = given.numpy()
@@ -158,8 +170,8 @@ def _plain_row(given: Any, shape: tuple[int, ...]) -> Array | None:
             return None
     if not (type(given) is np.ndarray and given.dtype.kind in "fi" and _is_one_row(given, shape)):
         return None
-    row = given.ravel().astype(float)
-    return row if math.isfinite(sum(row.tolist())) else None
+    row = given.reshape(1, -1).astype(float)
+    return row if math.isfinite(sum(row.tolist()[0])) else None
 
 
 def _is_one_row(values: Tensor | Array, shape: tuple[int, ...]) -> bool:
@@ -167,5 +179,6 @@ def _is_one_row(values: Tensor | Array, shape: tuple[int, ...]) -> bool:
     return len(shape) <= 1 and (values.shape == (1, *shape) or is_scalar)
 
 
-def _is_beyond(x: Array, bounds: Array) -> bool:
-    return any((x < bounds[0]).tolist()) or any((x > bounds[1]).tolist())
+def _is_beyond(x: Array, bounds: Tensor) -> bool:
+    row, (low, high) = x.tolist()[0], bounds.tolist()
+    return any(map(lt, row, low)) or any(map(gt, row, high))

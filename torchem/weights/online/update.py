@@ -12,7 +12,7 @@ from torchem.numerics.compiling import Array, array
 from torchem.weights.checks import widened
 from torchem.weights.online.blend import blend
 from torchem.weights.online.cold_start import DIVERGED, ColdStart, restarted_filter
-from torchem.weights.online.driver import Filtered, Moments, as_predictive
+from torchem.weights.online.driver import Filtered, Matrices, Moments, as_predictive
 from torchem.weights.specification import Specification
 from torchem.weights.state import RestartedFilter, State
 
@@ -47,9 +47,11 @@ def update(spec: Specification, state: State, given: Rows) -> OnlineFit:
     return followed
 
 
-def stepped(spec: Specification, state: State, rows: Rows, wanted: Array) -> Filtered:
+def stepped(
+    spec: Specification, state: State, rows: Rows, wanted: Array, matrices: Matrices | None = None
+) -> Filtered:
     """A new state after these sorted rows, with the blend of the two filters' predictions."""
-    first = ColdStart.of(spec).filtered(state, rows, wanted)
+    first = ColdStart.of(spec).filtered(state, rows, wanted, matrices)
     new = first.state
     new.run = new.restarted = None
     if state.restarted is None or not spec.gates_outliers:
@@ -59,11 +61,11 @@ def stepped(spec: Specification, state: State, rows: Rows, wanted: Array) -> Fil
         if other.posterior is None:
             other = cold.restarted(other) if other.stream.early else cold.anew(other, rows)
         other.flat = new.flat
-        second = cold.filtered(other, rows, wanted)
+        second = cold.filtered(other, rows, wanted, matrices)
     except DIVERGED:
         return first
     assert isinstance(first.predicted, Moments) and isinstance(second.predicted, Moments)
-    y = np.asarray(array(rows.y), float).reshape(len(wanted), -1)
+    y = matrices[1] if matrices else np.asarray(array(rows.y), float).reshape(len(wanted), -1)
     sums = array(state.restarted.sums).copy()
     blend(first.predicted[:], second.predicted[:], y, wanted & ~first.is_outlier, sums)
     new.restarted = RestartedFilter(second.state, torch.from_numpy(sums))
