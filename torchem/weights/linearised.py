@@ -90,6 +90,7 @@ class ByJacobian:
     def __call__(self, x: Inputs, times: Tensor | None, tracks: bool) -> GaussianOutputs:
         state = self._state
         x = state.units.x(one_array(x))
+        x = x if tracks else x.detach()
         network = self._spec.function(state, x.detach())
         if network.is_split and tracks:  # No gradient passes through a recorded front.
             self._whole = self._whole or FlatNetwork(self._spec.network, x[:3].detach())
@@ -144,7 +145,7 @@ class JacobianOutputs(GaussianOutputs):
         self._ahead = posterior.mean.new_zeros(len(x)) if ahead is None else ahead
         self._roots = roots or partial(_roots, posterior)
         if not tracks and x.shape[0] <= network.chunk_rows:
-            self.f, self._kept = network.linearise(self._mean, x.detach())
+            self.f, self._kept = network.linearise(self._mean, x)
         else:
             self.f = (network.differentiable if tracks else network)(self._mean, x)
 

@@ -167,19 +167,22 @@ class Automatic(Team):
         self, predictives: Sequence[Predictive], shares: Tensor, x: Tensor | None = None
     ) -> Predictive:
         """Given the raw rows x, it allows for the inputs that the members replace."""
-        first = self.members[0]
-        extra = None if x is None else self.stacking.extra_variance(first.learned.units.x(x))
-        return self.stacking.predictive(mixture(predictives, shares), first.observations, extra)
+        x = None if x is None else self.members[0].learned.units.x(x)
+        return self._stacked(predictives, shares, x)
+
+    def _stacked(self, each: Sequence[Predictive], shares: Tensor, x: Tensor | None) -> Predictive:
+        extra = None if x is None else self.stacking.extra_variance(x)
+        return self.stacking.predictive(mixture(each, shares), self.members[0].observations, extra)
 
     def _each_predictive(self, x: Tensor, times: Tensor | None) -> list[Predictive]:
         first = self.members[0]
-        shared, ahead = first.design.inputs.shared(x), first.learned.steps_ahead(len(x), times)
+        shared, ahead = first.design.inputs.shared(x), first.learned.steps_ahead(x.shape[0], times)
         return [member.predictive(shared, ahead) for member in self.members]
 
     def predict(self, x: Tensor, times: Tensor | None) -> Prediction:
         units = self.first._fitted().units
         x = units.x(one_array(x))
-        predictive = self.together(self._each_predictive(x, times), self.shares, x)
+        predictive = self._stacked(self._each_predictive(x, times), self.shares, x)
         return Prediction(predictive, units.layout)
 
     def updated(self, rows: Rows) -> tuple[Self, OnlineFit]:

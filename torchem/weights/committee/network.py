@@ -107,8 +107,8 @@ class TableFunction(NetworkFunction):
         else:
             beyond, trend = design.trend(shared.excess, design.kind.in_logs)
         trend = trend if self._offsets is None else trend + self._offsets
-        kernel = even[:, :0] if design.kernel is None else design.kernel(features)
-        return torch.cat([features, kernel, beyond, ones, trend, self.plain_shared(shared)], 1)
+        kernel = [] if design.kernel is None else [design.kernel(features)]
+        return torch.cat([features, *kernel, beyond, ones, trend, self.plain_shared(shared)], 1)
 
     def plain(self, x: Tensor) -> Tensor:
         return x[:, self._direct + self.outputs :]
@@ -117,40 +117,46 @@ class TableFunction(NetworkFunction):
         return shared.even if self.design.noise_sees_inputs else shared.even[:, :0]
 
     def differentiable(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs"]:
-        return self._outputs(weights, x, self._units(weights, x) if self.design.hidden else None)
+        return self._outputs(weights, *self._front(x), self._units(weights, x))
 
     def jacobian(self, weights: Tensor, x: Tensor) -> Float[Tensor, "rows outputs weights"]:
-        return self._jacobian(x, self._units(weights, x) if self.design.hidden else None)
+        return self._jacobian(x[:, : self._direct], self._units(weights, x))
 
     def linearise(self, weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        units = self._units(weights, x) if self.design.hidden else None
-        return self._outputs(weights, x, units), self._jacobian(x, units)
+        (direct, trend), units = self._front(x), self._units(weights, x)
+        return self._outputs(weights, direct, trend, units), self._jacobian(direct, units)
 
-    def _jacobian(self, x: Tensor, units: Hidden | None) -> Tensor:
-        direct = x[:, : self._direct]
+    def _front(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Of encoded rows: what the direct weights multiply, and the trend."""
+        rest = x.shape[1] - self._direct - self.outputs
+        direct, trend, _ = x.split_with_sizes([self._direct, self.outputs, rest], 1)
+        return direct, trend
+
+    def _jacobian(self, direct: Tensor, units: Hidden | None) -> Tensor:
         blocks = [direct] if self.outputs == 1 else [*direct.split(self._widths, 1)]
         if units is None:
             return torch.cat([self._by_output(block) for block in blocks], 2)
-        back = units.heights * units.slopes[:, None]
-        inner = (back[..., None] * units.seen[:, None, None]).flatten(2)
+        back = units.heights * units.slopes.unsqueeze(1)
+        inner = (back.unsqueeze(3) * units.seen[:, None, None]).flatten(2)
         return torch.cat([inner, back, *map(self._by_output, [units.values, *blocks])], 2)
 
     def _by_output(self, values: Tensor) -> Tensor:
         """The Jacobian of W·values in W."""
         if self.outputs == 1:
-            return values[:, None]
+            return values.unsqueeze(1)
         identity = torch.eye(self.outputs, dtype=values.dtype, device=values.device)
         return (identity[:, :, None] * values[:, None, None]).flatten(2)
 
-    def _outputs(self, weights: Tensor, x: Tensor, units: Hidden | None) -> Tensor:
-        direct = weights[..., self.size - self.outputs * self._direct :]
+    def _outputs(
+        self, weights: Tensor, direct: Tensor, trend: Tensor, units: Hidden | None
+    ) -> Tensor:
+        last = weights[..., self.size - self.outputs * self._direct :] if units else weights
         if self.outputs == 1:
-            matrix = direct[..., None, :]
+            matrix = last.unsqueeze(-2)
         else:
-            pieces = zip(direct.split(self.group_sizes[self._inner :], -1), self._widths)
+            pieces = zip(last.split(self.group_sizes[self._inner :], -1), self._widths)
             matrix = torch.cat([part.unflatten(-1, (self.outputs, n)) for part, n in pieces], -1)
-        trend = x[:, self._direct : self._direct + self.outputs]
-        outputs = _times(matrix, x[:, : self._direct]) + trend
+        outputs = _times(matrix, direct) + trend
         return outputs if units is None else outputs + _times(units.heights, units.values)
 
     def input_columns(self, x: Tensor) -> Tensor:
@@ -202,7 +208,9 @@ class TableFunction(NetworkFunction):
         pieces = zip(self._shapes.items(), weights.split(self.group_sizes, -1), strict=True)
         return {name: piece.unflatten(-1, shape) for (name, shape), piece in pieces}
 
-    def _units(self, weights: Tensor, x: Tensor) -> Hidden:
+    def _units(self, weights: Tensor, x: Tensor) -> Hidden | None:
+        if not self.design.hidden:
+            return None
         design, seen = self.design, x.index_select(1, self.design.common)
         slopes, offsets, heights = weights.split_with_sizes(self.group_sizes, -1)[:3]
         drive = _times(slopes.unflatten(-1, self._shapes["slopes"]), seen) + offsets

@@ -244,7 +244,6 @@ def _tracker_of(
 ) -> Tracker:
     """With copies of all that the rows will change. `values` is that of P, if the loop keeps it."""
     posterior, stream = first.posterior, forked(state.stream)
-    mean = first.mean.copy()
     if len(values):
         P = forked(posterior.covariance)
         P.values = torch.from_numpy(values)
@@ -256,9 +255,9 @@ def _tracker_of(
         stream.trend = None
     elif stream.trend is not None:
         stream.trend = WeightTrend(*map(np.ndarray.copy, stream.trend))
-        mean -= stream.trend.offset
     elif stream.extrapolates:
-        stream.trend = first_trend(mean)
+        stream.trend = first_trend(first.mean)
+    mean = first.mean - stream.trend.offset if stream.trend else first.mean.copy()
     has_transition = posterior.parameters.A is not None
     traits = network.group_sizes, spec.structure, has_transition, spec.likelihood.has_noise
     return Tracker(mean, P, first.Q, first.R, stream, *traits)
