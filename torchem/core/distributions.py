@@ -285,7 +285,7 @@ class Outcomes(Predictive):
         self.variance = self.mean * (1 - self.mean)
 
     def log_prob(self, y: Entries) -> Entries:
-        return (y * self.mean + (1 - y) * (1 - self.mean)).log()
+        return y * self.mean.log() + (1 - y) * (-self.mean).log1p()
 
     def draw(self, uniforms: Tensor) -> Tensor:
         return (uniforms[0] < self.mean).double()

@@ -69,6 +69,15 @@ class Prediction:
         weights = shares.to(parts[0]._predictive.mean).expand(len(parts[0].mean), -1).T
         return Prediction(Mixture([part._predictive for part in parts], weights), parts[0]._layout)
 
+    @classmethod
+    def _placed(cls, each: Sequence[Self], places: Sequence[Tensor], rows: int) -> "Prediction":
+        alike = all(type(part) is cls for part in each)
+        whole = copy.copy(each[0]) if alike else Prediction(each[0]._predictive, each[0]._layout)
+        whole._predictive = joined = Placed([part._predictive for part in each], places, rows)
+        for name in [name for name, value in vars(whole).items() if isinstance(value, Tensor)]:
+            setattr(whole, name, joined.gathered([getattr(part, name) for part in each]))
+        return whole
+
     def _with(self, predictive: Predictive) -> Self:
         """The same rows under another distribution."""
         other = copy.copy(self)
@@ -83,17 +92,17 @@ class Prediction:
         """The ends of the central interval of probability `level`, each shaped like `mean`."""
         if not 0 < level < 1:
             raise TorchemError(f"The level must lie between 0 and 1, such as 0.95; got {level}.")
-        lower, upper = (self._predictive.quantile((1 + side * level) / 2) for side in (-1, 1))
-        return self._layout.shown(lower), self._layout.shown(upper)
+        return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
+
+    def _quantile(self, probability: float) -> Tensor:
+        return self._layout.shown(self._predictive.quantile(probability))
 
     def quantile(self, probabilities: Any) -> Tensor:
         """Shaped like `mean`. A list of `probabilities` adds a first axis, as in torch's."""
         wanted = as_tensor(np.asarray(probabilities, dtype=float), "probabilities")
         if wanted.ndim > 1 or not ((wanted > 0) & (wanted < 1)).all():
             raise TorchemError(f"Give probabilities between 0 and 1, not {probabilities}.")
-        quantiles = torch.stack(
-            [self._layout.shown(self._predictive.quantile(p)) for p in wanted.tolist()]
-        )
+        quantiles = torch.stack([*map(self._quantile, wanted.tolist())])
         return quantiles if np.ndim(probabilities) else quantiles[0]
 
     def sample(self, draws: int = 1, seed: int | None = None) -> Tensor:
@@ -149,7 +158,7 @@ class Prediction:
             )
         targets = targets.to(self._predictive.mean).reshape(self._predictive.mean.shape)
         if labels is not None and labels.exclusive:
-            return (self._predictive.log_prob(targets) * targets).sum(1).to(self.mean.dtype)
+            return (self._predictive.mean.log() * targets).sum(1).to(self.mean.dtype)
         return self._layout.shown(self._predictive.log_prob(targets))
 
     @property
@@ -169,7 +178,7 @@ class Prediction:
     def labels(self) -> np.ndarray:
         """The most probable class of each row, shaped (rows,)."""
         mixed = len({isinstance(label, str) for label in self.classes}) > 1
-        top, places = (part.cpu().numpy() for part in self.probs.max(-1))
+        top, places = (part.cpu().numpy() for part in self.probs.double().max(-1))
         labels = np.array(self.classes, object if mixed else None)[places]
         return np.where(np.isnan(top), np.array(None), labels) if np.isnan(top).any() else labels
 
@@ -258,12 +267,7 @@ def placed(parts: Sequence[tuple[Prediction, Any]], rows: int) -> Any:
     if parts[0][1].tolist() == [*range(rows)]:
         return parts[0][0]
     each, places = [part for part, _ in parts], [torch.as_tensor(at) for _, at in parts]
-    alike = all(type(part) is type(each[0]) for part in each)
-    whole = copy.copy(each[0]) if alike else Prediction(each[0]._predictive, each[0]._layout)
-    whole._predictive = Placed([part._predictive for part in each], places, rows)
-    for name in [name for name, value in vars(whole).items() if isinstance(value, Tensor)]:
-        setattr(whole, name, whole._predictive.gathered([getattr(part, name) for part in each]))
-    return whole
+    return each[0]._placed(each, places, rows)
 
 
 def concatenated(parts: Sequence[Prediction]) -> Any:

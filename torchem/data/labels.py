@@ -8,17 +8,34 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchem.errors import TorchemError, listed
 from torchem.numerics.devices import off_apple
 
 Label = str | int | float | bool
+#: Among numbered classes it marks a missing label, as in torch and transformers.
+IGNORED = -100
+
+
+class Positions(NamedTuple):
+    """Of a row that has a class for each token or pixel."""
+
+    #: The outputs' axis of classes: 1 or −1.
+    axis: int
+    #: Whether each position predicts the next one's label, as in a causal language model.
+    is_shifted: bool
+
+    def aligned(self, numbers: Tensor) -> Tensor:
+        """The class that each position predicts, or NaN."""
+        return pad(numbers[:, 1:], (0, 1), value=math.nan) if self.is_shifted else numbers
 
 
 class Labels(NamedTuple):
     classes: list[Label]
     #: One output per class and one class per row; otherwise each output chooses between two.
     exclusive: bool
+    positions: Positions | None = None
 
     @classmethod
     def of(cls, y: Any, outputs: int, exclusive: bool, given: Sequence[Label] | None) -> "Labels":
@@ -30,7 +47,7 @@ class Labels(NamedTuple):
                 "one. For two classes and one output, use likelihood='bernoulli'."
             )
         classes = list(given) if given is not None else distinct_labels(y)
-        if given is None and all(label in range(count) for label in classes):
+        if given is None and (_are_numbered(classes, count) or _are_soft(classes, exclusive, y)):
             truths = count == 2 and all(isinstance(label, bool) for label in classes)
             classes = [False, True] if truths else list(range(count))
         if len(classes) != count:
@@ -46,8 +63,12 @@ class Labels(NamedTuple):
     @classmethod
     def seen(cls, y: Any, exclusive: bool, given: Sequence[Label] | None) -> "Labels":
         """The same before any network has told its size."""
-        outputs = max(2, _cells(y)[:1].size, len(given or distinct_labels(y)))
-        return cls.of(y, outputs, exclusive, given)
+        labels = given or distinct_labels(y)
+        count = len(labels) - (IGNORED in labels and _are_numbered(labels, len(labels) - 1))
+        width = _cells(y)[:1].size
+        if exclusive and width > 1 and not given:
+            count = width
+        return cls.of(y, max(2, width, count), exclusive, given)
 
     @classmethod
     def found(cls, y: Any, given: Sequence[Label] | None) -> "Labels | None":
@@ -60,27 +81,43 @@ class Labels(NamedTuple):
         return cls.seen(y, len(seen) > 2, given) if worded else None
 
     def encode(self, y: Any, is_checked: bool = False) -> Float[Tensor, "rows ..."]:
-        """Ones and zeros, with NaN for a missing label.
+        """Ones and zeros, or soft labels, with NaN for a missing label. Positions keep numbers.
 
         A tensor that `is_checked` is not looked at again, which would wait for its device.
         """
-        count = len(self.classes)
         is_tensor = isinstance(y, Tensor) and y.ndim > 0 and len(y) > 0
         values: Any = off_apple(y).detach().double() if is_tensor else _cells(y)
-        if self.exclusive and math.prod(values.shape[1:]) > 1:
+        if self.exclusive and not self.positions and math.prod(values.shape[1:]) > 1:
             return values if is_tensor and is_checked else self._checked_indicators(_cells(y))
-        is_numbered = is_tensor and self.classes == [*range(count)]
-        if not (is_numbered and (is_checked or _are_below(values, count))):
+        is_numbered = is_tensor and self._is_numbered
+        if is_numbered:
+            values = values.masked_fill(values == IGNORED, math.nan)
+        if not (is_numbered and (is_checked or self._are_known(values))):
             values = self._numbers(_cells(y) if is_tensor else values)
-        if not self.exclusive:
-            return values
-        values = values.reshape(-1, 1)
-        return (values == torch.arange(count, device=values.device)) + 0 * values
+        return self.indicators(values) if self.exclusive and not self.positions else values
+
+    def indicators(self, numbers: Tensor) -> Float[Tensor, "entries classes"]:
+        numbers = numbers.reshape(-1, 1)
+        return (numbers == torch.arange(len(self.classes), device=numbers.device)) + 0 * numbers
+
+    @property
+    def _is_numbered(self) -> bool:
+        return self.classes == [*range(len(self.classes))]
+
+    def _are_known(self, numbers: Tensor) -> bool:
+        """Whether each is the number of a class, or is missing. A yes or no may be soft."""
+        known = numbers.nan_to_num()
+        return known.equal(
+            (known.round() if self.exclusive else known).clamp(0, len(self.classes) - 1)
+        )
 
     def _numbers(self, cells: np.ndarray) -> Tensor:
         """Each label's place among the classes."""
         places: dict[Any, float] = {label: place for place, label in enumerate(self.classes)}
         places[None] = np.nan
+        if self._is_numbered:
+            soft = [] if self.exclusive else [cell for cell in cells.flat if _is_probability(cell)]
+            places |= {IGNORED: np.nan} | dict(zip(soft, soft))
         numbers = np.array([places.get(cell, -1) for cell in cells.flat], float).reshape(
             cells.shape
         )
@@ -103,14 +140,16 @@ class Labels(NamedTuple):
         return y if self.exclusive or self.classes == [0, 1] else self.written(y)
 
     def _checked_indicators(self, cells: np.ndarray) -> Tensor:
-        if cells.shape[1:] == (len(self.classes),) and set(cells.flat) <= {0, 1, None}:
+        if cells.shape[1:] == (len(self.classes),) and all(
+            map(_is_probability, {*cells.flat} - {None})
+        ):
             values = cells.astype(float)
             sums = values.sum(1, keepdims=True)
-            if (np.isnan(sums) | (sums == 1)).all():
-                return torch.from_numpy(values * sums)
+            if (np.isnan(sums) | (abs(sums - 1) < 0.01)).all():
+                return torch.from_numpy(values / sums)
         raise TorchemError(
             f"y has shape {cells.shape}. Give one label per row, or {len(self.classes)} columns "
-            "with a single 1 in each row."
+            "of probabilities that sum to 1 in each row."
         )
 
 
@@ -127,10 +166,18 @@ class Layout(NamedTuple):
         return values if values.dtype == self.dtype else values.to(self.dtype)
 
 
-def _are_below(numbers: Tensor, count: int) -> bool:
-    """Whether each is a whole number from 0 and below `count`, or is missing."""
-    known = numbers.nan_to_num()
-    return known.equal(known.round().clamp(0, count - 1))
+def _are_numbered(labels: Sequence[Label], count: int) -> bool:
+    return all(label == IGNORED or label in range(count) for label in labels)
+
+
+def _is_probability(label: Label | None) -> bool:
+    return isinstance(label, int | float) and 0 <= label <= 1
+
+
+def _are_soft(labels: Sequence[Label], exclusive: bool, y: Any) -> bool:
+    """Exclusive classes then have a column each. Two values of a yes or no are its two classes."""
+    is_shaped = math.prod(np.shape(y)[1:]) > 1 if exclusive else len(labels) > 2
+    return is_shaped and all(map(_is_probability, labels))
 
 
 def _is_declared(y: Any) -> bool:

@@ -21,6 +21,7 @@ from torchem.weights.checks import warn_if_far
 from torchem.weights.diagnostics import DriftReport
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.linearised import one_array
+from torchem.weights.scaling.units import refuse_positions
 from torchem.weights.settings import Settings
 from torchem.weights.state import State
 from torchem.weights.through_lags import through_lags
@@ -135,6 +136,7 @@ class AbstractWeights(EMModel):
 
     def _alone(self, batch: Batch) -> tuple[Rows, Tensor, int]:
         """Rows that have only each other for a past, their places, and how many were given."""
+        refuse_positions(self._fitted().units, "smooth(), drift_report() or plot()")
         reader = self._reader._replace(schema=self.schema and self.schema.rewound())
         given = reader.whole(batch, has_targets=True)
         places, rows, _ = given.alone()

@@ -167,12 +167,15 @@ class WeightModel(JointCalls, UpdatingCalls, DescribingCalls):
             return {}
         if not self._reads_batches:
             return self._score(self._alone(Batch.joined(batches))[0])
-        labels, errors = self._fitted().units.layout.labels, []
+        labels, sums = self._fitted().units.layout.labels, []
         for batch in map(Batch.of, batches):
             rows = Batch(batch.x, batch.targets).checked(labels, self._reader.gaps)
-            mean = self._predict(rows.x, None)._predictive.mean
-            errors.append(rows.y.to(mean).view_as(mean) - mean)
-        return {"mse": float(torch.cat(errors).square().nanmean(0).nansum())}
+            mean, y = self._predict(rows.x, None).mean.double(), rows.y
+            y = labels.indicators(labels.positions.aligned(y)) if labels and labels.positions else y
+            squares = (y.to(mean).reshape(len(y), -1) - mean.reshape(len(y), -1)).square()
+            sums.append(torch.stack([squares.nansum(0), (~squares.isnan()).sum(0)]))
+        total, count = torch.stack(sums).sum(0)
+        return {"mse": float((total / count).nansum())}
 
     def _changed_by_update(self) -> Iterable[Any]:
         """A committee's members."""

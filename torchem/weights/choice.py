@@ -16,6 +16,7 @@ from torchem.weights import checks
 from torchem.weights.forms import FORMS, MEDIUM_NETWORK, Size
 from torchem.weights.kronecker.covariance import Kronecker
 from torchem.weights.kronecker.method import KroneckerMethod
+from torchem.weights.kronecker.positions import positions_of
 from torchem.weights.method import Method
 from torchem.weights.scaling.constants import constants_of
 from torchem.weights.smoothing import SmootherMethod
@@ -34,16 +35,17 @@ def method_of(form: str) -> type[Method[Any]]:
 
 def method_for(spec: Specification, data: Data, form: str) -> type[Method[Any]]:
     """For a fit under this value of `covariance=`. It reads no more than a few batches."""
-    is_one_array, lacks = isinstance(data.first.x, Tensor), _beyond_batches(spec)
-    if form == "auto" and not lacks and (not is_one_array or _suits_batches(spec, data)):
+    lacks = _beyond_batches(spec)
+    needs = None if isinstance(data.first.x, Tensor) else "Inputs in a tuple or a mapping"
+    if not spec.schedule.iterations and positions_of(spec, data.first):
+        needs = "Classes for each token or pixel"
+    if form == "auto" and not lacks and (needs or _suits_batches(spec, data)):
         return KroneckerMethod
     if form == "auto" or form in FORMS:
-        if is_one_array:
+        if not needs:
             return SmootherMethod
         cause = lacks or f"covariance={form!r}"
-        raise TorchemError(
-            f"Inputs in a tuple or a mapping need covariance='kronecker', not {cause}."
-        )
+        raise TorchemError(f"{needs} need covariance='kronecker', not {cause}.")
     if lacks:
         raise TorchemError(f"covariance={form!r} cannot have {lacks}. Use another form.")
     return method_of(form)

@@ -135,7 +135,7 @@ class Method(ABC, Generic[E]):
             "start": float(figures.start),
             "trace_Q": units.trace_of(self.state.fitted.parameters.Q),
             "drift_ratio": figures.drift_ratio,
-            "train_mse": float(figures.mse[:width] @ scale[:width].square()),
+            "train_mse": float((figures.mse * scale.square())[:width].sum()),
         }
         variances = {"R": figures.noise, "innovation_variance": figures.innovation_variance}
         for name, values in variances.items():

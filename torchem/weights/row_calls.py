@@ -11,6 +11,7 @@ from torchem.data.trees import Inputs
 from torchem.weights import checks
 from torchem.weights.choice import method_of
 from torchem.weights.filters import Filters
+from torchem.weights.kronecker.outputs import predicted_positions
 from torchem.weights.online import single_row
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
@@ -20,6 +21,8 @@ UNSEEN_EFFECT = 2.0
 
 
 def predict(spec: Specification, state: State, x: Tensor, times: Tensor | None) -> Prediction:
+    if state.units.positions:
+        return predicted_positions(spec, state, x)
     units, places = state.units, _places_of_gaps(state, x)
     if state.gaps is None or places is None:
         predictive = _of_complete(spec, state, x, times)

@@ -152,6 +152,8 @@ class UpdatingCalls(AbstractWeights):
 
     def _unlearned(self, rows: Rows) -> OnlineFit:
         prediction = self._predict(rows.x, rows.times)
+        if isinstance(prediction, OnlineFit):  # Of positions.
+            return prediction
         y = rows.y.to(prediction._predictive.mean).reshape(len(rows.y), -1)
         learned = y.new_zeros(len(y), dtype=torch.bool)
         return OnlineFit(prediction._predictive, prediction._layout, y, learned)

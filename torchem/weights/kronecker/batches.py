@@ -1,25 +1,28 @@
 """The user's batches in standard units, and what one pass over them tells before any training."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, distributed
 from torch.utils._pytree import tree_map_only
 
 from torchem.data.arrays import as_tensor, as_times
 from torchem.data.batches import Data
-from torchem.data.labels import Label, distinct_labels
+from torchem.data.labels import IGNORED, Label, Labels, Layout, Positions, distinct_labels
 from torchem.data.rows import Batch, Rows, signatures
-from torchem.data.trees import Inputs, mapped, tensors_of
+from torchem.data.trees import Inputs, mapped, rows_of, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
 from torchem.numerics.statistics import Scaling
 from torchem.weights.kronecker.network import LayeredNetwork
+from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.method import check_first_rows
+from torchem.weights.scaling.trial import called
 from torchem.weights.scaling.units import Units
 from torchem.weights.specification import Specification
 
@@ -34,7 +37,11 @@ def standard(batch: Batch, units: Units) -> Rows:
     if batch.weights is not None:
         weights = as_tensor(batch.weights, "sample_weight").to(units.device).double()
         weights = weights.flatten().expand(len(y)) / units.weight
-    return Rows(standard_inputs(batch.x, units), units.y(y.to(units.device)), None, weights)
+    x, y = standard_inputs(batch.x, units), y.to(units.device)
+    if not (labels and labels.positions):
+        return Rows(x, units.y(y), None, weights)
+    weights = weights if weights is None else weights.repeat_interleave(y[0].numel())
+    return Rows(x, labels.indicators(labels.positions.aligned(y)), None, weights)
 
 
 def standard_inputs(x: Inputs, units: Units) -> Inputs:
@@ -49,7 +56,9 @@ class Survey(NamedTuple):
     """Of all the rows, in every process."""
 
     rows: int = 0
-    #: Those with a target, and the sum of their sample weights.
+    #: The filter's rows: the same, or their positions.
+    size: int = 0
+    #: Those of them with a target, and the sum of their sample weights.
     observed: int = 0
     weight: float = 0.0
     last_time: float | None = None
@@ -60,12 +69,12 @@ class Survey(NamedTuple):
     sample: tuple[Batch, ...] = ()
 
     @classmethod
-    def of(cls, data: Data, has_labels: bool) -> "Survey":
+    def of(cls, data: Data, likelihood: ObservationModel, positions: Positions | None) -> "Survey":
         """Refuses bad rows, before the network has changed."""
         total, sample, stride = cls(), list[Batch](), 1
         with data.naming_bad_rows():
             for at, batch in enumerate(data):
-                total = total._plus(cls._of_batch(batch, has_labels))
+                total = total._plus(cls._of_batch(batch, likelihood, positions))
                 if at % stride == 0:
                     sample.append(Batch(*tree_map_only(Tensor, Tensor.clone, tuple(batch))))
                 numbers = sum(part.numel() for kept in sample for part in tensors_of(kept.x))
@@ -77,24 +86,38 @@ class Survey(NamedTuple):
         return reduce(cls._plus, data.gathered(total._replace(sample=tuple(sample))))
 
     @classmethod
-    def _of_batch(cls, batch: Batch, has_labels: bool) -> "Survey":
-        labels = distinct_labels(batch.targets) if has_labels else []
-        is_numbers = isinstance(batch.targets, Tensor) or not has_labels
+    def _of_batch(
+        cls, batch: Batch, likelihood: ObservationModel, positions: Positions | None
+    ) -> "Survey":
+        has_labels, is_exclusive = likelihood.has_labels, likelihood.is_exclusive
+        # Several columns of classes hold indicators or probabilities, and name no class.
+        is_soft = is_exclusive and not positions and math.prod(np.shape(batch.targets)[1:]) > 1
+        labels = distinct_labels(batch.targets) if has_labels and not is_soft else []
+        is_numbers = isinstance(batch.targets, Tensor) or not has_labels or positions
         rows = batch._replace(y=batch.y if is_numbers else torch.zeros(batch.rows)).checked()
         rows = rows._replace(x=None).to(torch.device("cpu"))  # type: ignore[arg-type]
+        checksum = float(signatures(rows.y).sum())
+        if IGNORED in labels:
+            rows = rows._replace(y=rows.y.double().where(rows.y != IGNORED, math.nan))
+        if positions:
+            weights = rows.weights
+            weights = weights if weights is None else weights.repeat_interleave(rows.y[0].numel())
+            rows = rows._replace(y=positions.aligned(rows.y.double()).flatten(), weights=weights)
         return cls(
             rows=batch.rows,
+            size=len(rows.y),
             observed=int(rows.has_target.sum()),
             weight=float(rows.counts.sum()),
             last_time=None if rows.times is None else float(rows.times.max()),
             labels=frozenset(labels),
-            checksum=float(signatures(rows.y).sum()),
+            checksum=checksum,
         )
 
     def _plus(self, other: "Survey") -> "Survey":
         times = [time for time in (self.last_time, other.last_time) if time is not None]
         return Survey(
             self.rows + other.rows,
+            self.size + other.size,
             self.observed + other.observed,
             self.weight + other.weight,
             max(times, default=None),
@@ -107,7 +130,9 @@ class Survey(NamedTuple):
     def fingerprint(self) -> list[float]:
         return [self.rows, self.checksum]
 
-    def units(self, spec: Specification, network: LayeredNetwork) -> Units:
+    def units(
+        self, spec: Specification, network: LayeredNetwork, positions: Positions | None
+    ) -> Units:
         """Also checks that the network and the likelihood suit these rows."""
         if not self.weight:
             raise TorchemError("No row has a target and a sample_weight above zero.")
@@ -115,9 +140,15 @@ class Survey(NamedTuple):
         x = first.x
         x = x[:, None] if isinstance(x, Tensor) and x.ndim == 1 and x.is_floating_point() else x
         with torch.no_grad(), network.mode():
-            outputs = network(mapped(lambda part: part[:2], x)).shape[1]
-        if labels := spec.labels_in([*self.labels], outputs):
-            labels.encode([*self.labels])
+            example = called(
+                network.module, mapped(lambda part: part[:2], x), network.device, network.dtype
+            )
+        shape = tuple(x.shape[1:]) if isinstance(x, Tensor) else ()
+        if positions:
+            return self._of_positions(spec, positions, example, shape)
+        outputs = example.numel() // min(2, first.rows)
+        if labels := spec.labels_in([*self.labels] or [0], outputs):
+            labels.encode([*self.labels] or labels.classes)
         pieces = [batch.checked(labels).y for batch in self.sample]
         if len({piece.shape[1:] for piece in pieces}) > 1:
             raise TorchemError("The targets of a row must have one shape in every batch.")
@@ -133,17 +164,32 @@ class Survey(NamedTuple):
         units = spec.units_of(x, y, None if times is None else times.sort().values, labels)
         if outputs != units.width:
             units = units._replace(targets=Scaling.none(y.new_empty(1, outputs)))
-        shape = tuple(x.shape[1:]) if isinstance(x, Tensor) else ()
         return units._replace(input_shape=shape, weight=self.weight / self.observed)
 
+    def _of_positions(
+        self, spec: Specification, positions: Positions, example: Tensor, shape: tuple[int, ...]
+    ) -> Units:
+        """The classes share one unit, and so one entry of R: a vocabulary's would not fit."""
+        count = example.shape[positions.axis]
+        labels = Labels([*range(count)], True, positions)
+        if spec.settings.classes not in (None, labels.classes):
+            raise TorchemError("The classes of tokens or pixels are numbered. Leave classes out.")
+        labels.encode([*self.labels])
+        one = torch.ones(1, 1, dtype=torch.float64, device=working_device(example.device))
+        layout = Layout((count,), torch.promote_types(example.dtype, torch.float32), labels)
+        return Units(None, Scaling.none(one), shape, layout, 1.0, self.weight / self.observed)
 
-def joined_sample(sample: list[Rows], units: Units) -> tuple[Inputs, Tensor]:
+
+def joined_sample(sample: Sequence[Batch], units: Units) -> tuple[Inputs, Tensor]:
     """The inputs and the targets in the user's units, of the batches shaped like the first."""
     shapes = [[part.shape[1:] for part in tensors_of(batch.x)] for batch in sample]
     alike = [batch for batch, shape in zip(sample, shapes, strict=True) if shape == shapes[0]]
-    parts = map(torch.cat, zip(*(tensors_of(batch.x) for batch in alike), strict=True))
-    y = torch.cat([batch.y for batch in alike])
-    return mapped(lambda _: next(parts), alike[0].x), units.targets.undo(y)
+    each = (tensors_of(standard_inputs(batch.x, units)) for batch in alike)
+    parts = map(torch.cat, zip(*each, strict=True))
+    x = mapped(lambda _: next(parts), alike[0].x)
+    if units.positions:  # Their classes have no units to be found.
+        return x, units.targets.scale.new_full((rows_of(x), 1), math.nan)
+    return x, units.targets.undo(torch.cat([standard(batch, units).y for batch in alike]))
 
 
 @contextmanager

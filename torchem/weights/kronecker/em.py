@@ -120,7 +120,7 @@ class KroneckerEM(EM[Pass]):
         precisions = laplace.prior_precisions(network, parameters.Pi)
         priors = [Prior(*pair) for pair in zip(network.matrices(parameters.mu), precisions)]
         rows = self._survey.weight / units.weight
-        row_weight = rows / self._survey.rows
+        row_weight = rows / self._survey.size
         rows *= data.rows / self._data.rows if data.rows and self._data.rows else 1
         seed = memory.seed + 64 * self.progress.iteration
         seed += distributed.get_rank() if is_shared else 0
@@ -161,7 +161,8 @@ class KroneckerEM(EM[Pass]):
             Scores.of(self._network, P, rows, self._units, at, is_shared)
             for rows in self._parts[1::-1]
         )
-        scores = next(filter(None, each))
+        with seeded(self.memory.seed, self._network.device):  # The same rows, if there are many.
+            scores = next(filter(None, each))
         if not scores.f.isfinite().all():
             raise FloatingPointError
         fitted = laplace.noise_fitted(self._spec, parameters, scores)

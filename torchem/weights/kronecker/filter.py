@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchem.data.batches import DEFAULT_BATCH
 from torchem.data.rows import Rows
+from torchem.data.trees import rows_of
 from torchem.weights.kronecker.batches import summed
 from torchem.weights.kronecker.covariance import Factors, LayerPrecision, Matrix
 from torchem.weights.kronecker.network import LayeredNetwork
@@ -160,11 +161,14 @@ class MiniBatchFilter:
         if self._is_shared:
             *gradients, total = summed([*gradients, gradients[0].new_tensor(count)], True)
             count = float(total)
-        self._move(gradients, count, level)
+        self._move(gradients, count, level, len(batch.y) / rows_of(batch.x))
         return f
 
-    def _move(self, gradients: list[Matrix], count: float, level: float) -> None:
+    def _move(self, gradients: list[Matrix], count: float, level: float, positions: float) -> None:
         """Gradients and steps are in units of `share`, which is B/N.
+
+        The `positions` of one row err alike. So the floor under s, the damping and the trust are
+        those of the mean over them, or directions that the factors call flat would run away.
 
         Nothing here waits for the device, and each `_foreach` call serves all the layers.
         """
@@ -177,13 +181,18 @@ class MiniBatchFilter:
         # Stale factors can miss a direction. The gradients' own squares are a floor under s.
         newest = max(1 - SQUARES_KEPT, 1 / memory.steps)
         torch._foreach_mul_(memory.squares, 1 - newest)
-        torch._foreach_addcmul_(memory.squares, gradients, gradients, value=newest / share)
+        torch._foreach_addcmul_(
+            memory.squares, gradients, gradients, value=newest / share / positions
+        )
         precisions = torch._foreach_maximum(self._spectra, memory.squares)
-        torch._foreach_add_(precisions, [prior.precision for prior in self.priors])
+        torch._foreach_add_(precisions, [prior.precision * positions for prior in self.priors])
         steps = torch._foreach_div(gradients, precisions)
         # δ'(s + λ)δ / 2N bounds the KL divergence for each row.
         products = [step.flatten() @ slope.flatten() for step, slope in zip(steps, gradients)]
-        length, trust = torch.stack(products).sum(), TRUST * math.sqrt(count / DEFAULT_BATCH)
+        length, trust = (
+            torch.stack(products).sum(),
+            TRUST * math.sqrt(count / positions / DEFAULT_BATCH),
+        )
         if length.is_cpu and not math.isfinite(length):  # Elsewhere, the end of the pass tells.
             raise FloatingPointError
         trusted = length.clamp(min=1e-30).rsqrt() * math.sqrt(2 * trust * self._all_rows * level)

@@ -142,8 +142,9 @@ def fitted(
     if keeps_weights and not data.is_held_out:
         _refuse_if_by_heart(spec, network, data, units, parameters, P, measured)
     is_held_out, all_rows = data.is_held_out or (held_out is not None and not is_exact), None
-    if data.whole is not None or held_out is None:
-        most = MOST_SCORED if data.whole is None else math.inf
+    keeps_left_out = data.whole is not None and not units.positions
+    if keeps_left_out or held_out is None:
+        most = math.inf if keeps_left_out else MOST_SCORED
         fitted_R = None if data.is_held_out else parameters.R
         all_rows = Scores.of(network, P, data, units, likelihood, data.is_shared, fitted_R, most)
         held_out = all_rows if held_out is None or is_exact else held_out
@@ -179,11 +180,13 @@ def fitted(
         Pi=per_weight(network, (1 / P.values).tolist()).to(R),
         variance_function=function,
     )
-    if data.whole is not None and all_rows is not None:
+    if keeps_left_out and all_rows is not None:
         places = torch.arange(len(all_rows.f), device=R.device)
         noises = parameters.noise_at(all_rows.f)
         left_out = LeaveOneOut(all_rows.f, all_rows.variances * factor, noises, places)
-    P.expected_loss, P.class_counts = loss, measured.counts if likelihood.has_labels else None
+    # Logits that made up for a new mix of tokens would keep the network from learning it.
+    has_mix = likelihood.has_labels and not units.positions
+    P.expected_loss, P.class_counts = loss, measured.counts if has_mix else None
     P.class_moments = class_moments.without_rare(measured.class_moments)
     return Fitted(
         parameters,
@@ -252,8 +255,8 @@ def _at_these_weights(
 class _Softened(LayeredNetwork):
     temperature = 1.0
 
-    def __call__(self, x: Inputs) -> Tensor:
-        return super().__call__(x) / self.temperature
+    def shaped(self, x: Inputs) -> Tensor:
+        return super().shaped(x) / self.temperature
 
 
 def _refuse_if_by_heart(

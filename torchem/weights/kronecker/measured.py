@@ -15,8 +15,8 @@ from torchem.weights.kronecker.batches import standard, summed
 from torchem.weights.kronecker.covariance import Factors, Matrix
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.scores import (
-    MOST_SCORED,
     Scores,
+    most_scored,
 )
 from torchem.weights.likelihoods.base import ObservationModel, RowLikelihood
 from torchem.weights.scaling.units import Units
@@ -79,11 +79,11 @@ class Measured(NamedTuple):
                 counts = classes.counts_of(batch.y, batch.counts, likelihood) + (
                     counts if parts else 0
                 )
-            if likelihood.is_exclusive:
+            if likelihood.is_exclusive and not units.positions:
                 own_moments = class_moments.moments_of(given.x, batch.y, batch.counts)
                 moments = class_moments.added(moments, own_moments) if parts else own_moments
-            if rows < MOST_SCORED:
-                parts.append((f, 0 * f, batch.y, batch.counts))
+            if rows < most_scored(units):
+                parts.append(Scores(f, 0 * f[:, :1], batch.y, batch.counts).kept(units))
             rows += float(batch.counts.sum())
         blocks = [block for one in factors for side in one for block in side]
         if not all(block.isfinite().all() for block in blocks):

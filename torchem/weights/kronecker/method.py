@@ -22,9 +22,10 @@ from torchem.weights.kronecker.em import KroneckerEM, KroneckerMemory, Pass
 from torchem.weights.kronecker.filter import FilterMemory, Prior
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.outputs import by_layers
+from torchem.weights.kronecker.positions import positions_of
 from torchem.weights.linearised import Linearised
 from torchem.weights.method import Figures, Method, check_resumed
-from torchem.weights.scaling.units import Units
+from torchem.weights.scaling.units import Units, refuse_positions
 from torchem.weights.settings import in_standard_units
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
@@ -60,8 +61,9 @@ class KroneckerMethod(Method[Pass]):
             spec.example(data.first.x)
         network = LayeredNetwork(spec.network)
         _check_memory(network)
+        self._positions = positions_of(spec, data.first)
         with seeded(0, network.device):
-            self._survey = survey = Survey.of(data, spec.likelihood.has_labels)
+            self._survey = survey = Survey.of(data, spec.likelihood, self._positions)
         self.observed_count = survey.observed
         self.state = state if state and state.run else self._started(network, state)
         check_resumed(all(map(math.isclose, survey.fingerprint, self.run.fingerprint)))
@@ -71,6 +73,7 @@ class KroneckerMethod(Method[Pass]):
 
     @classmethod
     def linearised(cls, spec: Specification, state: State, lasting: bool) -> Linearised:
+        refuse_positions(state.units, "posterior(), sample_function() or export()")
         return by_layers(spec, state, lasting)
 
     @classmethod
@@ -87,7 +90,7 @@ class KroneckerMethod(Method[Pass]):
 
     def _started(self, network: LayeredNetwork, earlier: State | None) -> State:
         spec, survey, moves = self.spec, self._survey, self.spec.schedule.moves_weights
-        units = survey.units(spec, network)
+        units = survey.units(spec, network, self._positions)
         seed = int(torch.randint(2**31, (), device="cpu")) if moves else 0
         if self._data.is_shared:
             seed = _first_process_starts(seed, network)
@@ -96,9 +99,13 @@ class KroneckerMethod(Method[Pass]):
             units, learned = earlier.units, earlier.fitted.parameters.likelihood
             weights, works = network.mean().to(units.device), False
         else:
-            x, y = joined_sample([standard(batch, units) for batch in survey.sample], units)
+            x, y = joined_sample(survey.sample, units)
             weights = spec.placed_weights(x).to(units.device)
             units, weights, works = spec.in_coordinates(units, weights, x, y, in_batches=True)
+        if self._positions and units.coordinates:
+            units = units._replace(
+                coordinates=units.coordinates._replace(class_axis=self._positions.axis)
+            )
         network = LayeredNetwork(spec.network, units.coordinates)
         first = self._first_parameters(network, units, weights, works)
         first = first._replace(likelihood=learned or first.likelihood)
@@ -113,13 +120,16 @@ class KroneckerMethod(Method[Pass]):
     ) -> Parameters:
         """`works` says whether these weights already predict the targets."""
         spec = self.spec
-        sample = [standard(batch, units) for batch in self._survey.sample]
+        sample = [
+            standard(batch, units)
+            for batch in self._survey.sample[: 1 if self._positions else None]
+        ]
         y = torch.cat([batch.y for batch in sample])
         priors = [
             _first_prior(layer.weight.ndim, matrix, spec.settings.pretrained or works)
             for layer, matrix in zip(network.layers, network.matrices(weights))
         ]
-        noise = spec.likelihood.target_variances(y)
+        noise = spec.likelihood.target_variances(y)[: len(units.targets.scale)]
         if works and spec.likelihood.is_additive:  # Steps are in units of the noise.
             with torch.no_grad(), network.mode():
                 errors = network(sample[0].x).to(y) - sample[0].y

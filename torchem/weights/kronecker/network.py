@@ -134,13 +134,17 @@ class LayeredNetwork:
         self.strides: dict[Hashable, list[int]] = {}
 
     def __call__(self, x: Inputs) -> Tensor:
-        """Shaped (rows, outputs)."""
+        """Shaped (rows, outputs), where each position with a class of its own is a row."""
+        return self.shaped(x).flatten(0, -2)
+
+    def shaped(self, x: Inputs) -> Float[Tensor, "rows *positions outputs"]:
         outputs = called(self.module, x, self.device, self.dtype)
         if (rows := rows_of(x)) > 1 and outputs.shape[:1] != (rows,):
             raise TorchemError(
                 f"For {rows} rows the network's output has shape {tuple(outputs.shape)}."
             )
-        outputs = outputs.reshape(rows, -1)
+        axis = self.coordinates.class_axis if self.coordinates else None
+        outputs = outputs.movedim(axis, -1) if axis else outputs.reshape(rows, -1)
         return outputs if self.coordinates is None else self.coordinates.linked(outputs)
 
     @contextmanager

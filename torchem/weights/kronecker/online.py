@@ -14,7 +14,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchem.core.prediction import OnlineFit
+from torchem.core.prediction import OnlineFit, concatenated
 from torchem.data.batches import Data
 from torchem.data.rows import Batch
 from torchem.data.trees import mapped
@@ -27,6 +27,7 @@ from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecis
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
 from torchem.weights.kronecker.measured import NOT_FINITE, Measured
 from torchem.weights.kronecker.network import LayeredNetwork
+from torchem.weights.kronecker.outputs import predicted_positions
 from torchem.weights.kronecker.scores import Scores, is_least_squares
 from torchem.weights.likelihoods.base import RowLikelihood
 from torchem.weights.smoothers.interface import Parameters
@@ -96,8 +97,10 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
 
     try:
         with seeded(0, network.device):
-            survey = Survey.of(data, likelihood.has_labels)
+            survey = Survey.of(data, likelihood, units.positions)
         scores = scored(state, data.noting(checksums) if likelihood.is_gaussian else data)
+        if units.positions:
+            return _update_positions(spec, state, network, data, scores, survey)
         if not likelihood.has_labels:
             likelihood.check(scores.y[:, : units.width], scores.f.shape[1])
         _refuse_huge_inputs(scores, posterior.parameters.R)
@@ -121,6 +124,28 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
         raise TorchemError(NOT_FINITE) from None
     y = units.targets.undo(scores.y)[:, : units.width]
     return OnlineFit(predictive, units.layout, y, scores.counts > 0, weights < 1)
+
+
+def _update_positions(
+    spec: Specification,
+    state: State,
+    network: LayeredNetwork,
+    data: Data,
+    scores: Scores,
+    survey: Survey,
+) -> OnlineFit:
+    """`scores` holds only some of the positions."""
+    parts = []
+    for batch in data.pieces():
+        parts.append(predicted_positions(spec, state, batch.x))
+        counts = batch.checked(state.units.layout.labels).counts
+        parts[-1].learned = counts.to(parts[-1].mean.device) > 0
+    if scores.counts.any():
+        factor = survey.weight / state.units.weight / scores.counts.sum()
+        with seeded(int(state.fitted.fingerprint[0]), network.device):
+            counted = scores._replace(counts=scores.counts * factor)
+            _learn(spec, state, network, data, counted, survey, False)
+    return concatenated(parts)
 
 
 def _refuse_huge_inputs(scores: Scores, R: Tensor) -> None:
@@ -188,9 +213,9 @@ def _learn(
 
     def passes(R: Tensor) -> None:
         weights = network.read()
-        memory = FilterMemory.empty(weights)
+        memory, earlier = FilterMemory.empty(weights), earlier_rows * survey.size / survey.rows
         running = MiniBatchFilter(
-            network, weights, firm, rows, rows / survey.rows, memory, False, earlier_rows, is_far
+            network, weights, firm, rows, rows / survey.size, memory, False, earlier, is_far
         )
         steps = max(FEWEST_STEPS, PASSES * math.ceil(survey.rows / data.first.rows))
         steps *= AFTER_DRIFT if has_drifted else 1
@@ -282,8 +307,9 @@ def _loss_and_excess(spec: Specification, state: State, scores: Scores) -> tuple
     f, variances, y, counts = scores
     R, expected = state.fitted.parameters.mean_noise, P.expected_loss
     f = f / calibration.temperature
-    if P.class_counts is not None:
+    if likelihood.has_labels:
         f = f * (1 + (calibration.moderation or 0) * variances).rsqrt()
+    if P.class_counts is not None:
         is_known = P.class_counts.to(f) > 0
         if likelihood.is_exclusive:
             y = y.where(y[:, is_known].sum(1, keepdim=True) > 0, math.nan)

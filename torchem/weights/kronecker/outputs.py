@@ -11,6 +11,8 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from torchem.core.positions import PositionPrediction
+from torchem.core.prediction import concatenated
 from torchem.data.trees import Inputs, mapped, rows_of
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.copying import private_copy
@@ -29,6 +31,8 @@ from torchem.weights.state import State
 MOST_PASSES = 4
 #: Where no layer gives the rows' Jacobians, the draws that stand in for them.
 DRAWS = 16
+#: Rows with a class for each position have many outputs. They get fewer draws, and smaller passes.
+DRAWS_FOR_POSITIONS, ROWS_OF_POSITIONS = 4, 16
 
 #: From the outputs f, a direction d for each row.
 Direction = Callable[[Tensor], Tensor]
@@ -70,9 +74,10 @@ class ForwardPass:
         # Only plain kernels have second derivatives, and a form in ONNX.
         kernels = _plain_kernels() if tracks else nullcontext()
         with torch.enable_grad(), network.mode(), network.watching(is_watched) as calls, kernels:
-            outputs = network(x)
+            shaped = network.shaped(x)
+            outputs, self.shape = shaped.flatten(0, -2), shaped.shape
         self.f = outputs if tracks else outputs.detach()
-        self.layers = LastLayers(network, outputs, calls)
+        self.layers = LastLayers(network, outputs, calls[-1:] if shaped.ndim > 2 else calls)
 
     def variances(self, direction: Direction | None) -> Tensor:
         """The diagonal of G P G'. With a `direction` d, the one column d'G P G'd."""
@@ -157,6 +162,25 @@ class _LayerOutputs(GaussianOutputs):
         return torch.cat(by_run, 1).to(self.f)
 
 
+def predicted_positions(spec: Specification, state: State, x: Inputs) -> PositionPrediction:
+    """Moderated, as the classes of whole rows are, a few rows at a time."""
+    network, labels = (
+        LayeredNetwork(spec.network, state.units.coordinates),
+        state.units.layout.labels,
+    )
+    P, calibration, parts = state.fitted.covariance, state.calibration, []
+    assert isinstance(P, Kronecker) and labels is not None
+    for start in range(0, rows_of(x), ROWS_OF_POSITIONS):
+        some = mapped(itemgetter(slice(start, start + ROWS_OF_POSITIONS)), x)
+        forward = ForwardPass(network, P.to(network.device), standard_inputs(some, state.units))
+        variances = forward.variances(leading_class)
+        scale = (1 + (calibration.moderation or 0) * variances).rsqrt() / calibration.temperature
+        probs, spread = (forward.f * scale).softmax(1), variances.sqrt() * scale
+        shape = *forward.shape[:-1], -1
+        parts.append(PositionPrediction(probs.view(shape), spread.view(shape), labels))
+    return concatenated(parts)
+
+
 def _blocks(layers: list[Jacobian]) -> Tensor:
     return torch.stack([one.blocks() for one in layers]).sum(0)
 
@@ -176,9 +200,10 @@ def _drawn_variances(
 ) -> Tensor:
     """By finite differences along draws from the posterior."""
     mean, put_back, changes, size = network.read(), network.saved(), [], 1e-2
+    along = None if direction is None else direction(f)
     try:
         with seeded(0, f.device), network.mode():
-            for _ in range(DRAWS):
+            for _ in range(DRAWS if len(f) == rows_of(x) else DRAWS_FOR_POSITIONS):
                 layers = zip(mean, P.layers, P.values.tolist(), strict=True)
                 network.write(
                     [
@@ -189,9 +214,7 @@ def _drawn_variances(
                     ]
                 )
                 change = (network(x) - f) / size
-                changes.append(
-                    change if direction is None else (change * direction(f)).sum(1, keepdim=True)
-                )
+                changes.append(change if along is None else (change * along).sum(1, keepdim=True))
     finally:
         put_back()
     return torch.stack(changes).square().mean(0)

@@ -20,6 +20,8 @@ from torchem.weights.scaling.units import Units
 
 #: The rows whose outputs are kept, to calibrate on.
 MOST_SCORED = 4000
+#: Or the positions, and the numbers in their outputs.
+MOST_POSITIONS, MOST_NUMBERS = 2**16, 2**25
 #: The factors are approximate, so a row's leverage may come out above 1.
 MOST_LEVERAGE = 0.9
 #: Training stops short of the mode, so it spends only about this share of the γ degrees of freedom.
@@ -47,7 +49,7 @@ class Scores(NamedTuple):
         most: float = MOST_SCORED,
     ) -> "Scores | None":
         """With R, each row's output is that of leave-one-out. None for no rows."""
-        parts, rows = [], 0
+        parts, rows, most = [], 0, most_scored(units, most)
         for given in data:
             batch = standard(given, units)
             forward = ForwardPass(network, P, batch.x)
@@ -61,14 +63,22 @@ class Scores(NamedTuple):
                     variances,
                     RowLikelihood(likelihood, batch.y, R, batch.weights),
                 )
-            parts.append((f, variances, batch.y, batch.counts))
-            if (rows := rows + len(f)) >= most:
+            parts.append(cls(f, variances, batch.y, batch.counts).kept(units))
+            if (rows := rows + len(parts[-1].f)) >= most:
                 break
         if is_shared:
             each: list = [None] * distributed.get_world_size()
             distributed.all_gather_object(each, [[one.cpu() for one in part] for part in parts])
             parts = [part for of_process in each for part in of_process]
         return cls(*(torch.cat(part).to(units.device) for part in zip(*parts))) if parts else None
+
+    def kept(self, units: Units) -> "Scores":
+        """Of positions, only some of those with a label."""
+        if not units.positions:
+            return self
+        labelled = (self.counts > 0).nonzero()[:, 0]
+        labelled = labelled[:: len(labelled) // int(most_scored(units)) + 1]
+        return Scores(*(part[labelled] for part in self))
 
     def rows(self, likelihood: ObservationModel, R: Tensor) -> RowLikelihood:
         return RowLikelihood(likelihood, self.y, R, self.counts)
@@ -108,6 +118,10 @@ class Scores(NamedTuple):
         return self.rows(likelihood, R).log_prob(f) / max(float(self.counts.sum()), 1e-300)
 
 
+def most_scored(units: Units, rows: float = MOST_SCORED) -> float:
+    return min(MOST_POSITIONS, MOST_NUMBERS // units.width) if units.positions else rows
+
+
 def _left_out(
     network: LayeredNetwork, P: Kronecker, forward: ForwardPass, v: Outputs, rows: RowLikelihood
 ) -> Outputs:
@@ -115,7 +129,11 @@ def _left_out(
 
     For exclusive classes it is f − v g, in the log-odds of the row's own class.
     """
-    f, is_own, is_exclusive = forward.f.to(v), rows.y > 0.5, rows.likelihood.is_exclusive
+    f, is_own, is_exclusive = (
+        forward.f.to(v),
+        rows.y == rows.y.amax(1, keepdim=True),
+        rows.likelihood.is_exclusive,
+    )
     if is_exclusive:
         v = forward.variances(lambda f: leading_class(f, is_own.to(f.device))).to(f)
     # The mean leverage is γ/N, so γ tells how much the other layers add to the last ones' variance.

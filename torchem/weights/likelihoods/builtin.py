@@ -56,7 +56,7 @@ class Gaussian(Additive):
     def quadratic(self, f: Outputs, y: Outputs, R: Tensor) -> Quadratic:
         observed = ~y.isnan()
         error = torch.where(observed, y - f, 0)
-        if R.count_nonzero() <= len(R):
+        if len(R) == 1 or R.count_nonzero() <= len(R):
             whitening = observed * R.diagonal().rsqrt()
             return Quadratic(whitening, whitening * error)
         both = observed[:, :, None] & observed[:, None, :]
@@ -117,7 +117,11 @@ class CanonicalLink(ObservationModel):
         return Quadratic(root * ~y.isnan(), ((y - mean) / root).nan_to_num())
 
     def noise(self, f: Outputs, R: Tensor) -> Tensor:
-        return R if self.has_noise else self.variance(self.mean(f)).mean(0).clamp(min=1e-12).diag()
+        if self.has_noise:
+            return R
+        # A vocabulary's classes share one entry.
+        variances = self.variance(self.mean(f)).mean(0).view(len(R), -1).mean(1)
+        return variances.clamp(min=1e-12).diag()
 
 
 class Bernoulli(CanonicalLink):
@@ -131,7 +135,7 @@ class Bernoulli(CanonicalLink):
         return f.sigmoid()
 
     def log_densities(self, f: Outputs, y: Outputs, R: Tensor) -> Outputs:
-        return torch.nn.functional.logsigmoid(f * (2 * y - 1))
+        return torch.nn.functional.logsigmoid(f) - (1 - y) * f
 
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
         return LogitNormal(f, V, self.mean)

@@ -68,6 +68,8 @@ class Coordinates(NamedTuple):
     constants: list[int]
     #: Whether the module with θ for its weights maps standard inputs to standard outputs.
     folds: bool = False
+    #: The outputs' axis of classes, where each position of a row has a class.
+    class_axis: int | None = None
 
     def split(self, weights: Float[Tensor, "*batch weights"]) -> list[Tensor]:
         parts = weights.split([*map(math.prod, self.shapes)], -1)

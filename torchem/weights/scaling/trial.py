@@ -15,6 +15,7 @@ from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
 from torchem.data.arrays import InputsError
 from torchem.data.trees import Inputs, mapped, takes_one_argument, tensors_of
+from torchem.errors import TorchemError
 from torchem.numerics.jacobians.closed_form import changes_nothing
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import trainable
@@ -31,13 +32,23 @@ ONE_CALL = threading.RLock()
 
 def called(module: nn.Module, x: Inputs, device: torch.device, dtype: torch.dtype) -> Tensor:
     """The module's output for a tensor, a tuple or a mapping."""
+    result = result_of(module, x, device, dtype)
+    try:
+        return output_of(result)
+    except TypeError as error:
+        raise TorchemError(f"The network fails on a batch of inputs: {error}") from error
+
+
+def result_of(
+    module: nn.Module, x: Inputs, device: torch.device, dtype: torch.dtype, **more: Any
+) -> Any:
     # A copy, since a forward pass may change its input in place.
     x = mapped(lambda one: one.to(device, dtype if one.is_floating_point() else None, copy=True), x)
     try:
         with _without_reentry():
             if isinstance(x, dict) and not takes_one_argument(module):
-                return output_of(module(**x))
-            return output_of(module(*x) if isinstance(x, tuple) else module(x))
+                return module(**x, **more)
+            return module(*x, **more) if isinstance(x, tuple) else module(x, **more)
     except (RuntimeError, TypeError, IndexError, KeyError, ValueError) as error:
         shapes = mapped(lambda one: tuple(one.shape), x)
         raise InputsError(

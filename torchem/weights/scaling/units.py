@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchem.core.prediction import Layout
+from torchem.data.labels import Positions
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.statistics import Scaling
@@ -39,6 +40,10 @@ class Units(NamedTuple):
     def width(self) -> int:
         """The targets of a row. Only a `Likelihood` can have more outputs."""
         return math.prod(self.layout.shape)
+
+    @property
+    def positions(self) -> Positions | None:
+        return self.layout.labels.positions if self.layout.labels else None
 
     def weight_scales(self, like: Tensor) -> Tensor:
         """The factors on the weights in μ and Π as users see them: a constant is its own."""
@@ -85,6 +90,11 @@ class Units(NamedTuple):
         """Δt for rows in time order. The first row lies one typical step after θ_0."""
         steps = times.diff() / self.time_step
         return torch.cat([steps.new_ones(1), steps]).to(self.device)
+
+
+def refuse_positions(units: Units, what: str) -> None:
+    if units.positions:
+        raise TorchemError(f"A class for each token or pixel does not work with {what}.")
 
 
 def typical_step(times: Tensor) -> float:
