@@ -164,3 +164,23 @@ def test_a_model_of_transformers_is_scored_as_by_its_own_loss(kind):
     model = classifier(network, pretrained=True).fit(batch, max_iter=6, progress=False)
     assert network.eval()(**batch).loss < 0.5
     assert model.predict(batch).log_prob(batch["labels"]).mean() > -2.5
+
+
+def test_a_convolutions_error_bars_are_those_of_the_same_linear_layer():
+    """Two batches are too few for their gradients alone to show every direction."""
+    x, y, _ = drawn(200, 5, 6)
+    spreads = [
+        classifier(network).fit(inputs, y, progress=False).state.fitted.covariance.effective_weights
+        for network, inputs in [(nn.Linear(4, 3), x), (nn.Conv2d(4, 3, 1), x.permute(0, 3, 1, 2))]
+    ]
+    # Five inputs with the bias, and two free logits.
+    assert_close(torch.cat(spreads).float(), torch.tensor([10.0, 10.0]), atol=0.2, rtol=0)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_logits_that_grew_after_the_best_pass_are_not_sharpened_again(seed):
+    torch.manual_seed(seed)
+    model = classifier(nn.Linear(4, 3), covariance="kronecker")
+    x, y, probs = drawn(4500)
+    model.fit(x[:1500], y[:1500], progress=False)
+    assert rmse(model.predict(x[1500:]).probs, probs[1500:]) < 0.055

@@ -5,9 +5,8 @@ tensors of its modules that training can change. Any exception, Ctrl-C included,
 That is cheap, because an update gives a field a new tensor, and never changes the one that it held.
 A step that works on `forked` records, and has them swapped in at its end, leaves less to put back.
 
-That snapshot would still be a seventh of one plain row's time. So where a class leaves all other
-rows to `_update_given`, the model is only noted there. Before it, a step notes what it changes in
-the snapshot that is `in_progress`.
+That snapshot would still be a seventh of one plain row's time. So the `update` of a class with
+`_NOTES_ITS_CHANGES` starts from an empty one, and notes in it what it is about to change.
 """
 
 import contextvars
@@ -148,8 +147,7 @@ class Guarded:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if notes_later := "_update_given" in vars(cls):
-            cls._update_given = _noted_first(vars(cls)["_update_given"])  # type: ignore[attr-defined]
+        notes_later = vars(cls).get("_NOTES_ITS_CHANGES", False)
         for name in {"update", *cls._READERS} & vars(cls).keys():
             if callable(method := vars(cls)[name]) and not isinstance(method, staticmethod):
                 setattr(cls, name, _in_turn(method, name == "update", notes_later))
@@ -157,15 +155,6 @@ class Guarded:
     def _changed_by_update(self) -> Iterable[Any]:
         """The modules and the other models. The records in its own fields are noted anyway."""
         return ()
-
-
-def _noted_first(method: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(method)
-    def call(self: Guarded, /, *arguments: Any, **keywords: Any) -> Any:
-        in_progress().note(self)
-        return method(self, *arguments, **keywords)
-
-    return call
 
 
 def _in_turn(method: Callable[..., Any], changes: bool, notes_later: bool) -> Callable[..., Any]:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchem.core.arguments import suggesting
+from torchem.core.atomic import in_progress
 from torchem.core.distributions import Normal
 from torchem.core.prediction import OnlineFit, concatenated, placed
 from torchem.data.batches import Data, is_loader
@@ -32,6 +33,8 @@ NEEDS_A_FIT = (
 
 @suggesting
 class UpdatingCalls(AbstractWeights):
+    _NOTES_ITS_CHANGES = True
+
     def update(
         self, x: Any, y: Any = None, times: Any = None, sample_weight: Any = None
     ) -> OnlineFit:
@@ -58,6 +61,7 @@ class UpdatingCalls(AbstractWeights):
 
     @torch.inference_mode(False)
     def _update_given(self, batch: Batch) -> OnlineFit:
+        in_progress().note(self)
         if not self._has_started:
             data = self._training_data(batch)
             first = data.whole or data.first

@@ -30,6 +30,7 @@ from torchem.weights.em.run import Expected
 from torchem.weights.joint.predictor import Mixing
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.model import StateSpaceModel
+from torchem.weights.scaling.units import refuse_positions
 from torchem.weights.settings import Settings
 from torchem.weights.smoothing import SmootherMethod
 from torchem.weights.state import State
@@ -133,8 +134,9 @@ class Committee(WeightModel, Mixing):
             self._team = self._team.renewed(data, device)
             self.schema = self.schema  # The new members need it too.
         self._team.each(lambda member: member.begin([data], device))
-        self._check_memory()
         first = self._team.first
+        refuse_positions(first._running.state.units, "a Committee")
+        self._check_memory()
         self._data = [data], device
         self.observed_count, self.schema = first.observed_count, first.schema
         if not first.history:

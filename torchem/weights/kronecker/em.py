@@ -168,6 +168,20 @@ class KroneckerEM(EM[Pass]):
         fitted = laplace.noise_fitted(self._spec, parameters, scores)
         return scores, fitted, scores.log_likelihood(likelihood.at(fitted.likelihood), fitted.R)
 
+    def held_out(self, parameters: Parameters, P: Kronecker) -> Scores | None:
+        """The best iteration's scores, to calibrate the network as it now is.
+
+        Where its logits have grown since, so do these, or the temperature would sharpen them twice.
+        """
+        earlier, likelihood = self.memory.held_out, self._spec.likelihood
+        if earlier is None or not likelihood.has_labels:
+            return earlier
+        then, now = (
+            (one.f - likelihood.is_exclusive * one.f.mean(1, keepdim=True)).square().mean()
+            for one in (earlier, self._judged(parameters, P)[0])
+        )
+        return earlier._replace(f=earlier.f * (now / then).sqrt().nan_to_num(1, 1).clamp(min=1))
+
     def _filter(
         self, running: MiniBatchFilter, data: Data, likelihood: ObservationModel, R: Tensor
     ) -> Tensor:

@@ -58,12 +58,14 @@ class Measured(NamedTuple):
         parts: list[tuple[Tensor, ...]] = []
         rows, moments = 0.0, None
         squares, counts = torch.zeros(2, len(R), dtype=R.dtype, device=R.device)
+        # A few batches' gradients span too few directions for the layer that gives the error bars.
+        head = network.layers[-1] if network.layers[-1].is_convolution else None
         for given in data:
             batch = standard(given, units)
             of_batch = RowLikelihood(likelihood, batch.y, R, batch.weights)
             # A checkpoint runs its layers again in each backward pass, so the mode must last.
             with torch.enable_grad(), network.mode():
-                with network.watching(lambda layer: layer.is_linear) as calls:
+                with network.watching(lambda layer: layer.is_linear or layer is head) as calls:
                     outputs = network(batch.x)
                 f = outputs.detach().to(R)
                 new = network.factors(outputs, of_batch.random_score(f), calls)

@@ -23,6 +23,7 @@ from torchem.weights.kronecker.filter import FilterMemory, Prior
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.outputs import by_layers
 from torchem.weights.kronecker.positions import positions_of
+from torchem.weights.kronecker.scores import Scores
 from torchem.weights.linearised import Linearised
 from torchem.weights.method import Figures, Method, check_resumed
 from torchem.weights.scaling.units import Units, refuse_positions
@@ -82,7 +83,7 @@ class KroneckerMethod(Method[Pass]):
 
     def fit_in_place(self) -> None:
         run, self.state.run = self.run, None
-        self._measure(run.parameters)
+        self._measure(run.parameters, None)
 
     def roll_back(self) -> None:
         super().roll_back()
@@ -171,17 +172,16 @@ class KroneckerMethod(Method[Pass]):
     def _finish(self, best: Run) -> None:
         # This much stands even if the loader fails again.
         P = self.state.fitted.covariance
+        assert isinstance(P, Kronecker)
         self.spec.adopt(self.state, self._at(best.parameters, best.path, P))
-        self._measure(best.parameters)
+        self._data.on_batch = None
+        self._measure(best.parameters, self.em.held_out(best.parameters, P))
 
-    def _measure(self, parameters: Parameters) -> None:
+    def _measure(self, parameters: Parameters, held_out: Scores | None) -> None:
         """The posterior on all the rows at the network's present weights, and its calibration."""
         state, network = self.state, self._network
-        self._data.on_batch = None
         with network.undone_on_failure(), seeded(0, network.device):
-            fit = laplace.fitted(
-                self.spec, network, self._data, state.units, parameters, self.em.memory.held_out
-            )
+            fit = laplace.fitted(self.spec, network, self._data, state.units, parameters, held_out)
         posterior = self._at(fit.parameters, network.mean().to(state.units.device), fit.covariance)
         state.posterior = posterior._replace(relevance=fit.relevance)
         state.calibration, state.left_out = fit.calibration, fit.left_out
