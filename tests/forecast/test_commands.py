@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.signal import lfilter
 from shops import MONTHS, TRUTH, noise
 
@@ -207,3 +208,17 @@ def test_zoned_hours_and_holidays_follow_the_local_clock(command, monkeypatch):
     ahead = sheet(command("forecast model=run steps=24"))
     assert ahead.month[0] == "2024-05-01T00:00:00+02:00"
     assert abs(np.mean(ahead.y_mean - y[-24:])) < 8 and np.std(ahead.y_mean - y[-24:]) < 1.5
+
+
+def test_a_run_whose_one_series_has_a_number_resumes_as_that_series(command):
+    """Format 2 kept a table's series in a list."""
+    pd.DataFrame({"month": MONTHS, "y": TRUTH + 0.2 * noise(84)}).to_csv("t.csv", index=False)
+    command(f"{TRAIN} model=forecast")
+    expected = command("forecast model=run steps=3").out
+    checkpoint = torch.load("run/last.ckpt")
+    state = checkpoint["torchem"]["state"]["state"]
+    state["form"], state["series"][0]["name"] = "list", [0]
+    torch.save(checkpoint, "run/last.ckpt")
+    command("train resume=run trainer.max_iter=500")
+    assert len(torchem.load("run/model.pt").state.series) == 1
+    assert command("forecast model=run steps=3").out == expected

@@ -91,8 +91,7 @@ def new_table(state: State, schema: Schema, y: Any) -> tuple[State, Schema, list
     frame = as_trained(y.rename(schema.targets[0]) if isinstance(y, pd.Series) else y, schema)
     state, schema = with_new_words(state, schema, [frame])
     state, schema = with_moved_columns(state, schema, frame, learns=True)
-    series = _read(frame, schema, state.ids)
-    return state, schema, series if state.ids else [series[0]._replace(name=state.series[0].name)]
+    return state, schema, state.as_own(_read(frame, schema, state.ids))
 
 
 def new_arrays(

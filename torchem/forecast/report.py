@@ -43,6 +43,7 @@ class ForecastReport(Report):
         self.latest = copy.copy(model)
         self._target = dataset.target_names[0]
         self._early = self._late = model._fitted()
+        trained, tested = self._early.as_own(trained), self._early.as_own(tested)
         test, rivals = None, {}
         if dataset.test is not None:
             self._late, followed = updated(self._early, tested, len(dataset.test.y), model._events)

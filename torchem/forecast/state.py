@@ -79,6 +79,10 @@ class State:
         """Of the series, by their keys."""
         return {key_of(series.name): at for at, series in enumerate(self.series)}
 
+    def as_own(self, table: list[SeriesRows]) -> list[SeriesRows]:
+        """A table without ids holds the one series, whatever that is called."""
+        return table if self.ids else [rows._replace(name=self.series[0].name) for rows in table]
+
     def with_series(self, changed: Iterable[tuple[int, Series]]) -> "State":
         """With these in the place of those that have their numbers."""
         return replace(self, series=[*(dict(enumerate(self.series)) | dict(changed)).values()])
