@@ -18,6 +18,7 @@ from torch import Tensor
 from torchem.data.batches import DEFAULT_BATCH
 from torchem.data.rows import Rows
 from torchem.data.trees import rows_of
+from torchem.numerics.devices import off_apple
 from torchem.weights.kronecker.batches import summed
 from torchem.weights.kronecker.covariance import Factors, LayerPrecision, Matrix
 from torchem.weights.kronecker.network import LayeredNetwork
@@ -142,7 +143,7 @@ class MiniBatchFilter:
         measures = measures or memory.factors is None
         with network.watching(lambda layer: measures and layer.is_linear) as calls:
             outputs = network(batch.x)
-        f = outputs.detach().to(batch.y) + offsets
+        f = off_apple(outputs.detach()).to(batch.y) + offsets
         if measures:
             new = network.factors(outputs, likelihood.random_score(f), calls)
             kept = min(FACTORS_KEPT, 1 - MEASURE_EVERY / (MEASURE_EVERY + 1 + memory.steps / 4))

@@ -10,6 +10,7 @@ from torchem.data.batches import Data
 from torchem.data.rows import Rows
 from torchem.data.trees import Inputs
 from torchem.errors import TorchemError
+from torchem.numerics.devices import off_apple
 from torchem.numerics.gaussian import constrained
 from torchem.weights import class_moments
 from torchem.weights.calibration import Calibration
@@ -316,11 +317,12 @@ def _relevance(network: LayeredNetwork, batch: Rows) -> Tensor | None:
     """For the columns of a table: each one's part in the outputs, to first order."""
     if not (isinstance(batch.x, Tensor) and batch.x.ndim == 2 and batch.x.is_floating_point()):
         return None
-    x = batch.x.clone().requires_grad_()
+    x = batch.x.to(network.device, network.dtype, copy=True).requires_grad_()
     with torch.enable_grad(), network.mode():
         outputs = network(x)
         (slopes,) = torch.autograd.grad(
             outputs, x, torch.randn_like(outputs).sign(), materialize_grads=True
         )
-    parts = (slopes * (batch.x - batch.x.mean(0))).square().mean(0).sqrt().to(batch.y)
+    centred = batch.x - batch.x.mean(0)
+    parts = (off_apple(slopes).to(centred) * centred).square().mean(0).sqrt().to(batch.y)
     return parts / parts.sum().clamp(min=1e-300)

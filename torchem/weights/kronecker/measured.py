@@ -8,6 +8,7 @@ from torch import Tensor, distributed
 
 from torchem.data.batches import Data
 from torchem.errors import TorchemError
+from torchem.numerics.devices import off_apple
 from torchem.weights import class_moments
 from torchem.weights.class_moments import Moments
 from torchem.weights.kronecker import classes
@@ -67,7 +68,7 @@ class Measured(NamedTuple):
             with torch.enable_grad(), network.mode():
                 with network.watching(lambda layer: layer.is_linear or layer is head) as calls:
                     outputs = network(batch.x)
-                f = outputs.detach().to(R)
+                f = off_apple(outputs.detach()).to(R)
                 new = network.factors(outputs, of_batch.random_score(f), calls)
                 slopes = network.gradients(outputs, of_batch.score(f)) if with_gradients else []
             factors = [one.plus(old) for one, old in zip(new, factors)] if factors else new

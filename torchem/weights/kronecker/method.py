@@ -9,7 +9,7 @@ from torch import Tensor, distributed
 from torchem.core.prediction import OnlineFit
 from torchem.data.batches import Data
 from torchem.errors import TorchemError
-from torchem.numerics.devices import free_memory
+from torchem.numerics.devices import free_memory, off_apple
 from torchem.numerics.jacobians.flat import write_weights
 from torchem.weights import checks
 from torchem.weights.covariances import WeightCovariance
@@ -133,7 +133,7 @@ class KroneckerMethod(Method[Pass]):
         noise = spec.likelihood.target_variances(y)[: len(units.targets.scale)]
         if works and spec.likelihood.is_additive:  # Steps are in units of the noise.
             with torch.no_grad(), network.mode():
-                errors = network(sample[0].x).to(y) - sample[0].y
+                errors = off_apple(network(sample[0].x)).to(y) - sample[0].y
             noise = errors.square().nanmean(0).nan_to_num(1).clamp(1e-6 * noise, noise)
         zeros = y.new_zeros(()).expand(len(weights))
         means = [prior.mean for prior in priors]

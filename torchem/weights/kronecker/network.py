@@ -21,6 +21,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchem.data.trees import Inputs, rows_of
 from torchem.errors import TorchemError
+from torchem.numerics.devices import off_apple
 from torchem.numerics.jacobians.flat import read_weights, trainable
 from torchem.numerics.jacobians.tracing import graph_of
 from torchem.weights.kronecker.covariance import Factors, Matrix, gram
@@ -185,7 +186,7 @@ class LayeredNetwork:
         return matrices
 
     def vector(self, matrices: Sequence[Matrix]) -> Tensor:
-        return torch.cat([part.flatten() for part in self._parts(matrices)])
+        return off_apple(torch.cat([part.flatten() for part in self._parts(matrices)]))
 
     def read(self) -> list[Matrix]:
         parts = [_widened(one.detach()) for one in self.parameters]

@@ -15,6 +15,7 @@ from torchem.core.positions import PositionPrediction
 from torchem.core.prediction import concatenated
 from torchem.data.trees import Inputs, mapped, rows_of
 from torchem.errors import TorchemError
+from torchem.numerics.devices import off_apple
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import write_weights
 from torchem.weights.calibration import leading_class
@@ -76,7 +77,7 @@ class ForwardPass:
         with torch.enable_grad(), network.mode(), network.watching(is_watched) as calls, kernels:
             shaped = network.shaped(x)
             outputs, self.shape = shaped.flatten(0, -2), shaped.shape
-        self.f = outputs if tracks else outputs.detach()
+        self.f = off_apple(outputs if tracks else outputs.detach())
         self.layers = LastLayers(network, outputs, calls[-1:] if shaped.ndim > 2 else calls)
 
     def variances(self, direction: Direction | None) -> Tensor:
@@ -182,7 +183,7 @@ def predicted_positions(spec: Specification, state: State, x: Inputs) -> Positio
 
 
 def _blocks(layers: list[Jacobian]) -> Tensor:
-    return torch.stack([one.blocks() for one in layers]).sum(0)
+    return off_apple(torch.stack([one.blocks() for one in layers]).sum(0))
 
 
 def _rows_at_once(x: Inputs) -> int:
@@ -213,7 +214,7 @@ def _drawn_variances(
                         for matrix, layer, prior in layers
                     ]
                 )
-                change = (network(x) - f) / size
+                change = (off_apple(network(x)) - f) / size
                 changes.append(change if along is None else (change * along).sum(1, keepdim=True))
     finally:
         put_back()

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torchem.data.trees import Inputs, mapped, rows_of, tensors_of
 from torchem.errors import TorchemError
+from torchem.numerics.devices import off_apple
 from torchem.numerics.statistics import Scaling
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.scaling import constants
@@ -160,7 +161,7 @@ class _Search:
         seen, inputs = self._trial.layers(self.tensors)[0], None
         while self._wanted.scales_inputs and (layer := next(filter(self._is_due, seen), None)):
             assert layer.inputs is not None
-            values = layer.inputs.detach().to(y)
+            values = off_apple(layer.inputs.detach()).to(y)
             is_whole = (
                 layer.takes_x
                 and not layer.is_normed
