@@ -312,6 +312,11 @@ class Tempered(Outcomes):
         ).sigmoid()
 
 
+def moderating(variances: Tensor, moderation: float | None) -> Tensor:
+    """1 / √(1 + κ v), the factor on a logit of variance v (MacKay 1992)."""
+    return (1 + (moderation or 0) * variances).rsqrt()
+
+
 class Moderated(Outcomes):
     """link(f / (T √(1 + κ v))): MacKay's (1992) moderated outputs, at the temperature T.
 
@@ -327,7 +332,7 @@ class Moderated(Outcomes):
         temperature: float,
         exclusive: bool,
     ) -> None:
-        scale = (1 + moderation * variances).rsqrt() / temperature
+        scale = moderating(variances, moderation) / temperature
         self._take((logits * scale).softmax(1) if exclusive else (logits * scale).sigmoid())
         self._std = (variances.sqrt() * scale).clamp(min=1e-12)
 

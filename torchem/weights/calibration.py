@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchem.core.distributions import Counts, Normal, Predictive, Student, Tempered
+from torchem.core.distributions import Counts, Normal, Predictive, Student, Tempered, moderating
 
 #: The tails that are tried. A weak prior on their log keeps few rows from choosing an extreme.
 DEGREES, USUAL_DEGREES, DEGREES_PRIOR = (3, 4, 5, 6, 8, 12, 20, 50), 6, 8.0
@@ -146,7 +146,7 @@ def best_moderation(
     y = y.lerp(y.new_tensor(1 / y.shape[2]), 0.5 / (float(weights.sum()) + 1))
     fits = []
     for moderation in [0.0] if variances is None else MODERATIONS:
-        logits = f if variances is None else f * (1 + moderation * variances).rsqrt()
+        logits = f if variances is None else f * moderating(variances, moderation)
         logits = logits[:, None] if exclusive else torch.stack([0 * logits, logits], 2)
         inverse, labelled = 1.0, (logits * y).sum(2)
         # Newton's method in 1/T, in which the log-likelihood is concave.

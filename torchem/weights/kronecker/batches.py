@@ -40,8 +40,14 @@ def standard(batch: Batch, units: Units) -> Rows:
     x, y = standard_inputs(batch.x, units), y.to(units.device)
     if not (labels and labels.positions):
         return Rows(x, units.y(y), None, weights)
-    weights = weights if weights is None else weights.repeat_interleave(y[0].numel())
-    return Rows(x, labels.indicators(labels.positions.aligned(y)), None, weights)
+    rows = _by_position(Rows(x, y, None, weights), labels.positions)
+    return rows._replace(y=labels.indicators(rows.y))
+
+
+def _by_position(rows: Rows, positions: Positions) -> Rows:
+    """Each position has its class's number and its row's weight. x keeps whole rows."""
+    weights = None if rows.weights is None else rows.weights.repeat_interleave(rows.y[0].numel())
+    return rows._replace(y=positions.aligned(rows.y.double()).flatten(), weights=weights)
 
 
 def standard_inputs(x: Inputs, units: Units) -> Inputs:
@@ -100,9 +106,7 @@ class Survey(NamedTuple):
         if IGNORED in labels:
             rows = rows._replace(y=rows.y.double().where(rows.y != IGNORED, math.nan))
         if positions:
-            weights = rows.weights
-            weights = weights if weights is None else weights.repeat_interleave(rows.y[0].numel())
-            rows = rows._replace(y=positions.aligned(rows.y.double()).flatten(), weights=weights)
+            rows = _by_position(rows, positions)
         return cls(
             rows=batch.rows,
             size=len(rows.y),

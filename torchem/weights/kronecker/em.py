@@ -153,7 +153,7 @@ class KroneckerEM(EM[Pass]):
                 result = max(result, given, key=lambda one: one.score)
         return result
 
-    def _judged(self, parameters: Parameters, P: Kronecker) -> tuple[Scores, Parameters, float]:
+    def _scored(self, parameters: Parameters, P: Kronecker) -> Scores:
         """The network as it is, on the held-out rows. With too few for that, on the fitted ones."""
         likelihood, is_shared = self._spec.likelihood, self._data.is_shared
         at = likelihood.at(parameters.likelihood)
@@ -165,6 +165,11 @@ class KroneckerEM(EM[Pass]):
             scores = next(filter(None, each))
         if not scores.f.isfinite().all():
             raise FloatingPointError
+        return scores
+
+    def _judged(self, parameters: Parameters, P: Kronecker) -> tuple[Scores, Parameters, float]:
+        """With the noise that the scores show, and their log-likelihood under it."""
+        scores, likelihood = self._scored(parameters, P), self._spec.likelihood
         fitted = laplace.noise_fitted(self._spec, parameters, scores)
         return scores, fitted, scores.log_likelihood(likelihood.at(fitted.likelihood), fitted.R)
 
@@ -178,7 +183,7 @@ class KroneckerEM(EM[Pass]):
             return earlier
         then, now = (
             (one.f - likelihood.is_exclusive * one.f.mean(1, keepdim=True)).square().mean()
-            for one in (earlier, self._judged(parameters, P)[0])
+            for one in (earlier, self._scored(parameters, P))
         )
         return earlier._replace(f=earlier.f * (now / then).sqrt().nan_to_num(1, 1).clamp(min=1))
 

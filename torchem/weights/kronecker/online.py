@@ -14,6 +14,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
+from torchem.core.distributions import moderating
 from torchem.core.prediction import OnlineFit, concatenated
 from torchem.data.batches import Data
 from torchem.data.rows import Batch
@@ -308,7 +309,7 @@ def _loss_and_excess(spec: Specification, state: State, scores: Scores) -> tuple
     R, expected = state.fitted.parameters.mean_noise, P.expected_loss
     f = f / calibration.temperature
     if likelihood.has_labels:
-        f = f * (1 + (calibration.moderation or 0) * variances).rsqrt()
+        f = f * moderating(variances, calibration.moderation)
     if P.class_counts is not None:
         is_known = P.class_counts.to(f) > 0
         if likelihood.is_exclusive:

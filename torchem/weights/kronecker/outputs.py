@@ -11,6 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from torchem.core.distributions import moderating
 from torchem.core.positions import PositionPrediction
 from torchem.core.prediction import concatenated
 from torchem.data.trees import Inputs, mapped, rows_of
@@ -175,7 +176,7 @@ def predicted_positions(spec: Specification, state: State, x: Inputs) -> Positio
         some = mapped(itemgetter(slice(start, start + ROWS_OF_POSITIONS)), x)
         forward = ForwardPass(network, P.to(network.device), standard_inputs(some, state.units))
         variances = forward.variances(leading_class)
-        scale = (1 + (calibration.moderation or 0) * variances).rsqrt() / calibration.temperature
+        scale = moderating(variances, calibration.moderation) / calibration.temperature
         probs, spread = (forward.f * scale).softmax(1), variances.sqrt() * scale
         shape = *forward.shape[:-1], -1
         parts.append(PositionPrediction(probs.view(shape), spread.view(shape), labels))
