@@ -1,4 +1,4 @@
-"""Real networks under the Kronecker form, side by side with tuned AdamW and laplace-torch.
+"""Real networks under the Kronecker form, side by side with AdamW, Muon and laplace-torch.
 
     python benchmarks/deep.py fit [task ...]          accuracy, time and memory, over three seeds
     python benchmarks/deep.py uncertainty [task ...]  error bars on the networks that `fit` left
@@ -67,17 +67,17 @@ def figures(prediction, y):
     return found
 
 
-def peer_runs(name):
+def peer_runs(name, peer):
     """The setting is tuned on the first seed."""
-    task, setting = tasks.ALL[name], tasks.tuned(name, 0)["setting"]
+    task, setting = tasks.ALL[name], tasks.tuned(name, 0, peer)["setting"]
     (x, y, x_test, y_test), runs = task.data(), []
     for seed in SEEDS:
         network = tasks.built(task, seed)
-        (_, scale), seconds = timed(tasks.adamw, task, network, x, y, *setting)
+        (_, scale), seconds = timed(tasks.trained, task, network, x, y, *setting, peer)
         f = tasks.outputs(network, x_test, y_test)
         loss = tasks.calibrated_loss(f, y_test, scale)
         runs.append({"error": tasks.error_of(f, y_test), "loss": loss, "seconds": seconds})
-        torch.save(network.state_dict(), tasks.CACHE / f"{name}-{seed}.pt")
+        torch.save(network.state_dict(), tasks.CACHE / f"{name}-{peer}-{seed}.pt")
     return runs
 
 
@@ -104,16 +104,22 @@ def show(*names, **values):
 
 
 def fit(*names):
+    """Against the peer with the lower error on each task, and the time of its run."""
     pairs = []
     for name in names or tasks.TASKS:
-        pairs.append([])
-        for method, call in ("AdamW", peer_runs), ("torchem", own_runs):
-            runs, peak = alone(call, name)
-            pairs[-1].append({key: np.mean([run[key] for run in runs]) for key in runs[0]})
-            show(name, method, **pairs[-1][-1], MB=peak)
-    ratios = [own["error"] / peer["error"] for peer, own in pairs]
-    losses = [own["loss"] - peer["loss"] for peer, own in pairs]
-    show("all", ratio=np.exp(np.log(ratios).mean()), worst=max(ratios), loss=np.mean(losses))
+        calls = {peer: (peer_runs, name, peer) for peer in tasks.PEERS}
+        means = []
+        for method, call in (calls | {"torchem": (own_runs, name)}).items():
+            runs, peak = alone(*call)
+            means.append({key: np.mean([run[key] for run in runs]) for key in runs[0]})
+            show(name, method, **means[-1], MB=peak)
+        pairs.append((min(means[:-1], key=lambda peer: peer["error"]), means[-1]))
+    errors, times = (
+        np.log([own[key] / peer[key] for peer, own in pairs]) for key in ("error", "seconds")
+    )
+    loss = np.mean([own["loss"] - peer["loss"] for peer, own in pairs])
+    ratios = {"ratio": errors.mean(), "worst": errors.max(), "runs": times.mean()}
+    show("all", **{key: np.exp(value) for key, value in ratios.items()}, loss=loss)
 
 
 def laplace_runs(network, task, x, y, x_test, y_test):
@@ -150,7 +156,7 @@ def uncertainty(*names):
     for name in names or tasks.TASKS:
         task = tasks.ALL[name]
         x, y, x_test, y_test = data = task.data()
-        (network := task.network()).load_state_dict(torch.load(tasks.CACHE / f"{name}-0.pt"))
+        (network := task.network()).load_state_dict(torch.load(tasks.CACHE / f"{name}-AdamW-0.pt"))
         f, fitted = (tasks.outputs(network, *part) for part in (data[2:], data[:2]))
         scale = tasks.error_of(fitted, y) if y.is_floating_point() else 1.0
         loss = tasks.calibrated_loss(f, y_test, scale)

@@ -1,10 +1,11 @@
-"""The tasks of `deep.py`, and the peer: AdamW with a one-cycle schedule, tuned on held-out rows."""
+"""The tasks of `deep.py`, and the peers: AdamW and Muon on one cycle, tuned on held-out rows."""
 
 import copy
 import gzip
 import itertools
 import json
 import os
+import time
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -20,6 +21,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+PEERS = "AdamW", "Muon"
 #: Keeps the embeddings and the peer's chosen settings from one run to the next.
 CACHE = Path(os.environ.get("TORCHEM_CACHE", Path(__file__).parents[1] / "outputs" / "deep"))
 
@@ -79,7 +81,7 @@ def fashion(*shape, rows=10_000):
 def other_fashion(*shape, rows=10_000):
     """Rows that no task of the benchmark has."""
     return *images("train", slice(40_000, 40_000 + rows), shape), *images(
-        "train", slice(55_000, None), shape
+        "train", slice(20_000, 40_000), shape
     )
 
 
@@ -255,7 +257,18 @@ def best_scale(f, y):
     return min(np.geomspace(0.25, 8, 61).tolist(), key=lambda scale: calibrated_loss(f, y, scale))
 
 
-def adamw(task, network, x, y, rate, decay):
+def optimisers(peer, weights, rate, decay):
+    """Muon takes the hidden matrices, as its authors advise, or else the only one."""
+    matrices = [weight for weight in weights if weight.ndim == 2 and peer == "Muon"]
+    hidden = matrices[:-1] or matrices
+    others = [weight for weight in weights if all(weight is not one for one in hidden)]
+    each = [torch.optim.AdamW(others, rate, weight_decay=decay)]
+    if hidden:
+        each.append(torch.optim.Muon(hidden, rate, decay, adjust_lr_fn="match_rms_adamw"))
+    return each
+
+
+def trained(task, network, x, y, rate, decay, peer="AdamW"):
     """Leaves the network at its best epoch. Returns its held-out loss and its scale."""
     cut = len(y) - len(y) // 10
     batches, held = (
@@ -263,16 +276,16 @@ def adamw(task, network, x, y, rate, decay):
         (take(x, slice(cut, None)), y[cut:]),
     )
     weights = [weight for weight in network.parameters() if weight.requires_grad]
-    optimiser = torch.optim.AdamW(weights, rate, weight_decay=decay)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, task.epochs * len(batches))
+    steps, each = task.epochs * len(batches), optimisers(peer, weights, rate, decay)
+    each += [torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, steps) for optimiser in each]
     best, loss_of = (np.inf, 1.0), mse_loss if y.is_floating_point() else cross_entropy
     for _ in range(task.epochs):
         network.train()
         for batch in batches:
-            optimiser.zero_grad()
+            network.zero_grad()
             loss_of(*forward(network, batch)).backward()
-            optimiser.step()
-            schedule.step()
+            for part in each:
+                part.step()
         scale = best_scale(f := outputs(network, *held), held[1])
         if (loss := calibrated_loss(f, held[1], scale)) < best[0]:
             best, kept = (loss, scale), copy.deepcopy([weight.detach() for weight in weights])
@@ -286,16 +299,18 @@ def built(task, seed):
     return task.network()
 
 
-def tuned(name, seed):
+def tuned(name, seed, peer):
     """The rate and the decay with the least held-out loss, and the test figures that they gave."""
-    if not (file := CACHE / f"{name}-{seed}.json").exists():
+    if not (file := CACHE / f"{name}-{peer}-{seed}.json").exists():
         task, trials = ALL[name], []
         x, y, x_test, y_test = task.data()
         for setting in itertools.product(task.rates, task.decays):
-            held_out, scale = adamw(task, network := built(task, seed), x, y, *setting)
+            network, start = built(task, seed), time.process_time()
+            held_out, scale = trained(task, network, x, y, *setting, peer)
+            seconds = time.process_time() - start
             f = outputs(network, x_test, y_test)
             figures = {"error": error_of(f, y_test), "loss": calibrated_loss(f, y_test, scale)}
-            trials.append({"held_out": held_out, "setting": setting} | figures)
+            trials.append({"held_out": held_out, "setting": setting, "seconds": seconds} | figures)
         CACHE.mkdir(parents=True, exist_ok=True)
         file.write_text(json.dumps(min(trials, key=lambda trial: trial["held_out"])))
     return json.loads(file.read_text())

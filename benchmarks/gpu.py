@@ -63,7 +63,7 @@ def shuffled(x, y, batch, shuffle=False):
 def race(name):
     task = TASKS[name]
     x, y, x_test, y_test = (part.to(DEVICE) for part in task.data())
-    tasks.adamw(task._replace(epochs=2), task.network().to(DEVICE), x[:999], y[:999], 0.003, 0.01)
+    tasks.trained(task._replace(epochs=2), task.network().to(DEVICE), x[:999], y[:999], 0.003, 0.01)
     network = tasks.built(task, 0).to(DEVICE)
     (_, scale), seconds = timed(tasks.adamw, task, network, x, y, 0.003, 0.01)
     f = tasks.outputs(network, x_test, y_test)

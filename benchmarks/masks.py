@@ -55,7 +55,7 @@ def iou(network, x, y):
 def by_adamw(seed, x, y, rate):
     task = tasks.Task(UNet, None, EPOCHS, BATCH)
     network, start = tasks.built(task, seed), time.process_time()
-    loss, _ = tasks.adamw(task, network, x, y, rate, 0.01)
+    loss, _ = tasks.trained(task, network, x, y, rate, 0.01)
     return loss, network, time.process_time() - start
 
 

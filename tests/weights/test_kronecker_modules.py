@@ -5,6 +5,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
+from torch.utils.data import DataLoader
 
 import torchem
 
@@ -186,3 +187,64 @@ def test_a_fit_hands_back_a_trained_network_that_it_cannot_improve():
     model = kronecker(network, pretrained=True).fit(x, y, progress=False)
     assert model.converged
     assert_close(network(new), truth)
+
+
+class Bag(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.words, self.head = nn.EmbeddingBag(30, 4, mode="sum"), nn.Linear(4, 1)
+
+    def forward(self, words, offsets):
+        return self.head(self.words(words, offsets))
+
+
+class Pooled(Bag):
+    """Each word comes with its text's number, as each node does with its graph's."""
+
+    def forward(self, words, texts):
+        each = self.words(words[:, None])
+        return self.head(each.new_zeros(int(texts.max()) + 1, 4).index_add(0, texts, each))
+
+
+@pytest.mark.parametrize("kind", [Bag, Pooled])
+def test_rows_that_are_joined_end_to_end_are_each_predicted_as_if_alone(kind):
+    worth = torch.randn(30)
+
+    def texts(count):
+        each = [torch.randint(30, (length,)) for length in torch.randint(1, 6, (count,))]
+        return [(text, worth[text].sum() + 0.2 * torch.randn(())) for text in each]
+
+    def joined(rows):
+        words, y = zip(*rows)
+        lengths = torch.tensor([*map(len, words)])
+        second = lengths.cumsum(0) - lengths if kind is Bag else torch.repeat_interleave(lengths)
+        return (torch.cat(words), second), torch.stack(y)
+
+    loader = DataLoader(texts(500), 50, shuffle=True, collate_fn=joined)
+    model = torchem.StateSpaceModel(kind()).fit(loader, progress=False)
+    new = texts(200)
+    x, y = joined(new)
+    prediction = model.predict(x)
+    assert (prediction.mean - y).square().mean().sqrt() < 0.25
+    alone = model.predict(joined(new[70:71])[0])
+    assert_close(alone.model_variance, prediction.model_variance[70:71])
+    assert model.update(x, y).learned.all()
+    assert model.update(DataLoader(texts(60), 20, collate_fn=joined)).learned.all()
+    with pytest.raises(torchem.TorchemError, match="199 rows"):
+        model.update(x, y[1:])
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_training_runs_the_network_in_the_callers_mixed_precision(dtype):
+    x = torch.randn(600, 3)
+    y, seen = x[:, 0].tanh() + 0.05 * torch.randn(600), set()
+    network = nn.Sequential(nn.Linear(3, 16), nn.Tanh(), nn.Linear(16, 1))
+    network[0].register_forward_hook(lambda module, x, output: seen.add(output.dtype))
+    model = torchem.StateSpaceModel(network, covariance="kronecker")
+    with torch.autocast("cpu", dtype):
+        model.fit(x[:400], y[:400], progress=False)
+        assert dtype in seen
+        prediction = model.update(x[400:], y[400:])
+        under_autocast = model.predict(x)
+    assert (prediction.mean - y[400:]).square().mean().sqrt() < 0.065
+    assert_close(under_autocast.std, model.predict(x).std)

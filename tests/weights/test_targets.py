@@ -184,3 +184,63 @@ def test_logits_that_grew_after_the_best_pass_are_not_sharpened_again(seed):
     x, y, probs = drawn(4500)
     model.fit(x[:1500], y[:1500], progress=False)
     assert rmse(model.predict(x[1500:]).probs, probs[1500:]) < 0.055
+
+
+def pictures(rows, side):
+    """Two channels that are linear in the inputs, with noises of 5 and 0.01."""
+    x = torch.randn(rows, 2, side, side)
+    clean = torch.stack([1000 + 50 * x[:, 0], 0.1 * (x[:, 0] - x[:, 1])], 1)
+    return x, clean + torch.tensor([5, 0.01])[:, None, None] * torch.randn_like(clean), clean
+
+
+def test_each_pixel_has_numbers_with_one_noise_for_each_channel_at_any_size(tmp_path):
+    batches = [pictures(8, 5 + number % 3)[:2] for number in range(12)]
+    model = torchem.StateSpaceModel(nn.Conv2d(2, 2, 1)).fit(batches, progress=False)
+    assert_close(model.R.diagonal().sqrt(), torch.tensor([5, 0.01]), atol=0, rtol=0.15)
+    model.save(tmp_path / "model.pt")
+    model = torchem.load(tmp_path / "model.pt", network=nn.Conv2d(2, 2, 1))
+    x, y, clean = pictures(20, 11)
+    prediction = model.update(x, y)
+    assert rmse(prediction.mean[:, 0], clean[:, 0]) < 0.6
+    assert rmse(model.network(x).detach()[:, 1], clean[:, 1]) < 0.001
+    lower, upper = prediction.interval(0.9)
+    assert 0.85 < ((lower < y) & (y < upper)).double().mean() < 0.95
+    wanted = torch.distributions.Normal(prediction.mean, prediction.std).log_prob(y)
+    assert_close(prediction.log_prob(y).mean(), wanted.mean(), atol=0.03, rtol=0)
+    assert_close(prediction.sample(400, seed=0).std(0), prediction.std, atol=0, rtol=0.3)
+    assert (prediction.model_variance < 0.01 * prediction.std.square()).all()
+
+
+def test_a_large_binary_mask_needs_no_covariance_of_its_pixels():
+    """That of 40,000 pixels would take 13 GB."""
+    x = torch.randn(12, 1, 200, 200)
+    probs = (2 * x[:, 0]).sigmoid()
+    model = classifier(nn.Conv2d(1, 1, 1), "bernoulli")
+    model.fit(x, probs.bernoulli(), batch_size=1, progress=False)
+    prediction = model.predict(x[:2, :, :30])
+    assert rmse(prediction.mean, probs[:2, :30]) < 0.02
+    assert (prediction.labels == (prediction.mean > 0.5).numpy()).all()
+
+
+def test_each_step_of_a_sequence_has_a_count_and_nan_pads_it():
+    def sequences(steps):
+        x = torch.randn(30, steps, 2)
+        y = torch.poisson(x[..., :1].exp())
+        y[::2, -2:] = torch.nan
+        return x, y
+
+    model = torchem.StateSpaceModel(nn.Linear(2, 1), likelihood="poisson")
+    model.fit([sequences(6 + number % 4) for number in range(20)], progress=False)
+    assert_close(model.network.weight.detach(), torch.tensor([[1.0, 0]]), atol=0.05, rtol=0)
+
+
+def test_a_vocabularys_prediction_holds_no_probabilities_and_outlives_an_update():
+    words = torch.randint(5, (60, 4))
+    network = nn.Sequential(nn.Embedding(5, 4), nn.Linear(4, 1200))
+    model = classifier(network).fit(words, words + 1000, max_iter=3, progress=False)
+    wanted, other = model.predict(words[:, :3]).probs, words[:, :3]
+    before = model.update(other, other + 7)
+    assert not any(torch.is_tensor(one) and one.numel() > 1000 for one in vars(before).values())
+    assert (before.labels == wanted.argmax(-1).numpy()).all()
+    assert_close(before.probs, wanted)
+    assert rmse(model.predict(other).probs, wanted) > 1e-3

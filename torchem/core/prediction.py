@@ -78,6 +78,10 @@ class Prediction:
             setattr(whole, name, joined.gathered([getattr(part, name) for part in each]))
         return whole
 
+    @property
+    def _size(self) -> int:
+        return len(self.mean)
+
     def _with(self, predictive: Predictive) -> Self:
         """The same rows under another distribution."""
         other = copy.copy(self)
@@ -276,5 +280,5 @@ def concatenated(parts: Sequence[Prediction]) -> Any:
         raise TorchemError("The loader gives no batch.")
     if len(parts) == 1:
         return parts[0]
-    sizes = [len(part.mean) for part in parts]
+    sizes = [part._size for part in parts]
     return placed([*zip(parts, torch.arange(sum(sizes), device="cpu").split(sizes))], sum(sizes))

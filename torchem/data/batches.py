@@ -19,7 +19,7 @@ from torchem.data import identity, samplers
 from torchem.data.arrays import as_array
 from torchem.data.rows import Batch, each_part
 from torchem.data.schema import Schema
-from torchem.data.trees import TARGETS, Inputs, is_array, kept
+from torchem.data.trees import TARGETS, Inputs, is_array, kept, tensors_of
 from torchem.errors import TorchemError
 
 DEFAULT_BATCH = 128
@@ -121,11 +121,12 @@ class Data(ABC):
                 raise TorchemError("The loader gives no batch.")
         return batch
 
-    @property
+    @cached_property
     def is_ragged(self) -> bool:
-        """Whether the first batches of tensors differ in shape, as padded sequences do."""
+        """Whether the first batches differ in shape, as padded sequences do."""
         with torch.random.fork_rng(devices=[]):
-            return len({batch.x.shape[1:] for batch in islice(self.pieces(), 16)}) > 1
+            each = (tensors_of(batch.x)[0].shape[1:] for batch in islice(self.pieces(), 16))
+            return len({*each}) > 1
 
     def pieces(self) -> Iterator[Batch]:
         """One pass, in batches as large as are at hand."""

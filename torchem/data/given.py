@@ -26,7 +26,7 @@ from torchem.data.parts import Given, Table
 from torchem.data.row import as_rows
 from torchem.data.rows import Batch
 from torchem.data.schema import Schema, required
-from torchem.data.trees import TARGETS, as_tree, is_tree
+from torchem.data.trees import TARGETS, Inputs, Joined, as_tree, is_tree
 from torchem.errors import TorchemError, listed
 from torchem.numerics.devices import off_apple
 
@@ -114,6 +114,8 @@ class Reader(NamedTuple):
     #: "dates", "numbers", or None for a model that counts rows; and the usual time between rows.
     clock: str | None = None
     step: float = 1.0
+    #: For a model whose batches are joined end to end: how many rows some inputs have.
+    count: Callable[[Inputs], int] | None = None
 
     def each(self, batch: Batch, has_targets: bool = False) -> Iterator[Given]:
         """A loader's batches one by one, and anything else at once."""
@@ -124,7 +126,9 @@ class Reader(NamedTuple):
         with data.naming_bad_rows():
             for piece in data.pieces():
                 self._check_clock(piece.times)
-                piece = piece._replace(y=piece.targets if has_targets else None)
+                piece = piece._replace(
+                    x=self._counted(piece.x), y=piece.targets if has_targets else None
+                )
                 yield Given(piece.checked(self._labels, self.gaps))
 
     def whole(self, batch: Batch, has_targets: bool = False) -> Given:
@@ -135,6 +139,9 @@ class Reader(NamedTuple):
     @property
     def _labels(self) -> Labels | None:
         return self.layout.labels if self.layout else None
+
+    def _counted(self, x: Inputs) -> Inputs:
+        return Joined.of(x, self.count(x)) if self.count and not isinstance(x, Joined) else x
 
     def _given(self, batch: Batch, has_targets: bool) -> Given:
         schema, labels = self.schema, self._labels
@@ -148,7 +155,7 @@ class Reader(NamedTuple):
             y, labels = values, None if schema.classes else labels
         if not (schema and is_table):
             if isinstance(x, tuple | Mapping):
-                x = as_tree(x) if is_tree(x, self.network) else as_tensor(x, "x")
+                x = self._counted(as_tree(x)) if is_tree(x, self.network) else as_tensor(x, "x")
             return Given(Batch(x, y, times, weights).checked(labels, self.gaps))
         x = with_index(x, times if isinstance(times, str) else schema.time, bool(schema.dates))
         cells = schema.renamed(as_rows(x))

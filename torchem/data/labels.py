@@ -19,23 +19,36 @@ IGNORED = -100
 
 
 class Positions(NamedTuple):
-    """Of a row that has a class for each token or pixel."""
+    """Of a row that has a target for each token or pixel."""
 
-    #: The outputs' axis of classes: 1 or −1.
+    #: The axis of classes or channels in the outputs, and in the targets: 1, −1, or 0 for none.
     axis: int
+    target_axis: int = 0
+    #: Whether the targets are the numbers of exclusive classes.
+    has_classes: bool = False
     #: Whether each position predicts the next one's label, as in a causal language model.
-    is_shifted: bool
+    is_shifted: bool = False
 
-    def aligned(self, numbers: Tensor) -> Tensor:
-        """The class that each position predicts, or NaN."""
-        return pad(numbers[:, 1:], (0, 1), value=math.nan) if self.is_shifted else numbers
+    def aligned(self, y: Tensor) -> Float[Tensor, "rows *positions channels"]:
+        """What each position predicts, or NaN."""
+        y = pad(y[:, 1:], (0, 1), value=math.nan) if self.is_shifted else y
+        return channels_last(y, self.target_axis)
+
+    def shown(self, values: Float[Tensor, "rows *positions channels"]) -> Tensor:
+        """Shaped like the targets."""
+        return values.movedim(-1, self.target_axis) if self.target_axis else values[..., 0]
+
+
+def channels_last(values: Tensor, axis: int) -> Tensor:
+    return values.movedim(axis, -1) if axis else values[..., None]
 
 
 class Labels(NamedTuple):
     classes: list[Label]
     #: One output per class and one class per row; otherwise each output chooses between two.
     exclusive: bool
-    positions: Positions | None = None
+    #: Whether a row has many labels, which then stay numbers.
+    by_position: bool = False
 
     @classmethod
     def of(cls, y: Any, outputs: int, exclusive: bool, given: Sequence[Label] | None) -> "Labels":
@@ -87,14 +100,14 @@ class Labels(NamedTuple):
         """
         is_tensor = isinstance(y, Tensor) and y.ndim > 0 and len(y) > 0
         values: Any = off_apple(y).detach().double() if is_tensor else _cells(y)
-        if self.exclusive and not self.positions and math.prod(values.shape[1:]) > 1:
+        if self.exclusive and not self.by_position and math.prod(values.shape[1:]) > 1:
             return values if is_tensor and is_checked else self._checked_indicators(_cells(y))
         is_numbered = is_tensor and self._is_numbered
         if is_numbered:
             values = values.masked_fill(values == IGNORED, math.nan)
         if not (is_numbered and (is_checked or self._are_known(values))):
             values = self._numbers(_cells(y) if is_tensor else values)
-        return self.indicators(values) if self.exclusive and not self.positions else values
+        return self.indicators(values) if self.exclusive and not self.by_position else values
 
     def indicators(self, numbers: Tensor) -> Float[Tensor, "entries classes"]:
         numbers = numbers.reshape(-1, 1)
@@ -159,6 +172,8 @@ class Layout(NamedTuple):
     shape: tuple[int, ...]
     dtype: torch.dtype
     labels: Labels | None = None
+    #: With them, `shape` is that of one position.
+    positions: Positions | None = None
 
     def shown(self, values: Tensor) -> Tensor:
         if values.shape[1:] != self.shape:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchem.data.arrays import as_inputs, as_targets, as_times, as_weights
 from torchem.data.labels import Labels
-from torchem.data.trees import TARGETS, Inputs, as_tree, mapped, rows_of, tensors_of
+from torchem.data.trees import TARGETS, Inputs, as_tree, check_lengths, mapped, rows_of, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.devices import off_apple
 
@@ -32,12 +32,12 @@ class Batch(NamedTuple):
     def of(cls, yielded: Any) -> "Batch":
         """From what a loader yields."""
         if isinstance(yielded, Mapping):
-            return cls(as_tree(yielded), yielded.get(TARGETS))
+            return cls(as_tree(yielded, yielded.get(TARGETS)), yielded.get(TARGETS))
         if not isinstance(yielded, tuple | list):
             return cls(as_tree(yielded))
         if not 1 <= len(yielded) <= 4:
             raise TorchemError(_NO_BATCH)
-        return cls(as_tree(yielded[0]), *yielded[1:])
+        return cls(as_tree(*yielded[:2]), *yielded[1:])
 
     @classmethod
     def joined(cls, batches: Sequence[Any]) -> "Batch":
@@ -66,6 +66,7 @@ class Batch(NamedTuple):
     def checked(self, labels: Labels | None = None, gaps: bool = False) -> "Rows":
         """With `gaps`, NaN marks a missing input too. Without targets, y has no columns."""
         x = mapped(partial(as_inputs, gaps=gaps), self.x)
+        check_lengths(x)
         size = rows_of(x)
         if self.y is None:
             y = torch.empty(size, 0, device="cpu")

@@ -1,14 +1,18 @@
 """A network's inputs: one tensor, a tuple for `network(*x)`, or a dict for `network(**x)`."""
 
+import hashlib
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
+from jaxtyping import Int
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import register_pytree_node, tree_leaves, tree_map_only
 
-from torchem.data.arrays import as_tensor
+from torchem.data.arrays import as_array, as_inputs, as_tensor
 from torchem.errors import TorchemError
 
 #: The key of the targets in a mapping, as Hugging Face has it.
@@ -41,19 +45,62 @@ def takes_one_argument(network: nn.Module) -> bool:
     return len(kinds) == 1 and kinds[0] not in variable
 
 
-def as_tree(x: Any) -> Inputs:
-    """Plain containers of tensors with equally many rows."""
+@dataclass(eq=False)
+class Joined:
+    """Inputs whose rows are joined end to end, such as words and offsets, or the nodes of graphs.
+
+    They cannot be cut. So the network takes them whole, and `keys` choose among its outputs.
+    """
+
+    #: Each row's place among the outputs, and a checksum of the batch that tells it from others.
+    keys: Int[Tensor, "rows 2"]
+    parts: Inputs
+    rows: int
+
+    @classmethod
+    def of(cls, parts: Inputs, rows: int) -> "Joined":
+        content = b"".join(as_array(as_inputs(part)).tobytes() for part in tensors_of(parts))
+        checksum = int.from_bytes(hashlib.blake2b(content, digest_size=6).digest())
+        places = torch.arange(rows, device="cpu")
+        return cls(torch.stack([places, torch.full_like(places, checksum)], 1), parts, rows)
+
+    def chosen(self, outputs: Tensor) -> Tensor:
+        if outputs.shape[:1] != (self.rows,):
+            raise TorchemError(
+                f"y has {self.rows} rows, but the parts of x have {_lengths(self.parts)}, and the "
+                f"network's output has shape {tuple(outputs.shape)}."
+            )
+        return outputs[self.keys[:, 0].to(outputs.device)]
+
+
+register_pytree_node(
+    Joined,
+    lambda x: ([x.keys], (x.parts, x.rows)),
+    lambda keys, rest: Joined(*keys, *rest),  # type: ignore[call-arg]
+)
+
+
+def as_tree(x: Any, y: Any = None) -> Inputs:
+    """Plain containers of tensors, which are `Joined` unless each has a row for every target."""
     if isinstance(x, Mapping):
         x = {key: part for key, part in x.items() if key != TARGETS}
     elif _are_arrays(x):
         x = tuple(x)  # A loader makes a list of a tuple.
     else:
-        return as_tensor(x, "x")
+        return x if isinstance(x, Joined) else as_tensor(x, "x")
     x = tree_map_only((Tensor, np.ndarray), lambda part: as_tensor(part, "x"), x)
-    if len(lengths := {len(part) for part in tensors_of(x)}) != 1:
-        fault = f"have {sorted(lengths)} rows" if lengths else "hold no tensor"
-        raise TorchemError(f"The parts of x {fault}. Each needs one entry for every row.")
-    return x
+    if not (lengths := _lengths(x)):
+        raise TorchemError("The parts of x hold no tensor.")
+    return Joined.of(x, len(y)) if is_array(y) and lengths != [len(y)] else x
+
+
+def _lengths(x: Inputs) -> list[int]:
+    return sorted({len(part) for part in tensors_of(x)})
+
+
+def check_lengths(x: Inputs) -> None:
+    if len(lengths := _lengths(x)) > 1:
+        raise TorchemError(f"The parts of x have {lengths} rows. Each needs one for every row.")
 
 
 def tensors_of(x: Inputs) -> list[Tensor]:
@@ -68,7 +115,7 @@ def rows_of(x: Inputs) -> int:
 
 def mapped(change: Callable[[Any], Any], x: Inputs) -> Inputs:
     """With each tensor of a tree changed, or a lone array."""
-    return tree_map_only(Tensor, change, x) if isinstance(x, tuple | dict) else change(x)
+    return tree_map_only(Tensor, change, x) if isinstance(x, tuple | dict | Joined) else change(x)
 
 
 def kept(batch: Any) -> Any:

@@ -142,7 +142,18 @@ def _weighed(rows: Plain) -> Plain:
     }
 
 
+def _with_class_features(covariance: Plain) -> Plain:
+    """A Kronecker form's moments were those of the inputs, with no correlations."""
+    if (moments := covariance.get("class_moments")) is not None:
+        sketch = moments.new_zeros(moments.shape[1], 0, moments.shape[2])
+        covariance = covariance | {
+            "class_features": {"module": "", "moments": moments, "sketch": sketch}
+        }
+    return without("class_moments")(covariance)
+
+
 to_4 = edits(
+    ("state.posterior.covariance", _with_class_features),
     ("state.posterior.covariance.layers.*.of_outputs|of_inputs", _stacked),
     ("state.run.progress.memory.filter.factors.*.G|A", _stacked),
     ("", learned.with_ledger),

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from torchem.core.arguments import count
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Trainable
 from torchem.numerics.devices import device_of
+from torchem.numerics.precision import full_precision
 from torchem.training.batches import Whole
 from torchem.training.compatibility import quiet_lightning
 from torchem.training.loop import EMLoop
@@ -38,8 +39,12 @@ def fit(
     device = device or (model._device if network is None else None) or device_of(network)
     on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning turns gradients on for good; the block puts the caller's mode back.
-    full_precision = torch.autocast(device.type, enabled=False)
-    with quiet_lightning(), torch.inference_mode(False), torch.enable_grad(), full_precision:
+    with (
+        quiet_lightning(),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        full_precision(device),
+    ):
         trainer = Trainer(
             accelerator="cuda" if device.type == "cuda" else "cpu",
             devices=[device.index or 0] if device.type == "cuda" else 1,

@@ -18,6 +18,7 @@ from torchem.data.batches import Data, from_all_processes
 from torchem.data.trees import kept
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
+from torchem.numerics.precision import full_precision
 from torchem.training.batches import all_batches, check_order, hooked, stream_of
 from torchem.training.compatibility import for_both_packages
 
@@ -159,7 +160,7 @@ class EMLoop(LightningModule):
             if len(batches) <= batch_idx:
                 return  # Resumed in mid-epoch: the next epoch brings all the rows.
             self._begin(batches)
-        with torch.autocast(self.device.type, enabled=False):
+        with full_precision(self.device):
             record = self.model.iterate(self.tol)
         # Checkpoints are keyed by global_step, which only an optimiser would otherwise advance.
         steps = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
@@ -222,8 +223,9 @@ class EMLoop(LightningModule):
             check_order(batches[0], self.model)
         else:
             batches = all_batches(self.trainer, batches, self.model)
-        if not self._carried_on(batches):
-            self.model.begin(batches, working_device(self.device))
+        with full_precision(self.device):
+            if not self._carried_on(batches):
+                self.model.begin(batches, working_device(self.device))
         self._running, self._resumed, self._last_state = True, False, None
 
     def _end(self) -> None:
@@ -253,7 +255,7 @@ class EMLoop(LightningModule):
                 return
             if self.trainer.world_size > 1:
                 batches = [*chain(*from_all_processes(batches))]
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
                 scores = self.model._score_all(batches)
             if not scores and self.trainer.state.fn != "fit":
                 raise TorchemError("There is nothing to score: the model has not been trained yet.")

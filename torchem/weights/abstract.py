@@ -19,6 +19,7 @@ from torchem.data.trees import Inputs
 from torchem.family.model import EMModel
 from torchem.weights.checks import warn_if_far
 from torchem.weights.diagnostics import DriftReport
+from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.linearised import one_array
 from torchem.weights.scaling.units import refuse_positions
@@ -132,7 +133,12 @@ class AbstractWeights(EMModel):
     def _reader(self) -> Reader:
         state = self._fitted()
         units, gaps = state.units, self._takes_gaps or state.gaps is not None
-        return Reader(self.schema, self.network, units.layout, gaps, state.clock, units.time_step)
+        reader = Reader(self.schema, self.network, units.layout, gaps, state.clock, units.time_step)
+        return (
+            reader._replace(count=LayeredNetwork(self.network).rows_in)
+            if units.is_joined
+            else reader
+        )
 
     def _alone(self, batch: Batch) -> tuple[Rows, Tensor, int]:
         """Rows that have only each other for a past, their places, and how many were given."""

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchem.core.arguments import suggesting
 from torchem.core.contract import DEFAULT_MAX_ITER, DEFAULT_TOL, Record
 from torchem.core.plain import Plain
+from torchem.core.positions import PositionPrediction
 from torchem.core.prediction import Prediction, SmoothedFit, placed
 from torchem.data.rows import Batch
 from torchem.errors import TorchemError
@@ -170,8 +171,11 @@ class WeightModel(JointCalls, UpdatingCalls, DescribingCalls):
         labels, sums = self._fitted().units.layout.labels, []
         for batch in map(Batch.of, batches):
             rows = Batch(batch.x, batch.targets).checked(labels, self._reader.gaps)
-            mean, y = self._predict(rows.x, None).mean.double(), rows.y
-            y = labels.indicators(labels.positions.aligned(y)) if labels and labels.positions else y
+            prediction = self._predict(rows.x, None)
+            if isinstance(prediction, PositionPrediction):
+                sums.append(prediction.squared_errors(batch.targets))
+                continue
+            mean, y = prediction.mean.double(), rows.y
             squares = (y.to(mean).reshape(len(y), -1) - mean.reshape(len(y), -1)).square()
             sums.append(torch.stack([squares.nansum(0), (~squares.isnan()).sum(0)]))
         total, count = torch.stack(sums).sum(0)

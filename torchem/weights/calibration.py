@@ -140,7 +140,7 @@ def best_moderation(
 ) -> Calibration:
     """The κ and the temperature under which these labels are likeliest. No variances, no κ."""
     # Each yes-or-no target is a choice between two classes.
-    weights = (~y.isnan() * counts[:, None])[:, : 1 if exclusive else None]
+    weights = ~y[:, : 1 if exclusive else None].isnan() * counts[:, None]
     y = y.nan_to_num()[:, None] if exclusive else torch.stack([1 - y, y], 2).nan_to_num()
     # Targets are smoothed as by Platt (1999): n rows cannot show an error rate much below 1/n.
     y = y.lerp(y.new_tensor(1 / y.shape[2]), 0.5 / (float(weights.sum()) + 1))

@@ -37,9 +37,15 @@ def method_for(spec: Specification, data: Data, form: str) -> type[Method[Any]]:
     """For a fit under this value of `covariance=`. It reads no more than a few batches."""
     lacks = _beyond_batches(spec)
     needs = None if isinstance(data.first.x, Tensor) else "Inputs in a tuple or a mapping"
-    if not spec.schedule.iterations and positions_of(spec, data.first):
-        needs = "Classes for each token or pixel"
-    if form == "auto" and not lacks and (needs or _suits_batches(spec, data)):
+    # Numbers in one shape can also be a row's outputs side by side.
+    positions = None if spec.schedule.iterations else positions_of(spec, data)
+    if positions and (positions.has_classes or data.is_ragged):
+        needs = "Targets for each token or pixel"
+    if (
+        form == "auto"
+        and not lacks
+        and (needs or (positions and not spec.settings.drift) or _suits_batches(spec, data))
+    ):
         return KroneckerMethod
     if form == "auto" or form in FORMS:
         if not needs:

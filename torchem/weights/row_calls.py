@@ -11,7 +11,7 @@ from torchem.data.trees import Inputs
 from torchem.weights import checks
 from torchem.weights.choice import method_of
 from torchem.weights.filters import Filters
-from torchem.weights.kronecker.outputs import predicted_positions
+from torchem.weights.kronecker.by_position import predicted_positions
 from torchem.weights.online import single_row
 from torchem.weights.specification import Specification
 from torchem.weights.state import State

@@ -301,9 +301,9 @@ class Specification(NamedTuple):
             return Moderated(
                 f, variances, calibration.moderation, calibration.temperature, exclusive
             )
-        V = V if V.ndim == 3 else V.expand_as(f).diag_embed()
-        predictive = (likelihood or self.likelihood_of(state)).predictive(
-            f, V, R, state.units.targets
+        likelihood = likelihood or self.likelihood_of(state)
+        predictive = likelihood.predictive(
+            f, likelihood.covariance_for(f, V), R, state.units.targets
         )
         if state.units.log:
             variance = predictive.variance.clamp(max=LARGEST_LOG_VARIANCE)

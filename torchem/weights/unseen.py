@@ -37,7 +37,7 @@ class Unseen(HeldOut):
 
     @cached_property
     def predictive(self) -> Predictive:  # type: ignore[override]
-        V = self.V if self.V.ndim == 3 else self.V.expand_as(self.f).diag_embed()
+        V = self.likelihood.covariance_for(self.f, self.V)
         return self.likelihood.predictive(self.f, V, self.R, Scaling.none(self.y))
 
     def best_for_classes(self, exclusive: bool) -> Calibration:

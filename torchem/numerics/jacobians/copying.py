@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
+from functools import partial, update_wrapper
 from types import CellType, FunctionType, MethodType
 from typing import Any
 
@@ -76,8 +76,9 @@ def private_copy(module: nn.Module, share_frozen: bool = False) -> nn.Module:
     for layer in result.modules():
         if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
             layer.sparse = False
-        if isinstance(layer, nn.RNNBase):
-            vars(layer)["forward"] = partial(_without_cudnn, layer.forward)
+        if any(isinstance(part, nn.RNNBase) for part in layer.modules()):
+            forward = layer.forward
+            vars(layer)["forward"] = update_wrapper(partial(_without_cudnn, forward), forward)
     return result.eval()
 
 

@@ -13,9 +13,17 @@ from torch.utils._pytree import tree_map_only
 
 from torchem.data.arrays import as_tensor, as_times
 from torchem.data.batches import Data
-from torchem.data.labels import IGNORED, Label, Labels, Layout, Positions, distinct_labels
+from torchem.data.labels import (
+    IGNORED,
+    Label,
+    Labels,
+    Layout,
+    Positions,
+    channels_last,
+    distinct_labels,
+)
 from torchem.data.rows import Batch, Rows, signatures
-from torchem.data.trees import Inputs, mapped, rows_of, tensors_of
+from torchem.data.trees import Inputs, Joined, mapped, rows_of, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
 from torchem.numerics.statistics import Scaling
@@ -38,21 +46,27 @@ def standard(batch: Batch, units: Units) -> Rows:
         weights = as_tensor(batch.weights, "sample_weight").to(units.device).double()
         weights = weights.flatten().expand(len(y)) / units.weight
     x, y = standard_inputs(batch.x, units), y.to(units.device)
-    if not (labels and labels.positions):
+    if not units.positions:
         return Rows(x, units.y(y), None, weights)
-    rows = _by_position(Rows(x, y, None, weights), labels.positions)
-    return rows._replace(y=labels.indicators(rows.y))
+    rows = _by_position(Rows(x, y, None, weights), units.positions)
+    if labels and labels.exclusive:  # A vocabulary's indicators are large.
+        return rows._replace(y=labels.indicators(rows.y.to(units.layout.dtype)))
+    return rows._replace(y=units.y(rows.y))
 
 
 def _by_position(rows: Rows, positions: Positions) -> Rows:
-    """Each position has its class's number and its row's weight. x keeps whole rows."""
-    weights = None if rows.weights is None else rows.weights.repeat_interleave(rows.y[0].numel())
-    return rows._replace(y=positions.aligned(rows.y.double()).flatten(), weights=weights)
+    """Each position has its targets and its row's weight. x keeps whole rows."""
+    y = positions.aligned(rows.y.double()).flatten(0, -2)
+    each = len(y) // len(rows.y)
+    return rows._replace(
+        y=y, weights=None if rows.weights is None else rows.weights.repeat_interleave(each)
+    )
 
 
 def standard_inputs(x: Inputs, units: Units) -> Inputs:
     if not isinstance(x, Tensor):
-        return x
+        # The parts of a joined batch can be equally long by chance.
+        return Joined.of(x, rows_of(x)) if units.is_joined and not isinstance(x, Joined) else x
     if units.inputs is not None:
         return units.x(x)
     return x[:, None] if x.ndim == 1 and x.is_floating_point() and units.input_shape == (1,) else x
@@ -148,8 +162,10 @@ class Survey(NamedTuple):
                 network.module, mapped(lambda part: part[:2], x), network.device, network.dtype
             )
         shape = tuple(x.shape[1:]) if isinstance(x, Tensor) else ()
+        is_joined = any(isinstance(batch.x, Joined) for batch in self.sample)
         if positions:
-            return self._of_positions(spec, positions, example, shape)
+            units = self._of_positions(spec, positions, example)
+            return units._replace(input_shape=shape, is_joined=is_joined)
         outputs = example.numel() // min(2, first.rows)
         if labels := spec.labels_in([*self.labels] or [0], outputs):
             labels.encode([*self.labels] or labels.classes)
@@ -168,32 +184,66 @@ class Survey(NamedTuple):
         units = spec.units_of(x, y, None if times is None else times.sort().values, labels)
         if outputs != units.width:
             units = units._replace(targets=Scaling.none(y.new_empty(1, outputs)))
-        return units._replace(input_shape=shape, weight=self.weight / self.observed)
+        weight = self.weight / self.observed
+        return units._replace(input_shape=shape, weight=weight, is_joined=is_joined)
 
-    def _of_positions(
-        self, spec: Specification, positions: Positions, example: Tensor, shape: tuple[int, ...]
-    ) -> Units:
-        """The classes share one unit, and so one entry of R: a vocabulary's would not fit."""
-        count = example.shape[positions.axis]
-        labels = Labels([*range(count)], True, positions)
-        if spec.settings.classes not in (None, labels.classes):
-            raise TorchemError("The classes of tokens or pixels are numbered. Leave classes out.")
-        labels.encode([*self.labels])
-        one = torch.ones(1, 1, dtype=torch.float64, device=working_device(example.device))
-        layout = Layout((count,), torch.promote_types(example.dtype, torch.float32), labels)
-        return Units(None, Scaling.none(one), shape, layout, 1.0, self.weight / self.observed)
+    def _of_positions(self, spec: Specification, positions: Positions, example: Tensor) -> Units:
+        """Classes share one unit, and so one entry of R: a vocabulary's would not fit."""
+        count, device = channels_last(example, positions.axis).shape[-1], example.device
+        if positions.has_classes:
+            labels: Labels | None = Labels([*range(count)], True, True)
+            if spec.settings.classes not in (None, [*range(count)]):
+                raise TorchemError(
+                    "The classes of tokens or pixels are numbered. Leave classes out."
+                )
+        else:
+            labels = spec.labels_in([*self.labels] or [0], count)
+        if labels:
+            labels.encode([*self.labels])
+        pieces = [_by_position(batch.checked(labels), positions).y for batch in self.sample]
+        y = torch.cat(pieces).to(working_device(device))
+        spec.likelihood.check(y, count)
+        dtype = torch.promote_types(example.dtype, torch.float32)
+        layout, units = (
+            Layout((count,), dtype, labels, positions),
+            spec.units_of((), y, None, labels),
+        )
+        return units._replace(layout=layout, weight=self.weight / self.observed)
 
 
-def joined_sample(sample: Sequence[Batch], units: Units) -> tuple[Inputs, Tensor]:
-    """The inputs and the targets in the user's units, of the batches shaped like the first."""
+def in_coordinates(
+    spec: Specification, sample: Sequence[Batch], units: Units
+) -> tuple[Units, Tensor, bool]:
+    """As the specification's, on the batches that are shaped like the first."""
     shapes = [[part.shape[1:] for part in tensors_of(batch.x)] for batch in sample]
     alike = [batch for batch, shape in zip(sample, shapes, strict=True) if shape == shapes[0]]
-    each = (tensors_of(standard_inputs(batch.x, units)) for batch in alike)
-    parts = map(torch.cat, zip(*each, strict=True))
-    x = mapped(lambda _: next(parts), alike[0].x)
-    if units.positions:  # Their classes have no units to be found.
-        return x, units.targets.scale.new_full((rows_of(x), 1), math.nan)
-    return x, units.targets.undo(torch.cat([standard(batch, units).y for batch in alike]))
+    alike = alike[:1] if units.is_joined else alike
+    inputs = [standard_inputs(batch.x, units) for batch in alike]
+    parts = map(torch.cat, zip(*map(tensors_of, inputs), strict=True))
+    x = mapped(lambda _: next(parts), inputs[0])
+    weights, positions = spec.placed_weights(x).to(units.device), units.positions
+    if positions is None:
+        y = units.targets.undo(torch.cat([standard(batch, units).y for batch in alike]))
+        return spec.in_coordinates(units, weights, x, y, in_batches=True)
+    # The search for units takes a row's outputs side by side, each in its channel's units.
+    y, channels = (
+        weights.new_full((rows_of(x), 1), math.nan),
+        torch.zeros(1, dtype=torch.long, device=units.device),
+    )
+    if not positions.has_classes:
+        y = torch.cat([batch.checked(units.layout.labels).y for batch in alike]).to(weights)
+        numbers = torch.arange(units.width, device=units.device).expand_as(positions.aligned(y[:1]))
+        y, channels = y.flatten(1), positions.shown(numbers).flatten()
+    spread = units._replace(targets=Scaling(*(part[channels] for part in units.targets)))
+    spread, weights, works = spec.in_coordinates(spread, weights, x, y, in_batches=True)
+    assert spread.coordinates is not None
+    firsts = (channels == channels.unique()[:, None]).int().argmax(1)
+    targets, outputs = (
+        Scaling(*(part[firsts] for part in one))
+        for one in (spread.targets, spread.coordinates.outputs)
+    )
+    coordinates = spread.coordinates._replace(outputs=outputs, channel_axis=positions.axis)
+    return spread._replace(targets=targets, coordinates=coordinates), weights, works
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_map
 
 from torchem.numerics.devices import working_device
 from torchem.numerics.gaussian import Covariance
+from torchem.weights.class_moments import ClassFeatures
 from torchem.weights.covariances import WeightCovariance
 
 Matrix = Float[Tensor, "outputs inputs"]
@@ -185,8 +186,8 @@ class Kronecker(WeightCovariance):
     expected_loss: float | None = None
     #: How many rows of each class it has learned. For yes-or-no targets, shaped (outputs, 2).
     class_counts: Tensor | None = None
-    #: For exclusive classes, the sums of 1, x and x² over each one's rows.
-    class_moments: Tensor | None = None
+    #: While one of some exclusive classes has had no rows, what stands in for the others'.
+    class_features: ClassFeatures | None = None
     #: The squared standardised innovations of the latest rows of `update`, which widen its gate.
     recent: Tensor | None = None
 

@@ -35,16 +35,19 @@ from torchem.weights.scaling.units import Units
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 
-#: An iteration repeats its pass until it has this many steps.
-FEWEST_STEPS = 24
+#: An iteration repeats its pass until it has this many steps. A pretrained network needs fewer.
+FEWEST_STEPS, FEWEST_PRETRAINED = 24, 10
 #: The held-out score has stalled when an iteration gains less than this, in nats for each row or in
-#: all. That is judged over the last quarter of the iterations, or this many iterations and steps.
+#: all. That is judged over the last quarter of the iterations, or this many iterations. A fresh
+#: network may lie on a plateau, and gets this many steps too.
 LEAST_GAIN, LEAST_TOTAL_GAIN = 1e-3, 0.4
 PATIENCE, PATIENT_STEPS = 2, 96
+#: It has also stalled once it keeps falling, to this many nats below its best.
+OVERFIT = 0.03
 #: The iterations in which the gain falls, as a share of those before, and at least.
-COOLING, LEAST_COOLING = 0.4, 4
+COOLING, LEAST_COOLING = 0.6, 2
 #: Before that, the gain is 1 / (1 + iterations / DECAY) of its first value.
-DECAY = 5.0
+DECAY = 8.0
 #: The most by which one M-step changes a layer's prior precision.
 PRIOR_STEP = 2.0
 #: A pass that loses this many nats for each target has diverged. It is taken back, and the gain is
@@ -141,19 +144,17 @@ class KroneckerEM(EM[Pass]):
             )
             if not last.isfinite().all():
                 raise FloatingPointError
-            result = Pass(
-                parameters, mean, last, carried, P, mse, *self._judged(parameters, P), False
-            )
+            result = Pass(parameters, mean, last, carried, P, mse, *self._judged(parameters), False)
             # The prior is centred on a network that has been trained.
             if not self.progress.iteration and torch.allclose(parameters.mu, path.double(), 1e-4):
                 network.write(network.matrices(path))
                 given = Pass(
-                    parameters, path, last, carried, P, mse, *self._judged(parameters, P), True
+                    parameters, path, last, carried, P, mse, *self._judged(parameters), True
                 )
                 result = max(result, given, key=lambda one: one.score)
         return result
 
-    def _scored(self, parameters: Parameters, P: Kronecker) -> Scores:
+    def _scored(self, parameters: Parameters, P: Kronecker | None = None) -> Scores:
         """The network as it is, on the held-out rows. With too few for that, on the fitted ones."""
         likelihood, is_shared = self._spec.likelihood, self._data.is_shared
         at = likelihood.at(parameters.likelihood)
@@ -167,34 +168,44 @@ class KroneckerEM(EM[Pass]):
             raise FloatingPointError
         return scores
 
-    def _judged(self, parameters: Parameters, P: Kronecker) -> tuple[Scores, Parameters, float]:
+    def _judged(self, parameters: Parameters) -> tuple[Scores, Parameters, float]:
         """With the noise that the scores show, and their log-likelihood under it."""
-        scores, likelihood = self._scored(parameters, P), self._spec.likelihood
+        scores, likelihood = self._scored(parameters), self._spec.likelihood
         fitted = laplace.noise_fitted(self._spec, parameters, scores)
         return scores, fitted, scores.log_likelihood(likelihood.at(fitted.likelihood), fitted.R)
 
     def held_out(self, parameters: Parameters, P: Kronecker) -> Scores | None:
-        """The best iteration's scores, to calibrate the network as it now is.
+        """The best iteration's scores, with the variances of the network as it now is.
 
         Where its logits have grown since, so do these, or the temperature would sharpen them twice.
         """
         earlier, likelihood = self.memory.held_out, self._spec.likelihood
-        if earlier is None or not likelihood.has_labels:
-            return earlier
-        then, now = (
-            (one.f - likelihood.is_exclusive * one.f.mean(1, keepdim=True)).square().mean()
-            for one in (earlier, self._scored(parameters, P))
-        )
-        return earlier._replace(f=earlier.f * (now / then).sqrt().nan_to_num(1, 1).clamp(min=1))
+        if earlier is None:
+            return None
+        latest = self._scored(parameters, P)
+        variances = latest.variances
+        # A stream may come in another order.
+        if not (latest.y.shape == earlier.y.shape and latest.y.allclose(earlier.y, equal_nan=True)):
+            variances = variances.mean(0).expand(len(earlier.f), -1)
+        f = earlier.f
+        if likelihood.has_labels:
+            then, now = (
+                (one.var(1) if likelihood.is_exclusive else one.square()).mean()
+                for one in (f, latest.f)
+            )
+            f = f * (now / then).sqrt().nan_to_num(1, 1).clamp(min=1)
+        return earlier._replace(f=f, variances=variances)
 
     def _filter(
         self, running: MiniBatchFilter, data: Data, likelihood: ObservationModel, R: Tensor
     ) -> Tensor:
         """One iteration's steps. Returns the mean squared error of some of their batches."""
         squares, count = torch.zeros_like(R[0]), 0
-        mode = self._network.mode(dropout=True, statistics=not self._spec.settings.pretrained)
+        is_fresh = not self._spec.settings.pretrained
+        mode = self._network.mode(dropout=True, statistics=is_fresh)
+        steps = FEWEST_STEPS if is_fresh else FEWEST_PRETRAINED
         with mode, torch.enable_grad():
-            for done, given in at_least(FEWEST_STEPS, data, self._survey.rows):
+            for done, given in at_least(steps, data, self._survey.rows):
                 batch = standard(given, self._units)
                 rows = RowLikelihood(likelihood, batch.y, R, batch.weights)
                 # One row has no statistics, so BatchNorm uses those that it has learned.
@@ -234,7 +245,8 @@ class KroneckerEM(EM[Pass]):
             memory.held_out, memory.is_given_best = expectations.held_out, expectations.is_given
         run = run.with_best(score, new, expectations.path)
         memory.scores = scores = [*memory.scores, score]
-        if not _has_stalled(scores, carried.steps, len(expectations.held_out.f)):
+        steps = math.inf if self._spec.settings.pretrained else carried.steps
+        if not _has_stalled(scores, steps, len(expectations.held_out.f)):
             return replace(run, parameters=new, path=expectations.last)
         memory.cooling = max(LEAST_COOLING, round(COOLING * (scores.index(max(scores)) + 1)))
         # Training has only done harm, and with no rows held out, nothing would show more of it.
@@ -261,7 +273,9 @@ class KroneckerEM(EM[Pass]):
         return 0 < self.memory.cooling == self.memory.cooled
 
 
-def _has_stalled(scores: list[float], steps: int, held_out_rows: int) -> bool:
+def _has_stalled(scores: list[float], steps: float, held_out_rows: int) -> bool:
+    if len(scores) > 2 and scores[-1] < min(scores[-2], max(scores) - OVERFIT) < scores[-3]:
+        return True
     patience = max(PATIENCE, len(scores) // 4, round(PATIENT_STEPS * len(scores) / max(1, steps)))
     if len(scores) <= patience:
         return False

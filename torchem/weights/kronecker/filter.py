@@ -19,12 +19,16 @@ from torchem.data.batches import DEFAULT_BATCH
 from torchem.data.rows import Rows
 from torchem.data.trees import rows_of
 from torchem.numerics.devices import off_apple
+from torchem.numerics.precision import asked_precision
 from torchem.weights.kronecker.batches import summed
 from torchem.weights.kronecker.covariance import Factors, LayerPrecision, Matrix
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import RowLikelihood
 
-MOMENTUM = 0.8
+MOMENTUM = 0.75
+#: The batches' noise would swell the weights where the rows say little, until the linearisation
+#: fails. So steps are damped by this many times the prior's precision.
+DAMPING = 8.0
 #: The gain is B/N within these bounds.
 LEAST_GAIN, MOST_GAIN = 0.01, 0.25
 #: The most that one step may change the predictions, as a KL divergence for each row. It grows
@@ -34,7 +38,7 @@ TRUST = 0.0025
 #: posterior, and it must find the signal first.
 WARM_UP = 150
 #: The factors are measured on one batch in this many, and diagonalised after this many batches.
-MEASURE_EVERY, DIAGONALISE_EVERY = 4, 32
+MEASURE_EVERY, DIAGONALISE_EVERY = 8, 64
 #: What a step keeps of the gradients' running squares, and a measurement of the running factors.
 SQUARES_KEPT, FACTORS_KEPT = 0.98, 0.95
 
@@ -139,9 +143,10 @@ class MiniBatchFilter:
         count = len(batch.y) * self._row_weight
         # Early on the weights move fast, and so do the factors.
         is_early = memory.steps < DIAGONALISE_EVERY
-        measures = memory.steps < 2 * MEASURE_EVERY or memory.steps % MEASURE_EVERY == 0
+        measures = memory.steps < MEASURE_EVERY or memory.steps % MEASURE_EVERY == 0
         measures = measures or memory.factors is None
-        with network.watching(lambda layer: measures and layer.is_linear) as calls:
+        watching = network.watching(lambda layer: measures and layer.is_linear)
+        with watching as calls, asked_precision(network.device):
             outputs = network(batch.x)
         f = off_apple(outputs.detach()).to(batch.y) + offsets
         if measures:
@@ -186,7 +191,9 @@ class MiniBatchFilter:
             memory.squares, gradients, gradients, value=newest / share / positions
         )
         precisions = torch._foreach_maximum(self._spectra, memory.squares)
-        torch._foreach_add_(precisions, [prior.precision * positions for prior in self.priors])
+        torch._foreach_add_(
+            precisions, [prior.precision * max(DAMPING, positions) for prior in self.priors]
+        )
         steps = torch._foreach_div(gradients, precisions)
         # δ'(s + λ)δ / 2N bounds the KL divergence for each row.
         products = [step.flatten() @ slope.flatten() for step, slope in zip(steps, gradients)]

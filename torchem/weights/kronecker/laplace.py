@@ -1,6 +1,7 @@
 """The Laplace approximation at given weights: its factors, its priors, R, and its calibration."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,8 @@ from torchem.data.trees import Inputs
 from torchem.errors import TorchemError
 from torchem.numerics.devices import off_apple
 from torchem.numerics.gaussian import constrained
-from torchem.weights import class_moments
 from torchem.weights.calibration import Calibration
+from torchem.weights.class_moments import ClassFeatures
 from torchem.weights.em import m_step
 from torchem.weights.em.leave_one_out import LeaveOneOut
 from torchem.weights.em.problem import SMALLEST_NOISE
@@ -47,6 +48,9 @@ BY_HEART, UNEXPLAINED = 1.2, 0.03
 #: on more than the second, once the logits are softened to leave the third to the other classes.
 NO_ERRORS, MANY_ERRORS, DOUBT = 0.005, 0.04, 0.15
 _ROUNDS = 30
+
+#: The rows that training held out, if any, with their variances under a covariance.
+HeldOutUnder = Callable[[Kronecker], Scores | None]
 
 
 def prior_precisions(network: LayeredNetwork, Pi: Tensor) -> list[float]:
@@ -130,16 +134,18 @@ def fitted(
     data: Data,
     units: Units,
     parameters: Parameters,
-    held_out: Scores | None,
+    held_out_under: HeldOutUnder,
+    features: ClassFeatures | None,
 ) -> Fitted:
     """The end of a fit. Without held-out rows, leave-one-out predictions stand in for them."""
     keeps_weights = not spec.schedule.moves_weights
     is_exact = is_least_squares(network, spec.likelihood) and not keeps_weights
     for _ in range(4 if is_exact else 1):
         parameters, P, measured = _at_these_weights(
-            spec, network, data, units, parameters, is_exact, keeps_weights
+            spec, network, data, units, parameters, is_exact, keeps_weights, features
         )
     likelihood, left_out = spec.likelihood.at(parameters.likelihood), None
+    held_out = held_out_under(P)
     if keeps_weights and not data.is_held_out:
         _refuse_if_by_heart(spec, network, data, units, parameters, P, measured)
     is_held_out, all_rows = data.is_held_out or (held_out is not None and not is_exact), None
@@ -161,11 +167,6 @@ def fitted(
         held_out = held_out.evened(function)
     factor, loss = 1.0, -held_out.log_likelihood(likelihood, parameters.R)
     if likelihood.is_additive and spec.structure["R"] != "fixed" and is_held_out:
-        # The held-out rows' variances are those of an earlier, and often wider, posterior.
-        now = Scores.of(network, P, data.shuffled(), units, likelihood, data.is_shared, most=500)
-        assert now is not None
-        shrunk = (now.variances.mean(0) / held_out.variances.mean(0)).nan_to_num(1).clamp(max=1)
-        held_out = held_out._replace(variances=held_out.variances * shrunk)
         factor = _variance_factor(held_out, likelihood, parameters.R)
         P.scale_(factor)
         loss = -held_out.log_likelihood(likelihood, parameters.R * factor)
@@ -175,7 +176,7 @@ def fitted(
     unseen = Unseen(
         likelihood, held_out.f, V, parameters.R * factor, held_out.y, held_out.entry_counts
     )
-    R = likelihood.noise(measured.sample.f, parameters.R * factor)
+    R = likelihood.noise(measured.sample.f, parameters.R * factor).double()
     parameters = parameters._replace(
         R=per_row(R, function and 1 / function.average),
         Pi=per_weight(network, (1 / P.values).tolist()).to(R),
@@ -188,7 +189,9 @@ def fitted(
     # Logits that made up for a new mix of tokens would keep the network from learning it.
     has_mix = likelihood.has_labels and not units.positions
     P.expected_loss, P.class_counts = loss, measured.counts if has_mix else None
-    P.class_moments = class_moments.without_rare(measured.class_moments)
+    if likelihood.has_labels and not is_held_out:
+        P.expected_loss = None  # Rows that it was trained on are too easy. The first new ones tell.
+    P.class_features = measured.class_features
     return Fitted(
         parameters,
         P,
@@ -206,10 +209,13 @@ def _at_these_weights(
     parameters: Parameters,
     is_exact: bool,
     keeps_weights: bool,
+    features: ClassFeatures | None = None,
 ) -> tuple[Parameters, Kronecker, Measured]:
     """The factors, and then the M-steps that need no further pass."""
     likelihood, first = spec.likelihood.at(parameters.likelihood), parameters.R
-    measured = Measured.of(network, data, units, likelihood, first, is_exact, data.is_shared)
+    measured = Measured.of(
+        network, data, units, likelihood, first, is_exact, data.is_shared, features
+    )
     layers = [*map(LayerPrecision.of, measured.factors)]
     P = Kronecker(
         torch.tensor(prior_precisions(network, parameters.Pi), dtype=torch.float64, device="cpu"),

@@ -1,20 +1,19 @@
 """One pass over all the rows, which measures the factors of the precision."""
 
-from functools import reduce
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 
 from torchem.data.batches import Data
 from torchem.errors import TorchemError
 from torchem.numerics.devices import off_apple
-from torchem.weights import class_moments
-from torchem.weights.class_moments import Moments
+from torchem.weights.class_moments import ClassFeatures
 from torchem.weights.kronecker import classes
 from torchem.weights.kronecker.batches import standard, summed
 from torchem.weights.kronecker.covariance import Factors, Matrix
 from torchem.weights.kronecker.network import LayeredNetwork
+from torchem.weights.kronecker.replay import noting
 from torchem.weights.kronecker.scores import (
     Scores,
     most_scored,
@@ -41,7 +40,7 @@ class Measured(NamedTuple):
     counts: Tensor
     #: The first rows, with no variances.
     sample: Scores
-    class_moments: Moments | None
+    class_features: ClassFeatures | None
 
     @classmethod
     def of(
@@ -53,11 +52,13 @@ class Measured(NamedTuple):
         R: Tensor,
         with_gradients: bool,
         is_shared: bool = False,
+        features: ClassFeatures | None = None,
     ) -> "Measured":
+        """Given `features` with no rows, it takes those too."""
         factors: list[Factors] = []
         gradients: list[Matrix] = []
         parts: list[tuple[Tensor, ...]] = []
-        rows, moments = 0.0, None
+        rows, flat_features = 0.0, list[Tensor]()
         squares, counts = torch.zeros(2, len(R), dtype=R.dtype, device=R.device)
         # A few batches' gradients span too few directions for the layer that gives the error bars.
         head = network.layers[-1] if network.layers[-1].is_convolution else None
@@ -66,9 +67,10 @@ class Measured(NamedTuple):
             of_batch = RowLikelihood(likelihood, batch.y, R, batch.weights)
             # A checkpoint runs its layers again in each backward pass, so the mode must last.
             with torch.enable_grad(), network.mode():
-                with network.watching(lambda layer: layer.is_linear or layer is head) as calls:
+                watching = network.watching(lambda layer: layer.is_linear or layer is head)
+                with watching as calls, noting(network, features, flat_features):
                     outputs = network(batch.x)
-                f = off_apple(outputs.detach()).to(R)
+                f = off_apple(outputs.detach()).to(batch.y)
                 new = network.factors(outputs, of_batch.random_score(f), calls)
                 slopes = network.gradients(outputs, of_batch.score(f)) if with_gradients else []
             factors = [one.plus(old) for one, old in zip(new, factors)] if factors else new
@@ -78,13 +80,12 @@ class Measured(NamedTuple):
                     squares + of_batch.quadratic(f).residual.square().sum(0),
                     counts + batch.counts @ (~batch.y.isnan()).double(),
                 )
-            elif likelihood.has_labels:
+            elif likelihood.has_labels and not units.positions:
                 counts = classes.counts_of(batch.y, batch.counts, likelihood) + (
                     counts if parts else 0
                 )
-            if likelihood.is_exclusive and not units.positions:
-                own_moments = class_moments.moments_of(given.x, batch.y, batch.counts)
-                moments = class_moments.added(moments, own_moments) if parts else own_moments
+            if features is not None:
+                features = features.with_rows(flat_features.pop(), batch.y, batch.counts)
             if rows < most_scored(units):
                 parts.append(Scores(f, 0 * f[:, :1], batch.y, batch.counts).kept(units))
             rows += float(batch.counts.sum())
@@ -94,9 +95,9 @@ class Measured(NamedTuple):
         flat = iter(summed([*blocks, *gradients], is_shared))
         factors = [Factors(*([next(flat) for _ in side] for side in one)) for one in factors]
         squares, counts, total = summed([squares, counts, R.new_tensor(rows)], is_shared)
-        if is_shared:
-            each: list = [None] * distributed.get_world_size()
-            distributed.all_gather_object(each, moments)
-            moments = reduce(class_moments.added, each)
+        if features is not None:
+            features = ClassFeatures(
+                features.module, *summed([*features[1:]], is_shared)
+            ).finished()
         sample = Scores(*map(torch.cat, zip(*parts)))
-        return cls(factors, [*flat], float(total), squares, counts, sample, moments)
+        return cls(factors, [*flat], float(total), squares, counts, sample, features)

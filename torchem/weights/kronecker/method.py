@@ -1,6 +1,7 @@
 """`KroneckerMethod`: a filter over batches, which never holds all the rows."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,21 +10,28 @@ from torch import Tensor, distributed
 from torchem.core.prediction import OnlineFit
 from torchem.data.batches import Data
 from torchem.errors import TorchemError
-from torchem.numerics.devices import free_memory, off_apple
+from torchem.numerics.devices import device_of, free_memory, off_apple
 from torchem.numerics.jacobians.flat import write_weights
+from torchem.numerics.precision import full_precision
 from torchem.weights import checks
 from torchem.weights.covariances import WeightCovariance
 from torchem.weights.em.run import Progress, Run, Start
 from torchem.weights.gaps import Gaps
 from torchem.weights.kronecker import laplace, online
-from torchem.weights.kronecker.batches import Survey, joined_sample, seeded, standard
+from torchem.weights.kronecker.batches import (
+    Survey,
+    in_coordinates,
+    seeded,
+    standard,
+    standard_inputs,
+)
 from torchem.weights.kronecker.covariance import Kronecker, Matrix, gram
 from torchem.weights.kronecker.em import KroneckerEM, KroneckerMemory, Pass
 from torchem.weights.kronecker.filter import FilterMemory, Prior
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.outputs import by_layers
 from torchem.weights.kronecker.positions import positions_of
-from torchem.weights.kronecker.scores import Scores
+from torchem.weights.kronecker.replay import first_features
 from torchem.weights.linearised import Linearised
 from torchem.weights.method import Figures, Method, check_resumed
 from torchem.weights.scaling.units import Units, refuse_positions
@@ -62,7 +70,7 @@ class KroneckerMethod(Method[Pass]):
             spec.example(data.first.x)
         network = LayeredNetwork(spec.network)
         _check_memory(network)
-        self._positions = positions_of(spec, data.first)
+        self._positions = positions_of(spec, data)
         with seeded(0, network.device):
             self._survey = survey = Survey.of(data, spec.likelihood, self._positions)
         self.observed_count = survey.observed
@@ -79,11 +87,12 @@ class KroneckerMethod(Method[Pass]):
 
     @classmethod
     def update(cls, spec: Specification, state: State, data: Data) -> OnlineFit:
-        return online.update(spec, state, data)
+        with full_precision(device_of(spec.network)):
+            return online.update(spec, state, data)
 
     def fit_in_place(self) -> None:
         run, self.state.run = self.run, None
-        self._measure(run.parameters, None)
+        self._measure(run.parameters, lambda _: None)
 
     def roll_back(self) -> None:
         super().roll_back()
@@ -100,13 +109,7 @@ class KroneckerMethod(Method[Pass]):
             units, learned = earlier.units, earlier.fitted.parameters.likelihood
             weights, works = network.mean().to(units.device), False
         else:
-            x, y = joined_sample(survey.sample, units)
-            weights = spec.placed_weights(x).to(units.device)
-            units, weights, works = spec.in_coordinates(units, weights, x, y, in_batches=True)
-        if self._positions and units.coordinates:
-            units = units._replace(
-                coordinates=units.coordinates._replace(class_axis=self._positions.axis)
-            )
+            units, weights, works = in_coordinates(spec, survey.sample, units)
         network = LayeredNetwork(spec.network, units.coordinates)
         first = self._first_parameters(network, units, weights, works)
         first = first._replace(likelihood=learned or first.likelihood)
@@ -125,7 +128,8 @@ class KroneckerMethod(Method[Pass]):
             standard(batch, units)
             for batch in self._survey.sample[: 1 if self._positions else None]
         ]
-        y = torch.cat([batch.y for batch in sample])
+        # One column of a vocabulary's indicators serves for all.
+        y = torch.cat([batch.y[:, : len(units.targets.scale)] for batch in sample]).double()
         priors = [
             _first_prior(layer.weight.ndim, matrix, spec.settings.pretrained or works)
             for layer, matrix in zip(network.layers, network.matrices(weights))
@@ -175,13 +179,30 @@ class KroneckerMethod(Method[Pass]):
         assert isinstance(P, Kronecker)
         self.spec.adopt(self.state, self._at(best.parameters, best.path, P))
         self._data.on_batch = None
-        self._measure(best.parameters, self.em.held_out(best.parameters, P))
+        self._measure(best.parameters, partial(self.em.held_out, best.parameters))
 
-    def _measure(self, parameters: Parameters, held_out: Scores | None) -> None:
+    @property
+    def _lacks_classes(self) -> bool:
+        labels, met = self.state.units.layout.labels, self._survey.labels
+        return bool(
+            labels
+            and labels.exclusive
+            and met
+            and not labels.by_position
+            and {*labels.classes} - met
+        )
+
+    def _measure(self, parameters: Parameters, held_out: laplace.HeldOutUnder) -> None:
         """The posterior on all the rows at the network's present weights, and its calibration."""
         state, network = self.state, self._network
         with network.undone_on_failure(), seeded(0, network.device):
-            fit = laplace.fitted(self.spec, network, self._data, state.units, parameters, held_out)
+            features = None
+            if self._lacks_classes:
+                x = standard_inputs(self._survey.sample[0].x, state.units)
+                features = first_features(network, x, parameters.R)
+            fit = laplace.fitted(
+                self.spec, network, self._data, state.units, parameters, held_out, features
+            )
         posterior = self._at(fit.parameters, network.mean().to(state.units.device), fit.covariance)
         state.posterior = posterior._replace(relevance=fit.relevance)
         state.calibration, state.left_out = fit.calibration, fit.left_out

@@ -19,11 +19,13 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn.functional import pad, unfold
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from torchem.data.labels import channels_last
 from torchem.data.trees import Inputs, rows_of
 from torchem.errors import TorchemError
 from torchem.numerics.devices import off_apple
 from torchem.numerics.jacobians.flat import read_weights, trainable
 from torchem.numerics.jacobians.tracing import graph_of
+from torchem.numerics.precision import asked_dtype
 from torchem.weights.kronecker.covariance import Factors, Matrix, gram
 from torchem.weights.scaling.coordinates import Coordinates, LayerUnits
 from torchem.weights.scaling.trial import ONE_CALL, called
@@ -135,7 +137,7 @@ class LayeredNetwork:
         self.strides: dict[Hashable, list[int]] = {}
 
     def __call__(self, x: Inputs) -> Tensor:
-        """Shaped (rows, outputs), where each position with a class of its own is a row."""
+        """Shaped (rows, outputs), where each position with a target of its own is a row."""
         return self.shaped(x).flatten(0, -2)
 
     def shaped(self, x: Inputs) -> Float[Tensor, "rows *positions outputs"]:
@@ -144,9 +146,14 @@ class LayeredNetwork:
             raise TorchemError(
                 f"For {rows} rows the network's output has shape {tuple(outputs.shape)}."
             )
-        axis = self.coordinates.class_axis if self.coordinates else None
-        outputs = outputs.movedim(axis, -1) if axis else outputs.reshape(rows, -1)
+        axis = self.coordinates.channel_axis if self.coordinates else None
+        outputs = outputs.reshape(rows, -1) if axis is None else channels_last(outputs, axis)
         return outputs if self.coordinates is None else self.coordinates.linked(outputs)
+
+    @torch.no_grad()
+    def rows_in(self, x: Inputs) -> int:
+        with self.mode():
+            return len(called(self.module, x, self.device, self.dtype))
 
     @contextmanager
     def mode(self, dropout: bool = False, statistics: bool = False) -> Iterator[None]:
@@ -326,7 +333,12 @@ def _grad(
     """Zeros for a weight that is not used."""
     if not outputs.requires_grad:
         raise TorchemError("The network's output has no gradient in its trainable weights.")
+    # float16 has a narrow range, which a direction of unit length keeps to.
+    length = direction.norm().clamp(min=1e-30) if asked_dtype() == torch.float16 else None
+    direction = direction if length is None else direction / length
     each = torch.autograd.grad(outputs, inputs, direction.to(outputs), again, allow_unused=True)
+    if length is not None:
+        each = tuple(one if one is None else _widened(one) * length.to(one.device) for one in each)
     return [
         torch.zeros_like(one) if gradient is None else gradient
         for one, gradient in zip(inputs, each)

@@ -3,10 +3,14 @@
 `update` takes the posterior for the prior of the new rows, and adds their factors to it (Ritter,
 Botev and Barber 2018). With drift, it first tests whether the rows are worse than expected, and
 then discounts what each layer had learned by as much as makes them likeliest.
+
+The blocks of a precision take the layers' changes for independent. But learning moves all L layers
+the same way, and F ≤ L · blockdiag(F) by Cauchy and Schwarz. Without drift, that is the prior.
 """
 
 import math
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -14,21 +18,21 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchem.core.distributions import moderating
 from torchem.core.prediction import OnlineFit, concatenated
 from torchem.data.batches import Data
 from torchem.data.rows import Batch
 from torchem.data.trees import mapped
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array
-from torchem.weights import class_moments
 from torchem.weights.kronecker import classes, laplace, outliers
 from torchem.weights.kronecker.batches import Survey, at_least, seeded, standard, standard_inputs
+from torchem.weights.kronecker.by_position import predicted_positions
 from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecision, Matrix
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
 from torchem.weights.kronecker.measured import NOT_FINITE, Measured
 from torchem.weights.kronecker.network import LayeredNetwork
-from torchem.weights.kronecker.outputs import predicted_positions
+from torchem.weights.kronecker.news import news_of
+from torchem.weights.kronecker.replay import Replay
 from torchem.weights.kronecker.scores import Scores, is_least_squares
 from torchem.weights.likelihoods.base import RowLikelihood
 from torchem.weights.smoothers.interface import Parameters
@@ -37,8 +41,6 @@ from torchem.weights.state import State
 
 #: An update makes this many passes, at least this many steps, and this many times more after drift.
 PASSES, FEWEST_STEPS, AFTER_DRIFT = 12, 48, 2
-#: Drift is looked for where the new rows' loss is this many standard errors, and nats, too high.
-ALARM, LEAST_EXCESS = 3.0, 0.1
 #: Errors whose squares are this many times R are first reduced under a larger R, until a round
 #: leaves this share of them.
 FAR, STALLED = 16.0, 0.97
@@ -56,6 +58,7 @@ MEMORY = 2000
 OVERFIT = 4.0
 #: An output's variance that is this many times the usual one comes from no real input.
 ABSURD = 1e10
+FIRM = 0
 
 
 def _covariance(state: State) -> Kronecker:
@@ -140,7 +143,7 @@ def _update_positions(
     for batch in data.pieces():
         parts.append(predicted_positions(spec, state, batch.x))
         counts = batch.checked(state.units.layout.labels).counts
-        parts[-1].learned = counts.to(parts[-1].mean.device) > 0
+        parts[-1].learned = counts.to(parts[-1].learned.device) > 0
     if scores.counts.any():
         factor = survey.weight / state.units.weight / scores.counts.sum()
         with seeded(int(state.fitted.fingerprint[0]), network.device):
@@ -186,31 +189,32 @@ def _learn(
     measure = partial(Measured.of, network, data, state.units, likelihood, R)
     counts: Tensor | None = None
     offsets: Tensor | float = 0.0
-    replayed = None
+    replay, features = None, P.class_features
     if P.class_counts is not None:
         new = classes.counts_of(scores.y, scores.counts, likelihood)
         counts = P.class_counts.to(new) + new
         offsets = classes.label_shift(counts, new)
-        has_new_class = (2 * new > counts).any()
-        if has_new_class and P.class_moments is not None and P.class_moments.any():
-            replayed, offsets = P.class_moments.to(new), 0.0
-    rows, (loss, is_excessive) = float(scores.counts.sum()), _loss_and_excess(spec, state, scores)
-    has_drifted = (
-        spec.settings.drift and spec.structure["Q"] != "fixed" and (is_excessive or has_changed)
+        if features and features.sizes.any() and (2 * new > counts).any():
+            replay, offsets = Replay(features, float(new.sum())), 0.0
+    rows, (loss, is_excessive, overconfidence) = (
+        float(scores.counts.sum()),
+        news_of(spec, state, scores),
     )
+    has_drifted = _may_drift(spec, survey) and (is_excessive or has_changed)
     Q = parameters.Q.new_zeros(()).expand_as(parameters.Q)
     if has_drifted:
         P, added = _discounted(P, measure(with_gradients=True))
         Q = laplace.per_weight(network, [variance / rows for variance in added]).to(Q)
     priors = [Prior(*parts) for parts in zip(network.read(), P.values.tolist(), P.layers)]
 
+    firmness = 1.0 if has_drifted else FIRM or overconfidence * len(P.layers)
     firm = [
-        prior._replace(earlier=old.floored(FLOOR, is_hidden))
+        prior._replace(earlier=old.floored(FLOOR, is_hidden).scaled(firmness))
         for prior, old, is_hidden in zip(priors, P.layers, _are_hidden(network, data, state))
     ]
 
     # From near the mode, a few steps with momentum would end in mid-swing.
-    is_far = is_excessive or has_changed or replayed is not None
+    is_far = is_excessive or has_changed or replay is not None
 
     def passes(R: Tensor) -> None:
         weights = network.read()
@@ -223,14 +227,9 @@ def _learn(
         with network.mode(dropout=True), torch.enable_grad():
             for done, given in at_least(steps, data.shuffled(), survey.rows):
                 batch = standard(given, state.units)
-                if replayed is not None:
-                    batch = classes.with_replay(batch, replayed, state.units)
-                running.step(
-                    batch,
-                    RowLikelihood(likelihood, batch.y, R, batch.weights),
-                    min(1.0, 2 * (1 - done)),
-                    offsets,
-                )
+                with replay.joined(network, batch) if replay else nullcontext(batch) as batch:
+                    of_batch = RowLikelihood(likelihood, batch.y, R, batch.weights)
+                    running.step(batch, of_batch, min(1.0, 2 * (1 - done)), offsets)
 
     if not (is_exact := is_least_squares(network, likelihood)):
         # A step goes only so far in units of the noise, so a far move is made under more of it.
@@ -246,7 +245,7 @@ def _learn(
         for _ in range(SETTLING_ROUNDS * has_moved_far):
             if _misfit(measure(False)).max() > SETTLED:
                 passes(R)
-    seen = measure(with_gradients=is_exact)
+    seen = measure(with_gradients=is_exact, features=features and features.emptied())
     pairs = zip(seen.factors, P.layers, strict=True)
     merged = [LayerPrecision.of(new.plus(old.factors())) for new, old in pairs]
     if is_exact:
@@ -267,12 +266,26 @@ def _learn(
     if survey.last_time is not None:
         time = max(survey.last_time, posterior.last_time)
     mean = network.mean().to(parameters.R)
-    moments = class_moments.added(P.class_moments, class_moments.without_rare(seen.class_moments))
-    P = Kronecker(P.values, merged, P.starts, expected, counts, moments)
+    features = features.plus(seen.class_features) if features and seen.class_features else None
+    P = Kronecker(
+        P.values,
+        merged,
+        P.starts,
+        expected,
+        counts,
+        None if features and features.sizes.all() else features,
+    )
     moved = posterior.moved(parameters._replace(Q=Q), mean, P, time)
     state.posterior = moved._replace(knots=mean[None], fingerprint=[earlier_rows + survey.rows, 0])
     state.run = None
     spec.likelihood_of(state).write_back()
+
+
+def _may_drift(spec: Specification, survey: Survey) -> bool:
+    """To tune a pretrained network on another subject is no drift, unless the user says so."""
+    is_meant = spec.settings.drift is True or survey.last_time is not None
+    is_allowed = spec.settings.drift and spec.structure["Q"] != "fixed"
+    return bool(is_allowed and (is_meant or not spec.settings.pretrained))
 
 
 def _are_hidden(network: LayeredNetwork, data: Data, state: State) -> list[bool]:
@@ -297,41 +310,6 @@ def _discounted(P: Kronecker, seen: Measured) -> tuple[Kronecker, list[float]]:
         layers.append(kept := old.scaled(_discount(old, prior, new, gradient)))
         added.append(float((1 / (kept.spectrum + prior) - 1 / (old.spectrum + prior)).mean()))
     return replace(P, layers=layers), added
-
-
-def _loss_and_excess(spec: Specification, state: State, scores: Scores) -> tuple[float, bool]:
-    """The new rows' mean loss, and whether it is clearly above the expected one.
-
-    A new mix of classes is no drift, so they are judged after its offsets, and new ones not at all.
-    """
-    likelihood, P, calibration = spec.likelihood_of(state), _covariance(state), state.calibration
-    f, variances, y, counts = scores
-    R, expected = state.fitted.parameters.mean_noise, P.expected_loss
-    f = f / calibration.temperature
-    if likelihood.has_labels:
-        f = f * moderating(variances, calibration.moderation)
-    if P.class_counts is not None:
-        is_known = P.class_counts.to(f) > 0
-        if likelihood.is_exclusive:
-            y = y.where(y[:, is_known].sum(1, keepdim=True) > 0, math.nan)
-        else:
-            y = y.where(is_known.all(1), math.nan)
-        counts = counts * ~y.isnan().all(1)
-        f = f + classes.label_shift(P.class_counts.to(f), classes.counts_of(y, counts, likelihood))
-    shares, mask = counts / counts.sum(), y.isnan() | (counts == 0)[:, None]
-    losses = -likelihood.log_densities(f, y, R).masked_fill(mask, 0).sum(1)
-    mean, rows = float(shares @ losses), float(1 / shares.square().sum())
-    if expected is None or not rows > 1.5:
-        return mean, False
-    if P.class_counts is not None:
-        # A more even mix is harder to tell apart, and the probabilities say by how much.
-        p = likelihood.mean(f)
-        entropies = torch.special.entr(p) + (not likelihood.is_exclusive) * torch.special.entr(
-            1 - p
-        )
-        expected = max(expected, float(shares @ entropies.masked_fill(mask, 0).sum(1)))
-    error = math.sqrt(float(shares @ (losses - mean).square()) / (rows - 1))
-    return mean, mean - expected > max(ALARM * error, LEAST_EXCESS)
 
 
 def _discount(old: LayerPrecision, prior: float, new: Factors, gradient: Matrix) -> float:

@@ -11,14 +11,12 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torchem.core.distributions import moderating
-from torchem.core.positions import PositionPrediction
-from torchem.core.prediction import concatenated
-from torchem.data.trees import Inputs, mapped, rows_of
+from torchem.data.trees import Inputs, Joined, mapped, rows_of
 from torchem.errors import TorchemError
 from torchem.numerics.devices import off_apple
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import write_weights
+from torchem.numerics.precision import full_precision
 from torchem.weights.calibration import leading_class
 from torchem.weights.kronecker.batches import seeded, standard_inputs
 from torchem.weights.kronecker.covariance import Kronecker
@@ -33,8 +31,8 @@ from torchem.weights.state import State
 MOST_PASSES = 4
 #: Where no layer gives the rows' Jacobians, the draws that stand in for them.
 DRAWS = 16
-#: Rows with a class for each position have many outputs. They get fewer draws, and smaller passes.
-DRAWS_FOR_POSITIONS, ROWS_OF_POSITIONS = 4, 16
+#: Rows with a target for each position have many outputs, and get fewer.
+DRAWS_FOR_POSITIONS = 4
 
 #: From the outputs f, a direction d for each row.
 Direction = Callable[[Tensor], Tensor]
@@ -75,7 +73,8 @@ class ForwardPass:
         self._network, self._P, self._x, self._tracks = network, P, x, tracks
         # Only plain kernels have second derivatives, and a form in ONNX.
         kernels = _plain_kernels() if tracks else nullcontext()
-        with torch.enable_grad(), network.mode(), network.watching(is_watched) as calls, kernels:
+        watching, precision = network.watching(is_watched), full_precision(network.device)
+        with torch.enable_grad(), network.mode(), watching as calls, kernels, precision:
             shaped = network.shaped(x)
             outputs, self.shape = shaped.flatten(0, -2), shaped.shape
         self.f = off_apple(outputs if tracks else outputs.detach())
@@ -83,6 +82,10 @@ class ForwardPass:
 
     def variances(self, direction: Direction | None) -> Tensor:
         """The diagonal of G P G'. With a `direction` d, the one column d'G P G'd."""
+        with full_precision(self._network.device):
+            return self._variances(direction)
+
+    def _variances(self, direction: Direction | None) -> Tensor:
         if not self.layers.places:
             return _drawn_variances(self._network, self._P, self._x, self.f, direction)
         if direction is not None:
@@ -164,31 +167,14 @@ class _LayerOutputs(GaussianOutputs):
         return torch.cat(by_run, 1).to(self.f)
 
 
-def predicted_positions(spec: Specification, state: State, x: Inputs) -> PositionPrediction:
-    """Moderated, as the classes of whole rows are, a few rows at a time."""
-    network, labels = (
-        LayeredNetwork(spec.network, state.units.coordinates),
-        state.units.layout.labels,
-    )
-    P, calibration, parts = state.fitted.covariance, state.calibration, []
-    assert isinstance(P, Kronecker) and labels is not None
-    for start in range(0, rows_of(x), ROWS_OF_POSITIONS):
-        some = mapped(itemgetter(slice(start, start + ROWS_OF_POSITIONS)), x)
-        forward = ForwardPass(network, P.to(network.device), standard_inputs(some, state.units))
-        variances = forward.variances(leading_class)
-        scale = moderating(variances, calibration.moderation) / calibration.temperature
-        probs, spread = (forward.f * scale).softmax(1), variances.sqrt() * scale
-        shape = *forward.shape[:-1], -1
-        parts.append(PositionPrediction(probs.view(shape), spread.view(shape), labels))
-    return concatenated(parts)
-
-
 def _blocks(layers: list[Jacobian]) -> Tensor:
     return off_apple(torch.stack([one.blocks() for one in layers]).sum(0))
 
 
 def _rows_at_once(x: Inputs) -> int:
     """Images and sequences have far larger activations than a table's rows."""
+    if isinstance(x, Joined):
+        return rows_of(x)
     return 512 if isinstance(x, Tensor) and x.ndim <= 2 and x.is_floating_point() else 64
 
 
@@ -201,7 +187,11 @@ def _drawn_variances(
     direction: Direction | None,
 ) -> Tensor:
     """By finite differences along draws from the posterior."""
-    mean, put_back, changes, size = network.read(), network.saved(), [], 1e-2
+    mean, put_back, changes = network.read(), network.saved(), []
+    roughest = max(
+        torch.finfo(one.dtype).eps for one in network.module.parameters() if one.is_floating_point()
+    )
+    size = max(1e-2, roughest ** (1 / 3))
     along = None if direction is None else direction(f)
     try:
         with seeded(0, f.device), network.mode():

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, distributed
 
 from torchem.data.rows import Batch
+from torchem.numerics.devices import off_apple
 from torchem.weights.calibration import best_moderation, leading_class
 from torchem.weights.em.varying_noise import shown_variation
 from torchem.weights.kronecker.batches import standard
@@ -40,7 +41,7 @@ class Scores(NamedTuple):
     def of(
         cls,
         network: LayeredNetwork,
-        P: Kronecker,
+        P: Kronecker | None,
         data: Iterable[Batch],
         units: Units,
         likelihood: ObservationModel,
@@ -48,21 +49,24 @@ class Scores(NamedTuple):
         R: Tensor | None = None,
         most: float = MOST_SCORED,
     ) -> "Scores | None":
-        """With R, each row's output is that of leave-one-out. None for no rows."""
+        """Without P there are no variances. R makes the outputs leave-one-out. None for no rows."""
         parts, rows, most = [], 0, most_scored(units, most)
         for given in data:
             batch = standard(given, units)
-            forward = ForwardPass(network, P, batch.x)
-            f = forward.f.to(batch.y)
-            variances = forward.variances(leading_class if likelihood.is_exclusive else None).to(f)
-            if R is not None:
-                f = _left_out(
-                    network,
-                    P,
-                    forward,
-                    variances,
-                    RowLikelihood(likelihood, batch.y, R, batch.weights),
-                )
+            if P is None:
+                with torch.no_grad(), network.mode():
+                    f = off_apple(network(batch.x)).to(batch.y)
+                variances = torch.zeros_like(f[:, :1])
+            else:
+                forward = ForwardPass(network, P, batch.x)
+                f = forward.f.to(batch.y)
+                variances = forward.variances(
+                    leading_class if likelihood.is_exclusive else None
+                ).to(f)
+                if R is not None:
+                    of_batch = RowLikelihood(likelihood, batch.y, R, batch.weights)
+                    f = _left_out(network, P, forward, variances, of_batch)
+                del forward  # Its graph would outlive the next batch's pass.
             parts.append(cls(f, variances, batch.y, batch.counts).kept(units))
             if (rows := rows + len(parts[-1].f)) >= most:
                 break
@@ -156,6 +160,7 @@ def is_least_squares(network: LayeredNetwork, likelihood: ObservationModel) -> b
     layer, *others = network.layers
     return (
         likelihood.is_gaussian
+        and not (network.coordinates and network.coordinates.channel_axis is not None)
         and not others
         and layer.is_linear
         and max(layer.weight.shape) < WIDEST

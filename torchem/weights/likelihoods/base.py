@@ -87,6 +87,8 @@ class ObservationModel(ABC):
     has_log_link = False
     #: Whether a row may have more outputs than targets, such as a mean and a scale for one.
     takes_more_outputs = False
+    #: Whether `predictive` needs only the diagonal of V.
+    takes_variances = False
     #: The variance of the noise over R.
     variance_factor = 1.0
     #: The variance that is expected of an output.
@@ -108,6 +110,12 @@ class ObservationModel(ABC):
     @abstractmethod
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
         """∫ p(y | g) N(g; f, V) dg, in the user's units."""
+
+    def covariance_for(self, f: Outputs, V: Tensor) -> Tensor:
+        """V as `predictive` needs it, from a covariance or its diagonal."""
+        if V.ndim == 3:
+            return V
+        return V.expand_as(f) if self.takes_variances else V.expand_as(f).diag_embed()
 
     def online(self, f: Outputs, V: OutputCovariance, y: Outputs, R: Tensor) -> Quadratic:
         """The quadratic that a filter absorbs for one row, whose output has the prior N(f, V).

@@ -33,7 +33,7 @@ _FEW_COUNTS, _LONGEST_RISE = 10, 20.0
 
 
 class Additive(ObservationModel):
-    has_noise = is_additive = True
+    has_noise = is_additive = takes_variances = True
     corrected = "R"
 
     def working_response(self, y: Outputs) -> Outputs:
@@ -68,7 +68,7 @@ class Gaussian(Additive):
         return self.quadratic(f, y, R)
 
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
-        return Normal(targets.undo(f), _diagonal(V + R) * targets.scale.square())
+        return Normal(targets.undo(f), (_variances(V) + _diagonal(R)) * targets.scale.square())
 
 
 class StudentT(Additive):
@@ -98,7 +98,7 @@ class StudentT(Additive):
         return Quadratic(whitening, whitening * error.nan_to_num())
 
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
-        variance = _diagonal(V + R * self.variance_factor)
+        variance = _variances(V) + _diagonal(R) * self.variance_factor
         return Student(targets.undo(f), variance * targets.scale.square(), self.degrees)
 
 
@@ -169,12 +169,12 @@ class Categorical(Bernoulli):
         return Quadratic(L, ((y - p) / root).nan_to_num())
 
     def score(self, f: Outputs, y: Outputs, R: Tensor) -> Outputs:
-        return (y - self.mean(f)).nan_to_num_()
+        return self.mean(f).neg_().add_(y).nan_to_num_()
 
     def random_score(self, f: Outputs, y: Outputs, R: Tensor) -> Outputs:
         p = self.mean(f)
-        z = torch.randint_like(f, 2).mul_(2).sub_(1) * p.sqrt() * ~y.isnan()
-        return z - p * z.sum(1, keepdim=True)  # L'ε, without forming L.
+        z = p.sqrt().copysign_(torch.rand_like(f).sub_(0.5)).mul_(~y[:, :1].isnan())
+        return z.addcmul_(p, z.sum(1, keepdim=True), value=-1)  # L'ε, without forming L.
 
     def scored(self, y: Outputs) -> Outputs:
         return y > 0
@@ -186,7 +186,7 @@ class Categorical(Bernoulli):
 class Poisson(CanonicalLink):
     """f is the log of the rate."""
 
-    name, has_log_link = "poisson", True
+    name, has_log_link, takes_variances = "poisson", True, True
     wording = NoiseWording(
         "Poisson noise would be {std} at the mean count.",
         "Where the counts clearly vary more than that, the intervals allow for it.",
@@ -206,7 +206,7 @@ class Poisson(CanonicalLink):
         return y * f - f.exp() - (y + 1).lgamma()
 
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
-        return Counts.of_log_rate(f, _diagonal(V))
+        return Counts.of_log_rate(f, _variances(V))
 
     def noise_variance(self, R: Tensor, mean: Tensor) -> Tensor:
         return mean
@@ -246,13 +246,17 @@ class NegativeBinomial(Poisson):
         return (f.clamp(max=30) + R.diagonal().log()).sigmoid()
 
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
-        return Counts.of_log_rate(f, _diagonal(V), _diagonal(R))
+        return Counts.of_log_rate(f, _variances(V), _diagonal(R))
 
     def noise_variance(self, R: Tensor, mean: Tensor) -> Tensor:
         return mean + R * mean.square()
 
     def target_variances(self, y: Outputs) -> Tensor:
         return torch.ones_like(y[0])
+
+
+def _variances(V: Tensor) -> Outputs:
+    return _diagonal(V) if V.ndim == 3 else V
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

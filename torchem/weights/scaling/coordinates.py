@@ -68,8 +68,8 @@ class Coordinates(NamedTuple):
     constants: list[int]
     #: Whether the module with θ for its weights maps standard inputs to standard outputs.
     folds: bool = False
-    #: The outputs' axis of classes, where each position of a row has a class.
-    class_axis: int | None = None
+    #: The outputs' axis of classes or channels, where each position has a target. 0 for none.
+    channel_axis: int | None = None
 
     def split(self, weights: Float[Tensor, "*batch weights"]) -> list[Tensor]:
         parts = weights.split([*map(math.prod, self.shapes)], -1)
@@ -142,6 +142,8 @@ class Coordinates(NamedTuple):
             outputs = outputs.clamp(min=limits.tiny**0.5)
             rest = (1 - outputs).clamp(min=limits.eps / 4) if self.link == "logit" else 1
             outputs = (outputs / rest).log()
+        if len(self.outputs.scale) < outputs.shape[-1] and self.channel_axis is not None:
+            return outputs  # Logits that share a unit, of which each copy is large.
         return (outputs - self.outputs.offset.to(outputs)) / self.outputs.scale.to(outputs)
 
 

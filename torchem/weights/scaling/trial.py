@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
 from torchem.data.arrays import InputsError
-from torchem.data.trees import Inputs, mapped, takes_one_argument, tensors_of
+from torchem.data.trees import Inputs, Joined, mapped, takes_one_argument, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.closed_form import changes_nothing
 from torchem.numerics.jacobians.copying import private_copy
@@ -34,7 +34,7 @@ def called(module: nn.Module, x: Inputs, device: torch.device, dtype: torch.dtyp
     """The module's output for a tensor, a tuple or a mapping."""
     result = result_of(module, x, device, dtype)
     try:
-        return output_of(result)
+        return x.chosen(output_of(result)) if isinstance(x, Joined) else output_of(result)
     except TypeError as error:
         raise TorchemError(f"The network fails on a batch of inputs: {error}") from error
 
@@ -42,6 +42,8 @@ def called(module: nn.Module, x: Inputs, device: torch.device, dtype: torch.dtyp
 def result_of(
     module: nn.Module, x: Inputs, device: torch.device, dtype: torch.dtype, **more: Any
 ) -> Any:
+    hint = ". Its parts and y differ in their rows." * isinstance(x, Joined)
+    x = x.parts if isinstance(x, Joined) else x
     # A copy, since a forward pass may change its input in place.
     x = mapped(lambda one: one.to(device, dtype if one.is_floating_point() else None, copy=True), x)
     try:
@@ -52,7 +54,7 @@ def result_of(
     except (RuntimeError, TypeError, IndexError, KeyError, ValueError) as error:
         shapes = mapped(lambda one: tuple(one.shape), x)
         raise InputsError(
-            f"The network fails on a batch of inputs of shape {shapes}: {error}"
+            f"The network fails on a batch of inputs of shape {shapes}: {error}{hint}"
         ) from error
 
 

@@ -31,6 +31,8 @@ class Units(NamedTuple):
     #: Of the module's weights. None where it works in standard units itself, as the automatic
     #: committee's members do.
     coordinates: Coordinates | None = None
+    #: Whether the inputs of a batch's rows are joined end to end.
+    is_joined: bool = False
 
     @property
     def device(self) -> torch.device:
@@ -43,7 +45,7 @@ class Units(NamedTuple):
 
     @property
     def positions(self) -> Positions | None:
-        return self.layout.labels.positions if self.layout.labels else None
+        return self.layout.positions
 
     def weight_scales(self, like: Tensor) -> Tensor:
         """The factors on the weights in μ and Π as users see them: a constant is its own."""
@@ -94,7 +96,7 @@ class Units(NamedTuple):
 
 def refuse_positions(units: Units, what: str) -> None:
     if units.positions:
-        raise TorchemError(f"A class for each token or pixel does not work with {what}.")
+        raise TorchemError(f"A target for each token or pixel does not work with {what}.")
 
 
 def typical_step(times: Tensor) -> float:
