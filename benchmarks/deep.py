@@ -3,12 +3,14 @@
     python benchmarks/deep.py fit [task ...]          accuracy, time and memory, over three seeds
     python benchmarks/deep.py uncertainty [task ...]  error bars on the networks that `fit` left
     python benchmarks/deep.py update                  going on from half of Fashion-MNIST
+    python benchmarks/deep.py classes                 half of the classes, and then the others
     python benchmarks/deep.py rows                    memory, with ten times the rows
 
 Times are CPU seconds on one thread. Each method runs in a process of its own, whose peak resident
 memory includes its imports and the data. `deep_processes.py` times two processes against one.
 """
 
+import copy
 import json
 import multiprocessing
 import os
@@ -190,9 +192,53 @@ def update(name="fashion_mlp"):
         for rows in easy, hard, slice(half, None):
             models.append(torchem.load(file, network=task.network()))
             models[-1].update(x[rows], y[rows])
-        runs.append([1 - tasks.error_of(model.predict(x_test).mean, y_test) for model in models])
+        runs.append([accuracy(model, x_test, y_test) for model in models])
     stages = "half", "all", "then_an_easy_pair", "then_a_hard_pair", "then_the_rest"
     show(name, "accuracy", **dict(zip(stages, np.mean(runs, 0))))
+
+
+def accuracy(model, x, y):
+    return 1 - tasks.error_of(model.predict(x).mean, y)
+
+
+def classes():
+    for name in "banking_head", "fashion_mlp":
+        task, runs = tasks.ALL[name], []
+        x, y, *test = task.data()
+        is_first = y < (y.max() + 1) // 2
+        for seed in SEEDS:
+            models = [model_of(tasks.built(task, seed), y) for _ in range(2)]
+            for model, rows in zip(models, (slice(None), is_first)):
+                model.fit(tasks.loader(x[rows], y[rows], task.batch, True), progress=False)
+            models[1].update(tasks.loader(x[~is_first], y[~is_first], task.batch, True))
+            runs.append([accuracy(model, *test) for model in models])
+        show(name, "accuracy", **dict(zip(("at_once", "by_halves"), np.mean(runs, 0))))
+    two_digits()
+
+
+def two_digits():
+    """Adam trains a CNN until it fits 700 images. Then come more of two classes, five times."""
+    from sklearn.datasets import load_digits
+
+    import torchem
+
+    torch.manual_seed(0)
+    digits, network = load_digits(), tasks.cnn(8)
+    x, y = torch.tensor(digits.images / 16).float()[:, None], torch.tensor(digits.target)
+    first, later, test = torch.randperm(len(y)).tensor_split([700, 1300])
+    optimiser = torch.optim.Adam(network.parameters(), 0.003)
+    for rows in (rows for _ in range(150) for rows in first[torch.randperm(700)].split(64)):
+        optimiser.zero_grad()
+        torch.nn.functional.cross_entropy(network(x[rows]), y[rows]).backward()
+        optimiser.step()
+    model = torchem.StateSpaceModel(network, likelihood="categorical")
+    model.fit_uncertainty(x[first], y[first])
+    after = []
+    for pair in range(5):
+        rows = later[y[later] % 5 == pair]
+        (twin := copy.deepcopy(model)).update(x[rows], y[rows])
+        after.append(accuracy(twin, x[test], y[test]))
+    show("digits", "accuracy", before=accuracy(model, x[test], y[test]), worst_after=min(after))
 
 
 class Generated(Dataset):
@@ -222,6 +268,5 @@ def rows():
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    {"fit": fit, "uncertainty": uncertainty, "update": update, "rows": rows}[sys.argv[1]](
-        *sys.argv[2:]
-    )
+    commands = {call.__name__: call for call in (fit, uncertainty, update, classes, rows)}
+    commands[sys.argv[1]](*sys.argv[2:])

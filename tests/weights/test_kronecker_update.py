@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchem
 from torchem import StateSpaceModel, TorchemError
+from torchem.weights.class_moments import ClassFeatures
 
 
 @pytest.fixture(autouse=True)
@@ -128,3 +129,48 @@ def test_a_new_mix_of_classes_is_no_drift_but_swapped_labels_are(likelihood, cou
     assert model.trace_Q == 0 and model.predict(x).log_prob(y).mean() > before - 0.03
     model.update(x[:500], count - 1 - y[:500])
     assert model.trace_Q > 0
+
+
+def test_new_classes_of_images_are_told_from_the_earlier_ones_by_their_features():
+    """The patterns lie well apart: a fit on all four classes gets over 95% right."""
+    patterns = torch.randn(4, 36)
+
+    def images(kinds, rows):
+        x, y = clusters(patterns, kinds, rows)
+        return x.view(-1, 1, 6, 6), y
+
+    network = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ReLU(), nn.Flatten(), nn.Linear(64, 4))
+    model = StateSpaceModel(network, likelihood="categorical", covariance="kronecker")
+    model.fit(*images([0, 1], 600), progress=False)
+    model.update(*images([2, 3], 600))
+    x, y = images(range(4), 2000)
+    right = (model.predict(x).probs.argmax(1) == y).double()
+    assert min(float(right[y == kind].mean()) for kind in range(4)) > 0.75
+    assert model.state.fitted.covariance.class_features is None  # No class is missing any more.
+
+
+def test_made_up_rows_have_their_class_s_mean_and_covariance():
+    x = torch.randn(4000, 5).double() @ torch.randn(5, 5).double() + 3
+    y = nn.functional.one_hot(torch.ones(4000).long(), 2).double()
+    features = ClassFeatures("", x.new_zeros(3, 2, 5), x.new_zeros(2, 5, 5))
+    for rows in slice(1500), slice(1500, None):
+        features = features.with_rows(x[rows], y[rows], y[rows, 1])
+    made_up, classes = features.finished().sampler()(50_000)
+    assert classes.all()
+    torch.testing.assert_close(made_up.mean(0).double(), x.mean(0), atol=0.05, rtol=0)
+    torch.testing.assert_close(made_up.T.cov().double(), x.T.cov(), atol=0.15, rtol=0.02)
+
+
+def test_a_network_that_fits_its_rows_keeps_the_other_classes():
+    centres, network = 1.2 * torch.randn(6, 10), mlp(10, 6)
+    (x, y), (x_test, y_test) = (clusters(centres, range(6), rows) for rows in (600, 4000))
+    optimiser = torch.optim.Adam(network.parameters(), 0.02)
+    for _ in range(400):
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(network(x), y).backward()
+        optimiser.step()
+    model = StateSpaceModel(network, likelihood="categorical", covariance="kronecker")
+    model.fit_uncertainty(*clusters(centres, range(6), 300), held_out=True)
+    before = (model.predict(x_test).labels == y_test.numpy()).mean()
+    model.update(*clusters(centres, [0, 1], 600))
+    assert (model.predict(x_test).labels == y_test.numpy()).mean() > before - 0.02

@@ -141,31 +141,29 @@ def best_moderation(
     """The κ and the temperature under which these labels are likeliest. No variances, no κ."""
     # Each yes-or-no target is a choice between two classes.
     weights = ~y[:, : 1 if exclusive else None].isnan() * counts[:, None]
-    y = y.nan_to_num()[:, None] if exclusive else torch.stack([1 - y, y], 2).nan_to_num()
+    y = y[:, None] if exclusive else torch.stack([1 - y, y], 2)
     # Targets are smoothed as by Platt (1999): n rows cannot show an error rate much below 1/n.
-    y = y.lerp(y.new_tensor(1 / y.shape[2]), 0.5 / (float(weights.sum()) + 1))
-    fits = []
+    smoothing, fits = 0.5 / (float(weights.sum()) + 1), []
+    f = f[:, None] if exclusive else torch.stack([0 * f, f], 2)
+    labelled = torch.linalg.vecdot(f, y).nan_to_num().lerp(f.mean(2), smoothing)
     for moderation in [0.0] if variances is None else MODERATIONS:
-        logits = f if variances is None else f * moderating(variances, moderation)
-        logits = logits[:, None] if exclusive else torch.stack([0 * logits, logits], 2)
-        inverse, labelled = 1.0, (logits * y).sum(2)
+        scale = f.new_ones(()) if variances is None else moderating(variances, moderation)
+        scale, inverse = scale.expand_as(labelled), 1.0
         # Newton's method in 1/T, in which the log-likelihood is concave.
         for _ in range(20):
-            p = (inverse * logits).softmax(2)
-            mean = (p * logits).sum(2)
-            slope = (
-                float((weights * (labelled - mean)).sum())
-                - 2 * TEMPERATURE_PRIOR * math.log(inverse) / inverse
-            )
-            curvature = (
-                float((weights * ((p * logits.square()).sum(2) - mean.square())).sum())
-                + 2 * TEMPERATURE_PRIOR / inverse**2
-            )
+            terms = (f * (inverse * scale)[..., None]).softmax(2).mul_(f)
+            mean = terms.sum(2)
+            variance = terms.mul_(f).sum(2) - mean.square()
+            slope = float((weights * scale * (labelled - mean)).sum())
+            slope -= 2 * TEMPERATURE_PRIOR * math.log(inverse) / inverse
+            curvature = float((weights * scale.square() * variance).sum())
+            curvature += 2 * TEMPERATURE_PRIOR / inverse**2
             step = min(max(slope / curvature, -inverse / 2), inverse)
             inverse += step
             if abs(step) < 1e-3 * inverse:
                 break
-        total = float((weights * ((inverse * logits).log_softmax(2) * y).sum(2)).sum())
+        normalisers = (f * (inverse * scale)[..., None]).logsumexp(2)
+        total = float((weights * (inverse * scale * labelled - normalisers)).sum())
         fits.append((total - TEMPERATURE_PRIOR * math.log(inverse) ** 2, moderation, 1 / inverse))
     _, moderation, temperature = max(fits)
     return Calibration(temperature=temperature, moderation=moderation)

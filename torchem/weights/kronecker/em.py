@@ -185,7 +185,10 @@ class KroneckerEM(EM[Pass]):
         latest = self._scored(parameters, P)
         variances = latest.variances
         # A stream may come in another order.
-        if not (latest.y.shape == earlier.y.shape and latest.y.allclose(earlier.y, equal_nan=True)):
+        if not (
+            latest.y.shape == earlier.y.shape
+            and latest.y.nan_to_num().equal(earlier.y.nan_to_num())
+        ):
             variances = variances.mean(0).expand(len(earlier.f), -1)
         f = earlier.f
         if likelihood.has_labels:

@@ -86,7 +86,7 @@ class Measured(NamedTuple):
                 )
             if features is not None:
                 features = features.with_rows(flat_features.pop(), batch.y, batch.counts)
-            if rows < most_scored(units):
+            if rows < most_scored(units) / (4 if units.positions else 1):
                 parts.append(Scores(f, 0 * f[:, :1], batch.y, batch.counts).kept(units))
             rows += float(batch.counts.sum())
         blocks = [block for one in factors for side in one for block in side]

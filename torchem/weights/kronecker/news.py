@@ -8,6 +8,7 @@ import torch
 from torchem.core.distributions import moderating
 from torchem.weights.kronecker import classes
 from torchem.weights.kronecker.covariance import Kronecker
+from torchem.weights.kronecker.measured import Measured
 from torchem.weights.kronecker.scores import Scores
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
@@ -16,6 +17,8 @@ from torchem.weights.state import State
 ALARM, LEAST_EXCESS = 3.0, 0.1
 #: In judging its confidence, a model is first believed as much as this many rows.
 BELIEVED = 100
+#: The most by which rows of another subject make the prior firmer.
+MOST_NOVELTY = 100.0
 
 
 class News(NamedTuple):
@@ -67,3 +70,17 @@ def news_of(spec: Specification, state: State, scores: Scores) -> News:
         expected = max(expected, float(shares @ entropies.masked_fill(mask, 0).sum(1)))
     error = math.sqrt(float(shares @ (losses - mean).square()) / (rows - 1))
     return News(mean, mean - expected > max(ALARM * error, LEAST_EXCESS), overconfidence)
+
+
+def novelty_of(P: Kronecker, seen: Measured, size: float) -> float:
+    """Rao's score statistic g'P g over its expectation, tr(P F) (1 + size).
+
+    g and F are the new rows' gradient and information, and `size` is their number over the earlier
+    rows'. Rows of another subject move the logits far, until classes that were nearly impossible
+    become likely. The curvature at the old weights does not see that coming.
+    """
+    statistic = expected = 0.0
+    for old, prior, new, g in zip(P.layers, P.values.tolist(), seen.factors, seen.gradients):
+        statistic += float((old.into(g).square() / (old.spectrum + prior)).sum())
+        expected += float((old.projected(new) / (old.spectrum + prior)).sum())
+    return min(statistic / max(expected * (1 + size), 1e-30), MOST_NOVELTY)

@@ -31,7 +31,7 @@ from torchem.weights.kronecker.covariance import Factors, Kronecker, LayerPrecis
 from torchem.weights.kronecker.filter import FilterMemory, MiniBatchFilter, Prior
 from torchem.weights.kronecker.measured import NOT_FINITE, Measured
 from torchem.weights.kronecker.network import LayeredNetwork
-from torchem.weights.kronecker.news import news_of
+from torchem.weights.kronecker.news import news_of, novelty_of
 from torchem.weights.kronecker.replay import Replay
 from torchem.weights.kronecker.scores import Scores, is_least_squares
 from torchem.weights.likelihoods.base import RowLikelihood
@@ -58,7 +58,6 @@ MEMORY = 2000
 OVERFIT = 4.0
 #: An output's variance that is this many times the usual one comes from no real input.
 ABSURD = 1e10
-FIRM = 0
 
 
 def _covariance(state: State) -> Kronecker:
@@ -189,14 +188,15 @@ def _learn(
     measure = partial(Measured.of, network, data, state.units, likelihood, R)
     counts: Tensor | None = None
     offsets: Tensor | float = 0.0
-    replay, features = None, P.class_features
+    replay, features, has_new_class = None, P.class_features, False
     if P.class_counts is not None:
         new = classes.counts_of(scores.y, scores.counts, likelihood)
         counts = P.class_counts.to(new) + new
         offsets = classes.label_shift(counts, new)
-        if features and features.sizes.any() and (2 * new > counts).any():
+        has_new_class = bool((2 * new > counts).any())
+        if has_new_class and features and features.sizes.any():
             replay, offsets = Replay(features, float(new.sum())), 0.0
-    rows, (loss, is_excessive, overconfidence) = (
+    rows, (loss, is_excessive, weakness) = (
         float(scores.counts.sum()),
         news_of(spec, state, scores),
     )
@@ -207,7 +207,10 @@ def _learn(
         Q = laplace.per_weight(network, [variance / rows for variance in added]).to(Q)
     priors = [Prior(*parts) for parts in zip(network.read(), P.values.tolist(), P.layers)]
 
-    firmness = 1.0 if has_drifted else FIRM or overconfidence * len(P.layers)
+    if likelihood.has_labels and spec.settings.pretrained and not (has_drifted or has_new_class):
+        novelty = novelty_of(P, measure(with_gradients=True), survey.rows / earlier_rows)
+        weakness = max(weakness, novelty)
+    firmness = 1.0 if has_drifted else weakness * len(P.layers)
     firm = [
         prior._replace(earlier=old.floored(FLOOR, is_hidden).scaled(firmness))
         for prior, old, is_hidden in zip(priors, P.layers, _are_hidden(network, data, state))
