@@ -38,6 +38,11 @@ def _are_arrays(x: Any) -> bool:
     return isinstance(x, tuple | list) and bool(x) and all(map(is_array, x))
 
 
+def takes_gaps(network: nn.Module) -> bool:
+    """Whether it takes a table's raw numbers, with NaN for a gap, and scales them itself."""
+    return getattr(network, "takes_gaps", False)
+
+
 def takes_one_argument(network: nn.Module) -> bool:
     forward = getattr(network, "_orig_mod", network).forward
     kinds = [argument.kind for argument in inspect.signature(forward).parameters.values()]

@@ -54,7 +54,7 @@ class ClassFeatures(NamedTuple):
 
     def with_rows(self, x: Features, y: Tensor, counts: Tensor) -> "ClassFeatures":
         """Raw sums, until `finished`."""
-        x, members = x.to(y), (y.nan_to_num() * (counts > 0)[:, None]).T
+        x, members = x.to(y).nan_to_num(), (y.nan_to_num() * (counts > 0)[:, None]).T
         moments = torch.stack([members @ x**power for power in range(3)])
         scores = members[:, None] * (x @ self._probes).T
         return self.plus(ClassFeatures(self.module, moments, scores @ x))

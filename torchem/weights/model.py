@@ -24,6 +24,7 @@ from torchem.data.ledger import Entries
 from torchem.data.parts import entries_of
 from torchem.data.rows import Batch, Rows
 from torchem.data.schema import Schema
+from torchem.data.trees import takes_gaps
 from torchem.errors import TorchemError
 from torchem.numerics.gaussian import Covariance, dense
 from torchem.numerics.jacobians.flat import read_weights, trainable
@@ -222,7 +223,7 @@ class StateSpaceModel(WeightModel):
     def _gaps_of(self, data: Data, schema: Schema | None) -> Gaps | None:
         """Only a table's inputs may be missing. In an array, NaN is more likely a slip."""
         x = data.whole and data.whole.x
-        is_own = getattr(self.network, "takes_gaps", False) or takes_indices(self.network)
+        is_own = takes_gaps(self.network) or takes_indices(self.network)
         if is_own or schema is None or not isinstance(x, Tensor) or x.ndim not in (2, 3):
             return None
         is_named = schema.inputs != placeholders(len(schema.inputs)) or schema.lags

@@ -10,7 +10,7 @@ from torchem.core.prediction import Layout
 from torchem.data.arrays import as_inputs
 from torchem.data.labels import Labels
 from torchem.data.rows import Batch, Rows
-from torchem.data.trees import Inputs
+from torchem.data.trees import Inputs, takes_gaps
 from torchem.networks.rbf import RBF
 from torchem.numerics.devices import device_of, free_memory, working_device
 from torchem.numerics.jacobians.flat import NetworkFunction, read_weights, trainable, write_weights
@@ -110,7 +110,7 @@ class Specification(NamedTuple):
 
     def first_rows(self, batch: Batch) -> tuple[Rows, Labels | None]:
         """Checked rows to start from, on the network's device, and the classes among them."""
-        gaps, outputs = getattr(self.network, "takes_gaps", False), None
+        gaps, outputs = takes_gaps(self.network), None
         example = self.example(as_inputs(batch.x, gaps=gaps))
         if self.likelihood.has_labels or self.likelihood.takes_more_outputs:
             checks.vet_network(self.network, example)
@@ -151,7 +151,7 @@ class Specification(NamedTuple):
         """
         is_free = self.likelihood.takes_more_outputs
         units = self.units_of(rows.x, rows.y, rows.times, labels)
-        if not (takes_indices(self.network) or getattr(self.network, "takes_gaps", False)):
+        if not (takes_indices(self.network) or takes_gaps(self.network)):
             units = units._replace(inputs=Scaling.none(as_batch(self.network, rows.x)))
         x = units.x(rows.x)
         if weights is None:

@@ -13,10 +13,11 @@ from torchem.core.distributions import Predictive
 from torchem.core.plain import Plain
 from torchem.core.prediction import OnlineFit, Prediction, placed
 from torchem.data.arrays import check_observed, refuse_markers
-from torchem.data.batches import Arrays, Data
+from torchem.data.batches import DEFAULT_BATCH, Arrays, Data
 from torchem.data.labels import Labels, checked_classes
 from torchem.data.rows import Rows
 from torchem.weights import likelihoods
+from torchem.weights.committee.deep import DeepMember
 from torchem.weights.committee.design import designs
 from torchem.weights.committee.features import as_matrix, is_constant
 from torchem.weights.committee.gross import with_errors_doubted
@@ -28,6 +29,10 @@ from torchem.weights.linearised import one_array
 from torchem.weights.model import StateSpaceModel
 
 SETTINGS = ("likelihood", "classes", "noise", "drift", "adapt", "covariance")
+#: Deep members take the rows in this many batches, of no more than this many.
+BATCHES, LARGEST_BATCH = 64, 1024
+#: The settings that deep members can have.
+FOR_DEEP = {"noise": ("constant",), "adapt": ("em", "fixed"), "covariance": ("kronecker",)}
 
 
 @dataclass(frozen=True)
@@ -107,11 +112,13 @@ class Automatic(Team):
 
     def to_learn(self, data: Data) -> Data:
         batch = data.joined()
+        if isinstance(batch.x, Tensor) and not batch.x.is_floating_point():
+            batch = batch._replace(x=batch.x.double())
         if self._blank()._observation_model.is_additive and not self.labels_in(batch.targets):
             rows = batch.checked(gaps=True)
             y, weights = with_errors_doubted(rows) or (batch.y, batch.weights)
             batch = batch._replace(y=y, weights=weights)
-        return Arrays(batch)
+        return Arrays(batch, min(max(DEFAULT_BATCH, batch.rows // BATCHES), LARGEST_BATCH))
 
     def renewed(self, data: Data, device: torch.device | None) -> Self:
         batch = data.joined()
@@ -131,7 +138,9 @@ class Automatic(Team):
         # In labels and counts, a rare row passes for a sudden change too easily. So would the
         # noise of a constant, which is learned from its first move on.
         follows = is_open and likelihood.is_additive and not is_constant(y)
-        kept = [*islice(designs(x, y, likelihood), self.most)]
+        is_usual = all(settings.get(name, usual[0]) in usual for name, usual in FOR_DEEP.items())
+        may_be_deep = is_usual and (likelihood.is_gaussian or likelihood.has_labels)
+        kept = [*islice(designs(x, y, likelihood, (), may_be_deep, bool(drift)), self.most)]
         name = chosen if isinstance(chosen, str) else None
         team = self._built(Stacking(kept, name, labels, drift, follows))
         generator = torch.Generator().manual_seed(self.seed)
@@ -145,7 +154,12 @@ class Automatic(Team):
             "classes": stacking.labels and stacking.labels.classes,
             "drift": stacking.drift,
         }
-        members = [Member(design, **settings) for design in stacking.designs]
+        if stacking.is_deep:  # Their fit learns no drift, whatever this says.
+            settings["drift"] = stacking.drift or stacking.follows
+        members = [
+            (DeepMember if stacking.is_deep else Member)(one, **settings)
+            for one in stacking.designs
+        ]
         return replace(self, members=members, shares=equal(len(members)), stacking=stacking)
 
     def loaded(self, states: list[Plain]) -> Self:
@@ -177,7 +191,7 @@ class Automatic(Team):
     def _each_predictive(self, x: Tensor, times: Tensor | None) -> list[Predictive]:
         first = self.members[0]
         shared, ahead = first.design.inputs.shared(x), first.learned.steps_ahead(x.shape[0], times)
-        return [member.predictive(shared, ahead) for member in self.members]
+        return [member.predictive(x, shared, ahead) for member in self.members]
 
     def predict(self, x: Tensor, times: Tensor | None) -> Prediction:
         units = self.first._fitted().units

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchem.weights.committee.edges import Trend
+from torchem.weights.committee.edges import Edges, Trend
 from torchem.weights.committee.features import (
     Inputs,
     Matrix,
@@ -40,6 +40,8 @@ class Kind(NamedTuple):
     kernel: bool = False
     #: Whether it predicts the log of the mean, where no target is negative.
     log_link: bool = False
+    #: Whether it has two hidden layers, under the Kronecker form: see `deep.py`.
+    is_deep: bool = False
 
     @property
     def in_logs(self) -> bool:
@@ -71,6 +73,9 @@ FOR_A_CONSTANT = (
     Kind("plain", 0, varying_noise=False),
     Kind("unskewed", 0, kernel=True, varying_noise=False),
 )
+#: A large table gets this many of one kind instead. It is large from this many rows times the
+#: outputs' square plus four: an exact iteration grows with the cube of the outputs.
+DEEP, DEEP_MEMBERS, DEEP_RAMPS, LARGE = Kind("ramps", 96, "relu", is_deep=True), 3, 12, 100_000
 #: A kernel's most components for one output, and for all together, and its most features.
 COMPONENTS, KERNEL_WEIGHTS, KERNEL_FEATURES = 256, 480, 1000
 #: Heavy tails would settle on a value that this share of the targets have in common.
@@ -151,15 +156,28 @@ class Design(NamedTuple):
 
 
 def designs(
-    x: Matrix, y: Matrix, likelihood: ObservationModel, kinds: Iterable[Kind] = ()
+    x: Matrix,
+    y: Matrix,
+    likelihood: ObservationModel,
+    kinds: Iterable[Kind] = (),
+    may_be_deep: bool = False,
+    drifts: bool = False,
 ) -> Iterator[Design]:
-    """For rows with the targets' columns as the network gives them."""
+    """For rows with the targets' columns as the network gives them.
+
+    Only exact members learn a drift in the fit, so those rows keep them while all columns fit.
+    """
     rows, outputs = y.shape
     # Two ramps a column must leave the first member within a quarter of the budget.
     most = max((BUDGET / 5 / rows / outputs**3) ** 0.5, BUDGET / 20 / rows**2 / outputs**3) / 2
     sample = torch.randperm(rows, generator=torch.Generator().manual_seed(0), device="cpu")[:SAMPLE]
     sample = sample.sort().values
-    inputs, spent = Inputs.of(x, sample, max(8, int(min(most, 20_000))), outputs), 0.0
+    most = max(8, int(min(most, 20_000)))
+    is_large = x.shape[1] > most or (rows * (outputs**2 + 4) > LARGE and not drifts)
+    if may_be_deep and is_large and not is_constant(y) and not is_constant(x[sample]):
+        yield from [_deep(x, sample, outputs)] * DEEP_MEMBERS
+        return
+    inputs, spent = Inputs.of(x, sample, most, outputs), 0.0
     shared, sees_inputs = inputs.shared(x[sample]), len(inputs.sources) <= MOST_INPUTS
     count = len(inputs.sources)
     usual = _for_numbers(y, count) if likelihood.is_additive else FOR_LABELS_AND_COUNTS
@@ -171,6 +189,17 @@ def designs(
         if not spent or spent + cost <= BUDGET:
             spent += cost
             yield design
+
+
+def _deep(x: Matrix, sample: Tensor, outputs: int) -> Design:
+    """It has all the columns, and holds each to its range."""
+    inputs = Inputs.of(x, sample, 2 * x.shape[1], outputs)
+    inputs = inputs._replace(edges=Edges(*(part[:0] for part in inputs.edges)))
+    rotated = inputs.rotated(x[sample])
+    filled = rotated[:, inputs.sources].where(~rotated[:, inputs.sources].isnan(), inputs.bounds[0])
+    numbers = (~(is_two_valued(filled) | inputs.is_flag)).nonzero()[:, 0]
+    ramps = between_quantiles(inputs.of_rotated(rotated).even[:, numbers], DEEP_RAMPS)
+    return Design(DEEP, inputs, ramps, numbers, DEEP.hidden, outputs, False, SHARPNESS)
 
 
 def _for_numbers(y: Matrix, inputs: int) -> Iterator[Kind]:

@@ -175,7 +175,7 @@ class Member(StateSpaceModel):
             state.flat = self.network.as_function()
         return state.flat
 
-    def predictive(self, shared: Shared, ahead: Tensor) -> Predictive:
+    def predictive(self, x: Tensor, shared: Shared, ahead: Tensor) -> Predictive:
         """`ahead` time steps after the last row."""
         function = self._function
         outputs = JacobianOutputs(

@@ -62,16 +62,22 @@ class Stacking:
     unknowns: Unknowns | None = None
     mix: Mix | None = None
 
+    @property
+    def is_deep(self) -> bool:
+        """Such members are alike, calibrate their own classes, and learn a call's rows together."""
+        return self.designs[0].kind.is_deep
+
     def judged(self, members: Sequence[Member], rows: Rows) -> "Stacking":
         """With the shares and the distribution that these rows' leave-one-out errors call for."""
         x, y = as_matrix(rows.x), as_matrix(rows.y)
         likelihood, schema = members[0].observations, members[0].schema
         counts = likelihood.scored(y) * (1.0 if rows.weights is None else rows.weights[:, None])
         each = [member._left_out_predictive(slice(len(y))) for member in members]
-        follows = [True] * len(members)
-        if likelihood.is_additive:
-            follows = self._follow_far_targets(members, x, y)
-        shares = self._shares([HeldOut(part, y, counts.double()) for part in each], follows)
+        shares, follows = y.new_ones(len(members)) / len(members), [True] * len(members)
+        if not self.is_deep:
+            if likelihood.is_additive:
+                follows = self._follow_far_targets(members, x, y)
+            shares = self._shares([HeldOut(part, y, counts.double()) for part in each], follows)
         held_out = HeldOut(Mixture(each, shares[:, None].expand(-1, len(y))), y, counts.double())
         shape = self._shape(members, shares, held_out) if likelihood.is_additive else None
         schema = schema if schema and len(schema.features) == x.shape[1] else None
@@ -86,11 +92,13 @@ class Stacking:
             designs=[member.design for member in members],
             follows=self.follows and not has_long_tail,
             stacked=shares.cpu(),
-            calibration=Calibration() if shape else likelihood.calibrate(held_out),
+            calibration=Calibration() if shape or self.is_deep else likelihood.calibrate(held_out),
             shape=shape,
             imputation=self._imputation(members, x, shares, bool(schema and schema.categories)),
             unknowns=Unknowns.of(x, self.designs[0].inputs, schema, variances),
-            mix=Mix.of(y, rows.weights, self.labels.exclusive) if self.labels else None,
+            mix=Mix.of(y, rows.weights, self.labels.exclusive)
+            if self.labels and not self.is_deep
+            else None,
         )
 
     def _shape(self, members: Sequence[Member], shares: Tensor, held_out: HeldOut) -> Shape:
@@ -159,6 +167,8 @@ class Stacking:
     def parts(self, rows: Rows) -> list[Tensor]:
         """The places of the rows that `update` can learn together, in time order."""
         ordered, restore = rows.in_time_order()
+        if self.is_deep:
+            return [restore.argsort().cpu()]
         starts = torch.zeros_like(restore)
         if self.unknowns is not None:
             counts = self.unknowns.marks(ordered.x).any(1).cumsum(0)

@@ -23,12 +23,11 @@ from torchem.data.labels import (
     distinct_labels,
 )
 from torchem.data.rows import Batch, Rows, signatures
-from torchem.data.trees import Inputs, Joined, mapped, rows_of, tensors_of
+from torchem.data.trees import Inputs, Joined, mapped, rows_of, takes_gaps, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
 from torchem.numerics.statistics import Scaling
 from torchem.weights.kronecker.network import LayeredNetwork
-from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.method import check_first_rows
 from torchem.weights.scaling.trial import called
 from torchem.weights.scaling.units import Units
@@ -89,12 +88,12 @@ class Survey(NamedTuple):
     sample: tuple[Batch, ...] = ()
 
     @classmethod
-    def of(cls, data: Data, likelihood: ObservationModel, positions: Positions | None) -> "Survey":
+    def of(cls, data: Data, spec: Specification, positions: Positions | None) -> "Survey":
         """Refuses bad rows, before the network has changed."""
         total, sample, stride = cls(), list[Batch](), 1
         with data.naming_bad_rows():
             for at, batch in enumerate(data):
-                total = total._plus(cls._of_batch(batch, likelihood, positions))
+                total = total._plus(cls._of_batch(batch, spec, positions))
                 if at % stride == 0:
                     sample.append(Batch(*tree_map_only(Tensor, Tensor.clone, tuple(batch))))
                 numbers = sum(part.numel() for kept in sample for part in tensors_of(kept.x))
@@ -106,15 +105,15 @@ class Survey(NamedTuple):
         return reduce(cls._plus, data.gathered(total._replace(sample=tuple(sample))))
 
     @classmethod
-    def _of_batch(
-        cls, batch: Batch, likelihood: ObservationModel, positions: Positions | None
-    ) -> "Survey":
-        has_labels, is_exclusive = likelihood.has_labels, likelihood.is_exclusive
+    def _of_batch(cls, batch: Batch, spec: Specification, positions: Positions | None) -> "Survey":
+        has_labels, is_exclusive = spec.likelihood.has_labels, spec.likelihood.is_exclusive
         # Several columns of classes hold indicators or probabilities, and name no class.
         is_soft = is_exclusive and not positions and math.prod(np.shape(batch.targets)[1:]) > 1
         labels = distinct_labels(batch.targets) if has_labels and not is_soft else []
         is_numbers = isinstance(batch.targets, Tensor) or not has_labels or positions
-        rows = batch._replace(y=batch.y if is_numbers else torch.zeros(batch.rows)).checked()
+        rows = batch._replace(y=batch.y if is_numbers else torch.zeros(batch.rows)).checked(
+            gaps=takes_gaps(spec.network)
+        )
         rows = rows._replace(x=None).to(torch.device("cpu"))  # type: ignore[arg-type]
         checksum = float(signatures(rows.y).sum())
         if IGNORED in labels:
@@ -169,7 +168,7 @@ class Survey(NamedTuple):
         outputs = example.numel() // min(2, first.rows)
         if labels := spec.labels_in([*self.labels] or [0], outputs):
             labels.encode([*self.labels] or labels.classes)
-        pieces = [batch.checked(labels).y for batch in self.sample]
+        pieces = [batch.checked(labels, gaps=True).y for batch in self.sample]
         if len({piece.shape[1:] for piece in pieces}) > 1:
             raise TorchemError("The targets of a row must have one shape in every batch.")
         y = torch.cat(pieces).to(device)

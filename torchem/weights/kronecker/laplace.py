@@ -329,6 +329,6 @@ def _relevance(network: LayeredNetwork, batch: Rows) -> Tensor | None:
         (slopes,) = torch.autograd.grad(
             outputs, x, torch.randn_like(outputs).sign(), materialize_grads=True
         )
-    centred = batch.x - batch.x.mean(0)
+    centred = (batch.x - batch.x.nanmean(0)).nan_to_num()
     parts = (off_apple(slopes).to(centred) * centred).square().mean(0).sqrt().to(batch.y)
     return parts / parts.sum().clamp(min=1e-300)

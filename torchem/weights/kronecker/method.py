@@ -72,7 +72,7 @@ class KroneckerMethod(Method[Pass]):
         _check_memory(network)
         self._positions = positions_of(spec, data)
         with seeded(0, network.device):
-            self._survey = survey = Survey.of(data, spec.likelihood, self._positions)
+            self._survey = survey = Survey.of(data, spec, self._positions)
         self.observed_count = survey.observed
         self.state = state if state and state.run else self._started(network, state)
         check_resumed(all(map(math.isclose, survey.fingerprint, self.run.fingerprint)))

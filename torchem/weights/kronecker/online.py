@@ -100,7 +100,7 @@ def update(spec: Specification, state: State, data: Data) -> OnlineFit:
 
     try:
         with seeded(0, network.device):
-            survey = Survey.of(data, likelihood, units.positions)
+            survey = Survey.of(data, spec, units.positions)
         scores = scored(state, data.noting(checksums) if likelihood.is_gaussian else data)
         if units.positions:
             return _update_positions(spec, state, network, data, scores, survey)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchem.data.trees import Inputs, mapped, rows_of, tensors_of
+from torchem.data.trees import Inputs, mapped, rows_of, takes_gaps, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.devices import off_apple
 from torchem.numerics.statistics import Scaling
@@ -66,7 +66,8 @@ def standardised(
     """For the module with these weights, and rows in the user's units. y has a column an output."""
     numbers = sum(part[0].numel() for part in tensors_of(x))
     # A frozen first layer was trained on inputs as the user has them, and may be dear to run.
-    wanted = wanted._replace(scales_inputs=next(module.parameters()).requires_grad)
+    scales_inputs = next(module.parameters()).requires_grad and not takes_gaps(module)
+    wanted = wanted._replace(scales_inputs=scales_inputs)
     most = min(TRIED_NUMBERS // numbers, MOST_ROWS * wanted.scales_inputs)
     stride = math.ceil(rows_of(x) / max(FEWEST_ROWS, most))
     some, y = mapped(lambda part: part[::stride].to(y.device, copy=True), x), y[::stride].clone()

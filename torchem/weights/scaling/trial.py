@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
 from torchem.data.arrays import InputsError
-from torchem.data.trees import Inputs, Joined, mapped, takes_one_argument, tensors_of
+from torchem.data.trees import Inputs, Joined, mapped, takes_gaps, takes_one_argument, tensors_of
 from torchem.errors import TorchemError
 from torchem.numerics.jacobians.closed_form import changes_nothing
 from torchem.numerics.jacobians.copying import private_copy
@@ -44,6 +44,7 @@ def result_of(
 ) -> Any:
     hint = ". Its parts and y differ in their rows." * isinstance(x, Joined)
     x = x.parts if isinstance(x, Joined) else x
+    dtype = torch.float64 if takes_gaps(module) else dtype
     # A copy, since a forward pass may change its input in place.
     x = mapped(lambda one: one.to(device, dtype if one.is_floating_point() else None, copy=True), x)
     try:
