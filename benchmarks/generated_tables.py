@@ -26,10 +26,10 @@ class Table(NamedTuple):
     target: str
 
 
-def table(seed):
+def table(seed, least_rows=0):
     random = np.random.default_rng(seed)
     target, signal = TARGETS[seed % len(TARGETS)], SIGNALS[seed % len(SIGNALS)]
-    rows = int(50 * 60 ** (random.random() ** 1.3))
+    rows = max(least_rows, int(50 * 60 ** (random.random() ** 1.3)))
     causes = _causes(random, rows + TEST_ROWS, int(2 * 20 ** random.random()))
     if target == "clusters":
         y, causes = _clusters(random, causes)

@@ -2,7 +2,8 @@
 
 Each is fitted on its first four fifths. Errors are RMSE, or log-loss with probabilities floored at
 0.001, and the ratio is to the better of CatBoost's and LightGBM's that the data come with. Times
-are CPU seconds on one thread, and CatBoost's is from this run, with RIVALS=1.
+are CPU seconds on one thread, and CatBoost's is from this run, with RIVALS=1. The name "million"
+times generated rows of 20 columns, and gives the peak memory.
 """
 
 import os
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 import public_data
 import torch
-from deep import show, timed, warm_up
+from deep import alone, show, timed, warm_up
 
 import torchem
 
@@ -39,7 +40,17 @@ def measured(table):
         return figures | {"error": -float(prediction.log_prob(y).clamp(min=np.log(1e-3)).mean())}
     y, (low, high) = torch.tensor(y.to_numpy()), prediction.interval()
     covered = float(((low <= y) & (y <= high)).double().mean())
-    return figures | {"error": float((prediction.mean - y).square().mean().sqrt()), "covered": covered}
+    return figures | {
+        "error": float((prediction.mean - y).square().mean().sqrt()),
+        "covered": covered,
+    }
+
+
+def generated(rows):
+    warm_up()
+    x = np.random.default_rng(0).normal(size=(rows + rows // 4, 21))
+    x[:, -1] = 0.3 * x[:, -1] + np.sin(x[:, 0] * x[:, 1]) + abs(x[:, 2]) + (x[:, 3] > 0)
+    return measured(pd.DataFrame(x).add_prefix("x"))
 
 
 if __name__ == "__main__":
@@ -48,5 +59,10 @@ if __name__ == "__main__":
     warm_up()
     best = pd.read_csv(public_data.path("large/peers.csv")).groupby("table").error.min()
     for name in sys.argv[1:] or best.index:
+        if name == "million":
+            for rows in 100_000, 1_000_000:
+                figures, peak = alone(generated, rows)
+                show(rows, **figures, MB=peak)
+            continue
         figures = measured(pd.read_csv(public_data.path(f"large/{name}.csv.gz")))
         show(name, **figures, ratio=figures["error"] / best[name])

@@ -43,12 +43,16 @@ def test_examples_run(page, tmp_path, monkeypatch):
     run(page)
 
 
-def test_the_lora_example_runs_where_its_model_is_cached(tmp_path):
+@pytest.mark.parametrize(
+    "code",
+    [code for page in PAGES for _, code in examples(page) if PRETRAINED in code],
+    ids=["classes", "language"],
+)
+def test_the_lora_examples_run_where_their_models_are_cached(code, tmp_path):
     if not all(map(find_spec, ("transformers", "peft"))):
         pytest.skip("needs the examples extra")
     from huggingface_hub import try_to_load_from_cache
 
-    (code,) = (code for page in PAGES for _, code in examples(page) if PRETRAINED in code)
     name = re.search(r'NAME = "(.*)"', code)[1]
     files = "config.json", "model.safetensors", "tokenizer_config.json"
     if not all(isinstance(try_to_load_from_cache(name, file), str) for file in files):

@@ -25,7 +25,7 @@ def sales(rows, seed):
 @pytest.fixture(scope="module")
 def fitted():
     torch.manual_seed(0)
-    return torchem.Committee(members=2).fit(*sales(21_000, 0)[:2], progress=False)
+    return torchem.Committee(members=2).fit(*sales(8000, 0)[:2], progress=False)
 
 
 def rmse(values, wanted):
@@ -39,7 +39,7 @@ def test_many_rows_are_fitted_closely_with_honest_intervals(fitted):
     assert rmse(prediction.mean, mean) < 0.11
     low, high = prediction.interval()
     assert 0.935 < ((low < y) & (y < high)).double().mean() < 0.965
-    left_out = rmse(fitted.left_out.mean, torch.tensor(sales(21_000, 0)[1].to_numpy()))
+    left_out = rmse(fitted.left_out.mean, torch.tensor(sales(8000, 0)[1].to_numpy()))
     assert left_out == pytest.approx(rmse(prediction.mean, y), rel=0.05)
     assert fitted.R.sqrt() == pytest.approx(0.3, rel=0.1)
 
@@ -69,3 +69,12 @@ def test_many_classes_keep_every_column():
     x = torch.randn(2500, 30) + 6 * torch.nn.functional.one_hot(y)
     model = torchem.Committee(likelihood="categorical").fit(x[:1500], y[:1500], progress=False)
     assert model.predict(x[1500:]).log_prob(y[1500:]).mean() > -0.1
+
+
+def test_a_large_table_of_words_alone_gives_each_its_share():
+    random = np.random.default_rng(0)
+    x = pd.DataFrame({"shop": random.choice([*EFFECTS], 7000)})
+    probs = 1 / (1 + np.exp(-x.shop.map(EFFECTS).to_numpy()))
+    model = torchem.Committee(members=1).fit(x, random.random(7000) < probs, progress=False)
+    assert rmse(model.predict(x).mean, torch.tensor(probs)) < 0.03
+    assert len(model.update(x[:1], [True]).mean) == 1

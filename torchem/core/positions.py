@@ -63,7 +63,7 @@ class PositionPrediction(OnlineFit):
             values = values.reshape(len(rows), *positions, -1)
             if whole is None:
                 whole = values.new_full((self._size, *self._shape, values.shape[-1]), math.nan)
-            whole[(rows, *map(slice, positions))] = values
+            whole[_within(rows, positions)] = values
         assert whole is not None
         return whole
 
@@ -111,11 +111,11 @@ class PositionPrediction(OnlineFit):
         y = as_targets(labels.encode(y) if labels else y, self._size)
         values = self._positions.aligned(y.double())
         fits = values.ndim == len(self._shape) + 2
-        within = values[(..., *map(slice, self._shape), slice(None))] if fits else values
+        within = values[_within(slice(None), self._shape)] if fits else values
         if within.shape[1:-1] != self._shape or within.isfinite().sum() < values.isfinite().sum():
             raise TorchemError(f"y has shape {tuple(y.shape)}, but the positions {self._shape}.")
         for rows, positions, _ in self._pieces:
-            yield values[(rows, *map(slice, positions))].flatten(0, -2)
+            yield values[_within(rows, positions)].flatten(0, -2)
 
     def log_prob(self, y: Any) -> Tensor:
         """Shaped like `mean`. For exclusive classes it is each row's, summed over its labels."""
@@ -160,6 +160,10 @@ class PositionPrediction(OnlineFit):
             pieces += [piece._replace(rows=at[piece.rows]) for piece in part._pieces]
             learned[at] = part.learned
         return cls(pieces, each[0]._layout, learned)
+
+
+def _within(rows: Tensor | slice, positions: tuple[int, ...]) -> tuple[Tensor | slice, ...]:
+    return rows, *map(slice, positions)
 
 
 def _of_labels(probs: Tensor, numbers: Tensor) -> Tensor:

@@ -115,7 +115,7 @@ class Reader(NamedTuple):
     clock: str | None = None
     step: float = 1.0
     #: For a model whose batches are joined end to end: how many rows some inputs have.
-    count: Callable[[Inputs], int] | None = None
+    rows_in: Callable[[Inputs], int] | None = None
 
     def each(self, batch: Batch, has_targets: bool = False) -> Iterator[Given]:
         """A loader's batches one by one, and anything else at once."""
@@ -141,7 +141,7 @@ class Reader(NamedTuple):
         return self.layout.labels if self.layout else None
 
     def _counted(self, x: Inputs) -> Inputs:
-        return Joined.of(x, self.count(x)) if self.count and not isinstance(x, Joined) else x
+        return Joined.of(x, self.rows_in(x)) if self.rows_in and not isinstance(x, Joined) else x
 
     def _given(self, batch: Batch, has_targets: bool) -> Given:
         schema, labels = self.schema, self._labels

@@ -81,7 +81,7 @@ class Joined:
 register_pytree_node(
     Joined,
     lambda x: ([x.keys], (x.parts, x.rows)),
-    lambda keys, rest: Joined(*keys, *rest),  # type: ignore[call-arg]
+    lambda keys, rest: Joined(*keys, *rest),
 )
 
 

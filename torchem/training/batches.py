@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 from lightning_fabric.utilities.data import sized_len
+from torch.utils.data import DistributedSampler
 
 from torchem.core.contract import Trainable
 from torchem.data.batches import Data, Loader
@@ -87,6 +88,17 @@ def stream_of(trainer: Any, first: Any, model: Trainable) -> Data | None:
     if not is_shortened:
         _refuse_a_limit(trainer)
     return Loader([first]) if trainer.fast_dev_run and not data.is_shared else data
+
+
+def without_padding(batches: list[Any], loader: Any) -> list[Any]:
+    """A `DistributedSampler` repeats a row in some processes, so that all have equally many."""
+    sampler, each = getattr(loader, "sampler", None), [*map(Batch.of, batches)]
+    if not isinstance(sampler, DistributedSampler):
+        return batches
+    own = range(sampler.rank, len(loader.dataset), sampler.num_replicas)
+    if sum(batch.rows for batch in each) <= len(own):
+        return batches
+    return [*batches[:-1], *[each[-1].indexable().take(slice(-1))] * (each[-1].rows > 1)]
 
 
 def _refuse_a_limit(trainer: Any) -> None:

@@ -19,7 +19,7 @@ from torchem.data.trees import kept
 from torchem.errors import TorchemError
 from torchem.numerics.devices import working_device
 from torchem.numerics.precision import full_precision
-from torchem.training.batches import all_batches, check_order, hooked, stream_of
+from torchem.training.batches import all_batches, check_order, hooked, stream_of, without_padding
 from torchem.training.compatibility import for_both_packages
 
 _ONE_PROCESS = (
@@ -254,7 +254,9 @@ class EMLoop(LightningModule):
             if self.trainer.state.fn == "fit" and not self.model.history:
                 return
             if self.trainer.world_size > 1:
-                batches = [*chain(*from_all_processes(batches))]
+                loaders = getattr(self.trainer, f"{prefix}_dataloaders")
+                loader = loaders[index] if isinstance(loaders, list | tuple) else loaders
+                batches = [*chain(*from_all_processes(without_padding(batches, loader)))]
             with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
                 scores = self.model._score_all(batches)
             if not scores and self.trainer.state.fn != "fit":

@@ -135,7 +135,7 @@ class AbstractWeights(EMModel):
         units, gaps = state.units, self._takes_gaps or state.gaps is not None
         reader = Reader(self.schema, self.network, units.layout, gaps, state.clock, units.time_step)
         return (
-            reader._replace(count=LayeredNetwork(self.network).rows_in)
+            reader._replace(rows_in=LayeredNetwork(self.network).rows_in)
             if units.is_joined
             else reader
         )

@@ -49,7 +49,7 @@ class ClassFeatures(NamedTuple):
     sketch: Float[Tensor, "classes rank features"]
 
     def plus(self, other: "ClassFeatures") -> "ClassFeatures":
-        moments, sketch = (old + new.to(old) for old, new in zip(self[1:], other[1:]))  # type: ignore[attr-defined]
+        moments, sketch = (old + new.to(old) for old, new in zip(self[1:], other[1:]))
         return ClassFeatures(self.module, moments, sketch)
 
     def with_rows(self, x: Features, y: Tensor, counts: Tensor) -> "ClassFeatures":

@@ -1,7 +1,9 @@
-"""A member for a table that is too large for exact ones: a deeper network, under the Kronecker form.
+"""A member for a table too large for exact ones: a deeper network, under the Kronecker form.
 
 Each number enters as itself and as ramps between its quantiles (Gorishniy et al. 2022). The words
-of all categories share one embedding. Both also reach the outputs along a linear path.
+of all categories share one embedding. Both also reach the outputs along a linear path. A number is
+first multiplied by a gate: Gaussian priors on both factors of a product switch useless inputs off,
+as a group lasso would (Hoff 2017).
 """
 
 from typing import Any
@@ -47,10 +49,11 @@ class DeepNetwork(nn.Module):
         size = min(EMBEDDING, words)
         with torch.random.fork_rng(devices=[]):
             self.embedding = nn.Linear(words, size, bias=False) if words else nn.Identity()
-            width = len(design.common) + len(design.ramps.columns) + size
-            layers = nn.Linear(width, units), nn.ReLU(), nn.Linear(units, units), nn.ReLU()
-            self.hidden = nn.Sequential(*layers)
-            self.head = nn.Linear(units + len(design.common) + size, design.outputs)
+            width, ramps = len(design.common) + size, len(design.ramps.columns)
+            self.gates = nn.Linear(1, len(design.common), bias=False)
+            self.first, self.of_ramps = nn.Linear(width, units), nn.Linear(ramps, units, False)
+            self.hidden = nn.Sequential(nn.ReLU(), nn.Linear(units, units), nn.ReLU())
+            self.head = nn.Linear(units + width, design.outputs)
         self.to(inputs.fills.device)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -60,9 +63,11 @@ class DeepNetwork(nn.Module):
         assert self.design.ramps is not None
         like, numbers = self.head.weight, shared.even.index_select(1, self.design.common)
         words = shared.standard.index_select(1, self.words) * self.word_scales  # type: ignore[arg-type, operator]
-        direct = [numbers.clamp(-FARTHEST, FARTHEST).to(like), self.embedding(words.to(like))]
-        hidden = self.hidden(torch.cat([*direct, self.design.ramps(numbers).to(like)], 1))
-        return self.head(torch.cat([hidden, *direct], 1))
+        gates = self.gates.weight[:, 0]
+        held, ramps = numbers.clamp(-FARTHEST, FARTHEST).to(like), self.design.ramps
+        direct = torch.cat([held * gates, self.embedding(words.to(like))], 1)
+        drive = self.first(direct) + self.of_ramps(ramps(numbers).to(like) * gates[ramps.columns])
+        return self.head(torch.cat([self.hidden(drive), direct], 1))
 
 
 class DeepMember(Member):
@@ -81,6 +86,7 @@ class DeepMember(Member):
         seed = int(torch.randint(2**31, (), generator=generator, device="cpu"))
         with seeded(seed, x.device):
             self.network.load_state_dict(redrawn(self.network).state_dict())
+        nn.init.ones_(self.network.gates.weight)
 
     def _method_for(self, data: Data) -> type[Method[Any]]:
         return StateSpaceModel._method_for(self, data)
@@ -101,7 +107,7 @@ class DeepMember(Member):
         return self._rows
 
     def end(self) -> None:
-        """The form's leave-one-out errors are rough. They are made no smaller than held-out ones."""
+        """The form's leave-one-out errors are rough, so they are scaled up to held-out ones."""
         method, rows, self._rows = self._method, self._rows, None
         super().end()
         if not (isinstance(method, KroneckerMethod) and rows and self.observations.is_additive):

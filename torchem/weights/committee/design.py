@@ -73,9 +73,10 @@ FOR_A_CONSTANT = (
     Kind("plain", 0, varying_noise=False),
     Kind("unskewed", 0, kernel=True, varying_noise=False),
 )
-#: A large table gets this many of one kind instead. It is large from this many rows times the
-#: outputs' square plus four: an exact iteration grows with the cube of the outputs.
-DEEP, DEEP_MEMBERS, DEEP_RAMPS, LARGE = Kind("ramps", 96, "relu", is_deep=True), 3, 12, 100_000
+#: A large table gets this many of one kind instead, with this many ramps for each number.
+DEEP, DEEP_MEMBERS, DEEP_RAMPS = Kind("ramps", 96, "relu", is_deep=True), 3, 12
+#: It is large from this many rows, and from fewer with more outputs than the second number.
+LARGE, FEW_OUTPUTS = 6000, 4
 #: A kernel's most components for one output, and for all together, and its most features.
 COMPONENTS, KERNEL_WEIGHTS, KERNEL_FEATURES = 256, 480, 1000
 #: Heavy tails would settle on a value that this share of the targets have in common.
@@ -173,7 +174,9 @@ def designs(
     sample = torch.randperm(rows, generator=torch.Generator().manual_seed(0), device="cpu")[:SAMPLE]
     sample = sample.sort().values
     most = max(8, int(min(most, 20_000)))
-    is_large = x.shape[1] > most or (rows * (outputs**2 + 4) > LARGE and not drifts)
+    is_large = x.shape[1] > most or (
+        rows * max(1, outputs / FEW_OUTPUTS) ** 2 > LARGE and not drifts
+    )
     if may_be_deep and is_large and not is_constant(y) and not is_constant(x[sample]):
         yield from [_deep(x, sample, outputs)] * DEEP_MEMBERS
         return
@@ -198,6 +201,7 @@ def _deep(x: Matrix, sample: Tensor, outputs: int) -> Design:
     rotated = inputs.rotated(x[sample])
     filled = rotated[:, inputs.sources].where(~rotated[:, inputs.sources].isnan(), inputs.bounds[0])
     numbers = (~(is_two_valued(filled) | inputs.is_flag)).nonzero()[:, 0]
+    numbers = numbers if len(numbers) else numbers.new_zeros(1)  # No layer may be empty.
     ramps = between_quantiles(inputs.of_rotated(rotated).even[:, numbers], DEEP_RAMPS)
     return Design(DEEP, inputs, ramps, numbers, DEEP.hidden, outputs, False, SHARPNESS)
 
