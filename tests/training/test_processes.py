@@ -49,7 +49,7 @@ def fit(epochs, *loaders):
     return model, trainer
 
 
-held = TensorDataset(x[:20], y[:20] + 10 * (torch.arange(20) % 2))
+held = TensorDataset(x[:5], y[:5] + 10 * (torch.arange(5) % 2))
 model, trainer = fit(6, DataLoader(TensorDataset(x, y), 20), DataLoader(held, 10))
 results["val_mse"] = float(trainer.callback_metrics["val_mse"])
 results["rows"] = model.observed_count
@@ -94,8 +94,8 @@ def test_the_processes_take_equally_many_steps_on_batches_of_one_row(results):
 
 
 def test_val_mse_is_over_the_rows_of_all_processes(results):
-    """Every other row is off by 10, and those all fall to one process."""
-    assert results["val_mse"] == pytest.approx(50, rel=0.1)
+    """Two of five rows are off by 10, and fall to one process, which a sixth row pads."""
+    assert results["val_mse"] == pytest.approx(40, rel=0.1)
 
 
 def test_the_loop_pickles_as_a_module_of_both_lightning_packages():

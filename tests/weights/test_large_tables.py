@@ -44,6 +44,11 @@ def test_many_rows_are_fitted_closely_with_honest_intervals(fitted):
     assert fitted.R.sqrt() == pytest.approx(0.3, rel=0.1)
 
 
+def test_a_column_far_from_zero_keeps_its_importance(fitted):
+    importance = fitted.importance().importance
+    assert importance["stamp"] > 3 * importance["useless"]
+
+
 def test_a_gap_in_a_column_that_matters_widens_the_interval(fitted):
     x, y, _ = sales(1000, 1)
     low, high = (end.numpy() for end in fitted.predict(x.assign(u=np.nan)).interval())

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchem.data.batches import Data
 from torchem.data.rows import Rows
-from torchem.data.trees import Inputs
+from torchem.data.trees import Inputs, takes_gaps
 from torchem.errors import TorchemError
 from torchem.numerics.devices import off_apple
 from torchem.numerics.gaussian import constrained
@@ -323,7 +323,8 @@ def _relevance(network: LayeredNetwork, batch: Rows) -> Tensor | None:
     """For the columns of a table: each one's part in the outputs, to first order."""
     if not (isinstance(batch.x, Tensor) and batch.x.ndim == 2 and batch.x.is_floating_point()):
         return None
-    x = batch.x.to(network.device, network.dtype, copy=True).requires_grad_()
+    x = batch.x.to(network.device, None if takes_gaps(network.module) else network.dtype, copy=True)
+    x.requires_grad_()
     with torch.enable_grad(), network.mode():
         outputs = network(x)
         (slopes,) = torch.autograd.grad(
