@@ -25,6 +25,8 @@ def catboost_seconds(x, y):
     words = [*x.select_dtypes(exclude="number")]
     kind = catboost.CatBoostRegressor if y.dtype.kind in "fi" else catboost.CatBoostClassifier
     rival = kind(verbose=0, thread_count=1, allow_writing_files=False, cat_features=words)
+    if y.dtype.kind not in "fi" and y.nunique() > 2:  # Its own encoding would take far longer.
+        rival.set_params(one_hot_max_size=255)
     return timed(rival.fit, x.fillna(dict.fromkeys(words, "")), y)[1]
 
 
