@@ -21,7 +21,7 @@ from torchem.data.trees import rows_of
 from torchem.numerics.devices import off_apple
 from torchem.numerics.precision import asked_precision
 from torchem.weights.kronecker.batches import summed
-from torchem.weights.kronecker.covariance import Factors, LayerPrecision, Matrix
+from torchem.weights.kronecker.covariance import LARGE_LAYER, Factors, LayerPrecision, Matrix
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import RowLikelihood
 
@@ -29,6 +29,11 @@ MOMENTUM = 0.75
 #: The batches' noise would swell the weights where the rows say little, until the linearisation
 #: fails. So steps are damped by this many times the prior's precision.
 DAMPING = 8.0
+#: The blocks of a large layer each count the shared directions as their own, so its learned prior
+#: is too tight. In a fit it pulls with this share, and does not damp. The steps are kept out of the
+#: inputs' faint directions instead, by this power of A: whitening them harms generalisation (Wadia
+#: et al. 2021).
+LARGE_PULL, LARGE_POWER = 0.25, 0.3
 #: The gain is B/N within these bounds.
 LEAST_GAIN, MOST_GAIN = 0.01, 0.25
 #: The most that one step may change the predictions, as a KL divergence for each row. It grows
@@ -49,6 +54,10 @@ class Prior(NamedTuple):
     mean: Matrix
     precision: float
     earlier: LayerPrecision | None = None
+
+    @property
+    def is_loose(self) -> bool:
+        return self.earlier is None and self.mean.numel() > LARGE_LAYER
 
     def gradient(self, weights: Matrix) -> Matrix:
         """Λ (θ − μ)."""
@@ -130,8 +139,12 @@ class MiniBatchFilter:
     def _diagonalise(self) -> None:
         """After earlier rows, their eigenbasis is kept, so that the prior's pull is stable."""
         self._precisions, self._spectra = [], []
-        for factors, (_, _, earlier) in zip(self.factors(), self.priors, strict=True):
+        for factors, prior in zip(self.factors(), self.priors, strict=True):
+            earlier = prior.earlier
             self._precisions.append(basis := earlier or LayerPrecision.of(factors))
+            if prior.is_loose:
+                a = basis.input_spectrum
+                basis = basis._replace(input_spectrum=a**LARGE_POWER * a.max() ** (1 - LARGE_POWER))
             self._spectra.append(basis.spectrum + (earlier.projected(factors) if earlier else 0))
 
     def step(
@@ -182,6 +195,7 @@ class MiniBatchFilter:
         memory.steps, self._taken = memory.steps + 1, self._taken + 1
         pull = share * (1 if self.priors[0].earlier else min(1, memory.steps / WARM_UP))
         pulls = [prior.gradient(matrix) for prior, matrix in zip(self.priors, weights, strict=True)]
+        torch._foreach_mul_(pulls, [LARGE_PULL if prior.is_loose else 1.0 for prior in self.priors])
         pulled = torch._foreach_sub(gradients, pulls, alpha=pull)
         gradients = [*map(LayerPrecision.into, self._precisions, pulled)]
         # Stale factors can miss a direction. The gradients' own squares are a floor under s.
@@ -191,8 +205,9 @@ class MiniBatchFilter:
             memory.squares, gradients, gradients, value=newest / share / positions
         )
         precisions = torch._foreach_maximum(self._spectra, memory.squares)
+        dampings = (max(positions, 1 if prior.is_loose else DAMPING) for prior in self.priors)
         torch._foreach_add_(
-            precisions, [prior.precision * max(DAMPING, positions) for prior in self.priors]
+            precisions, [one.precision * by for one, by in zip(self.priors, dampings)]
         )
         steps = torch._foreach_div(gradients, precisions)
         # δ'(s + λ)δ / 2N bounds the KL divergence for each row.
