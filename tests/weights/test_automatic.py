@@ -189,6 +189,18 @@ def test_a_new_mix_of_classes_is_no_drift_but_a_new_boundary_is_learned(is_timed
     assert accuracy(*rows(4, 0, 1000, swapped)) > 0.5
 
 
+def test_classes_that_come_in_spells_are_followed_row_by_row():
+    """The input says nothing, so a model that kept the fit's mix would lose log 2 on each row."""
+    random = np.random.default_rng(0)
+    x, y, times = (
+        random.normal(size=1500),
+        (random.random(1500) < 0.02).cumsum() % 2 > 0,
+        np.arange(1500),
+    )
+    model = torchem.Committee(members=1).fit(x[:900], y[:900], times[:900], progress=False)
+    assert model.update(x[900:], y[900:], times[900:]).log_prob(y[900:]).mean() > -0.35
+
+
 @pytest.mark.parametrize("step", ["begin", "end"])
 def test_a_failed_refit_leaves_the_committee_whole(houses, fitted, step, monkeypatch):
     model, done = copy.deepcopy(fitted), getattr(torchem.Committee, step)

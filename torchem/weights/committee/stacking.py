@@ -41,6 +41,8 @@ TAIL_ROWS, TAIL_SHARE = 2, 0.01
 #: `update` revises the variance of unknown values after this many rows that have one, and the
 #: mix of classes after this many rows.
 UNKNOWN_ROWS, MIX_ROWS = 8, 32
+#: The standard errors by which the mix must vary between such runs.
+MOVING = 4.0
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,9 @@ class Stacking:
         variances = Scaling.of(y).scale.square()
         if self.labels:
             variances = torch.full_like(variances, likelihood.output_variance)
+        mix = None
+        if self.labels and not (self.is_deep or (self.drift and _has_moving_mix(rows))):
+            mix = Mix.of(y, rows.weights, self.labels.exclusive)
         has_long_tail = shape is not None and _has_long_tail(held_out)
         for member in members if has_long_tail else ():
             member.hold_noise()
@@ -96,9 +101,7 @@ class Stacking:
             shape=shape,
             imputation=self._imputation(members, x, shares, bool(schema and schema.categories)),
             unknowns=Unknowns.of(x, self.designs[0].inputs, schema, variances),
-            mix=Mix.of(y, rows.weights, self.labels.exclusive)
-            if self.labels and not self.is_deep
-            else None,
+            mix=mix,
         )
 
     def _shape(self, members: Sequence[Member], shares: Tensor, held_out: HeldOut) -> Shape:
@@ -233,6 +236,18 @@ class Stacking:
         if extra is None:
             return self.calibration.apply(mixture, likelihood.is_exclusive)
         return likelihood.widened(mixture, self.calibration, extra)
+
+
+def _has_moving_mix(rows: Rows) -> bool:
+    """Whether the classes' shares moved within the fit, whose drift then allows for that.
+
+    In a steady mix, the counts of a run of rows scatter as a multinomial's do (Pearson's test).
+    """
+    y = as_matrix(rows.in_time_order()[0].y)
+    runs = y[: len(y) // MIX_ROWS * MIX_ROWS].reshape(-1, MIX_ROWS, y.shape[1])
+    shares, sizes = y.nanmean(0), (~runs.isnan()).sum(1)
+    ratios = (runs.nansum(1) - sizes * shares).square() / (sizes * shares * (1 - shares))
+    return bool(ratios.nanmean() > 1 + MOVING * (2 / max(1, len(runs))) ** 0.5)
 
 
 def _has_long_tail(held_out: HeldOut) -> bool:
