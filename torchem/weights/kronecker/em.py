@@ -131,7 +131,14 @@ class KroneckerEM(EM[Pass]):
         with network.undone_on_failure(), seeded(seed, network.device):
             weights, carried = network.matrices(path), memory.filter.copy()
             running = MiniBatchFilter(
-                network, weights, priors, rows, row_weight, carried, is_shared
+                network,
+                weights,
+                priors,
+                rows,
+                row_weight,
+                carried,
+                is_shared,
+                is_fresh=not self._spec.settings.pretrained,
             )
             mse = self._filter(running, data, likelihood, parameters.R)
             network.write(running.average)

@@ -27,7 +27,8 @@ from torchem.weights.likelihoods.base import RowLikelihood
 
 MOMENTUM = 0.75
 #: The batches' noise would swell the weights where the rows say little, until the linearisation
-#: fails. So steps are damped by this many times the prior's precision.
+#: fails. So steps are damped by this many times the prior's precision. A pretrained network's
+#: learned prior is tight already.
 DAMPING = 8.0
 #: The blocks of a large layer each count the shared directions as their own, so its learned prior
 #: is too tight. In a fit it pulls with this share, and does not damp. The steps are kept out of the
@@ -107,13 +108,14 @@ class MiniBatchFilter:
         is_shared: bool = False,
         earlier_rows: float = 0,
         has_momentum: bool = True,
+        is_fresh: bool = True,
     ) -> None:
         """`rows` is the sum of the observed rows' weights, and `row_weight` that over all rows."""
         self._row_weight = row_weight
         self.network, self.weights, self.priors, self.memory = network, weights, priors, memory
         self._rows, self._is_shared = rows, is_shared
         self._all_rows, self._taken = rows + earlier_rows, 0
-        self._momentum = MOMENTUM * has_momentum
+        self._momentum, self._damping = MOMENTUM * has_momentum, DAMPING if is_fresh else 1.0
         #: Of the weights since this filter began, with the later ones counting more.
         self.average = [matrix.clone() for matrix in weights]
         self._precisions: list[LayerPrecision] = []
@@ -205,7 +207,7 @@ class MiniBatchFilter:
             memory.squares, gradients, gradients, value=newest / share / positions
         )
         precisions = torch._foreach_maximum(self._spectra, memory.squares)
-        dampings = (max(positions, 1 if prior.is_loose else DAMPING) for prior in self.priors)
+        dampings = (max(positions, 1 if prior.is_loose else self._damping) for prior in self.priors)
         torch._foreach_add_(
             precisions, [one.precision * by for one, by in zip(self.priors, dampings)]
         )
