@@ -26,9 +26,12 @@ from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import RowLikelihood
 
 MOMENTUM = 0.75
+#: The first prior precision, over the fan-in. A tighter one would pull a fresh network to zero
+#: before it has found anything.
+FIRST_PRIOR = 0.1
 #: The batches' noise would swell the weights where the rows say little, until the linearisation
 #: fails. So steps are damped by this many times the prior's precision. A pretrained network's
-#: learned prior is tight already.
+#: learned prior grows far tighter, so there it is the first prior's.
 DAMPING = 8.0
 #: The blocks of a large layer each count the shared directions as their own, so its learned prior
 #: is too tight. In a fit it pulls with this share, and does not damp. The steps are kept out of the
@@ -115,7 +118,7 @@ class MiniBatchFilter:
         self.network, self.weights, self.priors, self.memory = network, weights, priors, memory
         self._rows, self._is_shared = rows, is_shared
         self._all_rows, self._taken = rows + earlier_rows, 0
-        self._momentum, self._damping = MOMENTUM * has_momentum, DAMPING if is_fresh else 1.0
+        self._momentum, self._is_fresh = MOMENTUM * has_momentum, is_fresh
         #: Of the weights since this filter began, with the later ones counting more.
         self.average = [matrix.clone() for matrix in weights]
         self._precisions: list[LayerPrecision] = []
@@ -185,6 +188,10 @@ class MiniBatchFilter:
         self._move(gradients, count, level, len(batch.y) / rows_of(batch.x))
         return f
 
+    def _damping(self, prior: Prior, positions: float) -> float:
+        precision = prior.precision if self._is_fresh else FIRST_PRIOR * prior.mean.shape[1]
+        return max(prior.precision * positions, 0 if prior.is_loose else DAMPING * precision)
+
     def _move(self, gradients: list[Matrix], count: float, level: float, positions: float) -> None:
         """Gradients and steps are in units of `share`, which is B/N.
 
@@ -207,10 +214,7 @@ class MiniBatchFilter:
             memory.squares, gradients, gradients, value=newest / share / positions
         )
         precisions = torch._foreach_maximum(self._spectra, memory.squares)
-        dampings = (max(positions, 1 if prior.is_loose else self._damping) for prior in self.priors)
-        torch._foreach_add_(
-            precisions, [one.precision * by for one, by in zip(self.priors, dampings)]
-        )
+        torch._foreach_add_(precisions, [self._damping(prior, positions) for prior in self.priors])
         steps = torch._foreach_div(gradients, precisions)
         # δ'(s + λ)δ / 2N bounds the KL divergence for each row.
         products = [step.flatten() @ slope.flatten() for step, slope in zip(steps, gradients)]

@@ -27,7 +27,7 @@ from torchem.weights.kronecker.batches import (
 )
 from torchem.weights.kronecker.covariance import Kronecker, Matrix, gram
 from torchem.weights.kronecker.em import KroneckerEM, KroneckerMemory, Pass
-from torchem.weights.kronecker.filter import FilterMemory, Prior
+from torchem.weights.kronecker.filter import FIRST_PRIOR, FilterMemory, Prior
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.kronecker.outputs import by_layers
 from torchem.weights.kronecker.positions import positions_of
@@ -40,9 +40,6 @@ from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 
-#: The first prior precision, over the fan-in. A tighter one would pull a fresh network to zero
-#: before it has found anything.
-FIRST_PRIOR = 0.1
 #: A fit's bytes for each weight, beside the network and its activations, and for each of the
 #: numbers in the factors.
 BYTES_PER_WEIGHT, BYTES_PER_FACTOR = 140, 32
