@@ -92,9 +92,10 @@ def stream_of(trainer: Any, first: Any, model: Trainable) -> Data | None:
 
 def without_padding(batches: list[Any], loader: Any) -> list[Any]:
     """A `DistributedSampler` repeats a row in some processes, so that all have equally many."""
-    sampler, each = getattr(loader, "sampler", None), [*map(Batch.of, batches)]
+    sampler = getattr(loader, "sampler", None)
     if not isinstance(sampler, DistributedSampler):
         return batches
+    each = [*map(Batch.of, batches)]
     own = range(sampler.rank, len(loader.dataset), sampler.num_replicas)
     if sum(batch.rows for batch in each) <= len(own):
         return batches

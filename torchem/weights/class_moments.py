@@ -22,8 +22,14 @@ def moments_of(x: Inputs, y: Tensor, counts: Tensor) -> Moments | None:
         return None
     if x[0].numel() * y.shape[1] > MOST_NUMBERS:
         return None
-    x = x.to(y).reshape(len(x), -1).nan_to_num()
-    members = (y.nan_to_num() * (counts > 0)[:, None]).T
+    return _power_sums(x.to(y).reshape(len(x), -1).nan_to_num(), _members(y, counts))
+
+
+def _members(y: Tensor, counts: Tensor) -> Float[Tensor, "classes rows"]:
+    return (y.nan_to_num() * (counts > 0)[:, None]).T
+
+
+def _power_sums(x: Features, members: Tensor) -> Moments:
     return torch.stack([members @ x**power for power in range(3)])
 
 
@@ -54,10 +60,9 @@ class ClassFeatures(NamedTuple):
 
     def with_rows(self, x: Features, y: Tensor, counts: Tensor) -> "ClassFeatures":
         """Raw sums, until `finished`."""
-        x, members = x.to(y).nan_to_num(), (y.nan_to_num() * (counts > 0)[:, None]).T
-        moments = torch.stack([members @ x**power for power in range(3)])
+        x, members = x.to(y).nan_to_num(), _members(y, counts)
         scores = members[:, None] * (x @ self._probes).T
-        return self.plus(ClassFeatures(self.module, moments, scores @ x))
+        return self.plus(ClassFeatures(self.module, _power_sums(x, members), scores @ x))
 
     def finished(self) -> "ClassFeatures":
         """Centred, and without the classes whose few rows would show."""

@@ -199,7 +199,8 @@ def _deep(x: Matrix, sample: Tensor, outputs: int) -> Design:
     inputs = Inputs.of(x, sample, 2 * x.shape[1], outputs)
     inputs = inputs._replace(edges=Edges(*(part[:0] for part in inputs.edges)))
     rotated = inputs.rotated(x[sample])
-    filled = rotated[:, inputs.sources].where(~rotated[:, inputs.sources].isnan(), inputs.bounds[0])
+    columns = rotated[:, inputs.sources]
+    filled = columns.where(~columns.isnan(), inputs.bounds[0])
     numbers = (~(is_two_valued(filled) | inputs.is_flag)).nonzero()[:, 0]
     numbers = numbers if len(numbers) else numbers.new_zeros(1)  # No layer may be empty.
     ramps = between_quantiles(inputs.of_rotated(rotated).even[:, numbers], DEEP_RAMPS)

@@ -203,10 +203,8 @@ class Survey(NamedTuple):
         y = torch.cat(pieces).to(working_device(device))
         spec.likelihood.check(y, count)
         dtype = torch.promote_types(example.dtype, torch.float32)
-        layout, units = (
-            Layout((count,), dtype, labels, positions),
-            spec.units_of((), y, None, labels),
-        )
+        layout = Layout((count,), dtype, labels, positions)
+        units = spec.units_of((), y, None, labels)
         return units._replace(layout=layout, weight=self.weight / self.observed)
 
 
@@ -225,10 +223,8 @@ def in_coordinates(
         y = units.targets.undo(torch.cat([standard(batch, units).y for batch in alike]))
         return spec.in_coordinates(units, weights, x, y, in_batches=True)
     # The search for units takes a row's outputs side by side, each in its channel's units.
-    y, channels = (
-        weights.new_full((rows_of(x), 1), math.nan),
-        torch.zeros(1, dtype=torch.long, device=units.device),
-    )
+    y = weights.new_full((rows_of(x), 1), math.nan)
+    channels = torch.zeros(1, dtype=torch.long, device=units.device)
     if not positions.has_classes:
         y = torch.cat([batch.checked(units.layout.labels).y for batch in alike]).to(weights)
         numbers = torch.arange(units.width, device=units.device).expand_as(positions.aligned(y[:1]))

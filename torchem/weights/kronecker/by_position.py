@@ -31,12 +31,10 @@ def predicted_positions(spec: Specification, state: State, x: Inputs) -> Positio
     module = spec.network if is_kept else private_copy(spec.network, share_frozen=True)
     network, pieces = LayeredNetwork(module, units.coordinates), list[Piece]()
     state = replace(state)
+    with torch.no_grad(), network.mode():
+        positions = network.shaped(mapped(itemgetter(slice(1)), x)).shape[1:-1]
     for some in rows.split(ROWS_AT_ONCE):
-        inputs = mapped(itemgetter(some), x)
-        if not pieces:
-            with torch.no_grad(), network.mode():
-                positions = network.shaped(mapped(itemgetter(slice(1)), inputs)).shape[1:-1]
-        predict = partial(_predicted, spec, state, network, inputs)
+        predict = partial(_predicted, spec, state, network, mapped(itemgetter(some), x))
         pieces.append(Piece(some, positions, partial(_itself, predict()) if is_kept else predict))
     return PositionPrediction(pieces, units.layout, rows.new_zeros(len(rows), dtype=torch.bool))
 

@@ -196,10 +196,8 @@ def _learn(
         has_new_class = bool((2 * new > counts).any())
         if has_new_class and features and features.sizes.any():
             replay, offsets = Replay(features, float(new.sum())), 0.0
-    rows, (loss, is_excessive, weakness) = (
-        float(scores.counts.sum()),
-        news_of(spec, state, scores),
-    )
+    rows = float(scores.counts.sum())
+    loss, is_excessive, weakness = news_of(spec, state, scores)
     has_drifted = _may_drift(spec, survey) and (is_excessive or has_changed)
     Q = parameters.Q.new_zeros(()).expand_as(parameters.Q)
     if has_drifted:
