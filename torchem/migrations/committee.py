@@ -33,8 +33,16 @@ def _with_edges(inputs: Plain) -> Plain:
     return inputs | {"edges": inputs.get("edges") or edges | {"columns": inputs["sources"][:0]}}
 
 
+def _with_own_mix(saved: Plain) -> Plain:
+    """The committee counted the classes for all its members."""
+    mix = (saved["state"] or {}).get("mix")
+    own = edits(("members.*.state", lambda state: state | {"mix": mix or state.get("mix")}))
+    return own(edits(("state", without("mix")))(saved))
+
+
 to_4 = edits(
     ("members.*", weights.to_4),
+    ("", _with_own_mix),
     ("state.designs.*.kind", without("steep")),
     ("state.designs.*.inputs", _with_edges),
     ("", outline.to_4),

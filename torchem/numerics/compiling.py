@@ -66,7 +66,12 @@ class _Deferred:
 
         from torchem.numerics.caching import Cache
 
-        dispatcher = numba.njit(**_OPTIONS)(self._function)
+        # The wrappers through which Python or C would call a function take as long to compile.
+        is_inner = self._shapes is None
+        wrappers: Any = {"no_cpython_wrapper": is_inner, "no_cfunc_wrapper": True}
+        dispatcher = numba.njit(**_OPTIONS, **wrappers)(self._function)
+        if is_inner:  # It is kept as a part of its callers.
+            return dispatcher
         # Neither the package's folder nor the user's cache may be writable.
         with suppress(RuntimeError, OSError):
             dispatcher._cache = Cache(

@@ -4,9 +4,12 @@ Its outputs at any rows are then jointly Gaussian, with the covariance G P G' (I
 All of it is in standard units, and differentiable in x.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, cached_property, partial
+from itertools import pairwise
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -97,7 +100,9 @@ class ByJacobian:
             network = in_standard_coordinates(self._whole, state.units.coordinates)
         x, ahead = network.encode(x), state.steps_ahead(len(x), times)
         if state.fitted.parameters.A is None:
-            return JacobianOutputs(state.fitted, network, x, ahead, tracks, self._roots)
+            is_additive = self._spec.likelihood.is_additive
+            return outputs_at(state.fitted, network, x, ahead, is_additive, tracks, self._roots)
+        ahead = ahead.clamp(min=0)
         # A recording cannot sort its rows. Those of an export all lie one step ahead.
         steps = [1.0] if times is None else ahead.unique().tolist()
         if len(steps) == 1:
@@ -142,7 +147,7 @@ class JacobianOutputs(GaussianOutputs):
             posterior.parameters,
         )
         self._network, self._x, self._tracks = network, x, tracks
-        self._ahead = posterior.mean.new_zeros(len(x)) if ahead is None else ahead
+        self._ahead = posterior.mean.new_zeros(len(x)) if ahead is None else ahead.clamp(min=0)
         self._roots = roots or partial(_roots, posterior)
         if not tracks and x.shape[0] <= network.chunk_rows:
             self.f, self._kept = network.linearise(self._mean, x)
@@ -158,19 +163,28 @@ class JacobianOutputs(GaussianOutputs):
         network = self._network
         return (network.tracked_jacobian if self._tracks else network.jacobian)(self._mean, x)
 
-    def _parts(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """G and the steps ahead, for runs of rows that fit in memory."""
+    def _runs(self) -> list[slice]:
+        """Of rows that fit in memory."""
         if self._kept is not None:
-            return iter([(self._kept, self._ahead)])
-        x, ahead = (part.split(self._network.chunk_rows) for part in (self._x, self._ahead))
-        return zip(map(self._jacobian, x), ahead, strict=True)
+            return [slice(None)]
+        size = self._network.chunk_rows
+        return [slice(start, start + size) for start in range(0, len(self._x), size)]
+
+    def _at(self, rows: slice | Tensor) -> Tensor:
+        """G."""
+        return self._jacobian(self._x[rows]) if self._kept is None else self._kept[rows]
 
     def _times_P(self, G: Tensor) -> Tensor:
         return self._P.times(G.flatten(0, -2)).view_as(G)
 
     @cached_property
     def blocks(self) -> OutputCovariance:
-        each = [self._carried(G, ahead) @ G.mT for G, ahead in self._parts()]
+        return self._lasting_blocks()
+
+    def _lasting_blocks(self) -> OutputCovariance:
+        each = [
+            self._carried(G := self._at(rows), self._ahead[rows]) @ G.mT for rows in self._runs()
+        ]
         V = each[0] if len(each) == 1 else torch.cat(each)
         # Rounding can leave a variance just below zero.
         clamped = V.clamp(min=0)
@@ -187,7 +201,7 @@ class JacobianOutputs(GaussianOutputs):
         return self._parameters.noise_at(self.f, self._network.plain(self._x))
 
     def covariance(self, batches: int) -> Tensor:
-        G = torch.cat([G for G, _ in self._parts()])
+        G = torch.cat([*map(self._at, self._runs())])
         ahead = self._ahead.repeat_interleave(G.shape[1]).view(batches, -1, 1)
         G = G.reshape(batches, -1, G.shape[2])
         drift = product(G, self._parameters.Q) @ G.mT
@@ -206,9 +220,83 @@ class JacobianOutputs(GaussianOutputs):
             walk = product(normals(draws, self._mean, random), root_Q)
             change, reached = change + (step - reached) ** 0.5 * walk, step
             for some in rows.split(self._network.chunk_rows):
-                G = self._jacobian(self._x[some]) if self._kept is None else self._kept[some]
-                by_step.append(torch.einsum("dw,tow->dto", change, G))
+                by_step.append(torch.einsum("dw,tow->dto", change, self._at(some)))
         return torch.cat(by_step, 1)[:, order.argsort()]
+
+
+class _WithPassing(JacobianOutputs):
+    """A row h steps from the last sees ρ^h of the passing part: see `online/fading.py`."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        network: NetworkFunction,
+        x: Tensor,
+        ahead: Tensor,
+        unit: Tensor | float,
+        *options: Any,
+    ) -> None:
+        passing = posterior.passing
+        assert passing is not None
+        super().__init__(
+            posterior, network, x, ahead + passing.surplus * (ahead - 1).clamp(min=0), *options
+        )
+        self._passing, self._unit, self._times = passing, unit, ahead.abs()
+        plain = (JacobianOutputs._at(self, rows) for rows in self._runs())
+        self._Phi = torch.cat([G @ passing.basis.T for G in plain])
+        self._seen = self._Phi * (-passing.rate * self._times[:, None, None]).exp()
+        self.f = self.f + (self._seen - self._Phi * math.exp(-passing.rate)) @ passing.estimate
+
+    def _at(self, rows: slice | Tensor) -> Tensor:
+        return super()._at(rows) + self._seen[rows] @ self._passing.slopes
+
+    def _fresh(self, one: Tensor, other: Tensor) -> Tensor:
+        """The covariance between two times of what is new in π, over its usual variance."""
+        rate, surplus = self._passing.rate, self._passing.surplus
+        earlier = one.minimum(other)
+        since = [-(-2 * rate * steps).expm1() for steps in (earlier, (earlier - 1).clamp(min=0))]
+        return (-rate * (one - other).abs()).exp() * (since[0] + surplus * since[1])
+
+    def _passing_part(self, Phi: Tensor, seen: Tensor, times: Tensor) -> Tensor:
+        fresh = Phi * self._passing.variances @ Phi.mT * self._fresh(times, times.mT)
+        return self._unit * (seen @ self._passing.covariance @ seen.mT + fresh)
+
+    @cached_property
+    def blocks(self) -> OutputCovariance:
+        times = self._times[:, None, None]
+        return self._lasting_blocks() + self._passing_part(self._Phi, self._seen, times)
+
+    def covariance(self, batches: int) -> Tensor:
+        times = self._times[:, None, None].expand(*self.f.shape, 1)
+        parts = (one.reshape(batches, -1, one.shape[2]) for one in (self._Phi, self._seen, times))
+        return super().covariance(batches) + self._passing_part(*parts)
+
+    def _run(self, draws: int, random: torch.Generator) -> Tensor:
+        passing, found = self._passing, super()._run(draws, random)
+        first = normals(draws, passing.estimate, random) @ any_root(passing.covariance).T
+        further, fresh = torch.einsum("dp,top->dto", first, self._seen), 0 * first
+        for before, time in pairwise([self._times.new_zeros(()), *self._times.unique()]):
+            kept, rows = (-passing.rate * (time - before)).exp(), self._times == time
+            added = (self._fresh(time, time) - kept**2 * self._fresh(before, before)).clamp(min=0)
+            fresh = (
+                kept * fresh + normals(draws, first[0], random) * (added * passing.variances).sqrt()
+            )
+            further[:, rows] += torch.einsum("dp,top->dto", fresh, self._Phi[rows])
+        return found + self._unit**0.5 * further
+
+
+def outputs_at(
+    posterior: Posterior,
+    network: NetworkFunction,
+    x: Tensor,
+    ahead: Tensor,
+    is_additive: bool,
+    *options: Any,
+) -> JacobianOutputs:
+    if posterior.passing is None:
+        return JacobianOutputs(posterior, network, x, ahead, *options)
+    unit = posterior.parameters.R.diagonal().mean() if is_additive else 1.0
+    return _WithPassing(posterior, network, x, ahead, unit, *options)
 
 
 class _AtEachTime(JacobianOutputs):

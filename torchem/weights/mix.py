@@ -10,11 +10,15 @@ latest rows must gain clearly by the new mix, Σ b_y, and neither part of that m
 A mix can change again at once, so the latest rows compete with a count begun afresh (Page 1954).
 """
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
+
+from torchem.numerics.compiling import Array, array, compiled, entry_point, require
 
 #: What is left of a row after each later one, and a clear gain in nats, beyond one a class.
 MEMORY, CLEARLY = 0.98, 2.0
@@ -39,55 +43,72 @@ class Mix(NamedTuple):
 
     @classmethod
     def of(cls, y: Tensor, weights: Tensor | None, exclusive: bool) -> "Mix":
-        counts = _by_class(y, exclusive, weights).sum(0)
+        y = y.reshape(len(y), -1).double()
+        y = (y[:, None] if exclusive else torch.stack([1 - y, y], 2)).nan_to_num().cpu()
+        counts = (y if weights is None else y * weights.cpu()[:, None, None]).sum(0)
         none = torch.zeros_like(counts)
         return cls(counts + 0.5, none, counts.new_zeros(2, len(counts)), none, none[:, :1])
 
-    def after(self, y: Tensor, probs: Tensor, weights: Tensor | None, exclusive: bool) -> "Mix":
-        """`probs` are the model's for these rows, before it learns them."""
-        labels = _by_class(y, exclusive, weights)
-        counts, kept = labels.sum(0), MEMORY ** labels.sum((0, 2))
-        lead = self.lead + self._foreseen(counts, self.fresh) - self._foreseen(counts, self.recent)
-        fresh, is_racing = self.fresh + counts, (lead > 0) & (lead < OVERTAKES)
-        recent = torch.where(lead < OVERTAKES, kept[:, None] * self.recent + counts, fresh)
-        mix = self._replace(recent=recent, fresh=fresh * is_racing, lead=lead * is_racing)
-        b = mix._log_ratios
-        of_inputs = (_by_class(probs, exclusive) * b.exp()).sum(2).log()
-        of_inputs = (of_inputs * labels.sum(2)).sum(0)
-        gains = torch.stack([of_inputs, (counts * b).sum(1) - of_inputs])
-        mix = mix._replace(evidence=kept * self.evidence + gains)
-        is_usual = ~mix._is_new[:, None] | (self.usual < FEWEST)
-        return mix._replace(usual=self.usual + counts * is_usual)
 
-    def offsets(self, exclusive: bool) -> Float[Tensor, " outputs"]:
-        """Zero under the usual mix."""
-        b = self._log_ratios * self._is_new[:, None]
-        return b[0] if exclusive else b[:, 1] - b[:, 0]
-
-    @property
-    def _is_new(self) -> Tensor:
-        of_inputs, of_labels = self.evidence
-        is_clear = of_inputs + of_labels > CLEARLY + self.usual.shape[1]
-        return is_clear & (of_inputs > 0) & (of_labels > -CLEARLY)
-
-    def _foreseen(self, counts: Tensor, earlier: Tensor) -> Float[Tensor, "targets 1"]:
-        """Their log probability, under a Dirichlet of the earlier counts and one usual row."""
-        alpha = earlier + self._shares
-        each = ((alpha + counts).lgamma() - alpha.lgamma()).sum(1)
-        return (each + alpha.sum(1).lgamma() - (alpha + counts).sum(1).lgamma())[:, None]
-
-    @property
-    def _shares(self) -> Tensor:
-        return self.usual / self.usual.sum(1, keepdim=True)
-
-    @property
-    def _log_ratios(self) -> Tensor:
-        return ((self.recent / self._shares + 1) / (self.recent.sum(1, keepdim=True) + 1)).log()
+#: Those of a `Mix`, and then the offsets of the latest row's logits: zero under the usual mix.
+MIX = "t k", "t k", "2 t", "t k", "t 1", "c"
+NO_MIX = tuple(np.empty((0,) * len(shape.split())) for shape in MIX)
 
 
-def _by_class(
-    y: Tensor, exclusive: bool, weights: Tensor | None = None
-) -> Float[Tensor, "rows targets classes"]:
-    y = y.reshape(len(y), -1).double()
-    y = (y[:, None] if exclusive else torch.stack([1 - y, y], 2)).nan_to_num()
-    return y if weights is None else y * weights[:, None, None]
+def arrays_of(mix: Mix | None, outputs: int) -> tuple[Array, ...]:
+    """A copy."""
+    return NO_MIX if mix is None else (*(array(part).copy() for part in mix), np.zeros(outputs))
+
+
+@entry_point(mix=MIX, y="c", probs="c")
+def count(mix: tuple[Array, ...], y: Array, probs: Array, weight: float, exclusive: bool) -> None:
+    """One row, in place. `probs` are the model's for it, before it is learned."""
+    usual, recent, evidence, fresh, lead, offsets = mix
+    targets, classes = usual.shape
+    require(len(y) == targets * classes if exclusive else len(y) == targets and classes == 2)
+    counts, b = np.empty(classes), np.empty(classes)
+    for t in range(targets):
+        for k in range(classes):
+            share = y[k] if exclusive else y[t] if k else 1 - y[t]
+            counts[k] = 0.0 if np.isnan(share) else weight * share
+        rows, usual_rows = total(counts), total(usual[t])
+        ahead = lead[t, 0] + _foreseen(counts, fresh[t], usual[t])
+        ahead -= _foreseen(counts, recent[t], usual[t])
+        kept, is_racing = MEMORY**rows, 0 < ahead < OVERTAKES
+        lead[t, 0] = ahead * is_racing
+        for k in range(classes):
+            recent[t, k] = counts[k] + (kept * recent[t, k] if ahead < OVERTAKES else fresh[t, k])
+            fresh[t, k] = (fresh[t, k] + counts[k]) * is_racing
+        recent_rows, expected, gain = total(recent[t]), 0.0, 0.0
+        for k in range(classes):
+            ratio = (recent[t, k] * usual_rows / usual[t, k] + 1) / (recent_rows + 1)
+            b[k] = math.log(ratio)
+            expected += ratio * (probs[k] if exclusive else probs[t] if k else 1 - probs[t])
+            gain += counts[k] * b[k]
+        of_inputs = evidence[0, t] = kept * evidence[0, t] + rows * math.log(expected)
+        of_labels = evidence[1, t] = kept * evidence[1, t] + gain - rows * math.log(expected)
+        is_new = of_inputs + of_labels > CLEARLY + classes
+        is_new = is_new and of_inputs > 0 and of_labels > -CLEARLY
+        for k in range(classes):
+            usual[t, k] += counts[k] * (not is_new or usual[t, k] < FEWEST)
+            offsets[k if exclusive else t] = is_new * (b[k] if exclusive else b[1] - b[0])
+
+
+@compiled
+def _foreseen(counts: Array, earlier: Array, usual: Array) -> float:
+    """Their log probability, under a Dirichlet of the earlier counts and one usual row."""
+    size, usual_rows = total(earlier) + 1, total(usual)
+    found = math.lgamma(size) - math.lgamma(size + total(counts))
+    for k in range(len(counts)):
+        if counts[k]:
+            alpha = earlier[k] + usual[k] / usual_rows
+            found += math.lgamma(alpha + counts[k]) - math.lgamma(alpha)
+    return found
+
+
+@compiled
+def total(values: Array) -> float:
+    found = 0.0
+    for value in values:
+        found += value
+    return found

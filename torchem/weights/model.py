@@ -375,7 +375,8 @@ class StateSpaceModel(WeightModel):
 
     def _path_through(self, rows: Rows) -> tuple[SmootherEM, Expectations, Tensor]:
         """The EM method, its result, and the times of these sorted rows."""
-        spec, posterior = self._spec, self._posterior
+        spec = self._spec
+        posterior = self._posterior.without_passing(spec.likelihood.is_additive)
         times = rows.clock(posterior.first_time, self._units.time_step)
         weighed = Distinct.of(rows, merge=False).rows
         em = spec.em(spec.problem(self._fitted(), weighed, times, spec.form_for(rows)))

@@ -16,6 +16,7 @@ from torchem.weights.em.leave_one_out import LeaveOneOut
 from torchem.weights.em.run import Run
 from torchem.weights.gaps import Gaps
 from torchem.weights.mix import Mix
+from torchem.weights.passing import Passing
 from torchem.weights.profile import Profile
 from torchem.weights.scaling.units import Units
 from torchem.weights.smoothers.interface import Parameters, Path
@@ -37,6 +38,8 @@ class Posterior(NamedTuple):
     objective: float
     #: Each input's share in moving the outputs; None if no layer shows it.
     relevance: Tensor | None = None
+    #: With it, `mean` holds what is left of that part after one step, and P is the lasting part's.
+    passing: Passing | None = None
 
     @classmethod
     def without_path(
@@ -59,6 +62,13 @@ class Posterior(NamedTuple):
         start, stop = self.knot_times[after - 1], self.knot_times[after]
         share = ((times - start) / (stop - start)).nan_to_num().clamp(0, 1)
         return self.knots[after - 1].lerp_(self.knots[after], share[:, None])
+
+    def without_passing(self, is_additive: bool) -> Self:
+        """For a method that knows only the lasting drift, and takes the rest for noise."""
+        if self.passing is None:
+            return self
+        R = self.parameters.R * (1 + self.passing.size * is_additive)
+        return self._replace(parameters=self.parameters._replace(R=R), passing=None)
 
     def moved(self, parameters: Parameters, mean: Tensor, P: WeightCovariance, time: float) -> Self:
         """On, by a filter."""
@@ -113,12 +123,20 @@ class State:
         mean = self.fitted.mean
         if times is None:
             return mean.new_ones(rows)
-        return ((times.to(mean) - self.fitted.last_time) / self.units.time_step).clamp(min=0)
+        return (times.to(mean) - self.fitted.last_time) / self.units.time_step
 
     def put_back(self, time: float) -> None:
         """The clock, which a mistyped time has sent ahead of the rows."""
         if self.posterior is not None:
-            self.posterior = self.posterior._replace(last_time=time)
+            posterior, steps = (
+                self.posterior,
+                (self.posterior.last_time - time) / self.units.time_step,
+            )
+            if posterior.passing is not None:
+                passing = posterior.passing.after(abs(steps))
+                mean = posterior.mean + passing.offset - posterior.passing.offset
+                posterior = posterior._replace(mean=mean, passing=passing)
+            self.posterior = posterior._replace(last_time=time)
         if (early := self.stream.early) is not None:
             self.stream.early = early._replace(times=early.clock().clamp(max=time))
         if self.restarted is not None:

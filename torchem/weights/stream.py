@@ -186,6 +186,7 @@ class Tracker:
     has_transition: bool
     #: Whether the likelihood has an R.
     has_noise: bool
+    has_passing: bool
 
     def learns(self, name: str) -> bool:
         return self.structure[name] != "fixed"

@@ -247,8 +247,11 @@ def changes_nothing(call: Call) -> bool:
 
 
 #: A chain is a table with a row for each layer: its kind, its inputs and outputs, and where its
-#: weight and its bias start among the weights, or −1.
-LINEAR, TANH, SIGMOID, RELU, SILU, GELU, ELU, SOFTPLUS, SIN = range(9)
+#: weight and its bias start among the weights, or −1. A SKIP adds to the values a product of its
+#: weight with the chain's inputs from the place of its bias on, or without a weight those inputs.
+LINEAR, SKIP, TANH, SIGMOID, RELU, SILU, GELU, ELU, SOFTPLUS, SHARP, SIN = range(11)
+#: SHARP is a softplus with this β.
+SHARPNESS = 3.0
 KINDS = {
     torch.tanh: TANH,
     torch.sigmoid: SIGMOID,
@@ -267,10 +270,14 @@ def workspace(layers: Array, size: int, width: int, last_width: int) -> Array:
 
     It checks the chain against the numbers of weights, inputs and outputs.
     """
-    widest = max(width, 1)
+    given, widest = width, max(width, 1)
     for layer in range(len(layers)):
         kind, inputs, outputs, weight, bias = layers[layer]
-        require(inputs == width and outputs >= 0)
+        if kind == SKIP:
+            require(outputs == width and 0 <= bias <= given - inputs)
+            require(0 <= weight <= size - inputs * outputs or (weight < 0 and inputs == outputs))
+        else:
+            require(outputs >= 0 and (inputs == width if layer else 0 <= inputs <= width))
         if kind == LINEAR:
             require(0 <= weight <= size - inputs * outputs and bias <= size - outputs)
         width, widest = outputs, max(widest, outputs)
@@ -293,9 +300,10 @@ def _activate(kind: int, x: float) -> tuple[float, float]:
     if kind == GELU:
         below = (1 + math.erf(x / math.sqrt(2))) / 2
         return x * below, below + x * math.exp(-x * x / 2) / math.sqrt(2 * math.pi)
-    s = 1 / (1 + math.exp(-x))
-    if kind == SOFTPLUS:
-        return (x, 1.0) if x > 20 else (math.log1p(math.exp(x)), s)
+    beta = SHARPNESS if kind == SHARP else 1.0
+    s = 1 / (1 + math.exp(-beta * x))
+    if kind in (SOFTPLUS, SHARP):
+        return (x, 1.0) if beta * x > 20 else (math.log1p(math.exp(beta * x)) / beta, s)
     return (s, s * (1 - s)) if kind == SIGMOID else (x * s, s * (1 + x * (1 - s)))
 
 
@@ -308,14 +316,16 @@ def linearise(layers: Array, weights: Array, x: Array, f: Array, G: Array, work:
     for layer in range(depth):
         kind, inputs, outputs, weight, bias = layers[layer]
         given, found, slopes = work[layer], work[layer + 1], work[depth + 1 + layer]
+        source = x[bias:] if kind == SKIP else given
         for j in range(outputs):
-            if kind != LINEAR:
+            if kind > SKIP:
                 found[j], slopes[j] = _activate(kind, given[j])
                 continue
-            total, own = weights[bias + j] if bias >= 0 else 0.0, weights[weight + j * inputs :]
-            for i in range(inputs):
-                total += own[i] * given[i]
-            found[j] = total
+            total = given[j] if kind == SKIP else weights[bias + j] if bias >= 0 else 0.0
+            own = weights[weight + j * inputs :]
+            for i in range(inputs if weight >= 0 else 0):
+                total += own[i] * source[i]
+            found[j] = total if weight >= 0 else total + source[j]
     for output in range(len(f)):
         f[output] = work[depth, output]
     for output in range(len(G)):
@@ -324,17 +334,19 @@ def linearise(layers: Array, weights: Array, x: Array, f: Array, G: Array, work:
             after[j] = j == output
         for layer in range(depth - 1, -1, -1):
             kind, inputs, outputs, weight, bias = layers[layer]
-            if kind != LINEAR:
+            if kind > SKIP:
                 for j in range(outputs):
                     after[j] *= work[depth + 1 + layer, j]
                 continue
-            given = work[layer]
-            before[:inputs] = 0.0
-            for j in range(outputs):
-                if bias >= 0:
+            given = x[bias:] if kind == SKIP else work[layer]
+            for i in range(inputs):
+                before[i] = 0.0
+            for j in range(outputs if weight >= 0 else 0):
+                if kind == LINEAR and bias >= 0:
                     G[output, bias + j] = after[j]
                 own, slopes = weights[weight + j * inputs :], G[output, weight + j * inputs :]
                 for i in range(inputs):
                     slopes[i] = after[j] * given[i]
                     before[i] += after[j] * own[i]
-            after, before = before, after
+            if kind == LINEAR:
+                after, before = before, after

@@ -84,6 +84,10 @@ class NetworkFunction(ABC):
         """The layers, if the compiled Jacobian knows them all."""
         return None
 
+    def for_table(self, x: Tensor) -> Tensor:
+        """The encoded rows as that `table` takes them."""
+        return x
+
     @abstractmethod
     def input_columns(self, x: Tensor) -> Tensor | None:
         """For each weight, the input column it multiplies, or −1. None if no layer shows that."""

@@ -40,6 +40,8 @@ class Automatic(Team):
     """It has its members and its stacking from its first fit on."""
 
     takes_gaps = True
+    # Its members differ in kind and do best together, and which is best seldom changes.
+    switching, pace = 0.005, 0.1
     in_file: ClassVar[Plain] = {"network": None}
 
     members: Sequence[Member]
@@ -217,26 +219,12 @@ class Automatic(Team):
             some = rows.take(are_unknown)
             usual = mixture(self._each_predictive(some.x, some.times), self.shares)
             unknowns = stacking.unknowns_after(usual, likelihood, some)
-        extra, offsets = replace(stacking, unknowns=unknowns).extra_variance(rows.x), None
-        if stacking.mix and stacking.labels:
-            before, exclusive = self._each_predictive(rows.x, rows.times), stacking.labels.exclusive
-            usual = mixture(before, self.shares)
-            probs = stacking.predictive(usual, likelihood, stacking.extra_variance(rows.x)).mean
-            weights = None if rows.weights is None else rows.weights / first.learned.units.weight
-            mix = stacking.mix.after(rows.y, probs, weights, exclusive)
-            stacking = replace(stacking, mix=mix)
-            offsets = mix.offsets(exclusive) if mix.offsets(exclusive).any() else None
-        fits = self.each(lambda member: member.learn(rows, extra, offsets, stacking.follows))
-        if offsets is not None:
-            # The offsets know these rows' labels, which a prediction must not.
-            fits = [
-                OnlineFit(predictive, fit._layout, fit._y, fit.learned)
-                for predictive, fit in zip(before, fits, strict=True)
-            ]
+        extra = replace(stacking, unknowns=unknowns).extra_variance(rows.x)
+        fits = self.each(lambda member: member.learn(rows, extra, stacking.follows))
         if stacking.shape:
             stacking = replace(stacking, shape=stacking.shape.after(fits[0]._y[fits[0].learned]))
         # The shares that stacking gave hold for as long as the data stay as they were.
-        moving = time_order(rows) if stacking.drift and offsets is None else ()
+        moving = time_order(rows) if stacking.drift else ()
         team, fit = replace(self, stacking=stacking).mixed(fits, moving, rows.x)
         # These rows were predicted before they raised any variance.
         return replace(team, stacking=replace(stacking, unknowns=unknowns)), fit

@@ -129,7 +129,5 @@ class DeepMember(Member):
         f = state.units.coordinates.linked(self.network.of_shared(shared).double())
         return self._spec.predictive(state, f, 0 * f[:, :1], state.fitted.parameters.noise_at(f))
 
-    def learn(
-        self, rows: Rows, extra: Tensor | None, offsets: Tensor | None, follows: bool
-    ) -> OnlineFit:
+    def learn(self, rows: Rows, extra: Tensor | None, follows: bool) -> OnlineFit:
         return self._update(rows)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchem.numerics.jacobians.closed_form import SHARPNESS
 from torchem.weights.committee.edges import Edges, Trend
 from torchem.weights.committee.features import (
     Inputs,
@@ -90,7 +91,6 @@ WEIGHTS, FEWEST_UNITS = 300, 3
 MANY_RAMPS, FEW_RAMPS = 32, 6
 #: The operations of one iteration of all members together: about four seconds on a laptop.
 BUDGET = 1.5e11
-SHARPNESS = 3.0
 #: The features are placed on at most this many rows.
 SAMPLE = 20_000
 #: Among many features, a two-valued one that is this rare takes only the linear path.

@@ -25,11 +25,12 @@ from torchem.weights.committee.features import Matrix, Shared
 from torchem.weights.committee.network import TableFunction, TableNetwork
 from torchem.weights.em.problem import Expectations, Problem
 from torchem.weights.em.schedule import Schedule
+from torchem.weights.em.time_scales import SmallModel
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.builtin import Poisson
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.likelihoods.tweedie import Tweedie
-from torchem.weights.linearised import JacobianOutputs
+from torchem.weights.linearised import outputs_at
 from torchem.weights.method import Method
 from torchem.weights.model import StateSpaceModel
 from torchem.weights.online.outliers import THRESHOLD
@@ -59,6 +60,8 @@ LEAST_SHARE = 0.25
 MOST_WIDENING = 1e10
 #: A target's first move may well be only this share of its later spread.
 FIRST_MOVE = 0.1
+#: For a passing drift: the fewest rows, and the most weights.
+FEWEST_FOR_PASSING, MOST_FOR_PASSING = 100, 2000
 
 
 class _MemberMethod(SmootherMethod):
@@ -72,6 +75,8 @@ class _MemberMethod(SmootherMethod):
 
 class Member(StateSpaceModel):
     network: TableNetwork
+    #: What `replay.py` needs, from the end of a fit with times until the members are judged.
+    two_scales: tuple[SmallModel, Parameters] | None = None
 
     def __init__(
         self,
@@ -157,7 +162,19 @@ class Member(StateSpaceModel):
         method = self._method
         super().end()
         if isinstance(method, _MemberMethod) and method.last is not None:
+            if self._may_pass(method.em.problem):
+                self.two_scales = (
+                    SmallModel.of(method.em.problem, method.last),
+                    method.last.parameters,
+                )
             self._calibrate(method, method.last)
+
+    def _may_pass(self, problem: Problem) -> bool:
+        """Whether the compiled filter could follow a passing drift, and the rows show one."""
+        is_usual = self.drift is True and self.adapt == "em" and self.covariance in ("auto", "full")
+        is_known = problem.likelihood.family is not None and self.design.kind not in FOR_A_CONSTANT
+        fits = problem.y.is_cpu and problem.size.weights <= MOST_FOR_PASSING
+        return is_usual and is_known and fits and problem.counts.min() >= FEWEST_FOR_PASSING
 
     def _examples(self) -> dict[str, Tensor]:
         return {}  # Its design builds the network again.
@@ -178,9 +195,8 @@ class Member(StateSpaceModel):
     def predictive(self, x: Tensor, shared: Shared, ahead: Tensor) -> Predictive:
         """`ahead` time steps after the last row."""
         function = self._function
-        outputs = JacobianOutputs(
-            self.learned.fitted, function, function.encode_shared(shared), ahead
-        )
+        encoded, is_additive = function.encode_shared(shared), self.observations.is_additive
+        outputs = outputs_at(self.learned.fitted, function, encoded, ahead, is_additive)
         return self._given_outputs(shared, outputs.f, outputs.blocks)
 
     def _given_outputs(self, shared: Shared, f: Tensor, V: Tensor) -> Predictive:
@@ -230,24 +246,17 @@ class Member(StateSpaceModel):
             P.add_drift_(extra, 1.0)
             self.learned.posterior = self.learned.fitted._replace(covariance=P)
 
-    def learn(
-        self, rows: Rows, extra: Tensor | None, offsets: Tensor | None, follows: bool
-    ) -> OnlineFit:
-        """Rows with this `extra` variance, under these `offsets`. `follows` allows a drift."""
-        spec, function = self._spec, self._function
+    def learn(self, rows: Rows, extra: Tensor | None, follows: bool) -> OnlineFit:
+        """Rows with this `extra` variance. `follows` allows a drift."""
+        spec = self._spec
         excess = self._excess(rows.x, extra) if extra is not None and extra.any() else None
         Q = spec.structure["Q"]
         # Rows whose errors come mostly from their replaced inputs show no drift.
         if follows and (excess is None or excess.median() < 1):
             Q = "tensor"
-        # Under a new mix, each row of a class that has become rare would pass for a sudden change.
-        if offsets is not None:
-            Q = "fixed"
-            self.learned.flat = function.shifted(offsets)
         self._specification = spec._replace(structure=spec.structure | {"Q": Q})
         fit = self._update(rows) if excess is None else self._update_unsure(rows, excess)
         self._specification = spec
-        self.learned.flat = function
         self._blend_rows()
         return fit
 

@@ -1,13 +1,16 @@
 """A member's network: units or a kernel beside a linear path, on features of the raw inputs."""
 
-import copy
+from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import linear, softplus
 
+from torchem.numerics.jacobians.closed_form import LINEAR, SHARP, SHARPNESS, SKIP, TANH
 from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.weights.committee.design import Design
 from torchem.weights.committee.features import Shared
@@ -80,8 +83,6 @@ class TableFunction(NetworkFunction):
     fixed trend; and then the transformed inputs.
     """
 
-    _offsets: Tensor | None = None
-
     def __init__(self, design: Design, shapes: dict[str, torch.Size]) -> None:
         self.design, self._shapes, self._features = design, shapes, len(design.columns)
         self.group_sizes = [shape.numel() for shape in shapes.values()]
@@ -89,11 +90,25 @@ class TableFunction(NetworkFunction):
         self._widths = [size // self.outputs for size in self.group_sizes[self._inner :]]
         self._direct = sum(self._widths)
 
-    def shifted(self, offsets: Tensor) -> "TableFunction":
-        """With these added to its outputs."""
-        function = copy.copy(self)
-        function._offsets = offsets
-        return function
+    @cached_property
+    def table(self) -> np.ndarray | None:  # type: ignore[override]
+        design, outputs = self.design, self.outputs
+        starts = [0, *accumulate(self.group_sizes)][self._inner :]
+        seen = len(design.common) if design.hidden else 0
+        places = [*accumulate(self._widths, initial=seen)]
+        layers = [(SKIP, n, outputs, *at) for n, *at in zip(self._widths, starts, places)]
+        layers.append((SKIP, outputs, outputs, -1, places[-1]))
+        if not (units := design.hidden):
+            return np.array([(LINEAR, *layers[0][1:4], -1), *layers[1:]])
+        inner = [
+            (LINEAR, seen, units, 0, seen * units),
+            (TANH if design.kind.activation == "tanh" else SHARP, units, units, -1, -1),
+            (LINEAR, units, outputs, (seen + 1) * units, -1),
+        ]
+        return np.array(inner + layers) if design.sharpness == SHARPNESS else None
+
+    def for_table(self, x: Tensor) -> Tensor:
+        return torch.cat([x.index_select(1, self.design.common), x], 1) if self._inner else x
 
     def encode(self, x: Tensor) -> Tensor:
         return self.encode_shared(self.design.inputs.shared(x))
@@ -106,7 +121,6 @@ class TableFunction(NetworkFunction):
             trend = even.new_zeros(even.shape[0], self.outputs)
         else:
             beyond, trend = design.trend(shared.excess, design.kind.in_logs)
-        trend = trend if self._offsets is None else trend + self._offsets
         kernel = [] if design.kernel is None else [design.kernel(features)]
         return torch.cat([features, *kernel, beyond, ones, trend, self.plain_shared(shared)], 1)
 

@@ -17,6 +17,7 @@ from torchem.weights.committee.design import Design
 from torchem.weights.committee.features import Matrix, as_matrix, reach_of
 from torchem.weights.committee.imputation import Imputation
 from torchem.weights.committee.member import DEGREES, Member
+from torchem.weights.committee.replay import replayed
 from torchem.weights.committee.shape import Shape
 from torchem.weights.committee.unknowns import Unknowns
 from torchem.weights.likelihoods.base import ObservationModel
@@ -38,11 +39,10 @@ PSEUDO_ROWS, LABEL_PSEUDO_ROWS = 2.0, 8.0
 STEPS = 100
 #: A tail is long if it has more outliers than this many rows and this share of all.
 TAIL_ROWS, TAIL_SHARE = 2, 0.01
-#: `update` revises the variance of unknown values after this many rows that have one, and the
-#: mix of classes after this many rows.
-UNKNOWN_ROWS, MIX_ROWS = 8, 32
-#: The standard errors by which the mix must vary between such runs.
-MOVING = 4.0
+#: `update` revises the variance of unknown values after this many rows that have one.
+UNKNOWN_ROWS = 8
+#: The mix of classes moves if it varies between runs of this many rows, by this many errors.
+MIX_ROWS, MOVING = 32, 4.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,6 @@ class Stacking:
     shape: Shape | None = None
     imputation: Imputation | None = None
     unknowns: Unknowns | None = None
-    mix: Mix | None = None
 
     @property
     def is_deep(self) -> bool:
@@ -80,15 +79,18 @@ class Stacking:
             if likelihood.is_additive:
                 follows = self._follow_far_targets(members, x, y)
             shares = self._shares([HeldOut(part, y, counts.double()) for part in each], follows)
+        if (foreseen := replayed(members, int(shares.argmax()), rows, counts.double())) is not None:
+            each, counts = [one.predictive for one in foreseen], foreseen[0].entry_counts
+            shares = self._shares(foreseen, follows)
         held_out = HeldOut(Mixture(each, shares[:, None].expand(-1, len(y))), y, counts.double())
         shape = self._shape(members, shares, held_out) if likelihood.is_additive else None
         schema = schema if schema and len(schema.features) == x.shape[1] else None
         variances = Scaling.of(y).scale.square()
         if self.labels:
             variances = torch.full_like(variances, likelihood.output_variance)
-        mix = None
         if self.labels and not (self.is_deep or (self.drift and _has_moving_mix(rows))):
-            mix = Mix.of(y, rows.weights, self.labels.exclusive)
+            for member in members:
+                member.learned.mix = Mix.of(y, rows.weights, self.labels.exclusive)
         has_long_tail = shape is not None and _has_long_tail(held_out)
         for member in members if has_long_tail else ():
             member.hold_noise()
@@ -101,7 +103,6 @@ class Stacking:
             shape=shape,
             imputation=self._imputation(members, x, shares, bool(schema and schema.categories)),
             unknowns=Unknowns.of(x, self.designs[0].inputs, schema, variances),
-            mix=mix,
         )
 
     def _shape(self, members: Sequence[Member], shares: Tensor, held_out: HeldOut) -> Shape:
@@ -176,8 +177,6 @@ class Stacking:
         if self.unknowns is not None:
             counts = self.unknowns.marks(ordered.x).any(1).cumsum(0)
             starts += (counts - 1).clamp(min=0) // UNKNOWN_ROWS
-        if self.mix is not None:
-            starts += torch.arange(len(starts), device=starts.device) // MIX_ROWS
         if self.shape is not None and self.shape.is_constant:
             starts += self.shape.moves(ordered.y).sum(1).cumsum(0) > 0
         sizes = starts.unique_consecutive(return_counts=True)[1]

@@ -26,9 +26,6 @@ from torchem.weights.scaling import constants
 Shares = Float[Tensor, " members"]
 Result = TypeVar("Result")
 
-#: The chance, per row, that the best member changes. It keeps every member in play.
-SWITCHING = 0.02
-
 
 @dataclass(frozen=True)
 class Team(ABC):
@@ -38,6 +35,10 @@ class Team(ABC):
     takes_gaps: ClassVar[bool] = False
     #: What a file holds in place of a single model's entries.
     in_file: ClassVar[Plain] = {}
+    #: The chance per row that the best member changes, which keeps every member in play, and the
+    #: power of a row's likelihood by which the shares move.
+    switching: ClassVar = 0.02
+    pace: ClassVar = 1.0
 
     members: Sequence[StateSpaceModel]
     shares: Shares
@@ -129,8 +130,8 @@ class Team(ABC):
         for row in in_time_order:
             by_row[row] = shares
             if learned[row]:
-                posterior = (shares.log() + scores[row]).softmax(0)
-                shares = posterior.lerp(shares.sign() / shares.count_nonzero(), SWITCHING)
+                posterior = (shares.log() + self.pace * scores[row]).softmax(0)
+                shares = posterior.lerp(shares.sign() / shares.count_nonzero(), self.switching)
         predictive = self.together([fit._predictive for fit in fits], by_row, x)
         fit = OnlineFit(predictive, first._layout, first._y, first.learned, outliers)
         return replace(self, shares=shares), fit

@@ -6,6 +6,7 @@ the gradient of log p(y | f). That is Fisher scoring (McCullagh and Nelder 1989,
 """
 
 from abc import ABC, abstractmethod
+from enum import IntEnum
 from typing import NamedTuple, Self
 
 import torch
@@ -20,7 +21,13 @@ from torchem.weights.calibration import Calibration, HeldOut
 Outputs = Float[Tensor, "rows outputs"]
 OutputCovariance = Float[Tensor, "rows outputs outputs"]
 
-_NEWTON_STEPS, _LONGEST_STEP, _SHORTEST_STEP = 25, 2.0, 0.3
+NEWTON_STEPS, LONGEST_STEP, SHORTEST_STEP = 25, 2.0, 0.3
+
+
+class Family(IntEnum):
+    """The likelihoods that the online loop knows: see `online/families.py`."""
+
+    GAUSSIAN, STUDENT, BERNOULLI, CATEGORICAL, POISSON, NEGATIVE_BINOMIAL, TWEEDIE = range(7)
 
 
 class Quadratic(NamedTuple):
@@ -75,11 +82,14 @@ class ObservationModel(ABC):
     """A likelihood as the package uses it. NaN in y marks a missing entry."""
 
     name: str
+    #: Its family, if it has one, with the degrees of freedom or the power of the variance.
+    family: Family | None = None
+    shape = 0.0
     #: Whether R is a parameter. Otherwise the methods ignore it.
     has_noise = False
     #: Whether y = f + noise, so that the targets may be standardised, and R may vary by row.
     is_additive = False
-    #: Whether that noise is Gaussian, which allows a full R and the compiled filter.
+    #: Whether that noise is Gaussian, which allows a full R.
     is_gaussian = False
     #: Whether the targets are classes, and whether those exclude one another.
     has_labels = is_exclusive = False
@@ -124,15 +134,15 @@ class ObservationModel(ABC):
         (Bell and Cathey 1993): one step from a poor guess can land far off.
         """
         shift = torch.zeros_like(f[0])
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             quadratic = self.quadratic(f + shift, y, R)
             L = quadratic.matrices()[0]
             residual, LV = quadratic.residual[0] + L @ shift, L @ V[0]
             step = torch.linalg.solve(torch.addmm(identity_like(L), LV, L.T), residual) @ LV - shift
             length = float(step.abs().max())
-            if length < _SHORTEST_STEP:
+            if length < SHORTEST_STEP:
                 break
-            shift = shift + step * min(1.0, _LONGEST_STEP / length)
+            shift = shift + step * min(1.0, LONGEST_STEP / length)
         return quadratic._replace(residual=residual[None])
 
     def score(self, f: Outputs, y: Outputs, R: Tensor) -> Outputs:
@@ -147,6 +157,10 @@ class ObservationModel(ABC):
     def mean(self, f: Outputs) -> Outputs:
         """E[y | f]."""
         return f
+
+    def for_family(self, y: Outputs) -> Outputs:
+        """The targets as its `family` takes them."""
+        return y
 
     def typical(self, f: Outputs) -> Outputs:
         """A target that these outputs could have."""

@@ -20,6 +20,7 @@ from torchem.numerics.gaussian import identity_like, inverse_factor
 from torchem.numerics.statistics import Scaling
 from torchem.weights.calibration import Calibration, HeldOut
 from torchem.weights.likelihoods.base import (
+    Family,
     NoiseWording,
     ObservationModel,
     OutputCovariance,
@@ -28,8 +29,8 @@ from torchem.weights.likelihoods.base import (
 )
 
 # Flatter than this, a row that is badly wrong would have an overwhelming residual.
-_LEAST_CURVATURE = 1e-6
-_FEW_COUNTS, _LONGEST_RISE = 10, 20.0
+LEAST_CURVATURE = 1e-6
+FEW_COUNTS, LONGEST_RISE = 10, 20.0
 
 
 class Additive(ObservationModel):
@@ -46,7 +47,7 @@ class Additive(ObservationModel):
 class Gaussian(Additive):
     """y = f + N(0, R). Then L = R^(−1/2) and e = L (y − f), exactly."""
 
-    name, is_gaussian = "gaussian", True
+    name, family, is_gaussian = "gaussian", Family.GAUSSIAN, True
 
     def log_densities(self, f: Outputs, y: Outputs, R: Tensor) -> Outputs:
         L, e = self.quadratic(f, y, R)
@@ -75,15 +76,15 @@ class StudentT(Additive):
     """y = f + √R·t_ν. A row has the weight (ν + 1) / (ν + e²/R) (Lange, Little and Taylor 1989)."""
 
     # The name stands for ν = 4 in saved files, so another ν needs another name.
-    name, degrees = "student_t", 4.0
-    variance_factor = degrees / (degrees - 2)
+    name, family, shape = "student_t", Family.STUDENT, 4.0
+    variance_factor = shape / (shape - 2)
     wording = NoiseWording(
         "Outliers aside, the noise has a scale of {std}.", columns=("Noise R", "Noise scale")
     )
 
     def log_densities(self, f: Outputs, y: Outputs, R: Tensor) -> Outputs:
         scale = R.diagonal().sqrt()
-        return distributions.StudentT(f.new_tensor(self.degrees), f, scale, False).log_prob(y)
+        return distributions.StudentT(f.new_tensor(self.shape), f, scale, False).log_prob(y)
 
     def quadratic(self, f: Outputs, y: Outputs, R: Tensor) -> Quadratic:
         return self._weighted(y - f, R.diagonal(), R.diagonal())
@@ -93,13 +94,13 @@ class StudentT(Additive):
         return self._weighted(y - f, R.diagonal(), _diagonal(V + R))
 
     def _weighted(self, error: Outputs, noise: Tensor, expected: Tensor) -> Quadratic:
-        weight = (self.degrees + 1) / (self.degrees + error.square() / expected)
+        weight = (self.shape + 1) / (self.shape + error.square() / expected)
         whitening = (weight / noise).sqrt().nan_to_num()
         return Quadratic(whitening, whitening * error.nan_to_num())
 
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
         variance = _variances(V) + _diagonal(R) * self.variance_factor
-        return Student(targets.undo(f), variance * targets.scale.square(), self.degrees)
+        return Student(targets.undo(f), variance * targets.scale.square(), self.shape)
 
 
 class CanonicalLink(ObservationModel):
@@ -113,7 +114,7 @@ class CanonicalLink(ObservationModel):
 
     def quadratic(self, f: Outputs, y: Outputs, R: Tensor) -> Quadratic:
         mean = self.mean(f)
-        root = self.curvature(mean, y).clamp(min=_LEAST_CURVATURE).sqrt()
+        root = self.curvature(mean, y).clamp(min=LEAST_CURVATURE).sqrt()
         return Quadratic(root * ~y.isnan(), ((y - mean) / root).nan_to_num())
 
     def noise(self, f: Outputs, R: Tensor) -> Tensor:
@@ -127,7 +128,7 @@ class CanonicalLink(ObservationModel):
 class Bernoulli(CanonicalLink):
     """f is a logit."""
 
-    name, has_labels = "bernoulli", True
+    name, family, has_labels = "bernoulli", Family.BERNOULLI, True
     output_variance = 4.0
     corrected = "Pi"
 
@@ -153,7 +154,7 @@ class Bernoulli(CanonicalLink):
 class Categorical(Bernoulli):
     """f holds a logit for each class, and y is one-hot."""
 
-    name, is_exclusive = "categorical", True
+    name, family, is_exclusive = "categorical", Family.CATEGORICAL, True
 
     def mean(self, f: Outputs) -> Outputs:
         return f.softmax(-1)
@@ -163,7 +164,7 @@ class Categorical(Bernoulli):
 
     def quadratic(self, f: Outputs, y: Outputs, R: Tensor) -> Quadratic:
         p = self.mean(f)
-        root = p.clamp(min=_LEAST_CURVATURE).sqrt()
+        root = p.clamp(min=LEAST_CURVATURE).sqrt()
         # L = diag(√p)(I − 1p') gives L'L = diag(p) − pp'.
         L = (root * ~y.isnan())[..., None] * (identity_like(p) - p[:, None])
         return Quadratic(L, ((y - p) / root).nan_to_num())
@@ -186,7 +187,7 @@ class Categorical(Bernoulli):
 class Poisson(CanonicalLink):
     """f is the log of the rate."""
 
-    name, has_log_link, takes_variances = "poisson", True, True
+    name, family, has_log_link, takes_variances = "poisson", Family.POISSON, True, True
     wording = NoiseWording(
         "Poisson noise would be {std} at the mean count.",
         "Where the counts clearly vary more than that, the intervals allow for it.",
@@ -200,7 +201,7 @@ class Poisson(CanonicalLink):
 
     def curvature(self, mean: Outputs, y: Outputs) -> Outputs:
         # Far below a large count, the true curvature would send the log-rate vastly too high.
-        return mean.fmax((y - _FEW_COUNTS) / _LONGEST_RISE)
+        return mean.fmax((y - FEW_COUNTS) / LONGEST_RISE)
 
     def log_densities(self, f: Outputs, y: Outputs, R: Tensor) -> Outputs:
         return y * f - f.exp() - (y + 1).lgamma()
@@ -227,7 +228,7 @@ class Poisson(CanonicalLink):
 class NegativeBinomial(Poisson):
     """Counts with the mean m = exp(f) and the variance m + R·m²."""
 
-    name, has_noise = "negative_binomial", True
+    name, family, has_noise = "negative_binomial", Family.NEGATIVE_BINOMIAL, True
     wording = NoiseWording(
         "The noise is {std} at the mean count.",
         "A count with the mean m has the variance m + R·m², and the dispersion R is {R}.",

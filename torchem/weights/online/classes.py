@@ -4,11 +4,14 @@ Under a new mix of known classes it learns with the offsets of `mix.py`. While c
 did not see fill the stream, each of their rows is joined by made-up rows of the earlier classes.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchem.numerics.compiling import array
+from torchem.numerics.compiling import Array, array, tensors
 from torchem.numerics.jacobians.flat import NetworkFunction
+from torchem.weights import mix
 from torchem.weights.class_moments import FEWEST_ROWS, added, gaussians, moments_of
 from torchem.weights.likelihoods.base import RowLikelihood
 from torchem.weights.smoothers.filter import whitened
@@ -26,31 +29,38 @@ def offsets_for(
     row: RowLikelihood,
     x: Tensor,
     f: Tensor,
-) -> Tensor | None:
-    """Notes one row, and gives the offsets of its logits. None under the usual mix."""
+    counts: tuple[Array, ...],
+) -> Tensor:
+    """Notes one row in the `counts` of the mix, and gives the offsets of its logits."""
     likelihood, (y,) = row.likelihood, row.y
-    assert state.mix is not None
-    exclusive = likelihood.is_exclusive
-    state.mix = mix = state.mix.after(y[None], likelihood.mean(f)[None], row.weights, exclusive)
+    weight = 1.0 if row.weights is None else float(row.weights)
+    mix.count(counts, array(y), array(likelihood.mean(f)), weight, likelihood.is_exclusive)
     if state.class_moments is not None:
         moments = moments_of(x[None], row.y, torch.ones_like(y[:1]))
         state.class_moments = added(state.class_moments, moments)
-    if state.class_moments is not None and _replay(state, tracker, network, row):
-        return 0 * f
-    offsets = mix.offsets(exclusive)
-    return offsets if offsets.any() else None
+        if _replay(state, tracker, network, row, *tensors(counts[:2], f)):
+            # Not zero, which would let a rare class pass for a sudden change.
+            counts[-1][:] = math.ulp(0)
+    return beside(tracker.P, counts[-1])
 
 
-def _replay(state: State, tracker: Tracker, network: NetworkFunction, row: RowLikelihood) -> bool:
+def _replay(
+    state: State,
+    tracker: Tracker,
+    network: NetworkFunction,
+    row: RowLikelihood,
+    usual: Tensor,
+    recent: Tensor,
+) -> bool:
     """From a Gaussian for each earlier class. A class is new until it has half the usual rows."""
-    assert state.mix is not None and state.class_moments is not None
-    sizes, recent = state.class_moments[0, :, 0], state.mix.recent[0]
+    assert state.class_moments is not None
+    sizes, recent = state.class_moments[0, :, 0], recent[0]
     is_known = (sizes >= FEWEST_ROWS) & (sizes >= sizes.square().sum() / sizes.sum() / 2)
     if not is_known.any() or recent[~is_known].sum() <= recent.sum() / 2:
         return False
     if row.y[0, is_known].any():
         return True
-    random = torch.Generator().manual_seed(int(state.mix.usual.sum() + 1e3 * recent.sum()))
+    random = torch.Generator().manual_seed(int(usual.sum() + 1e3 * recent.sum()))
     present = (recent[~is_known] > recent.sum() / (2 * len(recent))).sum().clamp(min=1)
     wanted = float(is_known.sum() / present)
     count = min(MOST_REPLAYED, int(wanted + torch.rand((), generator=random, device="cpu")))

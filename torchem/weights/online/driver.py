@@ -12,12 +12,14 @@ from torchem.data.rows import Rows
 from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array, array, tensors
 from torchem.numerics.jacobians.flat import NetworkFunction
+from torchem.weights import mix
 from torchem.weights.online import loop, noise, outliers, regimes
+from torchem.weights.online.fading import NO_PASSING
 from torchem.weights.online.kernels import arrays_of, with_row
 from torchem.weights.online.plugged import InTorch
 from torchem.weights.online.rules import RULES
 from torchem.weights.online.setup import Beliefs, Setup, setup_of
-from torchem.weights.online.trend import NO_TREND, extrapolated, first_trend
+from torchem.weights.online.trend import NO_TREND, first_trend
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 from torchem.weights.stream import Gate, Rule, Tracker, WeightTrend, Window, beside
@@ -52,22 +54,25 @@ def as_predictive(state: State, predicted: Moments | Predictive) -> Predictive:
     return state.calibration.predictive(*tensors(predicted, state.fitted.mean))
 
 
-def compiles(spec: Specification, posterior: Posterior) -> bool:
+def compiles(spec: Specification, state: State) -> bool:
     """Whether the loop can keep P itself."""
+    posterior = state.fitted
     parameters, R, Q = posterior.parameters, posterior.parameters.R, posterior.parameters.Q
     return (
         RULES[spec.settings.adapt].is_kalman
-        and spec.likelihood.is_gaussian
+        and spec.likelihood.family is not None
+        and state.class_moments is None
         and posterior.covariance.is_dense
         and (parameters.A, Q.ndim, Q.is_cpu) == (None, 1, True)
         and (R.shape[0] == 1 or np.count_nonzero(R.numpy()) == R.shape[0])
     )
 
 
-def beliefs_of(spec: Specification, setup: Setup, posterior: Posterior) -> Beliefs:
+def beliefs_of(spec: Specification, setup: Setup, state: State) -> Beliefs:
+    posterior = state.fitted
     if setup.latest is not None and setup.latest.posterior is posterior:
         return setup.latest
-    P = array(posterior.covariance.values) if compiles(spec, posterior) else _NO_P
+    P = array(posterior.covariance.values) if compiles(spec, state) else _NO_P
     R, Q = posterior.parameters[:2]
     return Beliefs(posterior, array(posterior.mean), P, array(Q), array(R))
 
@@ -87,10 +92,12 @@ class OnlineFilter:
         self._spec = spec
         self._setup = setup_of(spec, state, rows.x)
         self._state = state = forked(state)
+        if state.fitted.passing is not None and not compiles(spec, state):
+            state.posterior = state.fitted.without_passing(spec.likelihood.is_additive)
         posterior, network = state.fitted, self._setup.network
         is_gated = spec.gates_outliers and posterior.parameters.A is None
         self._threshold = outliers.THRESHOLD * state.stream.gate_width if is_gated else math.inf
-        self._first = first = beliefs_of(spec, self._setup, posterior)
+        self._first = first = beliefs_of(spec, self._setup, state)
         self._keeps_P = first.P is not _NO_P
         self._P = first.P.copy()
         self._tracker = _tracker_of(spec, state, first, self._P, network, is_gated)
@@ -99,15 +106,21 @@ class OnlineFilter:
         self._rule = _rule_for(spec.settings.adapt, self._tracker, posterior)
         layers = network.table if self._keeps_P else None
         self._layers = _NO_LAYERS if layers is None else layers
-        self._times, steps = _clock(state, rows, len(wanted))
+        self._passing = NO_PASSING
+        if posterior.passing is not None:
+            self._passing = posterior.passing.taken_from(self._tracker.mean)
+        self._times, steps, lags = _clock(state, rows, len(wanted))
         weights = wanted.astype(float)
         if rows.weights is not None:
             weights *= array(rows.weights) / state.units.weight
         x, y = _in_standard_units(state, self._setup, rows, matrices, layers is not None)
+        if self._keeps_P and not spec.likelihood.is_gaussian:
+            y = array(spec.likelihood.for_family(torch.from_numpy(y)))
         outputs = y.shape[1]
+        self._counts = mix.arrays_of(state.mix, outputs)
         V, R = np.zeros((len(y), outputs, outputs)), np.zeros((len(y), outputs, outputs))
         latest = np.empty((outputs, network.size)), np.zeros(outputs), np.zeros(outputs)
-        self._rows = loop.RowArrays(x, y, steps, weights, np.empty(y.shape), V, R, *latest)
+        self._rows = loop.RowArrays(x, y, steps, lags, weights, np.empty(y.shape), V, R, *latest)
         self._noise = self._noise_arrays(network, rows)
         self._plugged = None
         if layers is None:
@@ -128,7 +141,11 @@ class OnlineFilter:
         while self._done < len(self._rows.y):
             mean = self._advance()
         if mean is None:
-            mean = extrapolated(tracker.stream.trend or NO_TREND, tracker.mean)
+            mean = loop.to_predict_from(
+                tracker.stream.trend or NO_TREND, self._passing, tracker.mean
+            )[0]
+        if state.mix is not None:
+            state.mix = mix.Mix(*map(torch.from_numpy, self._counts[:-1]))
         predicted = self._predicted()
         state.stream, state.posterior = tracker.stream, self._posterior(mean)
         is_as_first = tracker.Q is self._first.Q and tracker.R is self._first.R
@@ -156,9 +173,9 @@ class OnlineFilter:
         tracker, stream, gate = self._tracker, self._tracker.stream, self._tracker.stream.gate
         earlier, window, pending = regimes.arrays_of(gate), stream.window, gate.pending
         if self._plugged is not None and self._keeps_P:
-            self._plugged.linearise(self._done, earlier)
+            self._plugged.linearise(self._done, earlier, self._passing)
         elif self._plugged is not None:
-            self._plugged.predict(self._done, earlier, self._noise)
+            self._plugged.predict(self._done, earlier, self._noise, self._counts)
         if self._keeps_P and tracker.P.values is not self._shared:
             self._shared, self._P = tracker.P.values, tracker.P.values.numpy()
         counts = window.filled if window else 0, pending.filled if pending else 0
@@ -174,6 +191,10 @@ class OnlineFilter:
             earlier[:],
             (stream.trend or NO_TREND)[:],
             self._noise[:],
+            self._passing[:],
+            self._counts,
+            int(self._spec.likelihood.family or 0),
+            self._spec.likelihood.shape,
             self._threshold,
             (self._done, stream.waited, gate.level, gate.cost, *counts),
         )
@@ -186,6 +207,9 @@ class OnlineFilter:
         if gate.pending and gate.pending.is_full:
             gate.pending = None
         if stream.window and stream.window.is_full:
+            # Each row of a class that has become rare would pass for a sudden change.
+            is_held = len(self._counts[-1]) and self._counts[-1].any()
+            tracker.structure = self._spec.structure | ({"Q": "fixed"} if is_held else {})
             self._rule.adapt(tracker, stream.window)
             tracker.restart_window()
             return None
@@ -231,6 +255,10 @@ class OnlineFilter:
                 parameters = parameters._replace(
                     likelihood=likelihood.updated(*tensors(taught, weights))
                 )
+        if posterior.passing is not None:
+            posterior = posterior._replace(
+                passing=posterior.passing.as_left(self._passing, tracker.mean)
+            )
         return posterior.moved(parameters, weights, tracker.P, self._time(self._done - 1))
 
 
@@ -260,7 +288,7 @@ def _tracker_of(
     mean = first.mean - stream.trend.offset if stream.trend else first.mean.copy()
     has_transition = posterior.parameters.A is not None
     traits = network.group_sizes, spec.structure, has_transition, spec.likelihood.has_noise
-    return Tracker(mean, P, first.Q, first.R, stream, *traits)
+    return Tracker(mean, P, first.Q, first.R, stream, *traits, posterior.passing is not None)
 
 
 def _rule_for(adapt: str, tracker: Tracker, posterior: Posterior) -> Rule:
@@ -273,13 +301,13 @@ def _rule_for(adapt: str, tracker: Tracker, posterior: Posterior) -> Rule:
     return stream.rule
 
 
-def _clock(state: State, rows: Rows, count: int) -> tuple[Array | None, Array]:
-    """Any times, and each row's steps since the row before. A late row counts as of now."""
+def _clock(state: State, rows: Rows, count: int) -> tuple[Array | None, Array, Array]:
+    """The clock at any times, its steps since the row before, and how far each row lies behind."""
     if rows.times is None:
-        return None, np.array([1.0]).repeat(count)
-    last = state.fitted.last_time
-    times = np.maximum(array(rows.times), last)
-    return times, (times - np.concatenate([[last], times[:-1]])) / state.units.time_step
+        return None, np.array([1.0]).repeat(count), np.zeros(count)
+    last, given, unit = state.fitted.last_time, array(rows.times), state.units.time_step
+    times = np.maximum(given, last)
+    return times, (times - np.concatenate([[last], times[:-1]])) / unit, (times - given) / unit
 
 
 def _in_standard_units(
@@ -287,8 +315,8 @@ def _in_standard_units(
 ) -> Matrices:
     """x and y. The loop needs x only for a chain."""
     if not (is_chain and setup.inputs and setup.targets):
-        units, count = state.units, rows.y.shape[0]
-        x = array(setup.network.encode(units.x(rows.x))) if is_chain else np.empty(0)
+        units, count, network = state.units, rows.y.shape[0], setup.network
+        x = array(network.for_table(network.encode(units.x(rows.x)))) if is_chain else np.empty(0)
         return x.reshape(count, x.size // count), array(units.y(rows.y))
     x, y = matrices or (array(part).reshape(part.shape[0], -1) for part in rows[:2])
     return (x - setup.inputs[0]) / setup.inputs[1], (y - setup.targets[0]) / setup.targets[1]

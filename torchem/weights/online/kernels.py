@@ -23,6 +23,8 @@ from torchem.weights.stream import Window
 
 #: A sudden change may be in all tensors alike, or in just one of the last few.
 ALONE = 6
+#: A tensor that a few rows hardly reach would need a huge jump, which later rows would then meet.
+LEAST_REACH = 0.01
 _MOST_NUMBERS = 2**20
 
 #: Of a `Window`: its mean, G, z, seen and steps.
@@ -90,10 +92,11 @@ def jump_shapes(kernels: Array, is_scalar: bool) -> Array:
     for k in range(groups):
         if is_scalar:
             shapes[0, k] = 1 / total if total else 0.0
-        elif reach[k] > 1e-12 * reach.max():
-            shapes[0, k] = 1 / reach[k] / groups
+        elif total:
+            size = 1 / max(reach[k], LEAST_REACH * total)
+            shapes[0, k] = size / groups
             if groups - k <= ALONE:
-                shapes[k - groups, k] = 1 / reach[k]
+                shapes[k - groups, k] = size
     return shapes
 
 

@@ -11,7 +11,19 @@ import numpy as np
 
 from torchem.numerics.compiling import Array, compiled, entry_point, require
 from torchem.numerics.jacobians.closed_form import linearise, workspace
+from torchem.numerics.kalman import copy, dot
 from torchem.numerics.shapes import OrEmpty
+from torchem.weights.mix import MIX, count
+from torchem.weights.online.fading import PASSING, PassingArrays, absorb, add_passing, foresee
+from torchem.weights.online.families import (
+    CATEGORICAL,
+    STUDENT,
+    decorrelate,
+    expect,
+    multiply,
+    quadratic,
+    scaled_covariance,
+)
 from torchem.weights.online.kernels import WindowArrays, keep, window_shapes
 from torchem.weights.online.noise import NOISE, NoiseArrays, factors_at, learn_noise
 from torchem.weights.online.outliers import judge
@@ -29,6 +41,8 @@ class RowArrays(NamedTuple):
     x: Array
     y: Array
     steps: Array
+    #: How many steps each lies behind the clock.
+    lags: Array
     weights: Array
     f: Array
     V: Array
@@ -39,7 +53,7 @@ class RowArrays(NamedTuple):
     S: Array
 
 
-_SHAPES = "n _", "n c", "n", "n", "n c", "n c c", "n c c", "c m", "c", "c"
+_SHAPES = "n _", "n c", "n", "n", "n", "n c", "n c c", "n c c", "c m", "c", "c"
 #: The rows done, the time since the last one learned, the gate's level and cost, and the rows kept
 #: in the window and after an outlier.
 Tally = tuple[int, float, float, float, int, int]
@@ -57,6 +71,8 @@ Tally = tuple[int, float, float, float, int, int]
     regime_arrays=OrEmpty(tuple(REGIMES.values())),
     trend_arrays=OrEmpty(tuple(TREND.values())),
     noise_arrays=OrEmpty(tuple(NOISE.values())),
+    passing_arrays=OrEmpty(tuple(PASSING.values())),
+    counts=OrEmpty(MIX),
 )
 def advance(
     layers: Array,
@@ -70,6 +86,10 @@ def advance(
     regime_arrays: tuple[Array, ...],
     trend_arrays: tuple[Array, ...],
     noise_arrays: tuple[Array, ...],
+    passing_arrays: tuple[Array, ...],
+    counts: tuple[Array, ...],
+    family: int,
+    shape: float,
     threshold: float,
     tally: Tally,
 ) -> tuple[int, float, Tally, Array]:
@@ -79,20 +99,49 @@ def advance(
     """
     rows, regimes = RowArrays(*row_arrays), RegimeArrays(*regime_arrays)
     trend, noise = WeightTrend(*trend_arrays), NoiseArrays(*noise_arrays)
-    x, y, steps, weights, f, V, noises, G, e, S = rows
+    passing = PassingArrays(*passing_arrays)
+    x, y, steps, lags, weights, f, V, noises, G, e, S = rows
     done, waited, level, cost, in_window, in_pending = tally
     require(done >= 0 and len(P) == len(Q))
     work = workspace(layers, len(mean), x.shape[1], len(e))
-    GP, variance = np.empty_like(G), np.empty_like(e)
-    left, limit = DONE, 0.0
+    GP, raw, variance = np.empty_like(G), np.empty_like(G), np.empty_like(e)
+    L, further = np.empty_like(R), np.empty_like(R)
+    reach, raw_reach = (
+        np.empty((len(e), len(passing.rates))),
+        np.empty((len(e), len(passing.rates))),
+    )
+    left, limit, unit = DONE, 0.0, 0.0
+    for j in range(len(e)):
+        unit += R[j, j] / len(e) if family <= STUDENT else 1 / len(e)
     for t in range(done, len(y)):
         done, waited = t + 1, waited + steps[t]
+        present, estimate = to_predict_from(trend, passing, mean)
         if len(layers):
             for k in range(len(regimes.leads)):
                 linearise(layers, regimes.means[k], x[t], regimes.guesses[k], G[:0], work)
-            linearise(layers, extrapolated(trend, mean), x[t], f[t], G, work)
+            linearise(layers, present, x[t], f[t], G, work)
         if len(P):
-            _predict(P, Q, R, factors_at(noise, t, f[t]), rows, t, GP)
+            if len(estimate):
+                foresee(passing, estimate, steps[t], lags[t], unit, f[t], G, raw_reach, further)
+            _predict(P, Q, steps[t], G, raw, V[t])
+            factors = factors_at(noise, t, f[t])
+            for j in range(len(e)):
+                noises[t, j, j] = R[j, j] * factors[j]
+                for k in range(len(e) if len(estimate) else 0):
+                    further[j, k] += lags[t] * _drift(G[j], Q, G[k]) if lags[t] else 0.0
+                    V[t, j, k] += further[j, k]
+        if len(P) and weights[t]:
+            _scale(family, shape, counts, f[t], V[t], y[t], noises[t], weights[t], L, e)
+            if len(estimate):
+                white = np.empty_like(L)
+                scaled_covariance(L, further, np.empty_like(L), white)
+                decorrelate(white, L, e)
+                multiply(L, raw_reach, reach)
+            multiply(L, raw, GP)
+            copy(G, raw)
+            multiply(L, raw, G)
+            for j in range(len(e)):
+                S[j] = 1 + max(dot(GP[j], G[j]), 0.0)
         for j in range(len(e)):
             V[t, j, j] = 0.0 if V[t, j, j] < 0 else V[t, j, j]
             variance[j] = V[t, j, j] + noises[t, j, j]
@@ -115,6 +164,7 @@ def advance(
             in_pending = keep(pending, in_pending, mean, G, e, y[t], waited)
             waited = 0.0
             if len(P):
+                absorb(passing, unit, reach, mean, G, e)
                 _absorb(mean, P, G, GP, e)
             else:
                 left = TO_LEARN
@@ -125,37 +175,65 @@ def advance(
         left,
         limit,
         (done, waited, level, cost, in_window, in_pending),
-        extrapolated(trend, mean),
+        to_predict_from(trend, passing, mean)[0],
     )
 
 
+@entry_point(trend=OrEmpty(TREND), passing=OrEmpty(PASSING), mean="m")
+def to_predict_from(trend: WeightTrend, passing: PassingArrays, mean: Array) -> tuple[Array, Array]:
+    """The weights one step on, and the estimate of their passing part."""
+    weights, estimate = extrapolated(trend, mean), np.empty_like(passing.rates)
+    add_passing(passing, mean, weights, estimate)
+    return weights, estimate
+
+
 @compiled
-def dot(one: Array, other: Array) -> float:
+def _predict(P: Array, Q: Array, step: float, G: Array, GP: Array, V: Array) -> None:
+    """P ← P + Δt·Q, and then G P and V = G P G'."""
+    for i in range(len(P)):
+        row = P[i]
+        row[i] += step * Q[i]
+        for j in range(len(G)):
+            GP[j, i] = dot(row, G[j])
+    for j in range(len(G)):
+        for k in range(j + 1):
+            V[j, k] = V[k, j] = dot(GP[j], G[k])
+
+
+@compiled
+def _drift(one: Array, Q: Array, other: Array) -> float:
     total = 0.0
-    for i in range(len(one)):
-        total += one[i] * other[i]
+    for i in range(len(Q)):
+        total += one[i] * Q[i] * other[i]
     return total
 
 
 @compiled
-def _predict(
-    P: Array, Q: Array, R: Array, factors: Array, rows: RowArrays, t: int, GP: Array
+def _scale(
+    family: int,
+    shape: float,
+    counts: tuple[Array, ...],
+    f: Array,
+    V: Array,
+    y: Array,
+    R: Array,
+    weight: float,
+    L: Array,
+    e: Array,
 ) -> None:
-    """For Gaussian noise: P ← P + Δt·Q and V = G P G', and then the row is scaled to unit noise."""
-    _, y, steps, weights, f, V, noises, G, e, S = rows
-    for i in range(len(P)):
-        P[i, i] += steps[t] * Q[i]
-    for j in range(len(e)):
-        for i in range(len(P)):
-            GP[j, i] = dot(P[i], G[j])
-        V[t, j, j] = dot(GP[j], G[j])
-        noises[t, j, j] = R[j, j] * factors[j]
-        root = 0.0 if np.isnan(y[t, j]) else np.sqrt(weights[t] / noises[t, j, j])
-        e[j] = root * (y[t, j] - f[t, j]) if root else 0.0
-        S[j] = 1 + root**2 * max(V[t, j, j], 0.0)
-        for i in range(len(P)):
-            G[j, i] *= root
-            GP[j, i] *= root
+    """Fills the row's L and e, under any new mix of the classes."""
+    offsets = counts[5]
+    if len(offsets):
+        expect(family, f, e)
+        count(counts, y, e, weight, family == CATEGORICAL)
+        f = f.copy()
+        for j in range(len(f)):
+            f[j] += offsets[j]
+    quadratic(family, shape, f, V, y, R, L, e)
+    for j in range(len(e) if weight != 1 else 0):
+        e[j] *= np.sqrt(weight)
+        for k in range(len(e)):
+            L[j, k] *= np.sqrt(weight)
 
 
 @compiled

@@ -1,7 +1,6 @@
 """The parts of a row's prediction that `loop.py` cannot make itself, in torch."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchem.data.rows import Rows
@@ -9,10 +8,11 @@ from torchem.numerics.compiling import array, tensors
 from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.weights.likelihoods.base import RowLikelihood
 from torchem.weights.online import classes
-from torchem.weights.online.loop import RowArrays
+from torchem.weights.online.fading import NO_PASSING, PassingArrays
+from torchem.weights.online.loop import RowArrays, to_predict_from
 from torchem.weights.online.noise import NoiseArrays, factors_at
 from torchem.weights.online.regimes import RegimeArrays
-from torchem.weights.online.trend import NO_TREND, extrapolated
+from torchem.weights.online.trend import NO_TREND
 from torchem.weights.smoothers.filter import time_update, whitened
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
@@ -39,7 +39,9 @@ class InTorch:
         self._regimes: list[Regime] = []
         self._guesses: list[np.ndarray] = []
 
-    def linearise(self, t: int, earlier: RegimeArrays) -> tuple[Tensor, Tensor]:
+    def linearise(
+        self, t: int, earlier: RegimeArrays, passing: PassingArrays = NO_PASSING
+    ) -> tuple[Tensor, Tensor]:
         """For any module: the output, its Jacobian, and the earlier regimes' outputs."""
         tracker, stream = self._tracker, self._tracker.stream
         if stream.gate.regimes is not self._regimes:
@@ -48,12 +50,16 @@ class InTorch:
             self._guesses = [array(self._network(mean, self._x)) for mean in means]
         for place, guesses in enumerate(self._guesses):
             earlier.guesses[place] = guesses[t]
-        weights = beside(tracker.P, extrapolated(stream.trend or NO_TREND, tracker.mean))
+        weights = beside(
+            tracker.P, to_predict_from(stream.trend or NO_TREND, passing, tracker.mean)[0]
+        )
         f, G = self._network.linearise_row(weights, self._x[t])
         self._arrays.f[t], self._arrays.G[:] = array(f), array(G)
         return f, G
 
-    def predict(self, t: int, earlier: RegimeArrays, noise: NoiseArrays) -> None:
+    def predict(
+        self, t: int, earlier: RegimeArrays, noise: NoiseArrays, counts: tuple[np.ndarray, ...]
+    ) -> None:
         """For any covariance and likelihood: the time update too, and the whitened row."""
         tracker, arrays, P = self._tracker, self._arrays, self._tracker.P
         parameters = self._state.fitted.parameters
@@ -68,16 +74,10 @@ class InTorch:
         row = RowLikelihood(self._likelihood, y, R, None if weight == 1 else y.new_tensor([weight]))
         if parameters.variance_function is not None:
             row = row._replace(scales=beside(P, scales[None]))
-        G, e = whitened(row, f + self._offsets(t, row, f), G, V)
+        if self._state.mix is not None:
+            given = self._network, row, self._rows.x[t], f, counts
+            f = f + classes.offsets_for(self._state, tracker, *given)
+        G, e = whitened(row, f, G, V)
         arrays.G[:], arrays.e[:] = array(G), array(e)
         if self._spec.gates_outliers:
             arrays.S[:] = array(P.variances(G)) + 1
-
-    def _offsets(self, t: int, row: RowLikelihood, f: Tensor) -> Tensor:
-        if self._state.mix is None:
-            return torch.zeros_like(f)
-        tracker, structure = self._tracker, self._spec.structure
-        offsets = classes.offsets_for(self._state, tracker, self._network, row, self._rows.x[t], f)
-        # Each row of a class that has become rare would pass for a sudden change.
-        tracker.structure = structure if offsets is None else structure | {"Q": "fixed"}
-        return torch.zeros_like(f) if offsets is None else offsets

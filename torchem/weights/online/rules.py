@@ -126,6 +126,8 @@ WINDOW = 24
 SUDDEN, LASTING = 2.0, 0.2
 #: That ratio for two filters that follow their trend and are blended: a false alarm costs less.
 SOONER = 1.0
+#: And where drift is known to pass: most bursts are of that kind, and a false alarm lasts.
+LATER = 10.0
 #: A fit switches off the weights that its own rows did not need. To let later rows use them, all
 #: weights get this much variance, as a multiple of R, and this share of the drift.
 REOPENING, EVEN_SHARE = 0.5, 0.3
@@ -154,7 +156,8 @@ class WindowedEM(Rule):
         log_covariance = 10 * wander if rows_before else MOST_VARIANCE * np.eye(len(wander))
         # A label tells so little that what was reopened would take too long to learn again.
         fitted = bool(rows_before) and tracker.has_noise and tracker.learns("Q")
-        return cls(log_covariance, fitted, SOONER if tracker.stream.trend else None)
+        sudden = LATER if tracker.has_passing else SOONER if tracker.stream.trend else None
+        return cls(log_covariance, fitted, sudden)
 
     def adapt(self, tracker: Tracker, window: Window) -> None:
         if tracker.has_transition:

@@ -19,9 +19,9 @@ from torchem.data.identity import digests_of
 from torchem.data.rows import Rows
 from torchem.numerics.compiling import Array, array, entry_point
 from torchem.numerics.jacobians.closed_form import linearise, workspace
+from torchem.numerics.kalman import dot
 from torchem.weights.online.blend import blend
 from torchem.weights.online.driver import Moments, as_predictive, beliefs_of, compiles
-from torchem.weights.online.loop import dot
 from torchem.weights.online.setup import setup_of
 from torchem.weights.online.update import stepped
 from torchem.weights.scaling.coordinates import Coordinates
@@ -75,6 +75,8 @@ def predicted(
         return None
     if not _is_running(spec, state, x) or state.fitted.parameters.variance_function is not None:
         return None
+    if state.fitted.passing is not None:
+        return None
     moments = _foreseen(spec, state, x, times)
     restarted = state.restarted if spec.gates_outliers else None
     if restarted and max(restarted.sums.tolist()[0]) > 0:
@@ -90,7 +92,7 @@ def _foreseen(spec: Specification, state: State, x: Tensor, times: Tensor | None
     setup = setup_of(spec, state, x)
     network, inputs, targets = setup.network, setup.inputs, setup.targets
     assert inputs and targets and network.table is not None
-    posterior, mean, P, drift, noise = beliefs_of(spec, setup, state.fitted)
+    posterior, mean, P, drift, noise = beliefs_of(spec, setup, state)
     ahead = 1.0 if times is None else (float(times) - posterior.last_time) / state.units.time_step
     row = (array(x).reshape(1, -1) - inputs[0]) / inputs[1]
     f, variance = _moments(network.table, mean, P, drift, noise, row, max(ahead, 0.0))
@@ -158,7 +160,7 @@ def _is_running(spec: Specification, state: State, x: Tensor) -> bool:
     """Whether the loop takes a row wholly, and has run: numba is slow to import."""
     if state.stream.rule is None or state.stream.first_weights is not None:
         return False
-    return compiles(spec, state.fitted) and setup_of(spec, state, x).inputs is not None
+    return compiles(spec, state) and setup_of(spec, state, x).inputs is not None
 
 
 def _plain_row(given: Any, shape: tuple[int, ...]) -> Array | None:

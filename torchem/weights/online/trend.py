@@ -12,8 +12,7 @@ linearises at those weights, but goes on from θ.
 
 import numpy as np
 
-from torchem.numerics.compiling import Array, compiled, entry_point
-from torchem.numerics.shapes import OrEmpty
+from torchem.numerics.compiling import Array, compiled
 from torchem.weights.stream import WeightTrend
 
 #: What a row leaves of each average, and of the regression's sums.
@@ -28,7 +27,7 @@ def first_trend(mean: Array) -> WeightTrend:
     return WeightTrend(np.zeros_like(mean), np.array([mean, mean]), np.zeros((2, 3)))
 
 
-@entry_point(trend=OrEmpty(TREND), mean="m")
+@compiled
 def extrapolated(trend: WeightTrend, mean: Array) -> Array:
     """The weights to predict from. It also sets the offset."""
     offset, averages, sums = trend
