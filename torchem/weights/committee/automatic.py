@@ -41,7 +41,7 @@ class Automatic(Team):
 
     takes_gaps = True
     # Its members differ in kind and do best together, and which is best seldom changes.
-    switching, pace = 0.005, 0.1
+    switching, pace = 0.005, 0.3
     in_file: ClassVar[Plain] = {"network": None}
 
     members: Sequence[Member]

@@ -4,8 +4,12 @@ That leaves it a posterior of both parts, and its errors on rows that were still
 leave-one-out error, those owe nothing to a row's later neighbours.
 """
 
+import copy
 from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +20,11 @@ from torchem.weights.calibration import HeldOut
 from torchem.weights.committee.features import as_matrix
 from torchem.weights.committee.member import Member
 from torchem.weights.covariances import Full
-from torchem.weights.em.time_scales import ROWS, Scales, SmallModel
+from torchem.weights.em.drift import LEAST_EVIDENCE
+from torchem.weights.em.time_scales import ROWS, Scales
+from torchem.weights.passing import Passing
 from torchem.weights.smoothers.interface import Parameters
-from torchem.weights.stream import Stream
+from torchem.weights.state import Posterior
 
 #: The share of the rows that come too early to be judged.
 EARLY = 1 / 3
@@ -26,37 +32,53 @@ EARLY = 1 / 3
 BLOCK = 48
 #: The values of `Passing.surplus` that are tried, and the level of the intervals that it keeps.
 SURPLUSES, LEVEL = (0.0, *(2 ** (power / 2) for power in range(-6, 6))), 0.95
-#: The logs of the factors on the passing part that are tried for labels and counts.
-LARGER = 0.0, 1.0, 2.0
+#: The changes of the `Scales` that are tried in turn for labels and counts.
+MOVES = *[(0, 0, 1, 1, 1, 0)] * 3, (0, 0, 0, 0, 0, -1), (0, 2, 0, 0, 0, 0)
+#: A member with a smaller share keeps its random walk alone, and stands by for a lasting change.
+STANDBY = 0.1
+
+
+class Replay(NamedTuple):
+    posterior: Posterior
+    #: Each row as it was predicted from those before it, and the later ones' score when late too.
+    at_once: HeldOut
+    score: float
 
 
 def replayed(
-    members: Sequence[Member], leader: int, rows: Rows, counts: Tensor
-) -> list[HeldOut] | None:
-    """Each member's predictions of the rows, which are in time order. None if no drift passes."""
+    members: Sequence[Member], shares: Tensor, rows: Rows, counts: Tensor
+) -> list[Replay] | None:
+    """The rows are in time order. None if no drift passes. The members stay as they are."""
     models = [member.two_scales for member in members if member.two_scales]
     for member in members:
         member.two_scales = None
-    # The scales of the leading member serve all.
-    if len(models) < len(members) or (scales := models[leader][0].likeliest()) is None:
+    if len(models) < len(members):
         return None
     counts = torch.cat([0 * counts[: (early := int(EARLY * len(counts)))], counts[early:]])
 
-    def held_out(at: int, scales: Scales) -> HeldOut:
-        return HeldOut(_replayed(members[at], *models[at], rows, scales), as_matrix(rows.y), counts)
+    @cache
+    def replay(at: int, scales: Scales | None) -> Replay:
+        small, parameters = models[at]
+        given = small.applied(parameters, scales) if scales else (parameters, None)
+        return _replay(members[at], *given, rows, counts)
 
-    if not models[leader][0].is_additive:
+    # The leading member's scales serve all. One with hidden units would be judged by its luck.
+    leader = int((shares - shares.new_tensor([one.design.hidden for one in members])).argmax())
+    scales, evidence = models[leader][0].likeliest()
+    if not models[leader][0].is_additive and (evidence > 0 or models[leader][1].Q.any()):
         # Linearised labels and counts show too little of a drift (Breslow and Lin 1995).
-        tried = map(scales.larger, LARGER)
-        scales = max(tried, key=lambda one: held_out(leader, one).log_probs() @ counts.amax(1))
-    return [held_out(at, scales) for at in range(len(members))]
+        for move in MOVES:
+            tried = scales, Scales(*np.add(scales, move).tolist())
+            scales = max(tried, key=lambda one: replay(leader, one).score)
+        evidence = replay(leader, scales).score - replay(leader, None).score
+    return [replay(at, scales) for at in range(len(members))] if evidence > LEAST_EVIDENCE else None
 
 
-def _replayed(
-    member: Member, small: SmallModel, parameters: Parameters, rows: Rows, scales: Scales
-) -> Predictive:
-    state, count = member.learned, len(rows.y)
-    parameters, passing = small.applied(parameters, scales)
+def _replay(
+    member: Member, parameters: Parameters, passing: Passing | None, rows: Rows, counts: Tensor
+) -> Replay:
+    member = copy.deepcopy(member)
+    state, count, y = member.learned, len(rows.y), as_matrix(rows.y)
     rows = rows._replace(times=rows.clock(state.fitted.first_time, state.units.time_step))
     if rows.weights is not None:
         rows = rows._replace(weights=rows.weights * state.units.weight)
@@ -68,18 +90,20 @@ def _replayed(
         last_time=state.fitted.first_time - state.units.time_step,
         passing=passing,
     )
-    starts = range(max(int(EARLY * count), count - ROWS), count, BLOCK)
-    fits, late = [member._update(rows.take(slice(starts[0])))], []
-    for start in starts:
+    first = max(int(EARLY * count), count - ROWS)
+    fits, ahead = [member._update(rows.take(slice(first)))], []
+    for start in range(first, count, BLOCK):
         block = rows.take(slice(start, start + BLOCK))
-        if small.is_additive:
-            late.append(member._predict(block.x, block.times))
+        ahead.append(member._predict(block.x, block.times))
         fits.append(member._update(block))
-    assert state.fitted.passing is not None
-    surplus = _surplus(concatenated(fits[1:]), concatenated(late)._predictive) if late else 0.0
-    state.posterior = state.fitted._replace(passing=state.fitted.passing._replace(surplus=surplus))
-    state.stream = Stream(gate_width=state.stream.gate_width)  # No file may hold the last rows.
-    return concatenated(fits)._predictive
+    at_once = HeldOut(concatenated(fits)._predictive, y, counts)
+    late = HeldOut(concatenated(ahead)._predictive, y[first:], counts[first:])
+    score = sum(float(one.log_probs() @ one.entry_counts.amax(1)) for one in (at_once, late)) / 2
+    posterior = state.fitted
+    if posterior.passing and member.observations.is_additive:
+        surplus = _surplus(concatenated(fits[1:]), late.predictive)
+        posterior = posterior._replace(passing=posterior.passing._replace(surplus=surplus))
+    return Replay(posterior, at_once, score)
 
 
 def _surplus(at_once: OnlineFit, late: Predictive) -> float:

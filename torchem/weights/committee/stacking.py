@@ -13,11 +13,11 @@ from torchem.data.rows import Rows
 from torchem.numerics.stacking import stacked
 from torchem.numerics.statistics import Scaling
 from torchem.weights.calibration import Calibration, HeldOut
+from torchem.weights.committee import replay
 from torchem.weights.committee.design import Design
 from torchem.weights.committee.features import Matrix, as_matrix, reach_of
 from torchem.weights.committee.imputation import Imputation
 from torchem.weights.committee.member import DEGREES, Member
-from torchem.weights.committee.replay import replayed
 from torchem.weights.committee.shape import Shape
 from torchem.weights.committee.unknowns import Unknowns
 from torchem.weights.likelihoods.base import ObservationModel
@@ -79,9 +79,13 @@ class Stacking:
             if likelihood.is_additive:
                 follows = self._follow_far_targets(members, x, y)
             shares = self._shares([HeldOut(part, y, counts.double()) for part in each], follows)
-        if (foreseen := replayed(members, int(shares.argmax()), rows, counts.double())) is not None:
+        if replays := replay.replayed(members, shares, rows, counts.double()):
+            foreseen = [one.at_once for one in replays]
             each, counts = [one.predictive for one in foreseen], foreseen[0].entry_counts
             shares = self._shares(foreseen, follows)
+            for member, one, share in zip(members, replays, shares, strict=True):
+                if share > replay.STANDBY:
+                    member._spec.adopt(member.learned, one.posterior)
         held_out = HeldOut(Mixture(each, shares[:, None].expand(-1, len(y))), y, counts.double())
         shape = self._shape(members, shares, held_out) if likelihood.is_additive else None
         schema = schema if schema and len(schema.features) == x.shape[1] else None

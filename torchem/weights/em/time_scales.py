@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchem.numerics.compiling import Array, array
 from torchem.numerics.gaussian import identity_like
-from torchem.weights.em.drift import LEAST_EVIDENCE, even_shape
+from torchem.weights.em.drift import even_shape
 from torchem.weights.em.problem import Expectations, Problem
 from torchem.weights.online.fading import PassingArrays, innovations
 from torchem.weights.passing import Passing
@@ -40,9 +40,6 @@ class Scales(NamedTuple):
     gain: float = -2.0
     shape: float = -2.0
     rate: float = -2.0
-
-    def larger(self, by: float) -> Self:
-        return self._replace(level=self.level + by, gain=self.gain + by, shape=self.shape + by)
 
 
 class SmallModel(NamedTuple):
@@ -80,11 +77,11 @@ class SmallModel(NamedTuple):
         arrays = array(Phi * scales), array(z), array(problem.steps[rows])
         return cls(basis * scales[:, None], array(groups), drift, *arrays, is_additive)
 
-    def likeliest(self) -> Scales | None:
-        """None if a lasting drift alone explains the rows about as well."""
+    def likeliest(self) -> tuple[Scales, float]:
+        """With their gain over a lasting drift alone, in nats."""
         scales, score = self._maximised(Scales(), len(Scales._fields))
         without = Scales(level=-math.inf, gain=-math.inf, shape=-math.inf)
-        return scales if score > self._maximised(without, 2)[1] + LEAST_EVIDENCE else None
+        return scales, score - self._maximised(without, 2)[1]
 
     def _maximised(self, first: Scales, count: int) -> tuple[Scales, float]:
         """Over the first few, with their log posterior."""
