@@ -225,3 +225,12 @@ def test_draws_move_together_where_copies_disagree():
     variance = model.posterior(far).covariance_matrix.sum() + found.noise_variance.sum()
     assert draws.sum(1).std() == pytest.approx(float(variance.sqrt()), rel=0.1)
     torch.testing.assert_close(draws.std(0), found.std, rtol=0.1, atol=0)
+
+
+def test_a_date_among_the_inputs_gives_its_hour_and_its_weekday():
+    random = np.random.default_rng(0)
+    when = pd.Timestamp("2024") + pd.to_timedelta(random.integers(0, 24 * 200, 500), "h")
+    effect = 2.0 * (when.dayofweek > 4) + np.sin(when.hour / 24 * 2 * np.pi)
+    x, y = pd.DataFrame({"when": when}), effect + 0.1 * random.normal(size=500)
+    model = torchem.Committee(members=3).fit(x[:400], y[:400].to_numpy(), progress=False)
+    assert np.std(model.predict(x[400:]).mean.numpy() - effect[400:]) < 0.1

@@ -7,9 +7,10 @@ import pytest
 import torch
 from torch import nn
 
-from torchem import StateSpaceModel
+from torchem import Committee, StateSpaceModel
 from torchem.networks import MLP
 from torchem.networks.mlp import ACTIVATIONS
+from torchem.numerics.compiling import entry_point
 from torchem.numerics.jacobians import closed_form
 from torchem.numerics.jacobians.flat import FlatNetwork, read_weights
 from torchem.weights import smoothing
@@ -26,14 +27,19 @@ class Skipping(nn.Module):
         return self.inner(x) + x
 
 
+@entry_point(layers="_ 5", weights="m", x="_", f="c", G="c m")
+def compiled_row(layers, weights, x, f, G):
+    work = closed_form.workspace(layers, len(weights), len(x), len(f))
+    closed_form.linearise(layers, weights, x, f, G, work)
+
+
 @pytest.mark.parametrize("activation", ACTIVATIONS)
 def test_the_compiled_jacobian_equals_autograds(activation):
     torch.manual_seed(0)
     network, x = MLP(3, 2, [5, 4], activation).double(), 3 * torch.randn(1, 3).double()
     table, weights = FlatNetwork(network, x).table, read_weights(network).numpy()
     f, G = np.empty(2), np.empty((2, len(weights)))
-    work = closed_form.workspace._dispatcher(table, len(weights), 3, 2)
-    closed_form.linearise._dispatcher(table, weights, x[0].numpy(), f, G, work)
+    compiled_row(table, weights, x[0].numpy(), f, G)
     for output, value, slopes in zip(network(x)[0], f, G, strict=True):
         parts = torch.autograd.grad(output, [*network.parameters()], retain_graph=True)
         assert value == pytest.approx(output.item())
@@ -63,6 +69,34 @@ def test_the_compiled_loop_equals_the_plain_one(network, noise, adapt, monkeypat
     monkeypatch.setattr("torchem.weights.online.driver.compiles", lambda *_: False)
     plain = model.update(*rest)
     assert quick.doubted.equal(plain.doubted) and quick.doubted[10] == (adapt == "em")
+    torch.testing.assert_close(
+        (quick.mean, quick.std), (plain.mean, plain.std), rtol=1e-5, atol=1e-5
+    )
+
+
+TARGETS = {
+    "student_t": lambda f: f + 0.2 * torch.randn_like(f) ** 3,
+    "bernoulli": lambda f: (3 * f).sigmoid().bernoulli(),
+    "categorical": lambda f: torch.multinomial((3 * f).softmax(1), 1)[:, 0],
+    "poisson": lambda f: torch.poisson((2 + f).exp()),
+    "negative_binomial": lambda f: torch.poisson((2 + f + 0.5 * torch.randn_like(f)).exp()),
+}
+
+
+@pytest.mark.parametrize("likelihood", [*TARGETS, "members"])
+def test_each_family_in_the_loop_equals_its_likelihood_in_torch(likelihood, monkeypatch):
+    torch.manual_seed(0)
+    x, weights = torch.randn(200, 3).double(), torch.rand(120).mul(4).floor().clamp(max=2)
+    f = x.tanh() + (torch.arange(200) > 130)[:, None] * torch.tensor([2.0, 0, 0])
+    if likelihood == "members":  # They have paths that skip their units, and a log link.
+        model, y = Committee(), (f[:, 0] + 0.3 * torch.randn(200)).clamp(min=0).square()
+    else:
+        model = StateSpaceModel(MLP(3, 3, 2).double(), likelihood=likelihood)
+        y = TARGETS[likelihood](f)
+    model.fit(x[:80], y[:80], max_iter=10, progress=False)
+    quick = copy.deepcopy(model).update(x[80:], y[80:], sample_weight=weights)
+    monkeypatch.setattr("torchem.weights.online.driver.compiles", lambda *_: False)
+    plain = model.update(x[80:], y[80:], sample_weight=weights)
     torch.testing.assert_close(
         (quick.mean, quick.std), (plain.mean, plain.std), rtol=1e-5, atol=1e-5
     )

@@ -64,7 +64,7 @@ Usage: torchem train [KEY=VALUE ...]
     model.covariance=auto|kronecker|full|lowrank|block|diagonal      kronecker reads batches
     model.pretrained=true      the network keeps its units, and its weights are the prior's mean
     model.classes=A,B          default: the labels in the file
-    model.members=auto|5       auto, the default for a table without a time or a network, is
+    model.members=auto|5       auto, the default for a table without a network, is
                                a committee that builds its own members
     model.adapt=em|fixed|evidence|map|sutton|jazwinski      how R and Q follow new rows
     model.warmup=N             rows of back-propagation in a cold start

@@ -125,6 +125,7 @@ def summary(metrics: Mapping[str, Any], folder: Path, *trust: str) -> str:
         ("trace(Q)", "trace_Q", ".3g"),
         ("Stage kept", "chosen_stage", ""),
         ("Drifts", "drifts", ""),
+        ("Fit again", "refit", ""),
         ("Covariance", "covariance", ""),
     )
     for label, name, form in figures:

@@ -36,12 +36,7 @@ class WeightsCommand(Command):
     def read_table(self, **keys: Any) -> Source:
         model = self.config["model"]
         plain = all(model[key] in usual for key, usual in _FOR_ONE_NETWORK.items())
-        if (
-            model["members"] is None
-            and plain
-            and keys["time"] is None
-            and self.config["trainer"]["max_iter"]
-        ):
+        if model["members"] is None and plain and self.config["trainer"]["max_iter"]:
             model["members"] = "auto"
         gaps = model["members"] == "auto"
         return table(likelihood=model["likelihood"], classes=model["classes"], gaps=gaps, **keys)

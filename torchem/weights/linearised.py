@@ -233,7 +233,7 @@ class _WithPassing(JacobianOutputs):
         network: NetworkFunction,
         x: Tensor,
         ahead: Tensor,
-        unit: Tensor | float,
+        is_additive: bool,
         *options: Any,
     ) -> None:
         passing = posterior.passing
@@ -241,7 +241,9 @@ class _WithPassing(JacobianOutputs):
         super().__init__(
             posterior, network, x, ahead + passing.surplus * (ahead - 1).clamp(min=0), *options
         )
-        self._passing, self._unit, self._times = passing, unit, ahead.abs()
+        self._passing, self._times, self._noise = passing, ahead.abs(), super().noise()
+        variances = self._noise.diagonal(dim1=-2, dim2=-1).mean(-1).reshape(-1, 1, 1)
+        self._unit = variances.sqrt() if is_additive else torch.ones_like(variances)
         plain = (JacobianOutputs._at(self, rows) for rows in self._runs())
         self._Phi = torch.cat([G @ passing.basis.T for G in plain])
         self._seen = self._Phi * (-passing.rate * self._times[:, None, None]).exp()
@@ -249,6 +251,9 @@ class _WithPassing(JacobianOutputs):
 
     def _at(self, rows: slice | Tensor) -> Tensor:
         return super()._at(rows) + self._seen[rows] @ self._passing.slopes
+
+    def noise(self) -> Tensor:
+        return self._noise
 
     def _fresh(self, one: Tensor, other: Tensor) -> Tensor:
         """The covariance between two times of what is new in π, over its usual variance."""
@@ -259,16 +264,21 @@ class _WithPassing(JacobianOutputs):
 
     def _passing_part(self, Phi: Tensor, seen: Tensor, times: Tensor) -> Tensor:
         fresh = Phi * self._passing.variances @ Phi.mT * self._fresh(times, times.mT)
-        return self._unit * (seen @ self._passing.covariance @ seen.mT + fresh)
+        return seen @ self._passing.covariance @ seen.mT + fresh
 
     @cached_property
     def blocks(self) -> OutputCovariance:
         times = self._times[:, None, None]
-        return self._lasting_blocks() + self._passing_part(self._Phi, self._seen, times)
+        return self._lasting_blocks() + self._unit**2 * self._passing_part(
+            self._Phi, self._seen, times
+        )
 
     def covariance(self, batches: int) -> Tensor:
         times = self._times[:, None, None].expand(*self.f.shape, 1)
-        parts = (one.reshape(batches, -1, one.shape[2]) for one in (self._Phi, self._seen, times))
+        parts = (
+            one.reshape(batches, -1, one.shape[2])
+            for one in (self._unit * self._Phi, self._unit * self._seen, times)
+        )
         return super().covariance(batches) + self._passing_part(*parts)
 
     def _run(self, draws: int, random: torch.Generator) -> Tensor:
@@ -282,7 +292,7 @@ class _WithPassing(JacobianOutputs):
                 kept * fresh + normals(draws, first[0], random) * (added * passing.variances).sqrt()
             )
             further[:, rows] += torch.einsum("dp,top->dto", fresh, self._Phi[rows])
-        return found + self._unit**0.5 * further
+        return found + self._unit[..., 0] * further
 
 
 def outputs_at(
@@ -295,8 +305,7 @@ def outputs_at(
 ) -> JacobianOutputs:
     if posterior.passing is None:
         return JacobianOutputs(posterior, network, x, ahead, *options)
-    unit = posterior.parameters.R.diagonal().mean() if is_additive else 1.0
-    return _WithPassing(posterior, network, x, ahead, unit, *options)
+    return _WithPassing(posterior, network, x, ahead, is_additive, *options)
 
 
 class _AtEachTime(JacobianOutputs):

@@ -14,6 +14,7 @@ from torchem.data.rows import Rows
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import read_weights
 from torchem.weights import class_moments
+from torchem.weights.calibration import Calibration
 from torchem.weights.diagnostics import input_relevance
 from torchem.weights.em.classic import SmootherEM
 from torchem.weights.em.drift import warn_if_ordered
@@ -28,11 +29,13 @@ from torchem.weights.method import Figures, Method, check_first_rows, check_resu
 from torchem.weights.mix import Mix
 from torchem.weights.online.cold_start import restarted_filter, start_restarted
 from torchem.weights.online.update import update
+from torchem.weights.replay import Replay
 from torchem.weights.scaling.units import typical_step
 from torchem.weights.smoothers import stretches
 from torchem.weights.smoothers.interface import last_weights
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
+from torchem.weights.stream import Stream
 from torchem.weights.unseen import Unseen, uncalibrated
 
 #: The most points of a path that a posterior keeps.
@@ -245,3 +248,18 @@ class SmootherMethod(Method[Expectations]):
                 min(weights, len(expectations.parameters.Pi.unique())) / count,
             )
         self.state.calibration = self.held_out().calibration(self.spec.structure, *optimism)
+        if self.spec.gates_outliers and expectations.parameters.Q.any():
+            self._let_drift_pass(expectations)
+
+    def replay(self, expectations: Expectations, state: State) -> Replay | None:
+        return Replay.of(self.spec, state, self.distinct.rows, self.em.problem, expectations)
+
+    def _let_drift_pass(self, expectations: Expectations) -> None:
+        """A passing part takes the place of the weights' trend and of the restarted filter."""
+        spec, state = self.spec, self.state
+        replay = self.replay(expectations, replace(state, calibration=Calibration()))
+        if replay and (scales := replay.likeliest()):
+            found = replay.under(scales)
+            state.calibration = spec.likelihood.calibrate(found.at_once)
+            state.restarted, state.stream = None, Stream()
+            spec.adopt(state, found.posterior)

@@ -16,6 +16,7 @@ from torchem.data.arrays import check_observed, refuse_markers
 from torchem.data.batches import DEFAULT_BATCH, Arrays, Data
 from torchem.data.labels import Labels, checked_classes
 from torchem.data.rows import Rows
+from torchem.data.schema import Schema
 from torchem.weights import likelihoods
 from torchem.weights.committee.deep import DeepMember
 from torchem.weights.committee.design import designs
@@ -122,7 +123,7 @@ class Automatic(Team):
             batch = batch._replace(y=y, weights=weights)
         return Arrays(batch, min(max(DEFAULT_BATCH, batch.rows // BATCHES), LARGEST_BATCH))
 
-    def renewed(self, data: Data, device: torch.device | None) -> Self:
+    def renewed(self, data: Data, device: torch.device | None, schema: Schema | None) -> Self:
         batch = data.joined()
         labels, settings = self.labels_in(batch.targets), self._provisional()
         is_open = self.asked.get("drift") in ("auto", None)
@@ -142,7 +143,9 @@ class Automatic(Team):
         follows = is_open and likelihood.is_additive and not is_constant(y)
         is_usual = all(settings.get(name, usual[0]) in usual for name, usual in FOR_DEEP.items())
         may_be_deep = is_usual and (likelihood.is_gaussian or likelihood.has_labels)
-        kept = [*islice(designs(x, y, likelihood, (), may_be_deep, bool(drift)), self.most)]
+        names = schema.features if schema and len(schema.features) == x.shape[1] else []
+        dates = [at for at, name in enumerate(names) if schema and name in schema.dated_inputs]
+        kept = [*islice(designs(x, y, likelihood, (), may_be_deep, bool(drift), dates), self.most)]
         name = chosen if isinstance(chosen, str) else None
         team = self._built(Stacking(kept, name, labels, drift, follows))
         generator = torch.Generator().manual_seed(self.seed)
@@ -177,7 +180,12 @@ class Automatic(Team):
             return self
         stacking = self.stacking.judged(self.members, rows)
         assert stacking.stacked is not None
-        return replace(self, shares=stacking.stacked, stacking=stacking)
+        # The first answers for the units and the likelihood, even without a share.
+        kept = [at for at, share in enumerate(stacking.stacked) if share or not at]
+        shares, designs = stacking.stacked[kept], [stacking.designs[at] for at in kept]
+        stacking = replace(stacking, stacked=shares, designs=designs)
+        members = [self.members[at] for at in kept]
+        return replace(self, members=members, shares=shares, stacking=stacking)
 
     def together(
         self, predictives: Sequence[Predictive], shares: Tensor, x: Tensor | None = None

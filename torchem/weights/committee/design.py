@@ -1,6 +1,6 @@
 """Which members a table gets, and how large each is."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -117,6 +117,8 @@ class Design(NamedTuple):
     #: Under a log link, the targets' means and the power of the mean that their variance follows.
     means: Tensor | None = None
     power: float = 0.0
+    #: In logs, what turns the noise's standard deviation into the targets' units.
+    typical: Tensor | None = None
 
     def features(self, shared: Shared) -> Matrix:
         """Those that follow one input each."""
@@ -163,6 +165,7 @@ def designs(
     kinds: Iterable[Kind] = (),
     may_be_deep: bool = False,
     drifts: bool = False,
+    dates: Sequence[int] = (),
 ) -> Iterator[Design]:
     """For rows with the targets' columns as the network gives them.
 
@@ -178,9 +181,9 @@ def designs(
         rows * max(1, outputs / FEW_OUTPUTS) ** 2 > LARGE and not drifts
     )
     if may_be_deep and is_large and not is_constant(y) and not is_constant(x[sample]):
-        yield from [_deep(x, sample, outputs)] * DEEP_MEMBERS
+        yield from [_deep(x, sample, outputs, dates)] * DEEP_MEMBERS
         return
-    inputs, spent = Inputs.of(x, sample, most, outputs), 0.0
+    inputs, spent = Inputs.of(x, sample, most, outputs, dates), 0.0
     shared, sees_inputs = inputs.shared(x[sample]), len(inputs.sources) <= MOST_INPUTS
     count = len(inputs.sources)
     usual = _for_numbers(y, count) if likelihood.is_additive else FOR_LABELS_AND_COUNTS
@@ -194,16 +197,16 @@ def designs(
             yield design
 
 
-def _deep(x: Matrix, sample: Tensor, outputs: int) -> Design:
+def _deep(x: Matrix, sample: Tensor, outputs: int, dates: Sequence[int]) -> Design:
     """It has all the columns, and holds each to its range."""
-    inputs = Inputs.of(x, sample, 2 * x.shape[1], outputs)
+    inputs = Inputs.of(x, sample, 5 * x.shape[1], outputs, dates)
     inputs = inputs._replace(edges=Edges(*(part[:0] for part in inputs.edges)))
-    rotated = inputs.rotated(x[sample])
-    columns = rotated[:, inputs.sources]
-    filled = columns.where(~columns.isnan(), inputs.bounds[0])
-    numbers = (~(is_two_valued(filled) | inputs.is_flag)).nonzero()[:, 0]
+    even = inputs.shared(x[sample]).even
+    # A gap's fill is no value of its column.
+    given = even.where(~inputs.rotated(x[sample])[:, inputs.sources].isnan(), even.amin(0))
+    numbers = (~(is_two_valued(given) | inputs.is_flag)).nonzero()[:, 0]
     numbers = numbers if len(numbers) else numbers.new_zeros(1)  # No layer may be empty.
-    ramps = between_quantiles(inputs.of_rotated(rotated).even[:, numbers], DEEP_RAMPS)
+    ramps = between_quantiles(even[:, numbers], DEEP_RAMPS)
     return Design(DEEP, inputs, ramps, numbers, DEEP.hidden, outputs, False, SHARPNESS)
 
 

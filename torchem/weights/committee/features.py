@@ -4,6 +4,7 @@ Gaps are filled, wild values held in and skew taken out. Ramps along single inpu
 network make steps and sharp bends.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,8 @@ SKEWED, POWERS = 0.75, torch.linspace(-0.99, 3.01, 17, dtype=torch.float64, devi
 FEW, APART = 0.05, 10
 #: Files hold the ramps' ends. So those lie on this grid, and are too few to list a column's values.
 GRID, ROWS_PER_RAMP = 0.01, 3
+#: In days: the cycles of which a date gives its place, and the weekday of 1 January 1970.
+CYCLES, THURSDAY = (1.0, 7.0, 365.2425), 3
 
 
 class PowerTransform(NamedTuple):
@@ -67,7 +70,7 @@ class Shared(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The columns that vary, with their gaps filled, and then a flag for each pattern of gaps."""
+    """The columns that vary, with gaps filled; a flag for each pattern of gaps; parts of dates."""
 
     #: The column of `rotated` behind each, and whether it is that column's flag.
     sources: Tensor
@@ -80,27 +83,36 @@ class Inputs(NamedTuple):
     given: int
     edges: Edges
     components: Components | None = None
+    #: For a part of a date its cycle, and zero for the other columns.
+    cycles: Tensor | None = None
 
     @classmethod
-    def of(cls, x: Matrix, sample: Tensor, most: int, outputs: int) -> "Inputs":
+    def of(
+        cls, x: Matrix, sample: Tensor, most: int, outputs: int, dates: Sequence[int] = ()
+    ) -> "Inputs":
         """Of more than `most` columns, those stay that are least often at their usual value."""
         if components := Components.of(x):
-            x = components(x)
+            x, others = components(x), components.others.tolist()
+            dates = [others.index(at) for at in dates if at in others]
         ranges, x = ranges_of(x), x[sample]
         gaps, fills = x.isnan(), x.nanmean(0).nan_to_num()
         gappy = gaps.any(0).nonzero()[:, 0]
         # The columns of one category share their gaps.
         flagged = [*{gaps[:, at].cpu().numpy().tobytes(): at for at in gappy.tolist()}.values()]
-        sources = torch.cat([torch.arange(x.shape[1], device=x.device), gappy.new_tensor(flagged)])
-        is_flag = torch.arange(len(sources), device=x.device) >= x.shape[1]
-        values = _filled(x, sources, is_flag, fills[sources])
+        spans = ranges[1] - ranges[0]
+        parts = [(at, cycle) for at in dates for cycle in CYCLES if spans[at] > 1.5 * cycle]
+        sources = gappy.new_tensor([*range(x.shape[1]), *flagged, *(at for at, _ in parts)])
+        cycles = x.new_tensor([0] * (len(sources) - len(parts)) + [cycle for _, cycle in parts])
+        is_flag = (torch.arange(len(sources), device=x.device) >= x.shape[1]) & (cycles == 0)
+        values = _filled(x, sources, is_flag, fills[sources], cycles)
         unusual = (values != values.median(0).values).sum(0)
         kept = unusual.argsort(descending=True, stable=True)[
             : min(most, int(unusual.count_nonzero()))
         ]
         kept = kept.sort().values
         values = values[:, kept]
-        bounds = torch.where(is_flag[kept], x.new_tensor([[0], [1]]), ranges[:, sources[kept]])
+        is_share = (is_flag | (cycles > 0))[kept]
+        bounds = torch.where(is_share, x.new_tensor([[0], [1]]), ranges[:, sources[kept]])
         scaling = Scaling.of_columns(values)
         return cls(
             sources=sources[kept],
@@ -112,6 +124,7 @@ class Inputs(NamedTuple):
             given=x.shape[1],
             edges=Edges.of(x, ranges, outputs),
             components=components,
+            cycles=cycles[kept] if parts else None,
         )
 
     def rotated(self, x: Tensor) -> Matrix:
@@ -130,7 +143,7 @@ class Inputs(NamedTuple):
         return self.of_rotated(self.rotated(x))
 
     def of_rotated(self, x: Matrix) -> Shared:
-        filled = _filled(x, self.sources, self.is_flag, self.fills)
+        filled = _filled(x, self.sources, self.is_flag, self.fills, self.cycles)
         standard = self.scaling.apply(filled.clamp(self.bounds[0], self.bounds[1]))
         return Shared(standard, self.power_transform(standard), self.edges.excess(x))
 
@@ -164,9 +177,15 @@ def is_two_valued(values: Matrix) -> Tensor:
     return ((values == low) | (values == high)).all(0)
 
 
-def _filled(x: Matrix, sources: Tensor, is_flag: Tensor, fills: Tensor) -> Matrix:
+def _filled(
+    x: Matrix, sources: Tensor, is_flag: Tensor, fills: Tensor, cycles: Tensor | None
+) -> Matrix:
     gaps = (values := x[:, sources]).isnan()
-    return torch.where(is_flag, gaps.to(values.dtype), torch.where(gaps, fills, values))
+    values = torch.where(is_flag, gaps.to(values.dtype), torch.where(gaps, fills, values))
+    if cycles is None:
+        return values
+    turns = torch.where(cycles > 1, values.floor() + THURSDAY, values) / cycles.clamp(min=1)
+    return torch.where(cycles > 0, turns - turns.floor(), values)
 
 
 def _yeo_johnson(u: Tensor, power: Tensor) -> Tensor:

@@ -25,7 +25,6 @@ from torchem.weights.committee.features import Matrix, Shared
 from torchem.weights.committee.network import TableFunction, TableNetwork
 from torchem.weights.em.problem import Expectations, Problem
 from torchem.weights.em.schedule import Schedule
-from torchem.weights.em.time_scales import SmallModel
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.builtin import Poisson
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
@@ -34,6 +33,7 @@ from torchem.weights.linearised import outputs_at
 from torchem.weights.method import Method
 from torchem.weights.model import StateSpaceModel
 from torchem.weights.online.outliers import THRESHOLD
+from torchem.weights.replay import Replay
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.smoothing import SmootherMethod
 from torchem.weights.state import State
@@ -60,8 +60,6 @@ LEAST_SHARE = 0.25
 MOST_WIDENING = 1e10
 #: A target's first move may well be only this share of its later spread.
 FIRST_MOVE = 0.1
-#: For a passing drift: the fewest rows, and the most weights.
-FEWEST_FOR_PASSING, MOST_FOR_PASSING = 100, 2000
 
 
 class _MemberMethod(SmootherMethod):
@@ -75,8 +73,8 @@ class _MemberMethod(SmootherMethod):
 
 class Member(StateSpaceModel):
     network: TableNetwork
-    #: What `replay.py` needs, from the end of a fit with times until the members are judged.
-    two_scales: tuple[SmallModel, Parameters] | None = None
+    #: From the end of a fit with times until the members are judged.
+    replay: Replay | None = None
 
     def __init__(
         self,
@@ -151,7 +149,9 @@ class Member(StateSpaceModel):
         if (means := self.design.means) is not None:
             return R * torch.outer(means, means).to(R)
         if self.learned.units.log:
-            R = R * torch.outer(typical := (offset + scale**2).exp(), typical).to(R)
+            typical = self.design.typical
+            typical = (offset + scale**2).exp() if typical is None else typical
+            R = R * torch.outer(typical, typical).to(R)
         return R * self.observations.variance_factor
 
     def _method_for(self, data: Data) -> type[Method[Any]]:
@@ -162,19 +162,9 @@ class Member(StateSpaceModel):
         method = self._method
         super().end()
         if isinstance(method, _MemberMethod) and method.last is not None:
-            if self._may_pass(method.em.problem):
-                self.two_scales = (
-                    SmallModel.of(method.em.problem, method.last),
-                    method.last.parameters,
-                )
+            if self.design.kind not in FOR_A_CONSTANT:
+                self.replay = method.replay(method.last, self.learned)
             self._calibrate(method, method.last)
-
-    def _may_pass(self, problem: Problem) -> bool:
-        """Whether the compiled filter could follow a passing drift, and the rows show one."""
-        is_usual = self.drift is True and self.adapt == "em" and self.covariance in ("auto", "full")
-        is_known = problem.likelihood.family is not None and self.design.kind not in FOR_A_CONSTANT
-        fits = problem.y.is_cpu and problem.size.weights <= MOST_FOR_PASSING
-        return is_usual and is_known and fits and problem.counts.min() >= FEWEST_FOR_PASSING
 
     def _examples(self) -> dict[str, Tensor]:
         return {}  # Its design builds the network again.
@@ -305,6 +295,13 @@ class Member(StateSpaceModel):
         f = state.left_out.f[: len(expectations.outputs)]
         f += (f - expectations.outputs) * CUT_COST * cuts / determined.sum().clamp(min=1)
         self._measure_trend(training.distinct.rows.x)
+        if state.units.log:
+            fitted, noise = expectations.outputs, state.left_out.take(slice(len(f)))[2]
+            factors = (
+                noise.diagonal(dim1=-2, dim2=-1) / state.fitted.parameters.mean_noise.diagonal()
+            )
+            squares = (2 * state.units.targets.undo(fitted)).exp() * factors
+            self.redesign(self.design._replace(typical=squares.mean(0).sqrt()))
         if likelihood.has_labels:
             state.calibration = likelihood.calibrate(training.held_out())
         if not (likelihood.is_additive or design.kind.log_link) or design.kind in FOR_A_CONSTANT:

@@ -131,7 +131,7 @@ class Committee(WeightModel, Mixing):
         self.schema = data.schema or self.schema
         data = self._team.to_learn(data)
         if not (self._has_started and self._fitted().run):
-            self._team = self._team.renewed(data, device)
+            self._team = self._team.renewed(data, device, self.schema)
             self.schema = self.schema  # The new members need it too.
         self._team.each(lambda member: member.begin([data], device))
         first = self._team.first
@@ -289,7 +289,8 @@ class Committee(WeightModel, Mixing):
         return shown._with(self._together([fit._predictive for fit in fits]))
 
     def _drift_report(self, rows: Rows) -> DriftReport:
-        reports = [member._drift_report(rows) for member in self.members]
+        judges = self.members if self.state is None else [self._team.leader]
+        reports = [member._drift_report(rows) for member in judges]
         return sorted(reports, key=lambda report: report.evidence)[len(reports) // 2]
 
     def _score(self, rows: Rows) -> Record:

@@ -13,7 +13,6 @@ from torchem.data.rows import Rows
 from torchem.numerics.stacking import stacked
 from torchem.numerics.statistics import Scaling
 from torchem.weights.calibration import Calibration, HeldOut
-from torchem.weights.committee import replay
 from torchem.weights.committee.design import Design
 from torchem.weights.committee.features import Matrix, as_matrix, reach_of
 from torchem.weights.committee.imputation import Imputation
@@ -23,11 +22,17 @@ from torchem.weights.committee.unknowns import Unknowns
 from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.mix import Mix
 from torchem.weights.online.outliers import THRESHOLD
+from torchem.weights.replay import Replayed
 
 #: A heavy-tailed member gets no share if its errors' mean is this many standard errors from zero.
 BIASED = 2.0
 #: Nor does a member that misses far targets by twice the best, and this share of their distance.
 MISSED = 0.01
+#: Nor one that is this many nats a row behind the best, beyond as much for this many rows. It
+#: would take its misfit for a fast drift, and widen the intervals for later times.
+HOPELESS, BENEFIT, FAR = 0.5, 40, 4.0
+#: A member with a smaller share keeps its random walk alone, and stands by for a lasting change.
+STANDBY = 0.1
 #: The nats that the members in logs must add.
 EARNED = 1.0
 #: Leave-one-out errors flatter what was chosen on the same rows. So the variance is multiplied by
@@ -79,12 +84,12 @@ class Stacking:
             if likelihood.is_additive:
                 follows = self._follow_far_targets(members, x, y)
             shares = self._shares([HeldOut(part, y, counts.double()) for part in each], follows)
-        if replays := replay.replayed(members, shares, rows, counts.double()):
-            foreseen = [one.at_once for one in replays]
+        if replayed := _replayed(members, shares):
+            foreseen = [one.at_once for one in replayed]
             each, counts = [one.predictive for one in foreseen], foreseen[0].entry_counts
             shares = self._shares(foreseen, follows)
-            for member, one, share in zip(members, replays, shares, strict=True):
-                if share > replay.STANDBY:
+            for member, one, share in zip(members, replayed, shares, strict=True):
+                if share > STANDBY:
                     member._spec.adopt(member.learned, one.posterior)
         held_out = HeldOut(Mixture(each, shares[:, None].expand(-1, len(y))), y, counts.double())
         shape = self._shape(members, shares, held_out) if likelihood.is_additive else None
@@ -150,6 +155,10 @@ class Stacking:
         ]
         sound = [all(pair) for pair in zip(unbiased, follows, strict=True)]
         sound = sound if any(sound) else follows
+        # Each row counts within bounds, so that a few wild ones rule out no member.
+        totals = (densities - densities[sound].amax(0)).clamp(min=-FAR) @ counts
+        near = totals >= totals[sound].max() - HOPELESS * (counts.sum() + BENEFIT)
+        sound = [all(pair) for pair in zip(sound, near.tolist(), strict=True)]
         # A member in logs bends a straight line beyond the data, so it must earn its place.
         score, shares = among(sound)
         without = among([is_sound and not kind.in_logs for is_sound, kind in zip(sound, kinds)])
@@ -239,6 +248,19 @@ class Stacking:
         if extra is None:
             return self.calibration.apply(mixture, likelihood.is_exclusive)
         return likelihood.widened(mixture, self.calibration, extra)
+
+
+def _replayed(members: Sequence[Member], shares: Tensor) -> list[Replayed] | None:
+    """Under the scales of the leading linear member, if some of its drift passes."""
+    replays = [member.replay for member in members if member.replay]
+    for member in members:
+        member.replay = None
+    if len(replays) < len(members):
+        return None
+    # One with hidden units would be judged by its luck.
+    leader = (shares + shares.new_tensor([replay.is_linear for replay in replays])).argmax()
+    scales = replays[leader].likeliest()
+    return scales and [replay.under(scales) for replay in replays]
 
 
 def _has_moving_mix(rows: Rows) -> bool:

@@ -17,6 +17,7 @@ from torchem.core.prediction import OnlineFit, Prediction
 from torchem.data.batches import Data
 from torchem.data.labels import Labels
 from torchem.data.rows import Rows
+from torchem.data.schema import Schema
 from torchem.errors import silenced
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.weights.committee.stacking import Stacking
@@ -53,7 +54,7 @@ class Team(ABC):
         """With one setting changed."""
 
     @abstractmethod
-    def renewed(self, data: Data, device: torch.device | None) -> Self:
+    def renewed(self, data: Data, device: torch.device | None, schema: Schema | None) -> Self:
         """With the members for a new run. This team's own keep what they have learned."""
 
     @abstractmethod
@@ -164,7 +165,7 @@ class Copies(Team):
         self.each(lambda member: setattr(member, name, value))
         return self
 
-    def renewed(self, data: Data, device: torch.device | None) -> Self:
+    def renewed(self, data: Data, device: torch.device | None, schema: Schema | None) -> Self:
         return replace(self, members=[copy.copy(member) for member in self.members])
 
     def loaded(self, states: list[Plain]) -> Self:

@@ -70,6 +70,8 @@ class SmallModel(NamedTuple):
         basis = _directions(G.flatten(0, 1), moves, expectations.parameters.Pi)
         groups = (torch.arange(len(basis), device=f.device) - f.shape[1] + 1).clamp(0, 2)
         Phi, count = G @ basis.T, problem.entry_counts[rows].sum()
+        if (noise := expectations.likelihood.scales) is not None:
+            Phi = Phi * noise[rows, :, None]  # The passing part varies in size as the noise does.
         sizes = Phi.new_zeros(3).index_add_(0, groups, Phi.square().sum((0, 1))) / count
         scales = sizes.clamp(min=1e-12).rsqrt()[groups]
         drift = even_shape(problem, expectations, "tensor")

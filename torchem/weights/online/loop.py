@@ -110,9 +110,7 @@ def advance(
         np.empty((len(e), len(passing.rates))),
         np.empty((len(e), len(passing.rates))),
     )
-    left, limit, unit = DONE, 0.0, 0.0
-    for j in range(len(e)):
-        unit += R[j, j] / len(e) if family <= STUDENT else 1 / len(e)
+    left, limit, unit = DONE, 0.0, 1.0
     for t in range(done, len(y)):
         done, waited = t + 1, waited + steps[t]
         present, estimate = to_predict_from(trend, passing, mean)
@@ -121,13 +119,15 @@ def advance(
                 linearise(layers, regimes.means[k], x[t], regimes.guesses[k], G[:0], work)
             linearise(layers, present, x[t], f[t], G, work)
         if len(P):
+            factors, unit = factors_at(noise, t, f[t]), 0.0
+            for j in range(len(e)):
+                noises[t, j, j] = R[j, j] * factors[j]
+                unit += (noises[t, j, j] if family <= STUDENT else 1.0) / len(e)
             if len(estimate):
                 foresee(passing, estimate, steps[t], lags[t], unit, f[t], G, raw_reach, further)
             _predict(P, Q, steps[t], G, raw, V[t])
-            factors = factors_at(noise, t, f[t])
-            for j in range(len(e)):
-                noises[t, j, j] = R[j, j] * factors[j]
-                for k in range(len(e) if len(estimate) else 0):
+            for j in range(len(e) if len(estimate) else 0):
+                for k in range(len(e)):
                     further[j, k] += lags[t] * _drift(G[j], Q, G[k]) if lags[t] else 0.0
                     V[t, j, k] += further[j, k]
         if len(P) and weights[t]:

@@ -131,6 +131,10 @@ LATER = 10.0
 #: A fit switches off the weights that its own rows did not need. To let later rows use them, all
 #: weights get this much variance, as a multiple of R, and this share of the drift.
 REOPENING, EVEN_SHARE = 0.5, 0.3
+#: What a window leaves of Q's excess over the fit's. It could not see that a small Q should fall.
+KEPT = 0.8
+#: Changes that come less often than once in this many windows are taken to be rare.
+QUIET = 20
 _FORMS = {"fixed": FIXED, "scalar": SCALAR}
 
 
@@ -148,6 +152,11 @@ class WindowedEM(Rule):
     fitted: bool
     #: In place of `SUDDEN`.
     sudden: float | None = None
+    #: The fit's Q.
+    usual: Array | None = None
+    #: The windows so far, the fit's included, and those that have shown a sudden change.
+    windows: float = 0.0
+    changes: int = 0
 
     @classmethod
     def start(cls, tracker: Tracker, rows_before: int) -> Self:
@@ -157,7 +166,8 @@ class WindowedEM(Rule):
         # A label tells so little that what was reopened would take too long to learn again.
         fitted = bool(rows_before) and tracker.has_noise and tracker.learns("Q")
         sudden = LATER if tracker.has_passing else SOONER if tracker.stream.trend else None
-        return cls(log_covariance, fitted, sudden)
+        usual = tracker.Q if rows_before and tracker.Q.ndim == 1 else None
+        return cls(log_covariance, fitted, sudden, usual, rows_before / WINDOW)
 
     def adapt(self, tracker: Tracker, window: Window) -> None:
         if tracker.has_transition:
@@ -165,8 +175,14 @@ class WindowedEM(Rule):
         Q, R = (_FORMS.get(tracker.structure[name], FREE) for name in "QR")
         Q = Q if tracker.Q.ndim == 1 else FIXED
         self.log_covariance = self.log_covariance.copy()
-        how = Adapting(self.log_covariance, np.array(tracker.sizes), Q, R, self.sudden or SUDDEN)
+        # The rarer changes have been, the more it takes to show one.
+        self.windows += 1
+        sudden = (self.sudden or SUDDEN) + max(
+            0, math.log(self.windows / (1 + self.changes) / QUIET)
+        )
+        how = Adapting(self.log_covariance, np.array(tracker.sizes), Q, R, sudden)
         if len(by_tensor := _em_step(tracker, window, how)):
+            self.changes += 1
             extra = by_tensor.repeat(tracker.sizes)
             window = window._replace(P=drifted(window.P, extra, window.steps.sum()))
             tracker.learn_again(window, tracker.Q + extra)
@@ -176,6 +192,8 @@ class WindowedEM(Rule):
         if self.fitted and Q != FIXED and window.steps.any():
             self.fitted = False
             _reopen(tracker, np.mean(window.G**2, (0, 1)))
+        if self.usual is not None and Q != FIXED:
+            tracker.Q = np.minimum(tracker.Q, self.usual + KEPT * (tracker.Q - self.usual))
 
 
 def _em_step(tracker: Tracker, window: Window, how: Adapting) -> Array:

@@ -13,7 +13,7 @@ from torchem.weights.committee.model import AnyWeights, Committee
 from torchem.weights.diagnostics import DriftReport
 from torchem.weights.explanations import Explainer
 from torchem.weights.profile import Profile
-from torchem.weights.report import baseline, figures
+from torchem.weights.report import baseline, figures, moved
 
 _LISTED = 30
 
@@ -37,7 +37,7 @@ class WeightsReport(Report):
             # The last weights of a drifting network describe only the end of a series.
             train = model.smooth(*dataset.batch(dataset.train))
         train = train or model.predict(dataset.train.x)
-        rivals = {}
+        rivals, self._moved = {}, None
         if dataset.test and not test:
             test = model.predict(dataset.test.x, dataset.test.times)
             rivals = baseline.linear(model, dataset, dataset.test, self._likelihood.is_gaussian)
@@ -46,6 +46,8 @@ class WeightsReport(Report):
                 rivals["last_value"] = scores.last_value(dataset.train, dataset.test)
                 self.latest = model._settled()
                 test = self.latest.update(*dataset.batch(dataset.test))
+                if model.history and dataset.input_names:
+                    self._moved = moved.Moved.of(dataset, test, model.predict(dataset.test.x))
         # A cold model's training rows are only its start.
         model = model if model.history else self.latest
         self._drift = drift = _drift_report(model, dataset)
@@ -63,6 +65,7 @@ class WeightsReport(Report):
             drift_peak_time=drift and drift.peak_time,
             drift_layer=max(layers, key=layers.__getitem__, default=None),
             drift_in=max(parts, key=parts.__getitem__, default=None),
+            refit=self._moved and self._moved.is_far,
             covariance=model.chosen_covariance,
         )
 
@@ -91,6 +94,7 @@ class WeightsReport(Report):
             # Classes have no noise apart from their probabilities.
             self._noise() if self.dataset.classes is None else None,
             self.drift(),
+            self._moved and self._moved.section(),
             self.relevance(),
             self.weights(),
             self.intervals(),
