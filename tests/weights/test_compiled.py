@@ -78,6 +78,8 @@ TARGETS = {
     "student_t": lambda f: f + 0.2 * torch.randn_like(f) ** 3,
     "bernoulli": lambda f: (3 * f).sigmoid().bernoulli(),
     "categorical": lambda f: torch.multinomial((3 * f).softmax(1), 1)[:, 0],
+    "gamma": lambda f: (3 + f).exp() * torch.rand(4, *f.shape).log().mean(0).neg(),
+    "lognormal": lambda f: (3 + 2 * f + 0.3 * torch.randn_like(f)).exp(),
     "poisson": lambda f: torch.poisson((2 + f).exp()),
     "negative_binomial": lambda f: torch.poisson((2 + f + 0.5 * torch.randn_like(f)).exp()),
 }

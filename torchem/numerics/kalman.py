@@ -226,16 +226,6 @@ def divide(P: Array, right: Array, work: Array) -> None:
 
 
 @compiled
-def inverse(P: Array) -> Array:
-    """Of a covariance; a generalised inverse if it is singular."""
-    found = np.zeros_like(P)
-    for i in range(len(P)):
-        found[i, i] = 1.0
-    divide(P, found, np.empty_like(P))
-    return found
-
-
-@compiled
 def copy(source: Array, target: Array) -> None:
     """Of a matrix. numba takes seconds to compile the assignment of a slice."""
     for i in range(source.shape[0]):

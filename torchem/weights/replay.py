@@ -66,7 +66,8 @@ class Replay:
         settings, size = spec.settings, problem.size
         is_usual = settings.adapt == "em" and settings.covariance in ("auto", "full")
         is_free = settings.drift and not (settings.given or settings.chosen or spec.has_transition)
-        is_known = problem.likelihood.family is not None and problem.network.table is not None
+        is_known = problem.likelihood.family is not None and not problem.likelihood.module
+        is_known &= problem.network.table is not None
         fits = problem.y.is_cpu and size.weights <= MOST_WEIGHTS and problem.form.is_exact
         if not (is_usual and is_free and is_known and fits and problem.counts.min() >= FEWEST_ROWS):
             return None

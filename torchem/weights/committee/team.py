@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self, TypeVar
@@ -115,7 +115,7 @@ class Team(ABC):
         return self.together(each, equal(len(each)) if stacked is None else stacked)
 
     def mixed(
-        self, fits: list[OnlineFit], in_time_order: Iterable[int], x: Tensor | None = None
+        self, fits: list[OnlineFit], in_time_order: Sequence[int], x: Tensor | None = None
     ) -> tuple[Self, OnlineFit]:
         """The members' one-step predictions as one. The shares move after each of these rows.
 
@@ -124,9 +124,10 @@ class Team(ABC):
         first, y = fits[0], fits[0]._y.double()
         outliers = 2 * torch.stack([fit.doubted for fit in fits]).sum(0) > len(fits)
         learned = (first.learned & ~outliers).tolist()
-        is_scored = self.first._observation_model.scored(y)
-        scores = torch.stack([fit._predictive.log_prob(y).where(is_scored, 0) for fit in fits], 1)
-        scores = scores.nansum(2).clamp(min=-1e30).cpu()
+        if in_time_order:
+            is_scored = self.first._observation_model.scored(y)
+            each = [fit._predictive.log_prob(y).where(is_scored, 0) for fit in fits]
+            scores = torch.stack(each, 1).nansum(2).clamp(min=-1e30).cpu()
         shares, by_row = self.shares, self.shares.repeat(len(y), 1)
         for row in in_time_order:
             by_row[row] = shares

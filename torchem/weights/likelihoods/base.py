@@ -9,11 +9,13 @@ from abc import ABC, abstractmethod
 from enum import IntEnum
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
 from torchem.core.distributions import Mixture, Normal, Predictive
+from torchem.numerics.compiling import Array
 from torchem.numerics.gaussian import identity_like
 from torchem.numerics.statistics import Scaling
 from torchem.weights.calibration import Calibration, HeldOut
@@ -28,6 +30,7 @@ class Family(IntEnum):
     """The likelihoods that the online loop knows: see `online/families.py`."""
 
     GAUSSIAN, STUDENT, BERNOULLI, CATEGORICAL, POISSON, NEGATIVE_BINOMIAL, TWEEDIE = range(7)
+    GAMMA, LOGNORMAL = 7, 8
 
 
 class Quadratic(NamedTuple):
@@ -161,6 +164,10 @@ class ObservationModel(ABC):
     def for_family(self, y: Outputs) -> Outputs:
         """The targets as its `family` takes them."""
         return y
+
+    def family_constants(self, R: Array) -> tuple[Array, Array]:
+        """Each output's shape, and the R that its `family` takes."""
+        return np.array([self.shape] * len(R)), R
 
     def typical(self, f: Outputs) -> Outputs:
         """A target that these outputs could have."""

@@ -17,10 +17,12 @@ from torchem.core.distributions import Compound, Normal, Predictive, drawn, even
 from torchem.core.skewed import Hurdle
 from torchem.data.arrays import refuse
 from torchem.errors import TorchemError
+from torchem.numerics.compiling import Array, array
 from torchem.numerics.gaussian import square_root
 from torchem.numerics.jacobians.autograd import gradient
 from torchem.numerics.statistics import Scaling
 from torchem.weights.likelihoods.base import (
+    Family,
     LikelihoodParameters,
     NoiseWording,
     ObservationModel,
@@ -30,7 +32,7 @@ from torchem.weights.likelihoods.base import (
 )
 
 #: A whitened residual beyond this raises its row's curvature, or Fisher scoring would overshoot.
-_LARGEST_RESIDUAL = 4.0
+LARGEST_RESIDUAL = 4.0
 #: The fewest and the most rows on which the parameters are first fitted.
 _FEWEST_ROWS, _MOST_ROWS = 8, 2000
 #: Online, the parameters remember this many rows, and move after each eighth of those.
@@ -112,6 +114,7 @@ class FromDistribution(ObservationModel):
     def __init__(self, module: Likelihood) -> None:
         self.module, self.name = module, type(module).__name__.lower()
         self.has_log_link = isinstance(module, Gamma | LogNormal)
+        self.family = {Gamma: Family.GAMMA, LogNormal: Family.LOGNORMAL}.get(type(module))
         self._copy = copy.deepcopy(module).cpu().double().eval().requires_grad_(False)
 
     def at(self, learned: LikelihoodParameters | None) -> Self:
@@ -192,7 +195,7 @@ class FromDistribution(ObservationModel):
         root = spectrum.where(informed, 1).sqrt()[:, None]
         L, L_inverse = (axes * informed[:, None] * scale @ axes.mT for scale in (root, 1 / root))
         e = (L_inverse @ scores[..., None])[..., 0]
-        excess = (e.abs() / _LARGEST_RESIDUAL).clamp(min=1).sqrt()
+        excess = (e.abs() / LARGEST_RESIDUAL).clamp(min=1).sqrt()
         return Quadratic(L * excess[..., None], e / excess)
 
     def predictive(self, f: Outputs, V: Tensor, R: Tensor, targets: Scaling) -> Predictive:
@@ -206,6 +209,20 @@ class FromDistribution(ObservationModel):
 
     def mean(self, f: Outputs) -> Outputs:
         return repeated(Compound(f, None, self.distribution).mean, f.shape[1])
+
+    def for_family(self, y: Outputs) -> Outputs:
+        logs = y.log() - self.learned.outputs.offset
+        return logs.exp() if self.family == Family.GAMMA else logs / self.learned.outputs.scale
+
+    def family_constants(self, R: Array) -> tuple[Array, Array]:
+        """The outputs' scales, and the variance of y over its mean's square, or of log y."""
+        (logs,), scales = (
+            map(array, self.learned.values.values()),
+            array(self.learned.outputs.scale),
+        )
+        return scales, np.diag(
+            np.exp(-logs) if self.family == Family.GAMMA else np.exp(2 * logs) / scales**2
+        )
 
     def typical(self, f: Outputs) -> Outputs:
         return repeated(drawn(self.distribution(f)).reshape(len(f), -1).to(f), f.shape[1])

@@ -1,10 +1,11 @@
 """`OnlineFilter`: it runs `loop.py` over some rows, and does what the loop leaves to it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchem.core.atomic import forked
 from torchem.core.distributions import Predictive
@@ -13,6 +14,7 @@ from torchem.errors import TorchemError
 from torchem.numerics.compiling import Array, array, tensors
 from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.weights import mix
+from torchem.weights.likelihoods.base import Family
 from torchem.weights.online import loop, noise, outliers, regimes
 from torchem.weights.online.fading import NO_PASSING
 from torchem.weights.online.kernels import arrays_of, with_row
@@ -97,6 +99,7 @@ class OnlineFilter:
         posterior, network = state.fitted, self._setup.network
         is_gated = spec.gates_outliers and posterior.parameters.A is None
         self._threshold = outliers.THRESHOLD * state.stream.gate_width if is_gated else math.inf
+        self._likelihood = spec.likelihood_of(state)
         self._first = first = beliefs_of(spec, self._setup, state)
         self._keeps_P = first.P is not _NO_P
         self._P = first.P.copy()
@@ -113,25 +116,32 @@ class OnlineFilter:
         weights = wanted.astype(float)
         if rows.weights is not None:
             weights *= array(rows.weights) / state.units.weight
-        x, y = _in_standard_units(state, self._setup, rows, matrices, layers is not None)
+        # Encoded, unless the setup can scale the rows itself.
+        encoded: Any = None
+        if layers is None or posterior.parameters.variance_function or not self._setup.inputs:
+            encoded = network.encode(state.units.x(rows.x))
+        x, y = _in_standard_units(
+            state, self._setup, rows, matrices, None if layers is None else encoded
+        )
+        self._y = y
         if self._keeps_P and not spec.likelihood.is_gaussian:
-            y = array(spec.likelihood.for_family(torch.from_numpy(y)))
+            y = array(self._likelihood.for_family(torch.from_numpy(y)))
         outputs = y.shape[1]
         self._counts = mix.arrays_of(state.mix, outputs)
         V, R = np.zeros((len(y), outputs, outputs)), np.zeros((len(y), outputs, outputs))
         latest = np.empty((outputs, network.size)), np.zeros(outputs), np.zeros(outputs)
         self._rows = loop.RowArrays(x, y, steps, lags, weights, np.empty(y.shape), V, R, *latest)
-        self._noise = self._noise_arrays(network, rows)
+        self._noise = self._noise_arrays(network, encoded)
         self._plugged = None
         if layers is None:
-            self._plugged = InTorch(spec, state, self._tracker, network, rows, self._rows)
+            self._plugged = InTorch(spec, state, self._tracker, network, encoded, rows, self._rows)
         self._is_outlier = np.zeros(len(y), bool)
         self._done = 0
 
-    def _noise_arrays(self, network: NetworkFunction, rows: Rows) -> noise.NoiseArrays:
+    def _noise_arrays(self, network: NetworkFunction, encoded: Any) -> noise.NoiseArrays:
         if (function := self._state.fitted.parameters.variance_function) is None:
             return noise.CONSTANT
-        inputs = function._inputs(network.plain(network.encode(self._state.units.x(rows.x))))
+        inputs = function._inputs(network.plain(encoded))
         covariance = function.covariance * (self._rule.form != "fixed")
         parts = function.quantiles, function.scores, function.slopes.clone(), covariance, inputs
         return noise.NoiseArrays(*map(array, parts))
@@ -179,12 +189,18 @@ class OnlineFilter:
         if self._keeps_P and tracker.P.values is not self._shared:
             self._shared, self._P = tracker.P.values, tracker.P.values.numpy()
         counts = window.filled if window else 0, pending.filled if pending else 0
+        family, shapes, R = 0, self._rows.S, tracker.R
+        if self._keeps_P and not self._likelihood.is_gaussian:
+            family, (shapes, R) = (
+                int(self._likelihood.family or 0),
+                self._likelihood.family_constants(R),
+            )
         left, limit, tally, weights = loop.advance(
             self._layers,
             tracker.mean,
             self._P,
             tracker.Q if self._keeps_P else _NO_Q,
-            tracker.R,
+            R,
             self._rows[:],
             arrays_of(window),
             arrays_of(pending),
@@ -193,8 +209,9 @@ class OnlineFilter:
             self._noise[:],
             self._passing[:],
             self._counts,
-            int(self._spec.likelihood.family or 0),
-            self._spec.likelihood.shape,
+            family,
+            shapes,
+            True if family > Family.STUDENT or self._passing is not NO_PASSING else None,
             self._threshold,
             (self._done, stream.waited, gate.level, gate.cost, *counts),
         )
@@ -249,9 +266,9 @@ class OnlineFilter:
             function = parameters.variance_function._replace(slopes=slopes, covariance=covariance)
             parameters = parameters._replace(variance_function=function)
         if parameters.likelihood is not None and self._rule.form != "fixed":
-            likelihood, rows = self._spec.likelihood_of(self._state), self._rows
+            likelihood, rows = self._likelihood, self._rows
             if likelihood.rows_until_step() and rows.weights.any():
-                taught = (part[rows.weights > 0] for part in (rows.f, rows.V, rows.y))
+                taught = (part[rows.weights > 0] for part in (rows.f, rows.V, self._y))
                 parameters = parameters._replace(
                     likelihood=likelihood.updated(*tensors(taught, weights))
                 )
@@ -311,12 +328,11 @@ def _clock(state: State, rows: Rows, count: int) -> tuple[Array | None, Array, A
 
 
 def _in_standard_units(
-    state: State, setup: Setup, rows: Rows, matrices: Matrices | None, is_chain: bool
+    state: State, setup: Setup, rows: Rows, matrices: Matrices | None, encoded: Tensor | None
 ) -> Matrices:
     """x and y. The loop needs x only for a chain."""
-    if not (is_chain and setup.inputs and setup.targets):
-        units, count, network = state.units, rows.y.shape[0], setup.network
-        x = array(network.for_table(network.encode(units.x(rows.x)))) if is_chain else np.empty(0)
-        return x.reshape(count, x.size // count), array(units.y(rows.y))
+    if not (setup.inputs and setup.targets):
+        x = np.empty(0) if encoded is None else array(setup.network.for_table(encoded))
+        return x.reshape(len(rows.y), x.size // len(rows.y)), array(state.units.y(rows.y))
     x, y = matrices or (array(part).reshape(part.shape[0], -1) for part in rows[:2])
     return (x - setup.inputs[0]) / setup.inputs[1], (y - setup.targets[0]) / setup.targets[1]

@@ -7,13 +7,16 @@ import numpy as np
 from torchem.numerics.compiling import Array, compiled
 from torchem.weights.likelihoods.base import LONGEST_STEP, NEWTON_STEPS, SHORTEST_STEP, Family
 from torchem.weights.likelihoods.builtin import FEW_COUNTS, LEAST_CURVATURE, LONGEST_RISE
+from torchem.weights.likelihoods.custom import LARGEST_RESIDUAL
 from torchem.weights.likelihoods.tweedie import LARGEST_LOG
 
-GAUSSIAN, STUDENT, BERNOULLI, CATEGORICAL, POISSON, NEGATIVE_BINOMIAL, TWEEDIE = map(int, Family)
+GAUSSIAN, STUDENT, BERNOULLI, CATEGORICAL, POISSON, NEGATIVE_BINOMIAL, TWEEDIE, GAMMA, LOGNORMAL = (
+    map(int, Family)
+)
 
 
 @compiled
-def expect(family: int, f: Array, means: Array) -> None:
+def expect(family: int, shapes: Array, f: Array, means: Array) -> None:
     """E[y | f], for a family with a link."""
     top, total = -math.inf, 0.0
     for j in range(len(f)):
@@ -21,8 +24,11 @@ def expect(family: int, f: Array, means: Array) -> None:
     for j in range(len(f)):
         if family == BERNOULLI:
             means[j] = 1 / (1 + math.exp(-f[j]))
-        elif family == TWEEDIE:
-            means[j] = math.exp(min(max(f[j], -LARGEST_LOG), LARGEST_LOG))
+        elif family in (TWEEDIE, GAMMA):
+            log = f[j] * shapes[j] if family == GAMMA else f[j]
+            means[j] = math.exp(min(max(log, -LARGEST_LOG), LARGEST_LOG))
+        elif family == LOGNORMAL:
+            means[j] = f[j]
         else:
             means[j] = math.exp(f[j] - top if family == CATEGORICAL else min(f[j], 60.0))
         total += means[j]
@@ -31,15 +37,20 @@ def expect(family: int, f: Array, means: Array) -> None:
 
 
 @compiled
-def _quadratic(
-    family: int, shape: float, mean: Array, V: Array, y: Array, R: Array, L: Array, e: Array
+def at_mean(
+    family: int, shapes: Array, mean: Array, V: Array, y: Array, R: Array, L: Array, e: Array
 ) -> None:
+    """Fills L and e, for outputs that give y this mean."""
     for j in range(len(y)):
-        m, slope, noise = mean[j], 1.0, R[j, j]
+        m, slope, noise, shape = mean[j], 1.0, R[j, j], shapes[j]
         if family == STUDENT:
             noise *= (shape + (y[j] - m) ** 2 / (V[j, j] + noise)) / (shape + 1)
         elif family == TWEEDIE:
             slope, noise = m, noise * m**shape
+        elif family >= GAMMA:
+            slope, noise = (m * shape, noise * m * m) if family == GAMMA else (slope, noise)
+            excess = max(1.0, abs(y[j] - m) / math.sqrt(noise) / LARGEST_RESIDUAL)
+            slope, noise = slope * excess, noise * excess
         elif family != GAUSSIAN:
             slope = max(m, (y[j] - FEW_COUNTS) / LONGEST_RISE) if family >= POISSON else m
             slope = max(m * (1 - m) if family == BERNOULLI else slope, LEAST_CURVATURE)
@@ -51,20 +62,17 @@ def _quadratic(
 
 
 @compiled
-def quadratic(
-    family: int, shape: float, f: Array, V: Array, y: Array, R: Array, L: Array, e: Array
+def at_mode(
+    family: int, shapes: Array, f: Array, V: Array, y: Array, R: Array, L: Array, e: Array
 ) -> None:
-    """Fills L and e for outputs with the prior N(f, V). With a link, at their posterior mode."""
-    if family <= STUDENT:
-        _quadratic(family, shape, f, V, y, R, L, e)
-        return
+    """Fills L and e at the posterior mode of outputs with the prior N(f, V)."""
     work = np.empty((4 + 2 * len(f), len(f)))
     at, mean, solved, step, LV, S = work[0], work[1], work[2], work[3], work[4:], work[-len(f) :]
     for j in range(len(f)):
         at[j] = f[j]
     for _ in range(NEWTON_STEPS):
-        expect(family, at, mean)
-        _quadratic(family, shape, mean, V, y, R, L, e)
+        expect(family, shapes, at, mean)
+        at_mean(family, shapes, mean, V, y, R, L, e)
         for j in range(len(f)):
             for k in range(len(f)):
                 e[j] += L[j, k] * (at[k] - f[k])

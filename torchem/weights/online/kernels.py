@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchem.numerics.compiling import Array, compiled, entry_point, require, require_within
-from torchem.numerics.kalman import copy, inverse
+from torchem.numerics.kalman import copy, dot
 from torchem.numerics.shapes import OrEmpty
 from torchem.weights.em.problem import SMALLEST_NOISE
 from torchem.weights.stream import Window
@@ -140,6 +140,8 @@ Q_WANDER, R_WANDER, MOST_VARIANCE = 0.02, 0.005, 1.0
 FALL, RISE = 1.0, 2.0
 #: The sizes of a sudden change that are tried, over a row's usual variance.
 SIZES = 4.0 ** np.arange(-2, 7)
+#: A shape is tried if the innovations have this many times their expected variance along it.
+PROMISING = 1.25
 #: How a variance is learned.
 FIXED, SCALAR, FREE = range(3)
 
@@ -192,12 +194,12 @@ def adapt(S: Array, window: WindowArrays, Q: Array, R: Array, how: Adapting) -> 
                 S[i, j] += drifts[k, i, j]
     for i in range(len(S)):
         S[i, i] += 1
-    learns_Q = how.Q != FIXED and duration > 0
+    learns_Q, D = how.Q != FIXED and duration > 0, inverse(S)
     if learns_Q and how.sudden < np.inf:
-        extra = _sudden_drift(S, G, z, elapsed, seen.sum(), how)
+        extra = _sudden_drift(S, D, G, z, elapsed, seen.sum(), how)
         if len(extra):
             return extra
-    factors, first = _factors(inverse(S), z, drifts, seen, learns_Q, how), 0
+    factors, first = _factors(D, z, drifts, seen, learns_Q, how), 0
     for k in range(groups if learns_Q else 0):
         factor = factors[:groups].mean() if how.Q == SCALAR else factors[k]
         for i in range(first, first + how.sizes[k]):
@@ -213,23 +215,55 @@ def adapt(S: Array, window: WindowArrays, Q: Array, R: Array, how: Adapting) -> 
 
 
 @compiled
+def inverse(S: Array) -> Array:
+    """Of a positive matrix, by sweeps (Goodnight 1979), whose inner loops are long."""
+    found = np.empty_like(S)
+    copy(S, found)
+    for k in range(len(S)):
+        pivot, row = 1 / found[k, k], found[k]
+        row[k] = 1.0
+        for j in range(len(S)):
+            row[j] *= pivot
+        for i in range(len(S)):
+            if i != k:
+                factor, other = found[i, k], found[i]
+                other[k] = 0.0
+                for j in range(len(S)):
+                    other[j] -= factor * row[j]
+    return found
+
+
+@compiled
 def _sudden_drift(
-    S: Array, G: Array, z: Array, elapsed: Array, seen: float, how: Adapting
+    S: Array, D: Array, G: Array, z: Array, elapsed: Array, seen: float, how: Adapting
 ) -> Array:
     """An extra Q, acting since a window before this one, if it explains z far better."""
-    kernels, usual = by_tensor(G, np.ones(G.shape[1]), how.sizes), 0.0
+    kernels, usual, w = by_tensor(G, np.ones(G.shape[1]), how.sizes), 0.0, np.empty_like(z)
     for i in range(len(S)):
-        lower = 0
+        lower, w[i] = 0, dot(D[i], z)
         for j in range(len(S)):
             lower += S[j, j] < S[i, i]
-            for k in range(len(kernels)):
-                kernels[k, i, j] *= min(elapsed[i], elapsed[j]) + elapsed[-1]
         usual = max(usual, S[i, i]) if 2 * lower < len(S) else usual  # The median.
-    shapes = jump_shapes(kernels, how.Q == SCALAR)
-    tried = np.zeros((len(kernels), 1 + len(SIZES) * len(shapes)))
+    # The score test rules out most shapes, at a small part of the cost of their likelihoods.
+    scores, noise = np.zeros(len(kernels)), max(dot(w, z) / seen, 1.0)
+    for k in range(len(kernels)):
+        for i in range(len(S)):
+            row, score = kernels[k, i], 0.0
+            for j in range(len(S)):
+                row[j] *= min(elapsed[i], elapsed[j]) + elapsed[-1]
+                score += row[j] * (w[i] * w[j] / noise - PROMISING * D[i, j])
+            scores[k] += score
+    shapes, kept = jump_shapes(kernels, how.Q == SCALAR), 0
+    for shape in shapes:
+        for k in range(len(kernels)):
+            shapes[kept, k] = shape[k]
+        kept += dot(shape, scores) > 0
+    if not kept:
+        return np.empty(0)
+    tried = np.zeros((len(kernels), 1 + len(SIZES) * kept))
     for k in range(len(kernels)):
         for at in range(tried.shape[1] - 1):
-            tried[k, 1 + at] = usual * SIZES[at // len(shapes)] * shapes[at % len(shapes), k]
+            tried[k, 1 + at] = usual * SIZES[at // kept] * shapes[at % kept, k]
     (costs, distances), best = explanations(S, z, kernels, tried), 0
     for at in range(len(costs)):
         # Every candidate may also raise the noise, or a burst of it would pass for a change.

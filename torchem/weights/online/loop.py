@@ -18,10 +18,11 @@ from torchem.weights.online.fading import PASSING, PassingArrays, absorb, add_pa
 from torchem.weights.online.families import (
     CATEGORICAL,
     STUDENT,
+    at_mean,
+    at_mode,
     decorrelate,
     expect,
     multiply,
-    quadratic,
     scaled_covariance,
 )
 from torchem.weights.online.kernels import WindowArrays, keep, window_shapes
@@ -73,6 +74,7 @@ Tally = tuple[int, float, float, float, int, int]
     noise_arrays=OrEmpty(tuple(NOISE.values())),
     passing_arrays=OrEmpty(tuple(PASSING.values())),
     counts=OrEmpty(MIX),
+    shapes="c",
 )
 def advance(
     layers: Array,
@@ -89,12 +91,14 @@ def advance(
     passing_arrays: tuple[Array, ...],
     counts: tuple[Array, ...],
     family: int,
-    shape: float,
+    shapes: Array,
+    in_full: bool | None,
     threshold: float,
     tally: Tally,
 ) -> tuple[int, float, Tally, Array]:
     """Works in place. It takes plain tuples, since numba would read a named one's names each time.
 
+    Only `in_full` does it know links and passing drift. Given None, numba does not compile those.
     Returns what is left to do, the gate's limit at that row, the tally, and the next weights.
     """
     rows, regimes = RowArrays(*row_arrays), RegimeArrays(*regime_arrays)
@@ -123,16 +127,21 @@ def advance(
             for j in range(len(e)):
                 noises[t, j, j] = R[j, j] * factors[j]
                 unit += (noises[t, j, j] if family <= STUDENT else 1.0) / len(e)
-            if len(estimate):
+            if in_full is not None and len(estimate):
                 foresee(passing, estimate, steps[t], lags[t], unit, f[t], G, raw_reach, further)
             _predict(P, Q, steps[t], G, raw, V[t])
-            for j in range(len(e) if len(estimate) else 0):
-                for k in range(len(e)):
-                    further[j, k] += lags[t] * _drift(G[j], Q, G[k]) if lags[t] else 0.0
-                    V[t, j, k] += further[j, k]
+            if in_full is not None and len(estimate):
+                _add_further(further, lags[t], G, Q, V[t])
         if len(P) and weights[t]:
-            _scale(family, shape, counts, f[t], V[t], y[t], noises[t], weights[t], L, e)
-            if len(estimate):
+            if in_full is not None and family > STUDENT:
+                _at_mode(family, shapes, counts, f[t], V[t], y[t], noises[t], weights[t], L, e)
+            else:
+                at_mean(family, shapes, f[t], V[t], y[t], noises[t], L, e)
+            for j in range(len(e) if weights[t] != 1 else 0):
+                e[j] *= np.sqrt(weights[t])
+                for k in range(len(e)):
+                    L[j, k] *= np.sqrt(weights[t])
+            if in_full is not None and len(estimate):
                 white = np.empty_like(L)
                 scaled_covariance(L, further, np.empty_like(L), white)
                 decorrelate(white, L, e)
@@ -163,8 +172,9 @@ def advance(
             in_window = keep(window, in_window, mean, G, e, y[t], waited)
             in_pending = keep(pending, in_pending, mean, G, e, y[t], waited)
             waited = 0.0
-            if len(P):
+            if in_full is not None:
                 absorb(passing, unit, reach, mean, G, e)
+            if len(P):
                 _absorb(mean, P, G, GP, e)
             else:
                 left = TO_LEARN
@@ -201,17 +211,19 @@ def _predict(P: Array, Q: Array, step: float, G: Array, GP: Array, V: Array) -> 
 
 
 @compiled
-def _drift(one: Array, Q: Array, other: Array) -> float:
-    total = 0.0
-    for i in range(len(Q)):
-        total += one[i] * Q[i] * other[i]
-    return total
+def _add_further(further: Array, lag: float, G: Array, Q: Array, V: Array) -> None:
+    """To V. For a late row, what the lasting part has drifted since is further noise too."""
+    for j in range(len(G)):
+        for k in range(len(G)):
+            for i in range(len(Q) if lag else 0):
+                further[j, k] += lag * G[j, i] * Q[i] * G[k, i]
+            V[j, k] += further[j, k]
 
 
 @compiled
-def _scale(
+def _at_mode(
     family: int,
-    shape: float,
+    shapes: Array,
     counts: tuple[Array, ...],
     f: Array,
     V: Array,
@@ -221,19 +233,14 @@ def _scale(
     L: Array,
     e: Array,
 ) -> None:
-    """Fills the row's L and e, under any new mix of the classes."""
-    offsets = counts[5]
+    """Under any new mix of the classes."""
+    offsets, shifted = counts[5], np.empty_like(f)
     if len(offsets):
-        expect(family, f, e)
+        expect(family, shapes, f, e)
         count(counts, y, e, weight, family == CATEGORICAL)
-        f = f.copy()
-        for j in range(len(f)):
-            f[j] += offsets[j]
-    quadratic(family, shape, f, V, y, R, L, e)
-    for j in range(len(e) if weight != 1 else 0):
-        e[j] *= np.sqrt(weight)
-        for k in range(len(e)):
-            L[j, k] *= np.sqrt(weight)
+    for j in range(len(f)):
+        shifted[j] = f[j] + offsets[j] if len(offsets) else f[j]
+    at_mode(family, shapes, shifted, V, y, R, L, e)
 
 
 @compiled

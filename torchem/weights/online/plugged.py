@@ -28,12 +28,13 @@ class InTorch:
         state: State,
         tracker: Tracker,
         network: NetworkFunction,
+        encoded: Tensor,
         rows: Rows,
         arrays: RowArrays,
     ) -> None:
         self._spec, self._state, self._tracker = spec, state, tracker
         self._network, self._rows, self._arrays = network, rows, arrays
-        self._x = network.encode(state.units.x(rows.x))
+        self._x = encoded
         self._likelihood = spec.likelihood_of(state)
         #: Each earlier regime predicts all the rows at once.
         self._regimes: list[Regime] = []
