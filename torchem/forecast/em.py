@@ -15,7 +15,7 @@ import torch
 from torchem.forecast import kernels
 from torchem.forecast.group import Group, Prior, filtered
 from torchem.forecast.kernels import START, STRUCTURAL, TREND, Bank, Beliefs
-from torchem.forecast.series import Series, Units, units_of
+from torchem.forecast.series import Series, Settled, Units, units_of
 from torchem.forecast.smoother import screened
 from torchem.numerics.stacking import stacked
 
@@ -36,6 +36,8 @@ class Expected(NamedTuple):
     #: Of its trend and its terms' weights.
     mean: np.ndarray
     covariance: np.ndarray
+    #: It holds for as long as the prior does, which is for a series that is alone in its group.
+    settled: Settled | None = None
 
 
 def likeliest(bank: Bank, beliefs: Beliefs, may_be_log: bool = True) -> int:
@@ -63,7 +65,8 @@ def reviewed(group: Group, series: Series) -> tuple[Series, Bank, Beliefs]:
     return series, bank, beliefs
 
 
-def e_step(group: Group, series: Series) -> Expected:
+def e_step(group: Group, series: Series, is_alone: bool) -> Expected:
+    series = replace(series, settled=None)
     # A short series' units rest on the prior, which has changed.
     if series.units is None or len(series.y) < group.design.informed:
         series, bank, beliefs = reviewed(group, series)
@@ -84,7 +87,10 @@ def e_step(group: Group, series: Series) -> Expected:
     gaps = means - (mean := weights @ means)
     covariance = np.tensordot(scales, beliefs.covariance[np.ix_(used, places, places)], 1)
     covariance += gaps.T * weights @ gaps
-    return Expected(series.marks, series.units, beliefs.evidence, float(total), mean, covariance)
+    kept = series.settled if is_alone else None
+    return Expected(
+        series.marks, series.units, beliefs.evidence, float(total), mean, covariance, kept
+    )
 
 
 def m_step(group: Group, expected: list[Expected]) -> Prior:

@@ -22,12 +22,14 @@ from torchem.forecast.kernels import (
 from torchem.forecast.members import Members, members
 from torchem.forecast.network import Network
 from torchem.forecast.profile import with_profile
-from torchem.forecast.series import Series, Units, filled
+from torchem.forecast.series import Series, Settled, Units, filled
 from torchem.forecast.smoother import Smoothed, smooth, standardized
 from torchem.forecast.terms import HOLIDAYS, Design
 
 #: The terms are made for this many further steps, which other series and later calls will want.
 _MARGIN = 200
+#: The marks of this many of the latest rows may still change.
+OPEN_ROWS = 32
 
 
 class Constants(NamedTuple):
@@ -236,10 +238,20 @@ class Group:
             raise TorchemError("The forecaster's arrays do not fit together: its file is damaged.")
 
 
+def settled(group: Group, series: Series, terms: np.ndarray, row: int) -> Settled:
+    """A copy of the beliefs before this row. The series keeps them, to go on from there."""
+    known, row = series.settled, max(int(row), 0)
+    known = known.copy() if known and known.row <= row else Settled(0, *group.start(series))
+    kernels.advance(known.bank, known.beliefs, series.y, series.marks, terms, known.row, row)
+    series.settled = known._replace(row=row)
+    return series.settled.copy()
+
+
 def filtered(group: Group, series: Series) -> tuple[Bank, Beliefs]:
     """After the series' last row."""
-    bank, beliefs = group.start(series)
-    kernels.advance(bank, beliefs, series.y, series.marks, group.terms(series), 0, len(series.y))
+    terms, count = group.terms(series), len(series.y)
+    row, bank, beliefs = settled(group, series, terms, count - OPEN_ROWS)
+    kernels.advance(bank, beliefs, series.y, series.marks, terms, row, count)
     return bank, beliefs
 
 

@@ -188,19 +188,20 @@ def transition(mean: Array, P: Array, decay: Array, Q: Array, size: int, width: 
 
 
 @compiled
-def restart(bank: Bank, k: int, mean: Array, P: Array, error: float, mark: int) -> Array:
-    """Move the level by the error, and make it diffuse. Returns c, where P also gains c c'.
+def restart(bank: Bank, k: int, mean: Array, P: Array, error: float, mark: int, c: Array) -> None:
+    """Move the level by the error, and make it diffuse. It fills c, where P also gains c c'.
 
     Seasons and other effects may have changed in the same proportion as the level.
     """
     size, level = bank.size[k], mean[LEVEL] + bank.centre[0] / bank.scale[0]
-    c = np.zeros(size)
-    if mark == SHIFT and not bank.log[k] and error:
-        c[STRUCTURAL:] = mean[STRUCTURAL:size] * min(abs(error / level), 1.0)
-        P[:size, :size] += np.outer(c, c)
+    share = min(abs(error / level), 1.0) if mark == SHIFT and not bank.log[k] and error else 0.0
+    for i in range(size):
+        c[i] = mean[i] * share if i >= STRUCTURAL else 0.0
+    for i in range(size):
+        for j in range(size):
+            P[i, j] += c[i] * c[j]
     mean[LEVEL] += error
     P[LEVEL, LEVEL] += DIFFUSE
-    return c
 
 
 @compiled
@@ -216,8 +217,8 @@ def advance(
 ) -> None:
     """Filter the rows from `start` to `stop`. A value of zero or less ends the log's members."""
     require(0 <= start <= stop <= min(len(y), len(terms)))
-    g, Pg = np.empty(bank.Q.shape[1]), np.empty(bank.Q.shape[1])
-    z, jacobians = np.empty((2, stop - start)), np.empty((2, stop - start))
+    g, Pg = np.zeros(bank.Q.shape[1]), np.zeros(bank.Q.shape[1])
+    z, jacobians = np.zeros((2, stop - start)), np.zeros((2, stop - start))
     for t in range(start, stop):
         value = y[t] if marks[t] != OUTLIER else np.nan
         log = math.log(value) if value > 0 else -np.inf if value <= 0 else np.nan
@@ -242,11 +243,13 @@ def advance(
                 limit = _WILDEST * bank.spread[kind]
                 guess = min(max(guess, lags[0] - limit), lags[0] + limit)
             elif marks[t] == START and past:
-                lags[:LAGS] = guess = value
+                guess = value
+                for i in range(LAGS):
+                    lags[i] = value
             elif marks[t] == SHIFT and past:
                 beliefs.offset[k] += error
             elif marks[t] >= SHIFT:
-                restart(bank, k, mean, P, error, marks[t])
+                restart(bank, k, mean, P, error, marks[t], Pg)
                 condition(mean, P, Pg, 0.0, project(mean, P, g, Pg, size)[1] + bank.R[k], size)
             else:
                 condition(mean, P, Pg, error, F, size)
@@ -273,17 +276,36 @@ def shares_of(bank: Bank, beliefs: Beliefs, temper: float) -> Array:
 
     With a few dozen rows the likeliest drift forecasts badly, so a forecast's centre is tempered.
     """
-    logs = temper * (bank.log_prior + beliefs.evidence)
-    logs[np.isnan(logs)] = -np.inf
-    shares = np.exp(logs - logs.max())
-    return shares / shares.sum()
+    shares, top, total = np.zeros(len(bank.R)), -np.inf, 0.0
+    for k in range(len(shares)):
+        log = temper * (bank.log_prior[k] + beliefs.evidence[k])
+        shares[k] = -np.inf if math.isnan(log) else log
+        top = max(top, shares[k])
+    for k in range(len(shares)):
+        shares[k] = math.exp(shares[k] - top)
+        total += shares[k]
+    for k in range(len(shares)):
+        shares[k] /= total
+    return shares
+
+
+@compiled
+def of_member(beliefs: Beliefs, k: int, size: int, mean: Array, P: Array) -> None:
+    """Copies its first states. numba takes seconds to compile the assignment of a slice."""
+    for i in range(size):
+        mean[i] = beliefs.mean[k, i]
+        for j in range(size):
+            P[i, j] = beliefs.covariance[k, i, j]
 
 
 @compiled
 def _make_stable(state: Array, size: int, past: int, latest: float) -> None:
     """Coefficients that sum to over 1 get a unit root, with the next step left as it is."""
     if past:
-        excess = max(state[size - past : size - past + min(past, LAGS)].sum() - 1, 0.0)
+        excess = -1.0
+        for i in range(min(past, LAGS)):
+            excess += state[size - past + i]
+        excess = max(excess, 0.0)
         state[size - past] -= excess
         state[LEVEL] += excess * latest
 
@@ -296,8 +318,8 @@ def _member_ahead(
     size, past = bank.size[k], bank.past[k]
     lags, count, first = beliefs.lags[k].copy(), min(past, LAGS), size - past
     width = size + count
-    mean, P, g, Pg = np.zeros(width), np.zeros((width, width)), np.zeros(width), np.empty(width)
-    mean[:size], P[:size, :size] = beliefs.mean[k, :size], beliefs.covariance[k, :size, :size]
+    mean, P, g, Pg = np.zeros(width), np.zeros((width, width)), np.zeros(width), np.zeros(width)
+    of_member(beliefs, k, size, mean, P)
     decay, Q, start = bank.decay[k], bank.Q[k], lags[0]
     sigma2 = beliefs.squares[k] / beliefs.rows[k]
     _make_stable(mean, size, past, start)
@@ -324,38 +346,8 @@ def _member_ahead(
         if bank.log[k]:
             # Fast growth does not last: beyond this rate it goes on by equal amounts.
             excess = bank.scale[1] * (mean[TREND] + mean[SLOPE]) - bank.lasting_growth
-            mean[TREND : SLOPE + 1] /= 1 + max(excess, 0.0)
-
-
-@compiled
-def ahead(bank: Bank, beliefs: Beliefs, terms: Array, moments: Array) -> None:
-    """Fill `moments` with the mixture's centre, its spread and the log's part of it, for each step.
-
-    A member of the log counts with its median, and with that times its standard deviation. Tempered
-    shares give the better centre, and the plain posterior the better spread.
-    """
-    shares, posterior = shares_of(bank, beliefs, bank.temper), shares_of(bank, beliefs, 1.0)
-    used, steps = np.flatnonzero(shares > _NEGLIGIBLE), moments.shape[1]
-    means, variances = np.empty((len(used), steps)), np.empty(steps)
-    moments[:] = 0.0
-    for at, k in enumerate(used):
-        _member_ahead(bank, beliefs, int(k), terms, means[at], variances)
-        centre, scale = bank.centre[bank.log[k]], bank.scale[bank.log[k]]
-        for h in range(steps):
-            value, spread = centre + scale * means[at, h], scale * math.sqrt(variances[h])
-            if bank.log[k]:
-                value = math.exp(min(value, centre + 200))
-                moments[2, h] += posterior[k] * spread
-                spread *= value
-            means[at, h] = value
-            moments[0, h] += shares[k] * value
-            moments[1, h] += posterior[k] * spread
-    moments[0] /= shares[used].sum()
-    for at, k in enumerate(used):
-        for h in range(steps):
-            moments[1, h] = math.hypot(
-                moments[1, h], math.sqrt(posterior[k]) * (means[at, h] - moments[0, h])
-            )
+            mean[TREND] /= 1 + max(excess, 0.0)
+            mean[SLOPE] /= 1 + max(excess, 0.0)
 
 
 @entry_point(**SHAPES, y="rows", marks="rows", terms=TERMS, origins="_")
@@ -371,21 +363,47 @@ def forecasts(
 ) -> tuple[Array, Array]:
     """Filter on from `start`, and look ahead from each origin with only the rows before it.
 
-    Returns what `ahead` finds, and the mean of each origin's states in the series' own units.
+    Returns the mixture's centre, its spread and the log's part of that for each step, and the mean
+    of each origin's states in the series' own units. A member of the log counts with its median,
+    and with that times its standard deviation. Tempered shares give the better centre, and the
+    plain posterior the better spread.
     """
-    moments = np.full((len(origins), 3, steps), np.nan)
+    moments = np.zeros((len(origins), 3, steps))
     states = np.zeros((len(origins), STRUCTURAL + terms.shape[1]))
-    for at, origin in enumerate(origins):
-        advance(bank, beliefs, y, marks, terms, start, origin)
-        start, room = origin, min(steps, len(terms) - origin)
+    means, variances = np.zeros((len(bank.R), steps)), np.zeros(steps)
+    for at in range(len(origins)):
+        advance(bank, beliefs, y, marks, terms, start, origins[at])
+        start, found = origins[at], moments[at]
+        room = min(steps, len(terms) - start)
         require(room > 0)
-        from_origin = np.empty((3, room))
-        ahead(bank, beliefs, terms[origin:], from_origin)
-        moments[at, :, :room] = from_origin
-        shares = shares_of(bank, beliefs, bank.temper) * (bank.past == 0)
-        for k in np.flatnonzero(shares > 0):
-            unit = bank.scale[1] * from_origin[0, 0] if bank.log[k] else bank.scale[0]
-            states[at] += shares[k] / shares.sum() * unit * beliefs.mean[k, : states.shape[1]]
+        shares, posterior = shares_of(bank, beliefs, bank.temper), shares_of(bank, beliefs, 1.0)
+        used = smoothable = 0.0
+        for k in range(len(shares)):
+            used += shares[k] if shares[k] > _NEGLIGIBLE else 0.0
+            smoothable += 0.0 if bank.past[k] else shares[k]
+        for k in range(len(shares)):
+            if not shares[k] > _NEGLIGIBLE:
+                continue
+            _member_ahead(bank, beliefs, k, terms[start:], means[k, :room], variances)
+            centre, scale = bank.centre[bank.log[k]], bank.scale[bank.log[k]]
+            for h in range(room):
+                value, spread = centre + scale * means[k, h], scale * math.sqrt(variances[h])
+                if bank.log[k]:
+                    value = math.exp(min(value, centre + 200))
+                    found[2, h] += posterior[k] * spread
+                    spread *= value
+                means[k, h] = value
+                found[0, h] += shares[k] / used * value
+                found[1, h] += posterior[k] * spread
+        for k in range(len(shares)):
+            for h in range(room if shares[k] > _NEGLIGIBLE else 0):
+                apart = math.sqrt(posterior[k]) * (means[k, h] - found[0, h])
+                found[1, h] = math.hypot(found[1, h], apart)
+            unit = bank.scale[1] * found[0, 0] if bank.log[k] else bank.scale[0]
+            for i in range(states.shape[1] if shares[k] > 0 and not bank.past[k] else 0):
+                states[at, i] += shares[k] / smoothable * unit * beliefs.mean[k, i]
+        for h in range(room if used else 0, steps):
+            found[0, h] = found[1, h] = found[2, h] = np.nan
     return moments, states
 
 
@@ -398,10 +416,11 @@ def paths(bank: Bank, beliefs: Beliefs, k: int, terms: Array, shocks: Array) -> 
     check_member(bank, k)
     size, past, decay = bank.size[k], bank.past[k], bank.decay[k]
     sigma, start = math.sqrt(beliefs.squares[k] / beliefs.rows[k]), beliefs.lags[k, 0]
-    mean, P = beliefs.mean[k, :size].copy(), beliefs.covariance[k, :size, :size].copy()
+    mean, P = np.zeros(size), np.zeros((size, size))
+    of_member(beliefs, k, size, mean, P)
     _make_stable(mean, size, past, start)
-    gains, deviations = np.empty((len(terms), size)), np.empty(len(terms))
-    runs, g = np.empty(shocks.shape), np.zeros(size)
+    gains, deviations = np.zeros((len(terms), size)), np.zeros(len(terms))
+    runs, g = np.zeros(shocks.shape), np.zeros(size)
     for draw in range(-1, len(shocks)):  # The mean run comes first.
         lags, state = beliefs.lags[k].copy(), mean.copy()
         for h in range(len(terms)):
@@ -410,7 +429,8 @@ def paths(bank: Bank, beliefs: Beliefs, k: int, terms: Array, shocks: Array) -> 
                 F = max(project(state, P, g, gains[h], size)[1], 0.0) + noise(bank, k, state, g)
                 condition(state, P, gains[h], 0.0, F, size)
                 transition(state.copy(), P, decay, bank.Q[k], size, size)
-                gains[h] /= F
+                for i in range(size):
+                    gains[h, i] /= F
                 deviations[h] = sigma * math.sqrt(F)
             error = deviations[h] * shocks[draw, h] if draw >= 0 else 0.0
             value = error

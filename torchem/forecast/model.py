@@ -1,5 +1,6 @@
 """`Forecaster`: dated forecasts of one series or of thousands, with nothing to set."""
 
+import copy
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
@@ -260,8 +261,7 @@ class Forecaster(EMModel):
 
     def e_step(self) -> list[em.Expected]:
         """Filter every series by every member."""
-        state = self.state or self._untrained()
-        return state.map(em.e_step, state.series)
+        return training.e_step(self.state or self._untrained())
 
     def m_step(self, expectations: list[em.Expected]) -> Record:
         """Update the priors that the series share. The last iteration also trains the network."""
@@ -285,6 +285,12 @@ class Forecaster(EMModel):
     def score_batch(self, batch: Any) -> Record:
         """Nothing: a forecaster is scored by its backtest."""
         return {}
+
+    def state_dict(self) -> Plain:
+        """Everything learned, as tensors and plain values."""
+        lean = copy.copy(self)
+        lean.state = self.state and self.state.for_a_file()
+        return EMModel.state_dict(lean)
 
     def load_state_dict(self, state: Plain) -> None:
         """Take over a `state_dict`, of this release or an earlier one."""

@@ -7,9 +7,8 @@ import numpy as np
 
 from torchem.forecast import outlook
 from torchem.forecast.em import likeliest, reviewed
-from torchem.forecast.group import Group
+from torchem.forecast.group import OPEN_ROWS, Group, settled
 from torchem.forecast.kernels import OUTLIER, SHIFT
-from torchem.forecast.outlook import OPEN_ROWS
 from torchem.forecast.predictive import PARAMETERS
 from torchem.forecast.series import Series
 from torchem.forecast.smoother import EPISODE, RUN, screened
@@ -65,9 +64,7 @@ def learned(
             series = replace(series, units=so_far.units, settled=None)
             series.marks[:end] = so_far.marks
         elif is_surprise:
-            row, bank, beliefs = outlook.settled(
-                group, series, terms, _first_open(group, series, stop)
-            )
+            row, bank, beliefs = settled(group, series, terms, _first_open(group, series, stop))
             k = likeliest(bank, beliefs, may_be_log=not (series.y[row:stop] <= 0).any())
             series.marks[row:stop] = screened(bank, beliefs, k, series.y[:stop], terms, row)
         terms = group.terms(series) if is_due[count - 1] or is_surprise else terms

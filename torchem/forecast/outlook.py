@@ -6,28 +6,17 @@ import numpy as np
 from scipy.signal import lfilter
 
 from torchem.forecast import kernels
-from torchem.forecast.group import Group
+from torchem.forecast.group import OPEN_ROWS, Group, settled
 from torchem.forecast.kernels import STRUCTURAL
 from torchem.forecast.network import LATEST, MOST_WINDOWS, Window, features_of
 from torchem.forecast.predictive import with_moments
-from torchem.forecast.series import SPARSE, Series, Settled
+from torchem.forecast.series import SPARSE, Series
 from torchem.forecast.smoother import RUN
 
-#: The marks of this many of the latest rows may still change.
-OPEN_ROWS = 32
 #: A run of zeros is no accident if the series' share of zeros gives it less than this chance.
 _CHANCE = 1e-4
 #: Of a series that has ceased, as shares of its recent mean. Most of that mass is at zero.
 _CEASED_MEAN, _CEASED_STD = 0.005, 0.03
-
-
-def settled(group: Group, series: Series, terms: np.ndarray, row: int) -> Settled:
-    """A copy of the beliefs before this row. The series keeps them, to go on from there."""
-    known, row = series.settled, max(row, 0)
-    known = known.copy() if known and known.row <= row else Settled(0, *group.start(series))
-    kernels.advance(known.bank, known.beliefs, series.y, series.marks, terms, known.row, row)
-    series.settled = known._replace(row=row)
-    return series.settled.copy()
 
 
 def from_origins(

@@ -18,8 +18,7 @@ from scipy.fft import dct, idct
 from torchem.data.clock import Clock
 from torchem.forecast import kernels
 from torchem.forecast.em import likeliest
-from torchem.forecast.group import Group, smoothed
-from torchem.forecast.outlook import OPEN_ROWS, settled
+from torchem.forecast.group import OPEN_ROWS, Group, settled, smoothed
 from torchem.forecast.series import Series
 from torchem.forecast.state import State
 

@@ -1,11 +1,10 @@
 """`Series`: one series on its calendar's steps, and the `Units` in which its members see it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from torchem.core.plain import UNSAVED
 from torchem.data.panel import Name, SeriesRows
 from torchem.errors import TorchemError
 from torchem.forecast.kernels import OUTLIER, SHIFT, Bank, Beliefs
@@ -72,7 +71,7 @@ class Series:
     marks: np.ndarray
     units: Units | None = None
     #: So that a long series need not be filtered again.
-    settled: Settled | None = field(default=None, metadata=UNSAVED)
+    settled: Settled | None = None
 
     @classmethod
     def before(cls, rows: SeriesRows, first: int, group: int) -> "Series":

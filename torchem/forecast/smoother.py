@@ -26,6 +26,7 @@ from torchem.forecast.kernels import (
     Beliefs,
 )
 from torchem.numerics.compiling import Array, compiled, entry_point, require
+from torchem.numerics.kalman import dot
 
 #: A row is marked from this many standard deviations.
 THRESHOLD = 5.0
@@ -75,23 +76,26 @@ def _smooth(
     kernels.check_member(bank, k)
     require(not bank.past[k])
     rows, size, decay = len(z), bank.size[k], bank.decay[k]
-    mean, P = beliefs.mean[k, :size].copy(), beliefs.covariance[k, :size, :size].copy()
-    g, gains, changes = np.empty((rows, size)), np.zeros((rows, size)), np.zeros((rows, size))
-    errors, F, jumps = np.full(rows, np.nan), np.ones(rows), np.zeros(rows)
+    mean, P = np.zeros(size), np.zeros((size, size))
+    kernels.of_member(beliefs, k, size, mean, P)
+    g, gains, changes = np.zeros((rows, size)), np.zeros((rows, size)), np.zeros((rows, size))
+    errors, F, jumps = np.zeros(rows), np.zeros(rows), np.zeros(rows)
     for t in range(rows):
         kernels.regressors(g[t], size, 0, terms[t], beliefs.lags[k])
+        errors[t] = np.nan
         if marks[t] != OUTLIER and math.isfinite(z[t]):
             if marks[t] >= SHIFT:
-                jumps[t] = z[t] - np.sum(g[t] * mean)
-                changes[t] = kernels.restart(bank, k, mean, P, jumps[t], marks[t])
+                jumps[t] = z[t] - dot(g[t], mean)
+                kernels.restart(bank, k, mean, P, jumps[t], marks[t], changes[t])
             guess, variance = kernels.project(mean, P, g[t], gains[t], size)
             errors[t], F[t] = z[t] - guess, variance + kernels.noise(bank, k, mean, g[t])
             kernels.condition(mean, P, gains[t], errors[t], F[t], size)
-            gains[t] /= F[t]
+            for i in range(size):
+                gains[t, i] /= F[t]
         kernels.transition(mean, P, decay, bank.Q[k], size, size)
 
-    r, N, NK = np.zeros(size), np.zeros((size, size)), np.empty(size)
-    outliers, shifts, states = np.zeros(rows), np.zeros(rows), np.empty((rows, size))
+    r, N, NK = np.zeros(size), np.zeros((size, size)), np.zeros(size)
+    outliers, shifts, states = np.zeros(rows), np.zeros(rows), np.zeros((rows, size))
     for t in range(rows - 1, -1, -1):
         _move_back(r, decay)
         for i in range(size):
@@ -106,21 +110,23 @@ def _smooth(
                 for j in range(size):
                     N[i, j] += g[t, i] * (D * g[t, j] - NK[j]) - NK[i] * g[t, j]
             outliers[t], shifts[t] = u / math.sqrt(D), r[LEVEL] / math.sqrt(N[LEVEL, LEVEL])
-        states[t] = r
-
-    state = beliefs.mean[k, :size].copy()
-    for t in range(rows):
+            errors[t] /= math.sqrt(F[t])
         for i in range(size):
-            if t:
-                state[i] += bank.Q[k, i] * states[t, i]
-            else:
-                state[i] += np.sum(beliefs.covariance[k, i, :size] * states[0])
-        if marks[t] >= SHIFT and not math.isnan(errors[t]):
-            state[LEVEL] += jumps[t] + kernels.DIFFUSE * states[t, LEVEL]
-            state += changes[t] * np.sum(changes[t] * states[t])
-        states[t] = state
-        kernels.move(state, decay)
-    return errors / np.sqrt(F), outliers, shifts, states
+            states[t, i] = r[i]
+
+    kernels.of_member(beliefs, k, size, mean, P)
+    for t in range(rows):
+        is_restart = marks[t] >= SHIFT and not math.isnan(errors[t])
+        along = dot(changes[t], states[t]) if is_restart else 0.0
+        for i in range(size):
+            mean[i] += bank.Q[k, i] * states[t, i] if t else dot(P[i], states[0])
+            mean[i] += changes[t, i] * along
+        if is_restart:
+            mean[LEVEL] += jumps[t] + kernels.DIFFUSE * states[t, LEVEL]
+        for i in range(size):
+            states[t, i] = mean[i]
+        kernels.move(mean, decay)
+    return errors, outliers, shifts, states
 
 
 def smooth(bank: Bank, beliefs: Beliefs, k: int, z: Array, marks: Array, terms: Array) -> Smoothed:

@@ -1,5 +1,6 @@
 """`State`: a forecaster's groups and series, and work on them all."""
 
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from copy import deepcopy
@@ -25,8 +26,10 @@ Idle = dict[str, dict[str, Any]]
 ONE, LIST, FRAME = "one", "list", "frame"
 #: The series of one task.
 _CHUNK = 128
-#: Up to this many series keep their latest beliefs in memory. Others are filtered again.
-_MOST_SETTLED = 32
+#: The bytes of the series' latest beliefs that are kept. Other series are filtered again.
+_MOST_SETTLED = 2**29
+#: A file keeps them for a series with this many steps. For fewer they outweigh the time saved.
+_LONG = 2000
 
 
 class Untrained(NamedTuple):
@@ -63,7 +66,7 @@ class State:
         """task(group, series, ...) for each series, and its entry of each of `more`."""
         jobs = [*zip(series, *more, strict=True)]
         chunks = [jobs[at : at + _CHUNK] for at in range(0, len(jobs), _CHUNK)]
-        work = partial(_on_chunk, task, self.groups, len(self.series) <= _MOST_SETTLED)
+        work = partial(_on_chunk, task, self.groups, len(self.series))
         # Ray's arrays are read-only, and numba would compile every loop again for those.
         done = (
             deepcopy(run_all(partial(_on_copies, work), chunks))
@@ -71,6 +74,10 @@ class State:
             else map(work, chunks)
         )
         return [result for results in done for result in results]
+
+    def for_a_file(self) -> "State":
+        series = [one if len(one.y) >= _LONG else replace(one, settled=None) for one in self.series]
+        return replace(self, series=series)
 
     def calendar(self, series: Series) -> Calendar:
         return self.groups[series.group].design.calendar
@@ -92,13 +99,16 @@ def _on_copies(work: Callable[[list], list[Any]], jobs: list) -> list[Any]:
     return deepcopy(work)(deepcopy(jobs))
 
 
-def _on_chunk(task: Callable[..., Any], groups: list[Group], keeps: bool, jobs: list) -> list[Any]:
+def _on_chunk(task: Callable[..., Any], groups: list[Group], count: int, jobs: list) -> list[Any]:
     results = []
     with np.errstate(all="ignore"):  # A gap is NaN, and so is the log of a negative value.
         for series, *more in jobs:
             results.append(task(groups[series.group], series, *more))
-            if not keeps:
-                series.settled = getattr(results[-1], "series", series).settled = None
+            for one in series, getattr(results[-1], "series", series):
+                size = one.settled.beliefs.covariance.nbytes if one.settled else 0
+                # By lot, so that the time grows smoothly with the number of series.
+                if zlib.crc32(key_of(one.name).encode()) / 2**32 * count * size > _MOST_SETTLED:
+                    one.settled = None
     return results
 
 

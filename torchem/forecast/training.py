@@ -21,9 +21,14 @@ def is_done(state: State) -> bool:
     return state.iterations >= (ITERATIONS if is_shared else 1)
 
 
+def e_step(state: State) -> list[em.Expected]:
+    groups = _by_group(state)
+    return state.map(em.e_step, state.series, [len(groups[one.group]) < 2 for one in state.series])
+
+
 def m_step(state: State, expected: list[em.Expected]) -> State:
     series = [
-        replace(series, marks=result.marks, units=result.units, settled=None)
+        replace(series, marks=result.marks, units=result.units, settled=result.settled)
         for series, result in zip(state.series, expected, strict=True)
     ]
     groups = [*state.groups]
@@ -45,7 +50,7 @@ def retrained(state: State, numbers: list[int]) -> State:
     series = [replace(state.series[at], units=None, settled=None) for at in numbers]
     part = replace(state, series=series, iterations=0)
     while not is_done(part):
-        part = m_step(part, part.map(em.e_step, part.series))
+        part = m_step(part, e_step(part))
     return replace(state, groups=part.groups).with_series(zip(numbers, part.series))
 
 
