@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 import torchem
 from torchem.core.atomic import Snapshot
 from torchem.networks import MLP
+from torchem.numerics.jacobians.tracing import Evaluating
 
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "interruptions.py"))
 MODELS, contents = BENCHMARK["MODELS"], BENCHMARK["contents"]
@@ -104,3 +105,14 @@ def test_no_damaged_array_is_read_out_of_bounds(name):
             assert str(error) != "index is out of bounds"  # numba's own words.
             refusals += "do not fit together" in str(error)
     assert refusals >= 5
+
+
+def test_a_mode_that_ctrl_c_takes_off_the_stack_or_puts_back_does_no_harm():
+    one = torch.ones(1)
+    with Evaluating({id(one): 2 * one}) as mode:
+        assert one.sum() == 2
+        torch.overrides._pop_mode()
+    torch.overrides._push_mode(mode)
+    total = one.sum()
+    torch.overrides._pop_mode()
+    assert total == 1

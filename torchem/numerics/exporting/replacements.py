@@ -10,7 +10,8 @@ from torch._C._functorch import is_batchedtensor
 from torch._decomp import get_decompositions
 from torch.fx import Node
 from torch.nn import functional as F
-from torch.overrides import TorchFunctionMode
+
+from torchem.numerics.jacobians.tracing import Mode
 
 aten = torch.ops.aten
 #: ONNX Runtime has these in float32 only.
@@ -33,18 +34,16 @@ def to_float32_if_needed(node: Node) -> None:
     node.replace_all_uses_with(back, lambda user: user is not back)
 
 
-class Rewriting(TorchFunctionMode):
+class Rewriting(Mode):
     """Spells two things otherwise whose gradients under `vmap` have no form in ONNX.
 
     An activation does not work in place, and a convolution with weights for each row is a product
     with the unfolded inputs.
     """
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if func not in (F.conv1d, F.conv2d) or kwargs or len(args) != 7 or args[6] != 1:
-            return func(
-                *args, **{key: one for key, one in (kwargs or {}).items() if key != "inplace"}
-            )
+            return func(*args, **{key: one for key, one in kwargs.items() if key != "inplace"})
         x, weight, bias, stride, padding, dilation, _ = args
         if isinstance(padding, str) or not is_batchedtensor(weight):
             return func(*args)

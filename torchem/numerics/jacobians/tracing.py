@@ -5,15 +5,16 @@ that depends on the data shows as a call, such as `Tensor.__bool__`, that return
 """
 
 import inspect
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 from torch.nn import functional as F
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 from torch.utils._pytree import tree_map_only
 
 # These tell the layout of a tensor, not its values. `__get__` reads `shape`, `dtype` and so on.
@@ -27,17 +28,42 @@ class Call(NamedTuple):
     result: Any
 
 
-class Watch(TorchFunctionMode):
+class Mode(TorchFunctionMode, ABC):
+    """Ctrl-C within torch can take a mode off its stack, or put one back after its end.
+
+    So it leaves only if it is there, and does nothing once it has left.
+    """
+
+    _is_on = False
+
+    @abstractmethod
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any: ...
+
+    def __enter__(self) -> Self:
+        super().__enter__()
+        self._is_on = True
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._is_on = False
+        while self in _get_current_function_mode_stack():
+            super().__exit__(*error)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.call(func, args, kwargs or {}) if self._is_on else func(*args, **kwargs or {})
+
+
+class Watch(Mode):
     """A context that reports each call once it has returned."""
 
     def __init__(self, report: Callable[[Call], None]) -> None:
         super().__init__()
         self._report = report
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        result = func(*args, **kwargs)
         if isinstance(result, Tensor) or getattr(func, "__name__", "") not in _LAYOUT:
-            self._report(Call(func, args, kwargs or {}, result))
+            self._report(Call(func, args, kwargs, result))
         return result
 
 
@@ -58,7 +84,7 @@ def agree(values: Tensor, wanted: Tensor) -> bool:
 _DROPOUTS = {getattr(F, name) for name in dir(F) if "dropout" in name and name[0] != "_"}
 
 
-class Evaluating(TorchFunctionMode):
+class Evaluating(Mode):
     """A context in which even functional dropout is off, and tensors stand in for others by id.
 
     It reaches what swapping parameters cannot, such as a weight in a list, but slows every call.
@@ -69,9 +95,8 @@ class Evaluating(TorchFunctionMode):
         self._substitutes = substitutes or {}
         self.met_dropout = False
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, others = kwargs or {}, self._substitutes
-        if others:
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if others := self._substitutes:
             args, kwargs = tree_map_only(
                 Tensor, lambda one: others.get(id(one), one), (args, kwargs)
             )
