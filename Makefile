@@ -50,11 +50,9 @@ docs: $(INSTALLED)
 	touch $@
 
 bench: .venv/.bench
+	$(BIN)/python benchmarks/features.py
 	$(BIN)/python benchmarks/speed.py
 	taskset -c 0 $(BIN)/python benchmarks/speed.py robot_arm
-	$(BIN)/python benchmarks/scaling.py
-	$(BIN)/python benchmarks/long.py
-	$(BIN)/python benchmarks/online_speed.py
 
 bench-ray: .venv/.ray
 	$(OFFLINE) $(BIN)/python benchmarks/cluster.py

@@ -131,6 +131,8 @@ def _roots(posterior: Posterior) -> Roots:
 class JacobianOutputs(GaussianOutputs):
     """Rows that lie a and b steps ahead have the covariance G_a (P + min(a, b)·Q) G_b'."""
 
+    _latest: tuple[slice, Tensor, Tensor] | None = None
+
     def __init__(
         self,
         posterior: Posterior,
@@ -174,38 +176,41 @@ class JacobianOutputs(GaussianOutputs):
         """G."""
         return self._jacobian(self._x[rows]) if self._kept is None else self._kept[rows]
 
-    def _times_P(self, G: Tensor) -> Tensor:
-        return self._P.times(G.flatten(0, -2)).view_as(G)
+    def _known(self, rows: slice) -> tuple[Tensor, Tensor]:
+        """G and G P. Those of the latest run are kept, as `covariance` follows `blocks`."""
+        if self._latest is None or self._latest[0] != rows:
+            G = self._at(rows)
+            self._latest = rows, G, self._P.times(G.flatten(0, -2)).view_as(G)
+        return self._latest[1:]
 
     @cached_property
     def blocks(self) -> OutputCovariance:
         return self._lasting_blocks()
 
     def _lasting_blocks(self) -> OutputCovariance:
-        each = [
-            self._carried(G := self._at(rows), self._ahead[rows]) @ G.mT for rows in self._runs()
-        ]
+        each = [*map(self._carried, self._runs())]
         V = each[0] if len(each) == 1 else torch.cat(each)
         # Rounding can leave a variance just below zero.
         clamped = V.clamp(min=0)
         return clamped if V.shape[1] == 1 else V.where(identity_like(V) == 0, clamped)
 
-    def _carried(self, G: Tensor, ahead: Tensor) -> Tensor:
-        """G (P + ahead·Q). A recording cannot ask whether Q is zero."""
-        Q = self._parameters.Q
-        if not (self._tracks or Q.any()):
-            return self._times_P(G)
-        return self._times_P(G).addcmul(ahead[:, None, None], product(G, Q))
+    def _carried(self, rows: slice) -> Tensor:
+        """G (P + ahead·Q) G'. A recording cannot ask whether Q is zero."""
+        (G, GP), Q = self._known(rows), self._parameters.Q
+        if self._tracks or Q.any():
+            GP = GP.addcmul(self._ahead[rows, None, None], product(G, Q))
+        return GP @ G.mT
 
     def noise(self) -> Tensor:
         return self._parameters.noise_at(self.f, self._network.plain(self._x))
 
     def covariance(self, batches: int) -> Tensor:
-        G = torch.cat([*map(self._at, self._runs())])
-        ahead = self._ahead.repeat_interleave(G.shape[1]).view(batches, -1, 1)
-        G = G.reshape(batches, -1, G.shape[2])
-        drift = product(G, self._parameters.Q) @ G.mT
-        return self._times_P(G) @ G.mT + ahead.minimum(ahead.mT) * drift
+        parts = zip(*map(self._known, self._runs()), strict=True)
+        G, GP = (torch.cat(part).reshape(batches, -1, len(self._mean)) for part in parts)
+        if not (Q := self._parameters.Q).any():
+            return GP @ G.mT
+        ahead = self._ahead.repeat_interleave(self.f.shape[1]).view(batches, -1, 1)
+        return GP @ G.mT + ahead.minimum(ahead.mT) * (product(G, Q) @ G.mT)
 
     def deviations(self, draws: int, random: torch.Generator) -> Tensor:
         return torch.cat([self._run(some, random) for some in in_runs(draws, len(self._mean))])

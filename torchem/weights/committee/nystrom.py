@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchem.numerics.statistics import Scaling
 from torchem.weights.committee.features import Matrix
-from torchem.weights.wide.marginal import log_marginal
+from torchem.weights.wide.marginal import distances, log_marginal, matern
 
 #: The most centres, and the most groups that get a length each.
 CENTRES, MOST_LENGTHS = 400, 256
@@ -42,7 +42,7 @@ class Kernel(NamedTuple):
         groups = groups.unique(return_inverse=True)[1]
         rates = _likeliest_rates(z, groups * (groups.max() < MOST_LENGTHS), y, generator)
         centres = _made_up(z * rates, generator)
-        spectrum, axes = torch.linalg.eigh(gram := _matern(_distances(centres, centres)))
+        spectrum, axes = torch.linalg.eigh(gram := matern(distances(centres, centres)))
         kept = min(most, len(z), int((spectrum > 1e-8 * spectrum[-1]).sum()))
         projection = axes[:, -kept:] * spectrum[-kept:].rsqrt()
         return cls(rates, centres, projection, gram.mean(0) @ projection)
@@ -55,7 +55,7 @@ class Kernel(NamedTuple):
         # While it is traced, the number of rows is a symbol.
         if type(z.shape[0]) is int and z.shape[0] > _CHUNK_ROWS:
             return torch.cat([self(part) for part in z.split(_CHUNK_ROWS)])
-        return _matern(_distances(z * self.rates, self.centres)) @ self.projection - self.means
+        return matern(distances(z * self.rates, self.centres)) @ self.projection - self.means
 
     @property
     def importance(self) -> Tensor:
@@ -69,19 +69,10 @@ def _made_up(z: Matrix, generator: torch.Generator) -> Matrix:
     order = torch.randperm(len(z), generator=generator, device="cpu")
     # Points beside the rows span less of the kernel than the rows would, so few rows get two each.
     anchors, z = z[order.repeat(2)[:CENTRES]], z.unique(dim=0)
-    nearest = _distances(anchors, z).topk(min(NEIGHBOURS, len(z)), largest=False).indices
+    nearest = distances(anchors, z).topk(min(NEIGHBOURS, len(z)), largest=False).indices
     normals = torch.randn(nearest.shape, generator=generator, device="cpu").to(z)
     weights = (normals - normals.mean(1, keepdim=True)) / nearest.shape[1] ** 0.5
     return torch.einsum("cn,cnf->cf", weights + 1 / nearest.shape[1], z[nearest])
-
-
-def _distances(these: Matrix, those: Matrix) -> Matrix:
-    lengths = (these * these).sum(1, keepdim=True) + (those * those).sum(1)
-    return torch.addmm(lengths, these, those.T, alpha=-2).clamp(min=1e-12).sqrt()
-
-
-def _matern(r: Tensor) -> Tensor:
-    return (1 + r + r.square() / 3) * (-r).exp()
 
 
 def _likeliest_rates(z: Matrix, groups: Tensor, y: Matrix, generator: torch.Generator) -> Tensor:
@@ -105,7 +96,7 @@ def _gradient(logs: Tensor, z: Matrix, groups: Tensor, y: Matrix) -> Tensor:
     """Of the log marginal likelihood. Autograd would add a twelfth to a committee's fit."""
     signal, noise = logs[:2].exp()
     u = z * logs[2:].exp()[groups]
-    r = _distances(u, u)
+    r = distances(u, u)
     decay = signal * (-r).exp()
     slope = (1 + r) * decay
     K = slope + r.square() * decay / 3

@@ -31,6 +31,9 @@ FIRST_NOISES, LEAST_NOISE = (1e-3, 0.2), 1e-7
 #: thousands of places, so noise alone gains several.
 DRIFT_COST, JUMP_COST = 2.0, 6.0
 MOST_JUMPS, _STEPS = 3, 40
+#: For more points the units' limit is far cheaper than they are, and they take only the last steps.
+#: That is enough if they then do as well as the limit, within this many nats for each point.
+_FEW_POINTS, _LAST_STEPS, _SLACK = 100, 6, 0.6
 
 
 class Hyperparameters(NamedTuple):
@@ -38,6 +41,7 @@ class Hyperparameters(NamedTuple):
     log_noise: Tensor
     #: Each point's variance of the noise, if those are known.
     known: Tensor | None
+    in_limit: bool = False
 
     @classmethod
     def starts(cls, z: Tensor, drift: bool, known: Tensor | None) -> list["Hyperparameters"]:
@@ -56,8 +60,8 @@ class Hyperparameters(NamedTuple):
         return (self.log_noise.exp() if self.known is None else self.known) + LEAST_NOISE
 
     def covariance(self, z: Tensor) -> Tensor:
-        units = self.layer(z)
-        return units @ units.T + self.noise * torch.eye(len(z), dtype=z.dtype, device=z.device)
+        products = self.layer.limit(z) if self.in_limit else (units := self.layer(z)) @ units.T
+        return products + self.noise * torch.eye(len(z), dtype=z.dtype, device=z.device)
 
     def log_prior(self) -> Tensor:
         lengths, height, jumps = self.layer
@@ -78,6 +82,15 @@ class Hyperparameters(NamedTuple):
 def likeliest(z: Tensor, y: Tensor, drift: bool, known: Tensor | None) -> Hyperparameters:
     """For inputs in the unit box with the time as their last, and standardised targets."""
     starts = Hyperparameters.starts(z, drift, known)
+    if len(z) > _FEW_POINTS:
+        value, best = _searched([start._replace(in_limit=True) for start in starts], z, y)
+        of_units, best = _climbed(best._replace(in_limit=False), z, y, _LAST_STEPS)
+        if of_units > value - _SLACK * len(z):
+            return best
+    return _searched(starts, z, y)[1]
+
+
+def _searched(starts: list[Hyperparameters], z: Tensor, y: Tensor) -> tuple[float, Hyperparameters]:
     climbs = [_climbed(start, z, y) for start in starts]
     (value, best), first = max(zip(climbs, starts, strict=True), key=lambda pair: pair[0][0])
     for _ in range(min(MOST_JUMPS, len(z) // 4)):
@@ -87,7 +100,7 @@ def likeliest(z: Tensor, y: Tensor, drift: bool, known: Tensor | None) -> Hyperp
         if higher <= value:
             break
         value, best = higher, climbed
-    return best
+    return value, best
 
 
 def _with_jump(known: Hyperparameters, z: Tensor, y: Tensor) -> Hyperparameters:
@@ -112,14 +125,16 @@ def _with_jump(known: Hyperparameters, z: Tensor, y: Tensor) -> Hyperparameters:
 
 
 @torch.enable_grad()
-def _climbed(start: Hyperparameters, z: Tensor, y: Tensor) -> tuple[float, Hyperparameters]:
+def _climbed(
+    start: Hyperparameters, z: Tensor, y: Tensor, steps: int = _STEPS
+) -> tuple[float, Hyperparameters]:
     """By L-BFGS to a maximum of −y'K⁻¹y/2 − log|K|/2 + the log-prior."""
     parts = *start.layer, start.log_noise
 
     def at(vector: Tensor) -> Hyperparameters:
         pieces = vector.split([part.numel() for part in parts])
         *layer, log_noise = map(Tensor.view_as, pieces, parts)
-        return Hyperparameters(Layer(*layer), log_noise, start.known)
+        return start._replace(layer=Layer(*layer), log_noise=log_noise)
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         vector = z.new_tensor(values).requires_grad_()
@@ -133,8 +148,7 @@ def _climbed(start: Hyperparameters, z: Tensor, y: Tensor) -> tuple[float, Hyper
         return -float(value + prior.detach()), -gradient.cpu().numpy()
 
     first = torch.cat([part.flatten() for part in parts]).cpu().numpy()
-    options = {"maxfun": _STEPS, "ftol": 1e-4}
-    result = minimize(
-        loss, first, jac=True, method="L-BFGS-B", bounds=[(-20, 10)] * len(first), options=options
-    )
+    # Within a box, SciPy's first step would be the whole gradient, and land where all is noise.
+    bounds, options = [(-20, None)] * len(first), {"maxfun": steps, "ftol": 1e-4}
+    result = minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return -result.fun, at(z.new_tensor(result.x))

@@ -1,4 +1,4 @@
-"""The marginal likelihood of a Gaussian process, by which any kernel here is fitted."""
+"""The Matérn kernel, and the marginal likelihood by which any kernel here is fitted."""
 
 import torch
 from jaxtyping import Float
@@ -17,3 +17,13 @@ def log_marginal(
     alpha = inverse @ y
     value = -(y * alpha).sum(0).mean() / 2 - factor.diagonal().log().sum()
     return value, torch.addmm(inverse, alpha, alpha.T, beta=-0.5, alpha=0.5 / y.shape[1])
+
+
+def distances(these: Tensor, those: Tensor) -> Tensor:
+    lengths = (these * these).sum(1, keepdim=True) + (those * those).sum(1)
+    return torch.addmm(lengths, these, those.T, alpha=-2).clamp(min=1e-12).sqrt()
+
+
+def matern(r: Tensor) -> Tensor:
+    """Of order 5/2."""
+    return (1 + r + r.square() / 3) * (-r).exp()

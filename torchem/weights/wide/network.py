@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torchem.numerics.jacobians.flat import NetworkFunction
 from torchem.numerics.statistics import Scaling
+from torchem.weights.wide.marginal import distances, matern
 
 #: Each has a sine and a cosine. The spectrum is Student's t with these degrees of freedom.
 FREQUENCIES, DEGREES = 512, 5
@@ -42,6 +43,15 @@ class Layer(NamedTuple):
             ],
             1,
         )
+
+    def limit(self, z: Tensor) -> Float[Tensor, "rows rows"]:
+        """The products of the units, were there no end of sine units."""
+        scaled, steps = (
+            z[:, : len(self.log_lengths)] * (-self.log_lengths).exp() * DEGREES**0.5,
+            self.steps(z),
+        )
+        smooth = (2 * self.log_height).exp() * matern(distances(scaled, scaled))
+        return torch.addmm(smooth + 1, steps, steps.T)
 
     def steps(self, z: Tensor) -> Tensor:
         offsets, log_slopes, log_heights = self.jumps[:, -3:].T
