@@ -9,6 +9,7 @@ from shops import MONTHS, TRUTH, fitted, noise
 from torchem.forecast import kernels, smoother
 from torchem.forecast.group import filtered
 from torchem.forecast.johnson import JohnsonSU
+from torchem.numerics.compiling import entry_point
 
 ROWS, STEPS = 60, 5
 
@@ -37,6 +38,11 @@ def joint(bank, beliefs, k, terms):
     return of_z * variances @ of_z.T + bank.R[k] * np.eye(rows), loads[:, 0] * variances @ of_z.T
 
 
+@entry_point(**kernels.SHAPES, terms=kernels.TERMS, means="steps", variances="steps")
+def member_ahead(bank, beliefs, k, terms, means, variances):
+    kernels._member_ahead(bank, beliefs, k, terms, means, variances)
+
+
 @pytest.mark.parametrize("k", range(0, 32, 5))
 def test_the_filter_and_the_smoother_equal_one_dense_gaussian(one, k):
     (group, series), terms = one, one[0].terms(one[1], np.empty((STEPS, 0)))
@@ -46,7 +52,7 @@ def test_the_filter_and_the_smoother_equal_one_dense_gaussian(one, k):
     inverse, gaps = np.linalg.inv(C[np.ix_(seen, seen)]), z[seen] - z[0]
 
     last, (means, variances) = filtered(group, series)[1], np.empty((2, STEPS))
-    kernels._member_ahead._dispatcher(bank, last, k, terms[ROWS:], means, variances)
+    member_ahead(bank, last, k, terms[ROWS:], means, variances)
     gain = C[ROWS:, seen] @ inverse
     np.testing.assert_allclose(means, z[0] + gain @ gaps, atol=1e-4)
     wanted = (C[ROWS:, ROWS:] - gain @ C[seen, ROWS:]).diagonal() * last.squares[k] / last.rows[k]
@@ -66,7 +72,7 @@ def test_the_filter_and_the_smoother_equal_one_dense_gaussian(one, k):
 def test_a_members_paths_have_the_moments_of_its_forecast(one, k):
     (bank, last), terms = filtered(*one), one[0].terms(one[1], np.empty((STEPS, 0)))[ROWS:]
     means, variances = np.empty((2, STEPS))
-    kernels._member_ahead._dispatcher(bank, last, k, terms, means, variances)
+    member_ahead(bank, last, k, terms, means, variances)
     paths = kernels.paths(bank, last, k, terms, noise((20_000, STEPS)))
     assert (abs(paths.mean(0) - means) < 0.1 * variances**0.5).all()
     np.testing.assert_allclose(paths.var(0), variances, rtol=0.1)

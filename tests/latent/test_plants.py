@@ -2,6 +2,7 @@
 
 import copy
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -39,13 +40,18 @@ def random_map(kind, results):
     return Guarded.of(found, z / 3, False) if kind == "guarded" else found
 
 
+@numba.njit
+def compiled_row(packed, z, values, slopes):
+    evaluate(packed, z, values, slopes, workspace(packed))
+
+
 @pytest.mark.parametrize("kind", ["mlp", "rbf", "guarded"])
 def test_a_compiled_map_equals_the_plain_one(kind, monkeypatch):
     torch.manual_seed(0)
     function, z = random_map(kind, 2), 2 * torch.randn(30, 3).double()
     values, slopes = np.empty((30, 2)), np.empty((30, 2, 3))
     for row in zip(z.numpy(), values, slopes):
-        evaluate._dispatcher(function.packed, *row, workspace._dispatcher(function.packed))
+        compiled_row(function.packed, *row)
     # The slopes take the share of the line as given.
     fade = Guarded._fade
     monkeypatch.setattr(Guarded, "_fade", lambda self, z: fade(self, z).detach())

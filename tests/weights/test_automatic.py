@@ -113,7 +113,8 @@ def test_the_command_builds_it_resumes_it_and_reports_on_it(houses, run, tmp_pat
     run(*train.split(), "output_dir=run", "trainer.max_iter=6", "trainer.progress=false")
     run("train", "resume=run", "trainer.max_iter=8")
     model, rows = torchem.load("run"), pd.read_csv("run/predictions.csv")
-    assert len(model.members) > 5 and len(model.history) == 8 and len(rows) == 150
+    assert len(model.members) >= 5 and model.shares[1:].all()
+    assert len(model.history) == 8 and len(rows) == 150
     assert "count" not in model.schema.inputs
     assert json.loads(Path("run/metrics.json").read_text())["test_rmse_linear"] > 0
     page = Path("run/report.html").read_text("utf-8")

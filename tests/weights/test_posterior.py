@@ -139,7 +139,8 @@ def test_gradients_agree_with_finite_differences(model):
     assert all(weight.grad is None for weight in model.network.parameters())
 
 
-def test_a_member_without_a_share_leaves_the_gradients_finite():
+def test_a_member_without_a_share_leaves_the_gradients_finite(monkeypatch):
+    monkeypatch.setattr("torchem.weights.committee.stacking.HOPELESS", 99)
     model, x = fitted("automatic"), (rows(2, seed=3)[0] / 2).requires_grad_()
     model.shares = torch.tensor([0.5, 0.0, 0.5], dtype=torch.float64)
     assert torch.autograd.gradcheck(lambda x: model.posterior(x).variance, x, atol=1e-6)

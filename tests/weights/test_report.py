@@ -101,7 +101,7 @@ def test_metrics_equal_a_direct_calculation_over_the_observed_entries():
     assert metrics.pop("test_rmse_linear") == pytest.approx(metrics["test_rmse"], rel=0.01)
     assert metrics.pop("drifts") is False and metrics.pop("drift_evidence") < 3
     assert metrics.pop("drift_peak_time") is metrics.pop("drift_layer") is None
-    assert metrics.pop("drift_in") is None
+    assert metrics.pop("drift_in") is metrics.pop("refit") is None
     assert metrics == pytest.approx(
         {
             "train_mse": np.nanmean(train_error**2, axis=0).sum(),
@@ -430,3 +430,17 @@ def test_reporting_does_not_import_pyplot():
         "import sys, torchem.weights.report.sections; sys.exit('matplotlib.pyplot' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("change", ["none", "noise", "range"])
+def test_a_timed_table_gets_the_committee_and_is_told_when_to_fit_again(change, run, tmp_path):
+    random, is_late = np.random.default_rng(0), np.arange(300) >= 265
+    x = random.normal(size=300) + 9 * is_late * (change == "range")
+    y = x + random.normal(size=300) * np.where(is_late & (change == "noise"), 0.5, 0.1)
+    table = pd.DataFrame({"day": pd.date_range("2025", periods=300), "x": x, "y": y})
+    table.to_csv(file := tmp_path / "rows.csv", index=False)
+    keys = f"dataset.path={file} dataset.target=y dataset.time=day output_dir={tmp_path}/run"
+    run("train", "dataset=table", *keys.split(), "trainer.progress=false", "trainer.max_iter=8")
+    assert isinstance(torchem.load(tmp_path / "run"), torchem.Committee)
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["refit"] == (change != "none")
+    assert "From 2025-09-28 on" in (tmp_path / "run/report.html").read_text("utf-8")

@@ -33,6 +33,8 @@ from torchem.weights.likelihoods.base import (
 
 #: A whitened residual beyond this raises its row's curvature, or Fisher scoring would overshoot.
 LARGEST_RESIDUAL = 4.0
+#: The curvature is taken this far from the outputs, where autograd would miss that beside a kink.
+BESIDE = 1e-7
 #: The fewest and the most rows on which the parameters are first fitted.
 _FEWEST_ROWS, _MOST_ROWS = 8, 2000
 #: Online, the parameters remember this many rows, and move after each eighth of those.
@@ -172,8 +174,7 @@ class FromDistribution(ObservationModel):
         given, (rows, outputs) = self.distribution(f), f.shape
         missing = _as_targets(given, y).isnan()
         with suppress(NotImplementedError):
-            # At g = f, autograd would miss the curve beside a kink.
-            g = (f + 1e-7).requires_grad_()
+            g = (f + BESIDE).requires_grad_()
             divergences = distributions.kl_divergence(given, self.distribution(g))
             total = _without(divergences, missing).sum()
             slopes = gradient(total, g, again=True).sum(0)

@@ -7,7 +7,7 @@ import numpy as np
 from torchem.numerics.compiling import Array, compiled
 from torchem.weights.likelihoods.base import LONGEST_STEP, NEWTON_STEPS, SHORTEST_STEP, Family
 from torchem.weights.likelihoods.builtin import FEW_COUNTS, LEAST_CURVATURE, LONGEST_RISE
-from torchem.weights.likelihoods.custom import LARGEST_RESIDUAL
+from torchem.weights.likelihoods.custom import BESIDE, LARGEST_RESIDUAL
 from torchem.weights.likelihoods.tweedie import LARGEST_LOG
 
 GAUSSIAN, STUDENT, BERNOULLI, CATEGORICAL, POISSON, NEGATIVE_BINOMIAL, TWEEDIE, GAMMA, LOGNORMAL = (
@@ -50,6 +50,7 @@ def at_mean(
         elif family >= GAMMA:
             slope, noise = (m * shape, noise * m * m) if family == GAMMA else (slope, noise)
             excess = max(1.0, abs(y[j] - m) / math.sqrt(noise) / LARGEST_RESIDUAL)
+            excess *= math.exp(-shape * BESIDE) if family == GAMMA else 1.0
             slope, noise = slope * excess, noise * excess
         elif family != GAUSSIAN:
             slope = max(m, (y[j] - FEW_COUNTS) / LONGEST_RISE) if family >= POISSON else m

@@ -132,7 +132,7 @@ LATER = 10.0
 #: weights get this much variance, as a multiple of R, and this share of the drift.
 REOPENING, EVEN_SHARE = 0.5, 0.3
 #: What a window leaves of Q's excess over the fit's. It could not see that a small Q should fall.
-KEPT = 0.8
+KEPT = 0.9
 #: Changes that come less often than once in this many windows are taken to be rare.
 QUIET = 20
 _FORMS = {"fixed": FIXED, "scalar": SCALAR}
@@ -154,7 +154,7 @@ class WindowedEM(Rule):
     sudden: float | None = None
     #: The fit's Q.
     usual: Array | None = None
-    #: The windows so far, the fit's included, and those that have shown a sudden change.
+    #: The windows of numbers so far, the fit's included, and those that showed a sudden change.
     windows: float = 0.0
     changes: int = 0
 
@@ -167,7 +167,7 @@ class WindowedEM(Rule):
         fitted = bool(rows_before) and tracker.has_noise and tracker.learns("Q")
         sudden = LATER if tracker.has_passing else SOONER if tracker.stream.trend else None
         usual = tracker.Q if rows_before and tracker.Q.ndim == 1 else None
-        return cls(log_covariance, fitted, sudden, usual, rows_before / WINDOW)
+        return cls(log_covariance, fitted, sudden, usual, rows_before / WINDOW * tracker.has_noise)
 
     def adapt(self, tracker: Tracker, window: Window) -> None:
         if tracker.has_transition:
@@ -175,11 +175,10 @@ class WindowedEM(Rule):
         Q, R = (_FORMS.get(tracker.structure[name], FREE) for name in "QR")
         Q = Q if tracker.Q.ndim == 1 else FIXED
         self.log_covariance = self.log_covariance.copy()
-        # The rarer changes have been, the more it takes to show one.
-        self.windows += 1
-        sudden = (self.sudden or SUDDEN) + max(
-            0, math.log(self.windows / (1 + self.changes) / QUIET)
-        )
+        # The rarer changes have been, the more it takes: a false alarm widens later intervals.
+        self.windows += tracker.has_noise
+        rarity = max(1.0, self.windows / (1 + self.changes) / QUIET)
+        sudden = (self.sudden or SUDDEN) + math.log(rarity)
         how = Adapting(self.log_covariance, np.array(tracker.sizes), Q, R, sudden)
         if len(by_tensor := _em_step(tracker, window, how)):
             self.changes += 1
