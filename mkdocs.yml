@@ -35,6 +35,7 @@ nav:
       - constants.md
       - deep.md
       - online.md
+      - service.md
       - decisions.md
       - forecasts.md
       - dynamics.md

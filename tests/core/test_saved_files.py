@@ -29,6 +29,7 @@ NEW = pd.DataFrame({"site": ["b", "a", "a", "b", "a"], "x": X[:5], "y": X[:5].co
 NEW["date"] = pd.Timestamp("2024-01-01") + pd.to_timedelta([34, 35, 40, 41, 45], "D")
 RESULTS = {
     "weights": lambda model: model.update(X, X.sin()),
+    "passing": lambda model: model.update(X, X),
     "classifier": lambda model: model.predict(X),
     "committee": lambda model: model.predict(X),
     "latent": lambda model: model.smooth(X.sin(), X),

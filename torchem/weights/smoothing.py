@@ -255,11 +255,11 @@ class SmootherMethod(Method[Expectations]):
         return Replay.of(self.spec, state, self.distinct.rows, self.em.problem, expectations)
 
     def _let_drift_pass(self, expectations: Expectations) -> None:
-        """A passing part takes the place of the weights' trend and of the restarted filter."""
+        """A passing part takes the place of the weights' trend."""
         spec, state = self.spec, self.state
         replay = self.replay(expectations, replace(state, calibration=Calibration()))
         if replay and (scales := replay.likeliest()):
             found = replay.under(scales)
             state.calibration = spec.likelihood.calibrate(found.at_once)
-            state.restarted, state.stream = None, Stream()
+            state.stream = Stream()
             spec.adopt(state, found.posterior)
