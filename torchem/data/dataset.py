@@ -12,6 +12,8 @@ from torchem.data.lags import windows
 from torchem.data.rows import Batch, Rows
 from torchem.data.schema import Schema
 
+WATCHED_ROWS = 2000
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -55,7 +57,14 @@ class Dataset:
         """The model's mean errors on the test rows, if any has a target."""
         if self.test is None or self.test.y.isnan().all():
             return {}
-        return model.score_batch(self.batch(self.test))
+        return model.score_batch(self.batch(self.watched(self.test)))
+
+    def watched(self, rows: Rows) -> Rows:
+        """A sample of many, since they are scored after every iteration."""
+        order = torch.randperm(
+            len(rows.y), generator=torch.Generator().manual_seed(0), device="cpu"
+        )
+        return rows.take(order[:WATCHED_ROWS].sort().values)
 
     def batch(self, rows: Rows) -> tuple[Any, ...]:
         """The rows as the arguments of a model's `fit`."""
@@ -73,6 +82,9 @@ class SeriesDataset(Dataset):
 
     train_lengths: list[int] = field(default_factory=list)
     test_lengths: list[int] = field(default_factory=list)
+
+    def watched(self, rows: Rows) -> Rows:
+        return rows
 
     def lengths(self, rows: Rows) -> list[int]:
         return self.train_lengths if rows is self.train else self.test_lengths

@@ -91,7 +91,7 @@ class TableFunction(NetworkFunction):
         self._direct = sum(self._widths)
 
     @cached_property
-    def table(self) -> np.ndarray | None:  # type: ignore[override]
+    def table(self) -> np.ndarray | None:
         design, outputs = self.design, self.outputs
         starts = [0, *accumulate(self.group_sizes)][self._inner :]
         seen = len(design.common) if design.hidden else 0

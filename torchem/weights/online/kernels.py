@@ -278,27 +278,29 @@ def _factors(
     D: Array, z: Array, drifts: Array, seen: Array, learns_Q: bool, how: Adapting
 ) -> Array:
     """The factor on each variance. D is the inverse of z's covariance."""
-    groups, outputs, w, log_covariance = len(drifts), seen.shape[1], D @ z, how.log_covariance
-    # D times the change of that covariance with each log.
-    products, gradient = (
-        np.zeros((len(log_covariance), len(z), len(z))),
-        np.zeros(len(log_covariance)),
+    groups, outputs, w, log_covariance = (
+        len(drifts),
+        seen.shape[1],
+        np.empty_like(z),
+        how.log_covariance,
     )
+    for i in range(len(z)):
+        w[i] = dot(D[i], z)
+    # D times the change of that covariance with each log.
+    learned = groups if how.R == FIXED else len(log_covariance)
+    products, gradient = np.zeros((learned, len(z), len(z))), np.zeros(len(log_covariance))
     for k in range(groups if learns_Q else 0):
         np.dot(D, drifts[k], products[k])
     for j in range(len(z) if how.R != FIXED else 0):
         for i in range(len(z)):
             products[groups + j % outputs, i, j] = D[i, j] * seen[j // outputs, j % outputs]
     turned, widened = np.empty_like(products), wander(groups, outputs)
-    for k in range(len(log_covariance)):
+    for k in range(learned):
         for i in range(len(z)):
             gradient[k] -= products[k, i, i] / 2
             for j in range(len(z)):
                 gradient[k] += z[i] * products[k, i, j] * w[j] / 2
                 turned[k, j, i] = products[k, i, j] / 2
-    information = (
-        products.reshape(len(log_covariance), -1) @ turned.reshape(len(log_covariance), -1).T
-    )
     shrink = np.empty(len(log_covariance))
     for i in range(len(log_covariance)):
         shrink[i] = np.sqrt(min(MOST_VARIANCE / (log_covariance[i, i] + widened[i, i]), 1.0))
@@ -306,10 +308,13 @@ def _factors(
             widened[i, j] = widened[j, i] = (
                 (log_covariance[i, j] + widened[i, j]) * shrink[i] * shrink[j]
             )
-    information += inverse(widened)
+    information, factors = inverse(widened), np.empty_like(gradient)
+    for k in range(learned):
+        for other in range(learned):
+            information[k, other] += dot(products[k].ravel(), turned[other].ravel())
     copy(inverse(information), log_covariance)
-    factors = log_covariance @ gradient
-    for k, move in enumerate(factors):
+    for k in range(len(factors)):
+        move = dot(log_covariance[k], gradient)
         # Fisher scoring is exact in the variances themselves, so a long step up is no log.
         factors[k] = np.exp(min(max(min(move, np.log1p(abs(move))), -FALL), RISE))
     return factors

@@ -181,6 +181,10 @@ def advance(
         is_full = 0 < in_window == len(window[-1]) or 0 < in_pending == len(pending[-1])
         if left != DONE or is_full or not len(layers):
             break
+    # The rows have changed only the lower half.
+    for i in range(len(P)):
+        for k in range(i):
+            P[k, i] = P[i, k]
     return (
         left,
         limit,
@@ -199,12 +203,17 @@ def to_predict_from(trend: WeightTrend, passing: PassingArrays, mean: Array) -> 
 
 @compiled
 def _predict(P: Array, Q: Array, step: float, G: Array, GP: Array, V: Array) -> None:
-    """P ← P + Δt·Q, and then G P and V = G P G'."""
+    """P ← P + Δt·Q, and then G P and V = G P G'. It reads only the lower half of P."""
     for i in range(len(P)):
         row = P[i]
         row[i] += step * Q[i]
         for j in range(len(G)):
-            GP[j, i] = dot(row, G[j])
+            g, product, factor = G[j], GP[j], G[j, i]
+            total = row[i] * factor
+            for k in range(i):
+                total += row[k] * g[k]
+                product[k] += row[k] * factor
+            product[i] = total
     for j in range(len(G)):
         for k in range(j + 1):
             V[j, k] = V[k, j] = dot(GP[j], G[k])
@@ -251,12 +260,13 @@ def _absorb(mean: Array, P: Array, G: Array, GP: Array, e: Array) -> None:
         for i in range(len(W)):
             W[i] *= root
             mean[i] += W[i] * root * e[j]
-        for i in range(len(W)):
-            factor, row = W[i], P[i]
-            for k in range(len(W)):
-                row[k] -= factor * W[k]
         for later in range(j + 1, len(e)):
             overlap = dot(W, G[later])
             e[later] -= overlap * root * e[j]
             for i in range(len(W)):
                 GP[later, i] -= overlap * W[i]
+    for i in range(len(P)):
+        for j in range(len(e)):
+            W, factor, row = GP[j], GP[j, i], P[i]
+            for k in range(i + 1):
+                row[k] -= factor * W[k]
