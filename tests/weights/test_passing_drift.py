@@ -130,3 +130,36 @@ def test_classes_that_come_in_spells_get_a_passing_part():
     ]
     assert any(state.fitted.passing for state in models[0]._states)
     assert losses[0] < 0.9 * losses[1]
+
+
+@pytest.mark.parametrize("calls", [1, 12])
+def test_a_late_batch_leaves_the_present_as_it_is(fitted, calls):
+    model, table = copy.deepcopy(fitted), hourly()[FITTED : FITTED + 61]
+    model.update(pd.concat([table[:20], table[32:60]]))
+    before = model.predict(table[60:])
+    for rows in np.array_split(np.arange(20, 32), calls):
+        model.update(table.iloc[rows])
+    after = model.predict(table[60:])
+    assert abs(after.mean - before.mean) < 0.3 * before.std and after.std < 1.1 * before.std
+
+
+def test_a_live_model_goes_on_beyond_an_inputs_range_as_a_loaded_one_does(fitted, tmp_path):
+    rows = hourly()[FITTED : FITTED + 2].assign(x=[4.0, 8.0])
+    fitted.save(tmp_path / "model.pt")
+    live, loaded = (one.predict(rows).mean for one in (fitted, torchem.load(tmp_path / "model.pt")))
+    assert live == pytest.approx(loaded) and live[1] > live[0] + 4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_series_without_inputs_is_followed(seed):
+    torch.manual_seed(seed)
+    table = hourly()[300 * seed :].drop(columns="x")
+    model = torchem.Committee().fit(table[:300], "y", "time", progress=False)
+    errors = model.update(table[300:400]).mean.numpy() - table.y[300:400]
+    assert errors.std() < 1.1 * table.y.std() and model.trace_Q < 100 * table.y.var()
+
+
+def test_several_targets_may_be_named():
+    table = hourly()[:60].assign(z=lambda rows: -rows.y)
+    model = torchem.Committee(members=1).fit(table, ["y", "z"], "time", progress=False)
+    assert model.schema.targets == ["y", "z"] and model.schema.inputs == ["x"]

@@ -174,7 +174,15 @@ class Reader(NamedTuple):
 
 
 def _split(x: Any, y: Any) -> tuple[Any, Any]:
-    """Where y names a column of the frame x: the other columns, and that one."""
+    """Where y names a column of the frame x, or several: the other columns, and those."""
+    if (
+        isinstance(y, list)
+        and is_frame(x)
+        and 0 < len(y) < len(x)
+        and all(type(name) is str and name in x.columns for name in y)
+    ):
+        frame = nw.from_native(x, eager_only=True)
+        return frame.drop(y).to_native(), frame.select(y).to_native()
     if not (isinstance(y, str) and is_frame(x)):
         return x, y
     frame = nw.from_native(x, eager_only=True)

@@ -295,6 +295,8 @@ class StateSpaceModel(WeightModel):
             entries = entries_of(data.pieces(), state.units.layout.labels, self.schema)
             entries = Entries.joined(data.gathered(entries))
             state.ledger = state.ledger.with_entries(entries)
+            if entries.times is not None:
+                state.note_times(entries.times, float(entries.times.min()))
         if self.schema and self.schema.classes:
             self.schema = replace(self.schema, classes=state.units.layout.labels)
 

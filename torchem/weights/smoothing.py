@@ -251,13 +251,15 @@ class SmootherMethod(Method[Expectations]):
         if self.spec.gates_outliers and expectations.parameters.Q.any():
             self._let_drift_pass(expectations)
 
-    def replay(self, expectations: Expectations, state: State) -> Replay | None:
-        return Replay.of(self.spec, state, self.distinct.rows, self.em.problem, expectations)
+    def replay(
+        self, expectations: Expectations, spec: Specification, state: State
+    ) -> Replay | None:
+        return Replay.of(spec, state, self.distinct.rows, self.em.problem, expectations)
 
     def _let_drift_pass(self, expectations: Expectations) -> None:
         """A passing part takes the place of the weights' trend."""
         spec, state = self.spec, self.state
-        replay = self.replay(expectations, replace(state, calibration=Calibration()))
+        replay = self.replay(expectations, spec, replace(state, calibration=Calibration()))
         if replay and (scales := replay.likeliest()):
             found = replay.under(scales)
             state.calibration = spec.likelihood.calibrate(found.at_once)

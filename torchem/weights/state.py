@@ -1,8 +1,10 @@
 """What a model of a network's weights has learned, and the run in progress."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -21,6 +23,9 @@ from torchem.weights.profile import Profile
 from torchem.weights.scaling.units import Units
 from torchem.weights.smoothers.interface import Parameters, Path
 from torchem.weights.stream import Stream
+
+#: In time steps for each row.
+SPARSEST = 20
 
 
 class Posterior(NamedTuple):
@@ -103,6 +108,9 @@ class State:
     #: The rows that it has learned, and how many of the latest were all behind its clock.
     ledger: Ledger = field(default_factory=Ledger)
     late_rows: int = 0
+    #: The time up to which rows bear the clock out, and how many times it has met beyond that.
+    trusted: float = -math.inf
+    untrusted: int = 0
     #: The network's private copy, which may hold tensors from inside vmap and is soon remade.
     flat: NetworkFunction | None = field(default=None, metadata=UNSAVED)
     #: What `online/setup.py` and `online/single_row.py` keep at hand. They check that it holds.
@@ -124,6 +132,17 @@ class State:
         if times is None:
             return mean.new_ones(rows)
         return (times.to(mean) - self.fitted.last_time) / self.units.time_step
+
+    def note_times(self, times: np.ndarray, first: float) -> None:
+        """A time is trusted if the rows up to it are not too sparse, as a mistyped one's are."""
+        trusted = max(self.trusted, first)
+        times = np.unique(times[times > trusted])
+        counts = self.untrusted + np.arange(1, len(times) + 1)
+        are_borne_out = times - trusted <= SPARSEST * self.units.time_step * counts
+        self.trusted = float(times[are_borne_out].max(initial=trusted))
+        self.untrusted = int((times > self.trusted).sum()) + self.untrusted * (
+            not are_borne_out.any()
+        )
 
     def put_back(self, time: float) -> None:
         """The clock, which a mistyped time has sent ahead of the rows."""

@@ -21,7 +21,7 @@ from torchem.weights.abstract import AbstractWeights
 from torchem.weights.kronecker.outliers import Reweighted
 from torchem.weights.linearised import one_array
 
-#: A late row counts as of now. After this many on end, it is the clock that is wrong.
+#: After this many late rows on end, a clock that few rows bear out is taken to be wrong.
 LATE_ROWS = 8
 #: Fewer rows than this can be in order by chance.
 FEWEST_SORTED = 20
@@ -115,7 +115,9 @@ class UpdatingCalls(AbstractWeights):
     def _follow_clock(self, times: np.ndarray, given: Given) -> None:
         """Puts the clock back if the rows stay behind it, as after a mistyped time."""
         state = self._fitted()
-        is_late = times.max() < state.fitted.last_time
+        is_late = state.trusted < times.max() < state.fitted.last_time
+        if not is_late:
+            state.note_times(times, state.fitted.first_time)
         state.late_rows = state.late_rows + len(times) if is_late else 0
         if state.late_rows < LATE_ROWS:
             return

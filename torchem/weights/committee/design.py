@@ -241,7 +241,7 @@ def _placed(design: Design, shared: Shared, y: Matrix, likelihood: ObservationMo
     if kind.kernel and 0 < features.shape[1] <= KERNEL_FEATURES:
         most = max(1, min(COMPONENTS, KERNEL_WEIGHTS // design.outputs))
         design = design._replace(kernel=Kernel.of(features, design.groups, y, most))
-    return _with_units(design, features) if kind.hidden else design
+    return _with_units(design, features) if kind.hidden and features.shape[1] else design
 
 
 def _with_units(design: Design, features: Matrix) -> Design:

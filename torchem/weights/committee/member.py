@@ -162,9 +162,9 @@ class Member(StateSpaceModel):
         method = self._method
         super().end()
         if isinstance(method, _MemberMethod) and method.last is not None:
-            if self.design.kind not in FOR_A_CONSTANT:
-                self.replay = method.replay(method.last, self.learned)
             self._calibrate(method, method.last)
+            if self.design.kind not in FOR_A_CONSTANT:
+                self.replay = method.replay(method.last, self._spec, self.learned)
 
     def _examples(self) -> dict[str, Tensor]:
         return {}  # Its design builds the network again.

@@ -42,8 +42,9 @@ def test_is_due(progress: Progress) -> bool:
 
 def even_shape(problem: Problem, expectations: Expectations, structure: str) -> Tensor:
     """A Q under which every group of weights moves the output alike."""
-    shape = 1 / problem.pooled(expectations.smoothed.sensitivity, structure)
-    return torch.where(shape.isfinite(), shape, 0)
+    reach = problem.pooled(expectations.smoothed.sensitivity, structure)
+    # A group that hardly reaches the output would need a huge one.
+    return torch.where(reach > 1e-6 * reach.max(), 1 / reach, 0)
 
 
 def order_score(problem: Problem, expectations: Expectations, structure: str) -> float:

@@ -73,7 +73,7 @@ class SmallModel(NamedTuple):
         if (noise := expectations.likelihood.scales) is not None:
             Phi = Phi * noise[rows, :, None]  # The passing part varies in size as the noise does.
         sizes = Phi.new_zeros(3).index_add_(0, groups, Phi.square().sum((0, 1))) / count
-        scales = sizes.clamp(min=1e-12).rsqrt()[groups]
+        scales = sizes.rsqrt().where(sizes > 1e-12 * sizes.max(), 0)[groups]
         drift = even_shape(problem, expectations, "tensor")
         drift *= problem.counts.sum() / (expectations.smoothed.sensitivity @ drift)
         arrays = array(Phi * scales), array(z), array(problem.steps[rows])
@@ -133,7 +133,9 @@ def _directions(G: Tensor, moves: Tensor, Pi: Tensor) -> Tensor:
     levels, overlaps = named[:, :-1], named[:, :-1].T @ gram
     shares = torch.linalg.pinv(overlaps @ levels, rtol=1e-8, hermitian=True) @ overlaps
     spectrum, axes = torch.linalg.eigh(gram - overlaps.T @ shares)
-    first = len(axes) - min(SHAPES, int((spectrum > 1e-6 * spectrum[-1].abs()).sum()))
+    first = len(axes) - min(
+        SHAPES, int((spectrum > (1e-6 * spectrum[-1]).clamp(min=1e-12 * gram.trace())).sum())
+    )
     # Half-way between the prior's own proportions and equal ones.
     axes = axes[:, first:] * spectrum[first:] ** -0.25
     return (torch.cat([named, axes - levels @ (shares @ axes)], 1).T * Pi.sqrt()).contiguous()

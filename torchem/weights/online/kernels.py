@@ -92,7 +92,7 @@ def jump_shapes(kernels: Array, is_scalar: bool) -> Array:
     for k in range(groups):
         if is_scalar:
             shapes[0, k] = 1 / total if total else 0.0
-        elif total:
+        elif reach[k] > 1e-12 * total:
             size = 1 / max(reach[k], LEAST_REACH * total)
             shapes[0, k] = size / groups
             if groups - k <= ALONE:

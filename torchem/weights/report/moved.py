@@ -51,9 +51,14 @@ class Moved(NamedTuple):
 
     def section(self) -> Section:
         beyond = f"{self.beyond:.0%} of those rows have an input beyond its training range"
+        cause = (
+            "the errors have grown"
+            if self.error > MOST_ERROR
+            else f"{self.name} has left its range"
+        )
         return Section(
             "Should it be fitted again?",
-            "Yes: the data have moved far. Train on all the rows, with dataset.test_fraction=0."
+            f"Yes: {cause}. Train on all the rows, with dataset.test_fraction=0."
             if self.is_far
             else "No: torchem update keeps up with the data.",
             [
