@@ -135,7 +135,7 @@ class State:
 
     def note_times(self, times: np.ndarray, first: float) -> None:
         """A time is trusted if the rows up to it are not too sparse, as a mistyped one's are."""
-        trusted = max(self.trusted, first)
+        trusted = first if self.trusted == -math.inf else self.trusted
         times = np.unique(times[times > trusted])
         counts = self.untrusted + np.arange(1, len(times) + 1)
         are_borne_out = times - trusted <= SPARSEST * self.units.time_step * counts
@@ -146,6 +146,7 @@ class State:
 
     def put_back(self, time: float) -> None:
         """The clock, which a mistyped time has sent ahead of the rows."""
+        self.trusted = min(self.trusted, time)
         if self.posterior is not None:
             posterior, steps = (
                 self.posterior,

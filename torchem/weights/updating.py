@@ -115,9 +115,13 @@ class UpdatingCalls(AbstractWeights):
     def _follow_clock(self, times: np.ndarray, given: Given) -> None:
         """Puts the clock back if the rows stay behind it, as after a mistyped time."""
         state = self._fitted()
-        is_late = state.trusted < times.max() < state.fitted.last_time
+        # A cold model's first time may be the mistyped one.
+        has_settled = state.stream.first_weights is None
+        is_late = times.max() < state.fitted.last_time and not (
+            has_settled and times.max() <= state.trusted
+        )
         if not is_late:
-            state.note_times(times, state.fitted.first_time)
+            state.note_times(times, min(state.fitted.first_time, float(times.min())))
         state.late_rows = state.late_rows + len(times) if is_late else 0
         if state.late_rows < LATE_ROWS:
             return

@@ -26,7 +26,7 @@ from torchem.weights.online.setup import setup_of
 from torchem.weights.online.update import stepped
 from torchem.weights.scaling.coordinates import Coordinates
 from torchem.weights.specification import Specification
-from torchem.weights.state import SPARSEST, State
+from torchem.weights.state import State
 
 
 class WeightWriter:
@@ -133,8 +133,6 @@ def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) ->
         times = torch.from_numpy(np.array([time]))
         if time <= max(state.posterior.last_time, state.ledger.latest):  # It may be a copy.
             return None
-        if time - state.trusted > SPARSEST * units.time_step:
-            return None
     rows = Rows(torch.from_numpy(x), torch.from_numpy(y), times)
     # To make the network's private copy may run the network itself.
     if state.flat is None or not _is_running(spec, state, rows.x):
@@ -149,7 +147,9 @@ def update_row(spec: Specification, state: State, x: Any, y: Any, times: Any) ->
     stamps = [] if time is None else [time]
     digests = digests_of(np.concatenate([x, y], 1), np.array(stamps) if stamps else None)
     new.ledger = new.ledger.after(digests.tolist(), stamps)
-    new.late_rows, new.trusted = 0, state.trusted if time is None else time
+    new.late_rows = 0
+    if time is not None:
+        new.note_times(np.array(stamps), new.fitted.first_time)
     marks = torch.from_numpy(wanted), torch.from_numpy(is_outlier)
     followed = OnlineFit(as_predictive(new, predicted), units.layout, rows.y, *marks)
     in_progress().note_fields(state)
