@@ -59,7 +59,7 @@ SINCE = dict.fromkeys(["automatic", "forecaster", "shops", "plant", "regimes", "
 SINCE |= dict.fromkeys(
     ["gamma", "kronecker", "filtering", "lowrank", "block", "trend", "spectra"], 3
 )
-SINCE |= dict.fromkeys(["gaps", "mix"], 4)
+SINCE |= dict.fromkeys(["gaps", "mix", "passing"], 4)
 #: Forecasters of format 2, which are trained anew on their series.
 RETRAINED = [FOLDER / "v2" / "forecaster.pt", FOLDER / "v2" / "shops.pt"]
 BATCHES = {"racing": (U, Y), "refining": (Y, U), "segmenting": (Y,)}

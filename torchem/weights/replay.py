@@ -15,12 +15,12 @@ from torchem.core.distributions import Placed, Predictive
 from torchem.data.rows import Rows
 from torchem.numerics.compiling import array
 from torchem.numerics.jacobians.closed_form import SKIP
+from torchem.weights.ahead import ByJacobian
 from torchem.weights.calibration import HeldOut
 from torchem.weights.covariances import Full
 from torchem.weights.em.drift import LEAST_EVIDENCE
 from torchem.weights.em.problem import Expectations, Problem
 from torchem.weights.em.time_scales import ROWS, Scales, SmallModel
-from torchem.weights.linearised import ByJacobian
 from torchem.weights.online.driver import OnlineFilter, as_predictive
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
@@ -43,8 +43,14 @@ class Replayed(NamedTuple):
     posterior: Posterior
     #: Each row as it was predicted from those before it.
     at_once: HeldOut
-    #: The mean of the log-likelihoods at once and late.
-    score: float
+    #: The later ones as they were predicted from the rows before their block.
+    late: HeldOut
+
+    @property
+    def score(self) -> float:
+        """The mean of the two log-likelihoods."""
+        both = self.at_once, self.late
+        return sum(float(one.log_probs() @ one.entry_counts.amax(1)) for one in both) / 2
 
 
 @dataclass
@@ -117,14 +123,11 @@ class Replay:
             each.append(as_predictive(state, predicted))
         at_once = HeldOut(_joined(each), y, counts)
         when_late = HeldOut(_joined(ahead), y[first:], counts[first:])
-        score = sum(
-            float(one.log_probs() @ one.entry_counts.amax(1)) for one in (at_once, when_late)
-        )
         posterior = state.fitted
         if posterior.passing and self.small.is_additive:
             surplus = _surplus(when_late.under(_joined(each[1:])), when_late)
             posterior = posterior._replace(passing=posterior.passing._replace(surplus=surplus))
-        return Replayed(posterior, at_once, score / 2)
+        return Replayed(posterior, at_once, when_late)
 
     def _start(self, scales: Scales | None) -> State:
         state, parameters, passing = self.state, self.parameters, None

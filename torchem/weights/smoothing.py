@@ -14,6 +14,7 @@ from torchem.data.rows import Rows
 from torchem.numerics.gaussian import diagonal
 from torchem.numerics.jacobians.flat import read_weights
 from torchem.weights import class_moments
+from torchem.weights.ahead import ByJacobian
 from torchem.weights.calibration import Calibration
 from torchem.weights.diagnostics import input_relevance
 from torchem.weights.em.classic import SmootherEM
@@ -24,7 +25,7 @@ from torchem.weights.em.run import Run
 from torchem.weights.em.varying_noise import with_extra_noise, with_varying_noise
 from torchem.weights.forms import FORMS, CovarianceForm
 from torchem.weights.gaps import Gaps
-from torchem.weights.linearised import ByJacobian, JacobianOutputs, Linearised
+from torchem.weights.linearised import JacobianOutputs, Linearised
 from torchem.weights.method import Figures, Method, check_first_rows, check_resumed
 from torchem.weights.mix import Mix
 from torchem.weights.online.cold_start import restarted_filter, start_restarted

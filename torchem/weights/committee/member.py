@@ -18,6 +18,7 @@ from torchem.data.batches import Data
 from torchem.data.rows import Rows
 from torchem.numerics.statistics import Scaling
 from torchem.weights import likelihoods
+from torchem.weights.ahead import outputs_at
 from torchem.weights.calibration import Calibration
 from torchem.weights.committee.design import FOR_A_CONSTANT, Design
 from torchem.weights.committee.edges import Trend
@@ -29,7 +30,6 @@ from torchem.weights.likelihoods.base import ObservationModel
 from torchem.weights.likelihoods.builtin import Poisson
 from torchem.weights.likelihoods.heteroscedastic import VarianceFunction
 from torchem.weights.likelihoods.tweedie import Tweedie
-from torchem.weights.linearised import outputs_at
 from torchem.weights.method import Method
 from torchem.weights.model import StateSpaceModel
 from torchem.weights.online.outliers import THRESHOLD

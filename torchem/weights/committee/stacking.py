@@ -92,6 +92,17 @@ class Stacking:
                 if share > STANDBY:
                     member._spec.adopt(member.learned, one.posterior)
         held_out = HeldOut(Mixture(each, shares[:, None].expand(-1, len(y))), y, counts.double())
+        calibration = Calibration()
+        if not (likelihood.is_additive or self.is_deep):
+            calibration = likelihood.calibrate(held_out)
+        if replayed and self.labels:
+            # Half-way between the temperatures for targets that come at once and that come late.
+            late = [one.late for one in replayed]
+            mixed = Mixture(
+                [one.predictive for one in late], shares[:, None].expand(-1, len(late[0].y))
+            )
+            other = likelihood.calibrate(late[0].under(mixed)).temperature
+            calibration = Calibration(temperature=(calibration.temperature * other) ** 0.5)
         shape = self._shape(members, shares, held_out) if likelihood.is_additive else None
         schema = schema if schema and len(schema.features) == x.shape[1] else None
         variances = Scaling.of(y).scale.square()
@@ -108,7 +119,7 @@ class Stacking:
             designs=[member.design for member in members],
             follows=self.follows and not has_long_tail,
             stacked=shares.cpu(),
-            calibration=Calibration() if shape or self.is_deep else likelihood.calibrate(held_out),
+            calibration=calibration,
             shape=shape,
             imputation=self._imputation(members, x, shares, bool(schema and schema.categories)),
             unknowns=Unknowns.of(x, self.designs[0].inputs, schema, variances),

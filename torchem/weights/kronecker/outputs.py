@@ -17,13 +17,14 @@ from torchem.numerics.devices import off_apple
 from torchem.numerics.jacobians.copying import private_copy
 from torchem.numerics.jacobians.flat import write_weights
 from torchem.numerics.precision import full_precision
+from torchem.weights.ahead import ByJacobian
 from torchem.weights.calibration import leading_class
 from torchem.weights.kronecker.batches import seeded, standard_inputs
 from torchem.weights.kronecker.covariance import Kronecker
 from torchem.weights.kronecker.jacobians import Jacobian, LastLayers, is_watched
 from torchem.weights.kronecker.network import LayeredNetwork
 from torchem.weights.likelihoods.base import OutputCovariance
-from torchem.weights.linearised import ByJacobian, GaussianOutputs, Linearised, in_runs, normals
+from torchem.weights.linearised import GaussianOutputs, Linearised, in_runs, normals
 from torchem.weights.specification import Specification
 from torchem.weights.state import State
 
