@@ -14,7 +14,17 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchem.numerics.compiling import Array, array
-from torchem.weights.online.fading import PassingArrays
+
+
+class PassingArrays(NamedTuple):
+    """A `Passing` as the filter takes it, with a rate for each direction."""
+
+    basis: Array
+    variances: Array
+    rates: Array
+    slopes: Array
+    covariance: Array
+    intercepts: Array
 
 
 class Passing(NamedTuple):

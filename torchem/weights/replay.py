@@ -20,12 +20,12 @@ from torchem.weights.calibration import HeldOut
 from torchem.weights.covariances import Full
 from torchem.weights.em.drift import LEAST_EVIDENCE
 from torchem.weights.em.problem import Expectations, Problem
-from torchem.weights.em.time_scales import ROWS, Scales, SmallModel
 from torchem.weights.online.driver import OnlineFilter, as_predictive
 from torchem.weights.smoothers.interface import Parameters
 from torchem.weights.specification import Specification
 from torchem.weights.state import Posterior, State
 from torchem.weights.stream import Stream
+from torchem.weights.time_scales import ROWS, Scales, SmallModel
 
 #: The fewest rows that can show a passing drift, and the most weights that may have one.
 FEWEST_ROWS, MOST_WEIGHTS = 100, 2000

@@ -8,25 +8,13 @@ That noise is white. So the filter of λ, and all that adapts it, need know noth
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from torchem.numerics.compiling import Array, compiled, entry_point
 from torchem.numerics.kalman import dot
 from torchem.weights.online.families import decorrelate
-
-
-class PassingArrays(NamedTuple):
-    """As in `Passing`."""
-
-    basis: Array
-    variances: Array
-    rates: Array
-    slopes: Array
-    covariance: Array
-    intercepts: Array
-
+from torchem.weights.passing import PassingArrays
 
 _SHAPES = "p m", "p", "p", "p m", "p p", "p"
 PASSING = dict(zip(PassingArrays._fields, _SHAPES, strict=True))
