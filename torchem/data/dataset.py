@@ -12,7 +12,14 @@ from torchem.data.lags import windows
 from torchem.data.rows import Batch, Rows
 from torchem.data.schema import Schema
 
-WATCHED_ROWS = 2000
+#: The most rows that a figure shows, or that the dashboard scores.
+MAX_POINTS = 2000
+
+
+def spread_rows(count: int, most: int = MAX_POINTS) -> torch.Tensor:
+    """Up to `most` row numbers in order; random, because a stride can alias a daily cycle."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.randperm(count, generator=generator, device="cpu")[:most].sort().values
 
 
 @dataclass(frozen=True)
@@ -61,10 +68,7 @@ class Dataset:
 
     def watched(self, rows: Rows) -> Rows:
         """A sample of many, since they are scored after every iteration."""
-        order = torch.randperm(
-            len(rows.y), generator=torch.Generator().manual_seed(0), device="cpu"
-        )
-        return rows.take(order[:WATCHED_ROWS].sort().values)
+        return rows.take(spread_rows(len(rows.y)))
 
     def batch(self, rows: Rows) -> tuple[Any, ...]:
         """The rows as the arguments of a model's `fit`."""

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib import color_sequences, dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.contour import ContourSet
@@ -20,7 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from torchem.core.prediction import Prediction
-from torchem.data.dataset import Dataset
+from torchem.data.dataset import MAX_POINTS, Dataset, spread_rows
 from torchem.data.rows import Rows
 from torchem.report.scores import LEVEL
 
@@ -29,7 +28,7 @@ Array = NDArray[Any]
 # Told apart by colour-blind readers too.
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#59626e"
 COLOURS = [BLUE, ORANGE, GREEN, PINK, GREY, "#e69f00", "#56b4e9", "k", *color_sequences["tab20b"]]
-MAX_OUTPUTS, MAX_POINTS = 4, 2000
+MAX_OUTPUTS = 4
 _DPI, _LONGEST_LABEL, _CROWDED = 100, 32, 1000
 
 
@@ -220,12 +219,6 @@ def break_at_gaps(curves: pd.DataFrame) -> pd.DataFrame:
 
 def array(values: Tensor) -> Array:
     return values.detach().cpu().double().numpy()
-
-
-def spread_rows(count: int, most: int = MAX_POINTS) -> Tensor:
-    """Up to `most` row numbers in order; random, because a stride can alias a daily cycle."""
-    generator = torch.Generator().manual_seed(0)
-    return torch.randperm(count, generator=generator)[:most].sort().values
 
 
 def label(name: str) -> str:

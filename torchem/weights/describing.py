@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchem.core.arguments import suggesting
 from torchem.core.prediction import Prediction
-from torchem.data.dataset import Dataset
+from torchem.data.dataset import Dataset, spread_rows
 from torchem.data.frames import placeholders
 from torchem.data.rows import Batch
 from torchem.data.schema import Schema
@@ -65,7 +65,6 @@ class DescribingCalls(AbstractWeights):
     def _picture(self, *data: Any) -> Any:
         """The first figure that the report would show for these rows."""
         from torchem.report import fit, surfaces  # matplotlib is slow to import.
-        from torchem.report.canvas import spread_rows
 
         rows = self._alone(Batch(*data[:3]))[0]
         state, schema = self._fitted(), self.schema

@@ -201,9 +201,10 @@ def _deep(x: Matrix, sample: Tensor, outputs: int, dates: Sequence[int]) -> Desi
     """It has all the columns, and holds each to its range."""
     inputs = Inputs.of(x, sample, 5 * x.shape[1], outputs, dates)
     inputs = inputs._replace(edges=Edges(*(part[:0] for part in inputs.edges)))
-    even = inputs.shared(x[sample]).even
+    rotated = inputs.rotated(x[sample])
+    even = inputs.of_rotated(rotated).even
     # A gap's fill is no value of its column.
-    given = even.where(~inputs.rotated(x[sample])[:, inputs.sources].isnan(), even.amin(0))
+    given = even.where(~rotated[:, inputs.sources].isnan(), even.amin(0))
     numbers = (~(is_two_valued(given) | inputs.is_flag)).nonzero()[:, 0]
     numbers = numbers if len(numbers) else numbers.new_zeros(1)  # No layer may be empty.
     ramps = between_quantiles(even[:, numbers], DEEP_RAMPS)

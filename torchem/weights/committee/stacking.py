@@ -78,30 +78,26 @@ class Stacking:
         x, y = as_matrix(rows.x), as_matrix(rows.y)
         likelihood, schema = members[0].observations, members[0].schema
         counts = likelihood.scored(y) * (1.0 if rows.weights is None else rows.weights[:, None])
-        each = [member._left_out_predictive(slice(len(y))) for member in members]
+        left_out = (member._left_out_predictive(slice(len(y))) for member in members)
+        each = [HeldOut(predictive, y, counts.double()) for predictive in left_out]
         shares, follows = y.new_ones(len(members)) / len(members), [True] * len(members)
         if not self.is_deep:
             if likelihood.is_additive:
                 follows = self._follow_far_targets(members, x, y)
-            shares = self._shares([HeldOut(part, y, counts.double()) for part in each], follows)
+            shares = self._shares(each, follows)
         if replayed := _replayed(members, shares):
-            foreseen = [one.at_once for one in replayed]
-            each, counts = [one.predictive for one in foreseen], foreseen[0].entry_counts
-            shares = self._shares(foreseen, follows)
+            each = [one.at_once for one in replayed]
+            shares = self._shares(each, follows)
             for member, one, share in zip(members, replayed, shares, strict=True):
                 if share > STANDBY:
                     member._spec.adopt(member.learned, one.posterior)
-        held_out = HeldOut(Mixture(each, shares[:, None].expand(-1, len(y))), y, counts.double())
+        held_out = _mixed(each, shares)
         calibration = Calibration()
         if not (likelihood.is_additive or self.is_deep):
             calibration = likelihood.calibrate(held_out)
         if replayed and self.labels:
             # Half-way between the temperatures for targets that come at once and that come late.
-            late = [one.late for one in replayed]
-            mixed = Mixture(
-                [one.predictive for one in late], shares[:, None].expand(-1, len(late[0].y))
-            )
-            other = likelihood.calibrate(late[0].under(mixed)).temperature
+            other = likelihood.calibrate(_mixed([one.late for one in replayed], shares)).temperature
             calibration = Calibration(temperature=(calibration.temperature * other) ** 0.5)
         shape = self._shape(members, shares, held_out) if likelihood.is_additive else None
         schema = schema if schema and len(schema.features) == x.shape[1] else None
@@ -109,8 +105,9 @@ class Stacking:
         if self.labels:
             variances = torch.full_like(variances, likelihood.output_variance)
         if self.labels and not (self.is_deep or (self.drift and _has_moving_mix(rows))):
+            mix = Mix.of(y, rows.weights, self.labels.exclusive)
             for member in members:
-                member.learned.mix = Mix.of(y, rows.weights, self.labels.exclusive)
+                member.learned.mix = mix
         has_long_tail = shape is not None and _has_long_tail(held_out)
         for member in members if has_long_tail else ():
             member.hold_noise()
@@ -259,6 +256,12 @@ class Stacking:
         if extra is None:
             return self.calibration.apply(mixture, likelihood.is_exclusive)
         return likelihood.widened(mixture, self.calibration, extra)
+
+
+def _mixed(each: Sequence[HeldOut], shares: Tensor) -> HeldOut:
+    """The members' predictions of the same rows, as one."""
+    by_row = shares[:, None].expand(-1, len(each[0].y))
+    return each[0].under(Mixture([one.predictive for one in each], by_row))
 
 
 def _replayed(members: Sequence[Member], shares: Tensor) -> list[Replayed] | None:

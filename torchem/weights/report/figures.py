@@ -7,11 +7,10 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchem.core.prediction import Prediction, SmoothedFit
-from torchem.data.dataset import Dataset
+from torchem.data.dataset import MAX_POINTS, Dataset
 from torchem.report.canvas import (
     BLUE,
     GREY,
-    MAX_POINTS,
     ORANGE,
     Canvas,
     Picture,
